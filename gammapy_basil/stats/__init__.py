@@ -1,0 +1,1 @@
+"""The paper's statistics on plain arrays: NumPy and SciPy only, and no units."""

@@ -1,0 +1,17 @@
+"""Sizes past which work is refused at once, rather than left to exhaust the memory."""
+
+LIMITS = {
+    "events": 100_000_000,
+    "runs": 10_000,
+    "energy bins": 1_000,
+    "time bins": 100_000,
+    "flux points": 100_000,
+    "flux points × datasets": 100_000_000,
+    "On events × true-energy bins × shape variants in a fit": 500_000_000,
+}
+
+
+def check_limit(what: str, size: float, cure: str) -> None:
+    """Raise if ``size`` is above the limit on ``what``."""
+    if size > LIMITS[what]:
+        raise ValueError(f"Too many {what}: {size:,.0f}, and the limit is {LIMITS[what]:,}. {cure}")

@@ -1,0 +1,83 @@
+"""Gammapy's parallel layer, without its silent fall-back."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gammapy.utils.pbar
+from gammapy.utils import parallel
+from tqdm.auto import tqdm
+
+
+def check_backend(backend: Any) -> None:
+    """Raise if Ray is asked for and missing, where Gammapy would only log a line."""
+    name = getattr(backend, "value", backend)
+    if name not in (None, "multiprocessing", "ray"):
+        raise ValueError(f"parallel_backend must be 'multiprocessing' or 'ray'; got {name!r}.")
+    if name == "ray" and not parallel.is_ray_available():
+        raise ModuleNotFoundError(
+            "parallel_backend='ray' needs Ray. Install the 'ray' extra of gammapy-basil, or use "
+            "parallel_backend='multiprocessing'."
+        )
+
+
+def _start_local_ray() -> None:
+    """Start Ray on this machine alone, unless the user has joined or named a cluster."""
+    if parallel.is_ray_initialized():
+        return
+    if "RAY_ADDRESS" not in os.environ:
+        os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # stay on loopback
+    import ray
+
+    if "RAY_ADDRESS" in os.environ:
+        ray.init()
+    else:
+        ray.init(address="local", include_dashboard=False, _node_ip_address="127.0.0.1")
+
+
+def run_tasks(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple],
+    n_jobs: int | None,
+    backend: Any,
+    name: str,
+) -> list[Any]:
+    """Return ``function(*task)`` for each task, in order, under Gammapy's progress-bar switch."""
+    backend = parallel.BACKEND_DEFAULT if backend is None else backend
+    check_backend(backend)
+    n_jobs = parallel.N_JOBS_DEFAULT if n_jobs is None else n_jobs
+    if n_jobs < 1:
+        raise ValueError(f"n_jobs must be at least 1; got {n_jobs}.")
+    n_jobs = min(n_jobs, len(tasks))
+    show = gammapy.utils.pbar.SHOW_PROGRESS_BAR
+    if n_jobs <= 1:
+        return [function(*task) for task in (tqdm(tasks, desc=name) if show else tasks)]
+    if getattr(backend, "value", backend) == "ray":
+        _start_local_ray()
+
+    # A few chunks per worker: arrays that their tasks share are then sent once.
+    size = -(-len(tasks) // (8 * n_jobs))
+    chunks = [(function, tasks[start : start + size]) for start in range(0, len(tasks), size)]
+    # Gammapy's own bar counts the tasks handed out; this one counts those done.
+    with tqdm(total=len(tasks), desc=name, disable=not show) as bar:
+        pending = parallel.run_multiprocessing(
+            _run_chunk,
+            chunks,
+            backend=backend,
+            pool_kwargs={"processes": n_jobs},
+            method="apply_async",
+            method_kwargs={"callback": lambda done: _advance(bar, done)},
+            task_name=name,
+        )
+    # Gammapy runs the chunks itself, and returns their results, if it cannot start workers.
+    return [row for chunk in pending for row in (chunk if isinstance(chunk, list) else chunk.get())]
+
+
+def _run_chunk(function: Callable[..., Any], tasks: Sequence[tuple]) -> list[Any]:
+    return [function(*task) for task in tasks]
+
+
+def _advance(bar: tqdm, done: list[Any]) -> list[Any]:
+    bar.update(len(done))
+    return done
