@@ -1,0 +1,1 @@
+"""The events' densities under signal and under background, and draws from them."""

@@ -1,0 +1,114 @@
+"""Distributions of the event variables."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from ..utils.types import Array
+
+SIGNAL, BACKGROUND, OTHER = "tab:blue", "tab:green", "tab:red"
+
+
+def as_text(label: str) -> str:
+    """Keep Matplotlib from reading a name as a formula."""
+    return label.replace("$", r"\$")
+
+
+def energy_label(low: float, high: float) -> str:
+    """Describe a range in TeV."""
+    return "All energies" if np.isinf(high) else f"{low:.3g}–{high:.3g} TeV"
+
+
+def _grid(panels: int, figsize: tuple[float, float] | None) -> Array:
+    columns = min(panels, 3 if panels in (5, 6, 9) else 4)
+    rows = -(-panels // columns)
+    size = figsize or (max(3.6 * columns, 5.5), max(2.9 * rows, 4))
+    axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()
+    for ax in axes[panels:]:
+        ax.remove()
+    return axes[:panels]
+
+
+def plot_densities(
+    panels: Sequence[tuple[Array, Array, Array, Array]],
+    energy_edges: Array,
+    label: str,
+    figsize: tuple[float, float] | None,
+) -> Any:
+    """Plot (edges, signal, background, alternative signals), given per bin, for each energy bin."""
+    axes = _grid(len(panels), figsize)
+    for index, (ax, (edges, signal, background, others)) in enumerate(
+        zip(axes, panels, strict=True)
+    ):
+        # A value that many events share has no width, so it is drawn as a narrow bar.
+        width = np.maximum(np.diff(edges), 1e-3 * np.ptp(edges))
+        for values, name, colour in (
+            (background, "Background", BACKGROUND),
+            (signal, "Signal", SIGNAL),
+        ):
+            ax.stairs(values / width, edges, fill=True, alpha=0.3, color=colour)
+            ax.stairs(values / width, edges, color=colour, label=name)
+        for number, values in enumerate(others):
+            ax.stairs(
+                values / width, edges, color=OTHER, label=None if number else "Alternative signal"
+            )
+        ax.set(xlabel=as_text(label), ylabel="Probability density", xlim=edges[[0, -1]])
+        ax.set_title(energy_label(*energy_edges[index : index + 2]))
+        peak = max((signal / width).max(), (background / width).max())
+        if peak * np.ptp(edges) > 10:
+            ax.set(yscale="log", ylim=(3e-3 / np.ptp(edges), 2 * peak))
+    axes[0].legend()
+    return axes
+
+
+class Comparison(NamedTuple):
+    """One variable in one flux point: counts per bin, with the Off events scaled by alpha."""
+
+    title: str
+    label: str
+    edges: Array
+    on: Array
+    off: Array
+    off_error: Array
+    model: Array
+
+
+def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] | None) -> Any:
+    """Plot On events, Off events and the fitted model."""
+    axes = _grid(len(panels), figsize)
+    for ax, panel in zip(axes, panels, strict=True):
+        x = (panel.edges[1:] + panel.edges[:-1]) / 2
+        width = np.maximum(np.diff(panel.edges), 1e-3 * np.ptp(panel.edges))
+        style = {"markersize": 3.5, "linewidth": 1}
+        ax.stairs(
+            panel.model / width,
+            panel.edges,
+            color=SIGNAL,
+            linewidth=1.5,
+            baseline=None,
+            label="Fitted model",
+        )
+        ax.errorbar(
+            x,
+            panel.off / width,
+            panel.off_error / width,
+            fmt="s",
+            color=BACKGROUND,
+            label="α × Off",
+            **style,
+        )
+        ax.errorbar(
+            x,
+            panel.on / width,
+            np.sqrt(panel.on) / width,
+            fmt="o",
+            color="black",
+            label="On",
+            **style,
+        )
+        ax.set(xlabel=as_text(panel.label), ylabel="Events per unit", ylim=(0, None))
+        ax.set_title(panel.title, fontsize="medium")
+    axes[0].legend(fontsize="small")
+    return axes
