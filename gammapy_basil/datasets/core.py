@@ -1,0 +1,443 @@
+"""The dataset that keeps its events."""
+
+import os
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from gammapy.data import GTI, EventList
+from gammapy.datasets import DATASET_REGISTRY, SpectrumDatasetOnOff
+from gammapy.maps import MapAxis, RegionNDMap
+from gammapy.stats import FIT_STATISTICS_REGISTRY
+
+from ..likelihoods.core import EventLikelihood, check_likelihood
+from ..utils.files import read_fits, write_fits
+from ..utils.limits import check_limit
+from ..utils.messages import warn
+from ..utils.random import generator
+from ..utils.types import Array, Seed
+from . import io, stacking
+from .events import to_event_list
+from .fake import fake_runs
+from .run import Run, alpha_of, axis_edges, check_counts, flat, follow_maps, mask_of
+from .stacking import like
+from .statistic import BasilFitStatistic, ForwardModel
+
+MAPS = ("counts", "counts_off", "acceptance", "acceptance_off", "exposure", "mask_safe", "mask_fit")
+MEMBERS = (*MAPS, "psf", "edisp", "gti", "meta_table", "meta")
+
+
+class BasilDataset(SpectrumDatasetOnOff):
+    """A `~gammapy.datasets.SpectrumDatasetOnOff` that keeps its events and weighs them in fits.
+
+    Get one from `BasilMaker`, `read` or `create`. Its ``stat_type`` is ``"basil"``. A stack keeps
+    each run's own events, PSF, alpha, threshold and likelihood. Methods that would lose the
+    events refuse, except for the conversions to Gammapy's own classes.
+    """
+
+    tag = "BasilDataset"
+    counts: Any
+    counts_off: Any
+    models: Any
+    _gtis: list[GTI]
+    _meta_tables: list[Table]
+
+    def __init__(
+        self, *args: Any, stat_type: str = "basil", background: Any = None, **kwargs: Any
+    ) -> None:
+        # SpectrumDatasetMaker passes a background model, which On/Off data have no use for.
+        self._runs: list[Run] = []
+        self._alpha_seen: Array | None = None
+        self._stacked_state: bytes | None = None
+        self._fit_cache: tuple[bytes, ForwardModel] | None = None
+        super().__init__(*args, stat_type=stat_type, **kwargs)
+
+    @classmethod
+    def _from_plain(
+        cls, plain: Any, runs: list[Run], name: str | None, stat_type: str = "basil"
+    ) -> "BasilDataset":
+        dataset = cls(
+            name=name, stat_type=stat_type, **{key: getattr(plain, key) for key in MEMBERS}
+        )
+        dataset._runs, dataset._alpha_seen = runs, alpha_of(dataset)
+        return dataset
+
+    def _plain(self, name: str | None = None) -> SpectrumDatasetOnOff:
+        """Return the counts alone, sharing the maps."""
+        return SpectrumDatasetOnOff(
+            name=name or self.name, **{key: getattr(self, key) for key in MEMBERS}
+        )
+
+    def _current_runs(self) -> list[Run]:
+        check_counts(self, self._runs)
+        return follow_maps(self, self._runs, self._alpha_seen)
+
+    def _masked_runs(self, mask: Any) -> list[Run]:
+        keep, edges = mask_of(self, mask), axis_edges(self.counts)
+        runs = self._current_runs() if keep.any() and self.counts_off is not None else []
+        return [run.masked(keep[run.bins(edges)]) for run in runs]
+
+    def _state(self) -> bytes:
+        """Return bytes that change with any map that the likelihood depends on."""
+        edisp = None if self.edisp is None else self.edisp.edisp_map
+        maps = [*(getattr(self, key) for key in MAPS), edisp]
+        return b"|".join(b"" if m is None else np.asarray(m.data).tobytes() for m in maps)
+
+    def _forward_model(self) -> ForwardModel:
+        state = self._state()
+        if self._fit_cache is None or self._fit_cache[0] != state:
+            self._fit_cache = state, ForwardModel(self)
+        return self._fit_cache[1]
+
+    def _set_runs(self, runs: list[Run]) -> None:
+        self._runs, self._alpha_seen, self._fit_cache = runs, alpha_of(self), None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_fit_cache": None}
+
+    @property
+    def events(self) -> EventList:
+        """The On events, with all their columns and ``THETA2`` in deg². A stack gives a copy."""
+        self._fit_cache = None  # the caller may change a column
+        return to_event_list([run.on for run in self._runs])
+
+    @property
+    def events_off(self) -> EventList:
+        """The Off events, with ``THETA2`` measured from the centre of each one's own region."""
+        self._fit_cache = None
+        return to_event_list([run.off for run in self._runs])
+
+    @property
+    def likelihood(self) -> Any:
+        """What scores the events: None for counts alone, and a list for runs that differ.
+
+        Setting it changes it for all runs.
+        """
+        each = [run.likelihood for run in self._runs] or [None]
+        keys = {
+            tuple((repr(f), getattr(f, "_digest", id(f))) for f in x._factors) if x else None
+            for x in each
+        }
+        return each[0] if len(keys) == 1 else each
+
+    @likelihood.setter
+    def likelihood(self, value: EventLikelihood | None) -> None:
+        check_likelihood(value)
+        self._runs, self._fit_cache = [replace(run, likelihood=value) for run in self._runs], None
+
+    @property
+    def background(self) -> RegionNDMap | None:
+        """Alpha times the Off counts; the smallest positive float in place of 0.
+
+        For any statistic but WStat, `~gammapy.makers.SafeMaskMaker` masks bins whose background is
+        0. That would drop bins for having no Off event, and bias the flux.
+        """
+        if self.counts_off is None:
+            return None
+        values = flat(self.alpha) * flat(self.counts_off)
+        return like(self.counts, np.where(values == 0, np.finfo(float).smallest_subnormal, values))
+
+    @property
+    def excess(self) -> RegionNDMap:
+        """The On counts less alpha times the Off counts."""
+        return self._plain().excess
+
+    # Gammapy merges GTIs and meta tables at each step of a stack, which is quadratic in the runs.
+    @property
+    def gti(self) -> GTI | None:
+        """The good time intervals."""
+        if len(self._gtis) > 1:
+            self._gtis = [stacking.joined_gti(self._gtis)]
+        return self._gtis[0] if self._gtis else None
+
+    @gti.setter
+    def gti(self, value: GTI | None) -> None:
+        self._gtis = [] if value is None else [value]
+
+    @property
+    def meta_table(self) -> Table | None:
+        """The observations' metadata."""
+        if len(self._meta_tables) > 1:
+            self._meta_tables = [stacking.joined_meta_table(self._meta_tables)]
+        return self._meta_tables[0] if self._meta_tables else None
+
+    @meta_table.setter
+    def meta_table(self, value: Table | None) -> None:
+        self._meta_tables = [] if value is None else [value]
+
+    @classmethod
+    def create(cls, geom: Any, *args: Any, **kwargs: Any) -> "BasilDataset":
+        """Create an empty dataset, such as the reference of a `~gammapy.makers.DatasetsMaker`.
+
+        The arguments are those of `gammapy.datasets.SpectrumDataset.create`.
+        """
+        if not geom.is_region:
+            raise TypeError("A BasilDataset is 1D, and needs a RegionGeom.")
+        dataset = super().create(geom, *args, **kwargs)
+        dataset.psf = None
+        return dataset
+
+    @classmethod
+    def from_map_dataset(cls, dataset: Any, *args: Any, **kwargs: Any) -> "BasilDataset":
+        """Convert an empty dataset. One with counts is refused, since its events are unknown."""
+        if dataset.counts is not None and dataset.counts.data.any():
+            _refuse(
+                "Counts cannot be turned into events", "Use BasilMaker().run(dataset, observation)."
+            )
+        return super().from_map_dataset(dataset, *args, **kwargs)
+
+    def stack(self, other: "BasilDataset", nan_to_num: bool = True) -> None:
+        """Add another dataset in place. Each counts within its own safe mask only.
+
+        Parameters
+        ----------
+        other : `BasilDataset`
+            On the same energy axes.
+        nan_to_num : bool, optional
+            For Gammapy's callers. NaN in a safe bin is an error here, and elsewhere is dropped.
+        """
+        if not isinstance(other, BasilDataset):
+            raise TypeError(
+                f"A {type(other).__name__} has no events and cannot be stacked on a BasilDataset. "
+                "Pass it through BasilMaker, or analyse the two jointly."
+            )
+        stacking.check_stackable(self, other)
+        check_limit("runs", len(self._runs) + len(other._runs), "Analyse them in several parts.")
+        for dataset in (self, other):
+            if dataset.counts_off is None:
+                warn(f"Dataset {dataset.name} has no Off region and is left out of the stack.")
+        runs = (
+            self._runs
+            if self._stacked_state == self._state()
+            else self._masked_runs(self.mask_safe)
+        )
+        added = other._masked_runs(other.mask_safe)
+        stacking.stack_maps(self, other)
+        self._set_runs(runs + added)
+        self._gtis, self._meta_tables = (
+            self._gtis + other._gtis,
+            self._meta_tables + other._meta_tables,
+        )
+        self._stacked_state = self._state()
+        self.models = self.models  # their evaluators hold the old responses
+
+    def to_masked(self, name: str | None = None, nan_to_num: bool = True) -> "BasilDataset":
+        """Return a copy with nothing outside the safe mask."""
+        dataset = super().to_masked(name=name, nan_to_num=nan_to_num)
+        dataset.stat_type = self.stat_type
+        return dataset
+
+    def slice_by_idx(self, slices: dict[str, slice], name: str | None = None) -> "BasilDataset":
+        """Return a range of energy bins with their events, for ``{"energy": slice(a, b)}``."""
+        span = slices.get("energy", slice(None))
+        if set(slices) - {"energy"} or not isinstance(span, slice) or span.step not in (None, 1):
+            _refuse(
+                "Only a range of reconstructed energy can be sliced",
+                "Give {'energy': slice(a, b)}.",
+            )
+        # Datasets.slice_by_energy drops a dataset that raises a ValueError, so nothing is checked
+        # here. A fault stays in the slice, and is reported when the slice is used.
+        plain = self._plain().slice_by_idx(slices)
+        cropped = (run.cropped(axis_edges(plain.counts)) for run in self._runs)
+        dataset = self._from_plain(plain, list(filter(None, cropped)), name, self.stat_type)
+        dataset._alpha_seen = None if self._alpha_seen is None else self._alpha_seen[span]
+        return dataset
+
+    def resample_energy_axis(self, energy_axis: MapAxis, name: str | None = None) -> "BasilDataset":
+        """Return the safe bins summed onto a coarser axis. Events keep their densities."""
+        plain = self._plain()
+        if self.counts_off is None:
+            plain.counts_off = like(self.counts, 0 * flat(self.counts))
+        plain = plain.resample_energy_axis(energy_axis)
+        # Gammapy's alpha is undefined in a bin without Off counts.
+        with np.errstate(all="ignore"):
+            total = like(
+                self.counts, np.nan_to_num(flat(self.acceptance) / alpha_of(self), posinf=0)
+            )
+        summed = flat(total.resample_axis(energy_axis, weights=self.mask_safe))
+        plain.acceptance_off = like(
+            plain.counts, np.where(flat(plain.counts_off) > 0, flat(plain.acceptance_off), summed)
+        )
+        if self.counts_off is None:
+            plain.counts_off = None
+        cropped = (
+            run.cropped(axis_edges(plain.counts)) for run in self._masked_runs(self.mask_safe)
+        )
+        return self._from_plain(plain, list(filter(None, cropped)), name, self.stat_type)
+
+    def downsample(
+        self, factor: int, axis_name: str | None = None, name: str | None = None
+    ) -> "BasilDataset":
+        """Return the dataset with every ``factor`` energy bins merged."""
+        if axis_name not in (None, "energy"):
+            _refuse(f"Axis {axis_name} cannot be downsampled", "Use axis_name='energy'.")
+        return self.resample_energy_axis(self.counts.geom.axes["energy"].downsample(factor), name)
+
+    def cutout(
+        self, position: Any = None, width: Any = None, mode: str = "trim", name: str | None = None
+    ) -> "BasilDataset":
+        """Copy an empty dataset, as `~gammapy.makers.DatasetsMaker` asks of its reference."""
+        if self._runs:
+            _refuse("A spectrum has no cutout", "Reduce the observation with another On region.")
+        return self.copy(name=name)
+
+    def pad(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: a spectrum has no pixels to add."""
+        _refuse("A spectrum cannot be padded", "Reduce the observation on a wider axis.")
+
+    def to_region_map_dataset(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: the Off regions hold for this On region only."""
+        _refuse("The On region cannot be changed", "Reduce the observation with the other region.")
+
+    def to_spectrum_dataset(self, name: str | None = None) -> Any:
+        """Return a `~gammapy.datasets.SpectrumDataset`: the counts, with a known background."""
+        return self._plain().to_spectrum_dataset(name=name)
+
+    def plot_residuals(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: a spectrum has no spatial residuals."""
+        _refuse("A spectrum has no spatial residuals", "Use plot_residuals_spectral or plot_fit.")
+
+    def plot_residuals_spectral(self, *args: Any, **kwargs: Any) -> Any:
+        """Plot the counts' residuals, with the arguments of the base class's method."""
+        plain = self._plain()
+        plain.models = self.models
+        return plain.plot_residuals_spectral(*args, **kwargs)
+
+    def fake(
+        self,
+        npred_background: RegionNDMap,
+        random_state: Seed = "random-seed",
+        *,
+        likelihood: EventLikelihood | None = None,
+    ) -> None:
+        """Replace the events and the counts with a simulation of the current models.
+
+        The events have energies, times, positions, the likelihood's columns, and ``IS_SIGNAL``.
+
+        Parameters
+        ----------
+        npred_background : `~gammapy.maps.RegionNDMap`
+            The expected background counts in the On region, per energy bin.
+        random_state : int or `~numpy.random.Generator`, optional
+            The seed, or anything else that Gammapy takes.
+        likelihood : `EventLikelihood`, optional
+            The true distributions, if they are not those that the dataset is analysed with.
+        """
+        check_likelihood(likelihood)
+        if not self._runs:
+            raise ValueError(
+                f"Dataset {self.name} knows no observation to simulate. Pass it through "
+                "BasilMaker, with an observation from Observation.create if there are no data."
+            )
+        background = flat(npred_background)
+        if (
+            background.size != self.counts.data.size
+            or not 0 <= background.min() <= background.max() < np.inf
+        ):
+            raise ValueError("npred_background must hold one finite count ≥ 0 per energy bin.")
+        runs = follow_maps(self, self._runs, self._alpha_seen)
+        runs = fake_runs(self, runs, background, likelihood, generator(random_state))
+        edges = axis_edges(self.counts)
+        on, off = (
+            np.concatenate([run.bins(edges)[getattr(run, key).cell] for run in runs])
+            for key in ("on", "off")
+        )
+        self.counts, self.counts_off = (
+            like(self.counts, np.bincount(bins, minlength=background.size).astype(float))
+            for bins in (on, off)
+        )
+        self._set_runs(runs)
+
+    def to_hdulist(self) -> fits.HDUList:
+        """Return the maps in Gammapy's GADF layout, followed by the events and likelihoods."""
+        plain = self._plain(io.file_name(self.name))
+        return io.to_hdulist(plain, self.name, self._runs, self._alpha_seen, self.stat_type)
+
+    @classmethod
+    def from_hdulist(
+        cls, hdulist: fits.HDUList, name: str | None = None, format: str = "gadf"
+    ) -> "BasilDataset":
+        """Build from what `to_hdulist` returns."""
+        _check_format(format)
+        plain, runs, content = io.from_hdulist(hdulist, hdulist.filename() or "The HDU list")
+        dataset = cls._from_plain(plain, runs, name or content["name"], content["stat_type"])
+        dataset._alpha_seen = content["alpha_seen"]
+        return dataset
+
+    def write(
+        self,
+        filename: str | os.PathLike[str],
+        overwrite: bool = False,
+        format: str = "gadf",
+        checksum: bool = False,
+    ) -> None:
+        """Write one FITS file, which plain Gammapy opens as the counts.
+
+        Parameters
+        ----------
+        filename : str or `~pathlib.Path`
+            The file.
+        overwrite : bool, optional
+            Whether an existing file may be replaced.
+        format : {"gadf"}, optional
+            OGIP has no place for events, and is refused.
+        checksum : bool, optional
+            Whether to add FITS checksums.
+        """
+        _check_format(format)
+        write_fits(self.to_hdulist(), filename, overwrite, checksum)
+
+    @classmethod
+    def read(
+        cls,
+        filename: str | os.PathLike[str],
+        format: str | None = None,
+        checksum: bool = False,
+        name: str | None = None,
+    ) -> "BasilDataset":
+        """Read a file made by `write`.
+
+        Parameters
+        ----------
+        filename : str or `~pathlib.Path`
+            The file.
+        format : {"gadf"}, optional
+            As for `write`.
+        checksum : bool, optional
+            Whether to verify its FITS checksums.
+        name : str, optional
+            A name in place of the stored one.
+
+        Returns
+        -------
+        `BasilDataset`
+        """
+        return cls.from_hdulist(read_fits(filename, checksum), name, format or "gadf")
+
+    def to_dict(self) -> dict[str, str]:
+        """Return this dataset's entry for `gammapy.datasets.Datasets.write`."""
+        return {"name": self.name, "type": self.tag, "filename": f"{io.file_name(self.name)}.fits"}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, str], **kwargs: Any) -> "BasilDataset":
+        """Read an entry for `gammapy.datasets.Datasets.read`. Nothing is loaded lazily."""
+        return cls.read(data["filename"], name=data["name"])
+
+
+def _refuse(reason: str, cure: str) -> NoReturn:
+    raise NotImplementedError(f"{reason}. {cure}")
+
+
+def _check_format(format: str) -> None:
+    if format != "gadf":
+        raise ValueError(
+            f"The format {format!r} has no place for events. Use 'gadf'. For the counts alone, "
+            "open that file with SpectrumDatasetOnOff.read(filename, format='gadf') and write "
+            "the result."
+        )
+
+
+FIT_STATISTICS_REGISTRY["basil"] = BasilFitStatistic
+DATASET_REGISTRY.append(BasilDataset)

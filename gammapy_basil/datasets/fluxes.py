@@ -1,0 +1,48 @@
+"""A model's flux in each true-energy bin, as Gammapy's datasets fold it."""
+
+from typing import Any
+
+import numpy as np
+from gammapy.datasets.evaluator import MapEvaluator
+from gammapy.modeling.models import FoVBackgroundModel, SkyModel
+
+from ..utils.times import to_time
+from ..utils.types import Array
+
+
+def sky_models(dataset: Any) -> list[SkyModel]:
+    """Return the dataset's models. Like Gammapy, On/Off data have no use for a background model."""
+    models = [m for m in dataset.models or () if not isinstance(m, FoVBackgroundModel)]
+    for model in models:
+        if not (
+            isinstance(model, SkyModel) and model.apply_irf["exposure"] and model.apply_irf["edisp"]
+        ):
+            raise ValueError(
+                f"Model {model.name} is not folded with the exposure and the energy dispersion, so "
+                "its events have no known distribution. Use a SkyModel with the default apply_irf."
+            )
+    return models
+
+
+def true_flux(model: SkyModel, dataset: Any) -> Array:
+    """Return the flux in cm⁻² s⁻¹, without the temporal model."""
+    if dataset.psf is not None and model.spatial_model is not None:
+        evaluator = MapEvaluator(SkyModel(model.spectral_model, model.spatial_model))
+        evaluator.update(
+            dataset.exposure, dataset.psf, dataset.edisp, dataset.counts.geom, dataset.mask_image
+        )
+        return evaluator.compute_flux_psf_convolved().quantity.to_value("cm-2 s-1").ravel()
+    edges = dataset.exposure.geom.axes["energy_true"].edges
+    flux = model.spectral_model.integral(edges[:-1], edges[1:])
+    return np.asarray(flux.to_value("cm-2 s-1"), dtype=float)
+
+
+def temporal_factor(model: SkyModel, intervals: Array) -> float:
+    """Return the temporal model's mean over intervals in seconds; 1 if there is none."""
+    if model.temporal_model is None:
+        return 1.0
+    if not len(intervals):
+        raise ValueError(
+            f"Model {model.name} varies in time, but a dataset has no GTI. Set its gti."
+        )
+    return float(np.sum(model.temporal_model.integral(*map(to_time, intervals.T))))

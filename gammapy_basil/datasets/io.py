@@ -1,0 +1,231 @@
+"""The dataset file: Gammapy's GADF maps, with the runs in further extensions."""
+
+from typing import Any
+from urllib.parse import quote
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from astropy.time import Time
+from astropy.wcs import WCS
+from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.maps import WcsGeom, WcsNDMap
+from gammapy.modeling.models import SPATIAL_MODEL_REGISTRY, TemplateSpatialModel
+from gammapy.utils.regions import compound_region_to_regions, regions_to_compound_region
+from regions import Regions
+
+from ..likelihoods.core import EventLikelihood, ProductLikelihood
+from ..likelihoods.geometry import Geometry
+from ..likelihoods.psf import PSFLikelihood
+from ..likelihoods.template import TemplateLikelihood, as_template
+from ..utils.files import pack, unpack
+from ..utils.types import Array
+from .events import Events
+from .run import Phases, Run
+from .stacking import like
+
+
+def file_name(name: str) -> str:
+    """Return a name in which no character means anything to a shell, a path or a FITS header."""
+    return quote(name, safe="")
+
+
+def to_hdulist(
+    plain: SpectrumDatasetOnOff,
+    name: str,
+    runs: list[Run],
+    alpha_seen: Array | None,
+    stat_type: str,
+) -> fits.HDUList:
+    """Serialise a dataset, given as a plain copy that may be changed, and its runs."""
+    livetime = plain.exposure.meta.get("livetime") if plain.exposure else None
+    if plain.counts_off is None:  # Gammapy cannot write that
+        plain.counts_off, has_off = like(plain.counts, 0 * plain.counts.data), False
+    else:
+        has_off = True
+    # The Off regions are stored with the runs. Gammapy is slow to write them, and never uses them.
+    for key in ("counts_off", "acceptance_off"):
+        if getattr(plain, key) is not None:
+            setattr(
+                plain, key, like(plain.counts, getattr(plain, key).data, getattr(plain, key).unit)
+            )
+    hdulist = plain.to_hdulist()
+    likelihoods: dict[Any, int] = {}
+    stored: list[Any] = []
+
+    def place(run: Run) -> int:
+        key = (id(run.likelihood), run.edges[0], run.edges[-1])
+        if key not in likelihoods:
+            likelihoods[key] = len(stored)
+            stored.append(
+                [
+                    _factor_content(f, run)
+                    for f in (run.likelihood._factors if run.likelihood else ())
+                ]
+            )
+        return likelihoods[key]
+
+    content = {
+        "name": name,
+        "stat_type": stat_type,
+        "has_off": has_off,
+        "livetime": None if livetime is None else livetime.to_value("s"),
+        "alpha_seen": alpha_seen,
+        "runs": [{**_run_content(run), "likelihood": place(run)} for run in runs],
+        "likelihoods": stored,
+    }
+    return pack(hdulist, "dataset", content)
+
+
+def from_hdulist(
+    hdulist: fits.HDUList, source: object
+) -> tuple[SpectrumDatasetOnOff, list[Run], dict[str, Any]]:
+    """Return the plain dataset, the runs and the remaining content."""
+    cure = "If it holds counts alone, read it with SpectrumDatasetOnOff.read."
+    content = unpack(hdulist, "dataset", source, cure)
+    plain = SpectrumDatasetOnOff.from_hdulist(hdulist, format="gadf")
+    for key in ("mask_safe", "mask_fit"):
+        if getattr(plain, key) is not None:
+            setattr(plain, key, like(plain.counts, getattr(plain, key).data.astype(bool)))
+    if plain.exposure is not None:
+        plain.exposure.meta = (
+            {} if content["livetime"] is None else {"livetime": content["livetime"] * u.s}
+        )
+    if not content["has_off"]:
+        plain.counts_off = None
+    likelihoods = [_likelihood(factors) for factors in content["likelihoods"]]
+    return plain, [_run(run, likelihoods[run["likelihood"]]) for run in content["runs"]], content
+
+
+def _run_content(run: Run) -> dict[str, Any]:
+    assert run.geometry is not None
+    region = run.geometry.region
+    if region is not None:
+        try:
+            region = Regions(list(compound_region_to_regions(region))).serialize(
+                format="ds9", precision=12
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"The On region of run {run.name} cannot be stored: {error}."
+            ) from error
+    arrays = {
+        name: getattr(run, name) for name in ("name", "edges", "response", "alpha", "gti", "psf")
+    }
+    return {
+        **arrays,
+        "on": _events_content(run.on),
+        "off": _events_content(run.off),
+        "geometry": run.geometry._replace(region=region)._asdict(),
+        "phases": run.phases and run.phases._asdict(),
+    }
+
+
+def _run(content: dict[str, Any], likelihood: EventLikelihood | None) -> Run:
+    stored = content["geometry"]
+    region = stored["region"] and regions_to_compound_region(
+        Regions.parse(stored["region"], format="ds9")
+    )
+    rad_max = stored["rad_max"] and tuple(stored["rad_max"])
+    return Run(
+        **{name: content[name] for name in ("name", "edges", "response", "alpha", "gti", "psf")},
+        on=_events(content["on"]),
+        off=_events(content["off"]),
+        geometry=Geometry(
+            tuple(stored["centre"]), stored["radius"], region, rad_max, stored["off_regions"]
+        ),
+        likelihood=likelihood,
+        phases=content["phases"] and Phases(**content["phases"]),
+    )
+
+
+def _events_content(events: Events) -> dict[str, Any]:
+    columns, scales, names = {}, {}, list(events.table.colnames)
+    for name, column in events.table.columns.items():
+        if isinstance(column, Time):
+            scales[name], column = column.scale, np.stack([column.jd1, column.jd2], axis=-1)
+        elif np.asarray(column).dtype.kind == "O":
+            raise ValueError(
+                f"Event column {name} holds Python objects, which FITS cannot. Remove it."
+            )
+        elif np.asarray(column).dtype.kind == "U":
+            column = np.char.encode(np.asarray(column), "ascii", "backslashreplace")
+        columns[name.encode("ascii", "backslashreplace").decode()] = column
+    meta = {
+        key: value for key, value in events.meta.items() if isinstance(value, str | int | float)
+    }
+    table = fits.table_to_hdu(Table(columns, copy=False))
+    return {
+        "table": table,
+        "names": names,
+        "time_scales": scales,
+        "cell": events.cell,
+        "time": events.time,
+        "meta": meta,
+    }
+
+
+def _events(content: dict[str, Any]) -> Events:
+    table = Table.read(content["table"], mask_invalid=False)
+    columns = dict(zip(content["names"], table.columns.values(), strict=True))
+    for name, scale in content["time_scales"].items():
+        columns[name] = Time(
+            *np.asarray(columns[name], float).reshape(-1, 2).T, format="jd", scale=scale
+        )
+        columns[name].format = "mjd"
+    return Events(columns, content["cell"], content["time"], content["meta"])
+
+
+def _factor_content(factor: EventLikelihood, run: Run) -> dict[str, Any]:
+    if not isinstance(factor, PSFLikelihood):
+        return {"type": "template", **as_template(factor, run.edges[0], run.edges[-1])._content()}
+    content: dict[str, Any] = {
+        "type": "psf",
+        "scale": factor._scale,
+        "scale_error": factor._scale_error,
+        "model": None,
+    }
+    model = factor.spatial_model
+    if isinstance(model, TemplateSpatialModel):
+        image = model.map.sum_over_axes(keepdims=False)
+        content["model"] = {
+            "image": image.data,
+            "unit": str(image.unit),
+            "header": image.geom.wcs.to_header_string(),
+            "position": [
+                model.lon_0.quantity.to_value("deg"),
+                model.lat_0.quantity.to_value("deg"),
+            ],
+        }
+    elif model is not None:
+        content["model"] = model.to_dict()
+    try:
+        same = _factor(content)._digest == factor._digest or isinstance(model, TemplateSpatialModel)
+    except (KeyError, TypeError, ValueError, AttributeError):
+        same = False
+    if not same:
+        raise ValueError(
+            f"The spatial model {type(model).__name__} cannot be stored, so nothing was written. "
+            "Register its class with Gammapy, or give it as a TemplateSpatialModel."
+        )
+    return content
+
+
+def _factor(content: dict[str, Any]) -> Any:
+    if content["type"] == "template":
+        return TemplateLikelihood._from_content(content)
+    stored, model = content["model"], None
+    if stored and "image" in stored:
+        geom = WcsGeom(WCS(stored["header"]), npix=stored["image"].shape[::-1])
+        image = WcsNDMap(geom, stored["image"], unit=stored["unit"])
+        model = TemplateSpatialModel(image, normalize=False, filename="")
+        model.lon_0.quantity, model.lat_0.quantity = stored["position"] * u.deg
+    elif stored:
+        model = SPATIAL_MODEL_REGISTRY.get_cls(stored["spatial"]["type"]).from_dict(stored)
+    return PSFLikelihood(model, scale=content["scale"], scale_error=content["scale_error"])
+
+
+def _likelihood(factors: list[dict[str, Any]]) -> EventLikelihood | None:
+    members = [_factor(content) for content in factors]
+    return ProductLikelihood(*members) if len(members) > 1 else next(iter(members), None)

@@ -1,0 +1,112 @@
+"""Adding up datasets' maps as Gammapy does, but at a cost that does not grow with the stack."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from gammapy.data import GTI
+from gammapy.irf import EDispKernelMap
+from gammapy.maps import RegionNDMap
+
+from ..utils.times import gti_intervals, to_gti, union
+from ..utils.types import Array
+from .run import alpha_of, axis_edges, dispersion_of, exposure_of, flat, mask_of
+
+CM2_S = "cm2 s"
+
+
+def like(map_: Any, values: Array, unit: Any = "", meta: dict | None = None) -> RegionNDMap:
+    """Return a new map on the geometry of another."""
+    return RegionNDMap(map_.geom, values.reshape(map_.geom.data_shape), unit=unit, meta=meta)
+
+
+def check_stackable(dataset: Any, other: Any) -> None:
+    """Raise unless both have the same energy axes."""
+    for name, axis in (("counts", "energy"), ("exposure", "energy_true")):
+        if getattr(dataset, name) is None or getattr(other, name) is None:
+            raise ValueError(
+                f"Datasets {dataset.name} and {other.name} both need {name} to be stacked."
+            )
+        one, two = (axis_edges(getattr(d, name), axis) for d in (dataset, other))
+        if one.shape != two.shape or not np.allclose(one, two, rtol=1e-4, atol=0):
+            raise ValueError(
+                f"Datasets {dataset.name} and {other.name} have different {axis} axes and cannot "
+                "be stacked. Reduce them on the same axes, or analyse them jointly."
+            )
+
+
+def _safe_sums(dataset: Any) -> tuple[Array, Array, Array, Array]:
+    """Return the safe mask and, within it, the sums per bin, the exposure and the response."""
+    mask = mask_of(dataset, dataset.mask_safe) & (dataset.counts_off is not None)
+    exposure = exposure_of(dataset) * mask.any()
+    response = np.where(mask, exposure[:, None] * dispersion_of(dataset), 0)
+    if not mask.any():
+        return mask, np.zeros((5, mask.size)), np.zeros(exposure.size), response
+    off, acceptance, alpha = flat(dataset.counts_off), flat(dataset.acceptance), alpha_of(dataset)
+    if not ((alpha > 0) & (alpha < np.inf))[mask].all():
+        raise ValueError(
+            f"alpha is zero, NaN or infinite in a safe bin of dataset {dataset.name}. Mask that "
+            "bin, or set acceptance and acceptance_off."
+        )
+    with np.errstate(all="ignore"):
+        sums = np.where(
+            mask, [flat(dataset.counts), off, alpha * off, acceptance, acceptance / alpha], 0
+        )
+    return mask, sums, exposure, response
+
+
+def stack_maps(dataset: Any, other: Any) -> None:
+    """Replace the dataset's maps with the sums of both, each within its own safe mask."""
+    mine, theirs = _safe_sums(dataset), _safe_sums(other)
+    mask, sums, exposure, response = (a + b for a, b in zip(mine, theirs, strict=True))
+    on, off, background, acceptance, acceptance_off = sums
+    with np.errstate(all="ignore"):
+        acceptance_off = np.where(off > 0, acceptance * off / background, acceptance_off)
+        dispersion = np.where(exposure[:, None] > 0, response / exposure[:, None], 0)
+
+    meta = dict(dataset.exposure.meta)
+    livetimes = [
+        d.exposure.meta["livetime"]
+        for d, (safe, *_) in ((dataset, mine), (other, theirs))
+        if safe.any() and "livetime" in d.exposure.meta
+    ]
+    if livetimes:
+        meta["livetime"] = sum(livetimes[1:], livetimes[0])
+
+    counts, unit = dataset.counts, dataset.exposure.unit
+    exposure = exposure / unit.to(CM2_S)
+    dataset.counts, dataset.counts_off = like(counts, on), like(counts, off)
+    dataset.acceptance, dataset.acceptance_off = (
+        like(counts, acceptance),
+        like(counts, acceptance_off),
+    )
+    dataset.mask_safe = like(counts, mask)
+    dataset.exposure = like(dataset.exposure, exposure, unit, meta)
+    edisp = dataset.edisp
+    if not isinstance(edisp, EDispKernelMap) or edisp.exposure_map is None:
+        axes = [counts.geom.axes["energy"], dataset.exposure.geom.axes["energy_true"]]
+        edisp = EDispKernelMap.from_geom(counts.geom.to_image().to_cube(axes))
+    dataset.edisp = EDispKernelMap(
+        like(edisp.edisp_map, dispersion), like(edisp.exposure_map, exposure, unit)
+    )
+    if other.mask_fit is not None:
+        own = False if dataset.mask_fit is None else mask_of(dataset, dataset.mask_fit)
+        dataset.mask_fit = like(counts, own | mask_of(other, other.mask_fit))
+
+
+def joined_gti(parts: Sequence[GTI]) -> GTI:
+    """Return the union of good time intervals."""
+    filled = [gti for gti in parts if len(gti.table)]
+    if len(filled) < 2:
+        return (filled or parts)[0].copy()
+    return to_gti(union(np.concatenate([gti_intervals(gti) for gti in filled])), filled[0].time_ref)
+
+
+def joined_meta_table(parts: Sequence[Table]) -> Table:
+    """Return one row whose shared columns list the runs, as Gammapy's stacks have."""
+    names = [name for name in parts[0].colnames if all(name in part.colnames for part in parts)]
+    columns = {
+        name: np.hstack([np.asarray(part[name][0]) for part in parts])[None] for name in names
+    }
+    return Table(columns, units={name: parts[0][name].unit for name in names})

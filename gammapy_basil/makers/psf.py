@@ -1,0 +1,101 @@
+"""Turning point-like responses into full-enclosure ones."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from gammapy.data import Observation
+from gammapy.irf import EffectiveAreaTable2D, EnergyDispersion2D
+from scipy.integrate import cumulative_trapezoid
+
+from ..likelihoods.aperture import RAD, tabulate_psf
+from ..utils.types import Array
+
+
+def attach_psf(observation: Observation, psf: Any) -> Observation:
+    """Give a point-like observation a PSF, and undo the ``RAD_MAX`` cut in its responses.
+
+    A wide On region can then be used, with ``containment_correction=True``. The effective area is
+    divided by the PSF's containment within ``RAD_MAX``. That cut depends on the reconstructed
+    energy, so the containment is folded through the energy dispersion, which is corrected too.
+
+    Parameters
+    ----------
+    observation : `~gammapy.data.Observation`
+        With point-like responses, and events that are not cut in θ. It is not changed.
+    psf : `~gammapy.irf.PSF3D`, `~gammapy.irf.PSFKing` or another Gammapy PSF response
+        The PSF after all other cuts, against true energy and offset.
+
+    Returns
+    -------
+    `~gammapy.data.Observation`
+        With full-enclosure responses and no ``rad_max``.
+    """
+    aeff, edisp, rad_max = observation.aeff, observation.edisp, observation.rad_max
+    if rad_max is None:
+        raise ValueError(
+            f"Run {observation.obs_id} is not point-like: it has no RAD_MAX to undo. To replace "
+            "the PSF of a full-enclosure run, set observation.psf."
+        )
+    if not (isinstance(aeff, EffectiveAreaTable2D) and isinstance(edisp, EnergyDispersion2D)):
+        raise ValueError(
+            f"Run {observation.obs_id} needs a tabulated effective area and energy dispersion."
+        )
+    if not (hasattr(psf, "containment") and hasattr(psf, "evaluate")):
+        raise TypeError(
+            "psf must be a Gammapy PSF response: a PSF3D, PSFKing or EnergyDependentMultiGaussPSF; "
+            f"got {type(psf).__name__}."
+        )
+    migra = edisp.axes["migra"]
+
+    def gains(irf: Any) -> tuple[Array, Array]:
+        """Return 1 / containment, and its mean over the dispersion, on a response's nodes."""
+        energy, offsets = irf.axes["energy_true"].center.to_value("TeV"), irf.axes["offset"].center
+        gain = np.stack(
+            [_gain(psf, rad_max, energy, migra.center.value, at) for at in offsets], axis=-1
+        )
+        weight = (
+            edisp.evaluate(
+                energy_true=energy[:, None, None] * u.TeV,
+                migra=migra.center[:, None],
+                offset=offsets,
+            ).value
+            * migra.bin_width.value[:, None]
+        )
+        # Where the dispersion is empty, the reconstructed energy is taken to be the true one.
+        weight = np.maximum(weight, 0)
+        weight[:, np.abs(migra.center.value - 1).argmin()] += 1e-12
+        return gain, (weight * gain).sum(axis=1) / weight.sum(axis=1)
+
+    gain, mean = gains(edisp)
+    return observation.copy(
+        in_memory=True,
+        aeff=_full_enclosure(aeff, gains(aeff)[1]),
+        edisp=_full_enclosure(edisp, gain / mean[:, None]),
+        psf=psf,
+        rad_max=None,
+    )
+
+
+def _gain(psf: Any, rad_max: Any, energy: Array, migra: Array, offset: u.Quantity) -> Array:
+    """Return 1 / containment within RAD_MAX, as (true energy in TeV, migration)."""
+    table = tabulate_psf(psf, energy, offset.to_value("deg"), None)
+    contained = cumulative_trapezoid(np.pi * table, RAD**2, initial=0)
+    radius = rad_max.evaluate(
+        method="nearest", energy=energy[:, None] * migra * u.TeV, offset=offset
+    )
+    radius = radius.to_value("deg")
+    share = np.array([np.interp(r**2, RAD**2, c) for r, c in zip(radius, contained, strict=True)])
+    if share.max() > 1.05 or share.max() < 0.05:
+        raise ValueError(
+            f"The PSF holds up to {share.max():.3g} of the events within RAD_MAX. Check its unit "
+            "and that it is normalised to 1."
+        )
+    # No event passed a cut of zero, so there is nothing to scale.
+    return np.divide(1, share, out=np.ones(share.shape), where=share > 0)
+
+
+def _full_enclosure(irf: Any, factor: Array) -> Any:
+    meta = {key: value for key, value in irf.meta.items() if key != "RAD_MAX"}
+    meta["HDUCLAS3"] = "FULL-ENCLOSURE"
+    return type(irf)(axes=irf.axes, data=irf.data * factor, unit=irf.unit, meta=meta)
