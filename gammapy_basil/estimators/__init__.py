@@ -1,0 +1,1 @@
+"""Flux points and light curves, and the estimators that make them."""

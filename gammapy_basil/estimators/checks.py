@@ -1,0 +1,66 @@
+"""Warnings drawn from all the points of an estimate together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..datasets.marks import POSITION
+from ..stats.goodness import Histograms, background_deviance, signal_deviance
+from ..utils.messages import listed, warn
+from .point import FEW_OFF, Result
+
+#: A right likelihood is warned of about this often, per variable and test.
+FALSE_ALARM = 1e-4
+
+
+def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
+    """Warn of shapes that disagree with the events, and of too few Off events."""
+    few = [label for result, label in zip(results, labels, strict=True) if result.has_few_off]
+    if few:
+        warn(
+            f"At {listed(few, 6)} there are under {FEW_OFF} Off events, and the background's "
+            "shape has to come from them. That sample is too small to gain much: the result is "
+            "valid, but a cut may do as well. Use wider bins, or a template with a far larger "
+            "background sample."
+        )
+
+    by_name: dict[str, list[Histograms]] = {}
+    for result in results:
+        for name, histograms in result.histograms:
+            by_name.setdefault(name, []).append(histograms)
+    doubtful = [r for r in results if r.p_value < 1e-3]
+    for name, each in by_name.items():
+        # A mismatch may show in one bright point, or only in the sum of many faint ones.
+        single = [h for result in doubtful for other, h in result.histograms if other == name]
+        signal, background = (
+            min(
+                [
+                    test(Histograms(*np.sum(each, axis=0))).p_value,
+                    *(len(each) * test(h).p_value for h in single),
+                ]
+            )
+            for test in (signal_deviance, background_deviance)
+        )
+        what = "θ² (position)" if name == POSITION else name
+        if signal < FALSE_ALARM:
+            cure = (
+                "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
+                "if the PSF is uncertain, set scale_error."
+                if name == POSITION
+                else "Use a better template, or state its uncertainty through with_alternatives."
+            )
+            warn(
+                f"The signal's shape in {what} disagrees with the events (goodness of fit p = "
+                f"{signal:.1g}), which biases the flux, usually low. {cure} See plot_diagnostics."
+            )
+        if background < FALSE_ALARM:
+            cure = (
+                "Check the Off regions for sources, and use a smaller On region."
+                if name == POSITION
+                else "Build the template's background from these runs' own Off events."
+            )
+            warn(
+                f"The background's shape in {what} disagrees with the Off events (goodness of fit "
+                f"p = {background:.1g}), which can invent or hide a source. {cure} See "
+                "plot_diagnostics."
+            )

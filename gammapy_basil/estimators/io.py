@@ -1,0 +1,191 @@
+"""The flux-points file: Gammapy's table, with the exact values and posteriors after it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.time import Time
+from gammapy.data import GTI
+from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
+from gammapy.modeling.models import SPECTRAL_MODEL_REGISTRY, SpectralModel, TemplateSpectralModel
+
+from ..stats.curve import DEGREE, Curve
+from ..stats.marginal import Outline
+from ..stats.nuisance import SmearedLikelihood, TabulatedLikelihood
+from ..stats.posterior import Posterior
+from ..utils.files import pack, unpack
+from ..utils.messages import warn
+from ..utils.types import Array
+from .priors import PriorChoice
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What a point holds beyond Gammapy's quantities."""
+
+    posterior: Posterior
+    p_value: float
+    prior: PriorChoice
+
+
+def to_hdulist(points: Any, sed_type: str | None, format: str | None) -> fits.HDUList:
+    """Serialise flux points."""
+    table = points.to_table(sed_type=sed_type, format=format)
+    hdulist = fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(table, name="FLUXPOINTS")])
+    gti = points.gti
+    if gti is not None:
+        hdulist.append(gti.to_table_hdu())
+    axes = {axis.name: axis for map_ in points._data.values() for axis in map_.geom.axes}
+    content = {
+        "axes": {name: _axis_content(axis) for name, axis in axes.items()},
+        "maps": {
+            name: {"axes": m.geom.axes.names, "data": m.data[..., 0, 0]}
+            for name, m in points._data.items()
+        },
+        "meta": points.meta,
+        "gti": None
+        if gti is None
+        else [_time_content(t) for t in (gti.time_start, gti.time_stop, gti.time_ref)],
+        "reference_model": _model_content(points.reference_spectral_model, points.energy_axis),
+        "posteriors": None if points._entries is None else _entries_content(points._entries),
+    }
+    return pack(hdulist, "flux-points", content)
+
+
+def from_hdulist(hdulist: fits.HDUList, source: object) -> tuple[dict[str, Any], Array | None]:
+    """Return the arguments of ``FluxPoints``, and the entries."""
+    content = unpack(hdulist, "flux-points", source, "Try Gammapy's FluxPoints.read.")
+    axes = {name: _axis(name, stored) for name, stored in content["axes"].items()}
+    data = {
+        name: RegionNDMap(
+            RegionGeom(None, axes=[axes[a] for a in stored["axes"]]),
+            stored["data"][..., None, None],
+        )
+        for name, stored in content["maps"].items()
+    }
+    gti = content["gti"] and GTI.create(*map(_time, content["gti"]))
+    arguments = {
+        "data": data,
+        "reference_model": _model(content["reference_model"]),
+        "meta": content["meta"],
+        "gti": gti,
+    }
+    stored = content["posteriors"]
+    return arguments, None if stored is None else _entries(stored).reshape(
+        data["norm"].data.shape[:-2]
+    )
+
+
+def _time_content(time: Time) -> dict[str, Any]:
+    return {"jd": np.array([time.jd1, time.jd2]), "scale": time.scale}
+
+
+def _time(content: dict[str, Any]) -> Time:
+    time = Time(*content["jd"], format="jd", scale=content["scale"])
+    time.format = "mjd"
+    return time
+
+
+def _axis_content(axis: Any) -> dict[str, Any]:
+    if isinstance(axis, LabelMapAxis):
+        return {"labels": axis.center.tolist()}
+    if isinstance(axis, TimeMapAxis):
+        edges = np.array([axis.edges_min.to_value(axis.unit), axis.edges_max.to_value(axis.unit)])
+        return {
+            "intervals": edges,
+            "unit": str(axis.unit),
+            "reference": _time_content(axis.reference_time),
+        }
+    nodes = axis.edges if axis.node_type == "edges" else axis.center
+    return {
+        "nodes": nodes.value,
+        "unit": str(axis.unit),
+        "interp": axis.interp,
+        "node_type": axis.node_type,
+    }
+
+
+def _axis(name: str, content: dict[str, Any]) -> Any:
+    if "labels" in content:
+        return LabelMapAxis(content["labels"], name=name)
+    if "intervals" in content:
+        return TimeMapAxis(
+            *u.Quantity(content["intervals"], content["unit"]),
+            _time(content["reference"]),
+            name=name,
+        )
+    return MapAxis(name=name, **content)
+
+
+def _model(content: dict[str, Any]) -> SpectralModel:
+    return SPECTRAL_MODEL_REGISTRY.get_cls(content["spectral"]["type"]).from_dict(content)
+
+
+def _model_content(model: SpectralModel, axis: MapAxis) -> dict[str, Any]:
+    """Return the model's parameters or, if those do not rebuild it, a fine table of it."""
+    energy = np.geomspace(axis.edges[0], axis.edges[-1], 200 * axis.nbin + 1)
+    try:
+        content = model.to_dict()
+        stored = unpack(
+            pack(fits.HDUList([fits.PrimaryHDU()]), "flux-points", content), "flux-points", ""
+        )
+        is_gammapys = "gammapy." in type(model).__module__ and "filename" not in repr(content)
+        if is_gammapys and u.allclose(_model(stored)(energy), model(energy), rtol=1e-9):
+            return content
+    except (AttributeError, KeyError, TypeError, ValueError, NotImplementedError):
+        pass  # Gammapy has many ways to refuse a model
+    warn(
+        f"The reference model, a {type(model).__name__}, is stored as a table of its values. The "
+        "fluxes are kept."
+    )
+    return TemplateSpectralModel(energy, model(energy), extrapolate=True).to_dict()
+
+
+def _entries_content(entries: Array) -> dict[str, Any]:
+    priors: dict[int, tuple[int, PriorChoice]] = {}
+    points, panels = [], [np.empty((0, DEGREE + 3))]
+    for place, entry in enumerate(entries.flat):
+        if entry is None:
+            continue
+        likelihood = entry.posterior._likelihood
+        table = TabulatedLikelihood.of(getattr(likelihood, "unsmeared", likelihood))
+        prior = priors.setdefault(id(entry.prior), (len(priors), entry.prior))[0]
+        curve, error = table.curve, getattr(likelihood, "error", 0.0)
+        points.append(
+            [
+                place,
+                curve.start.size,
+                prior,
+                entry.p_value,
+                error,
+                table.null,
+                curve.offset,
+                *table.guess,
+            ]
+        )
+        panels.append(np.column_stack([curve.start, curve.stop, curve.coefficients]))
+    stored = [prior.content() for _, prior in priors.values()]
+    return {
+        "size": entries.size,
+        "points": np.array(points),
+        "panels": np.vstack(panels),
+        "priors": stored,
+    }
+
+
+def _entries(content: dict[str, Any]) -> Array:
+    choices = [PriorChoice.from_content(prior) for prior in content["priors"]]
+    densities = [choice.density() for choice in choices]
+    entries, first = np.full(content["size"], None), 0
+    for place, count, prior, p_value, error, null, offset, *guess in content["points"].tolist():
+        panels, first = content["panels"][first : first + int(count)], first + int(count)
+        table = TabulatedLikelihood(
+            Curve(offset, panels[:, 0], panels[:, 1], panels[:, 2:]), null, Outline(*guess)
+        )
+        posterior = Posterior(
+            SmearedLikelihood(table, error) if error else table, densities[int(prior)]
+        )
+        entries[int(place)] = Entry(posterior, p_value, choices[int(prior)])
+    return entries

@@ -1,0 +1,123 @@
+"""Turning flux points and scored events into the arrays that the plots take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from gammapy.estimators import FluxPoints
+from gammapy.maps import TimeMapAxis
+from matplotlib.colors import to_rgba
+
+from ..datasets.groups import Part
+from ..datasets.marks import POSITION
+from ..utils.columns import THETA2
+from ..visualization.distributions import Comparison, plot_comparisons
+from ..visualization.violin import Violin, violin_heights
+from .point import Options, Point, p_value
+
+MAX_PANELS = 120
+SED_LABELS = {"dnde": r"\mathrm{d}N/\mathrm{d}E", "e2dnde": r"E^2\,\mathrm{d}N/\mathrm{d}E"}
+
+
+def plot_violins(
+    points: Any,
+    ax: Any,
+    sed_type: str,
+    reference: Any,
+    energy_power: float,
+    width: float,
+    yscale: str,
+    kwargs: dict[str, Any],
+) -> Any:
+    """Draw points that have errors and limits with Gammapy, then a violin behind each."""
+    ax = plt.gca() if ax is None else ax
+    before = len(ax.containers)
+    style = {"marker": "o", "markersize": 4, "elinewidth": 1.2, "zorder": 3, "xerr": None}
+    FluxPoints.plot(
+        points, ax=ax, sed_type=sed_type, energy_power=energy_power, **{**style, **kwargs}
+    )
+    ax.set_yscale(yscale)
+
+    entries, energy = points._entries, points.energy_axis
+    scales = (reference * energy.center**energy_power).to_value(ax.yaxis.units)
+    is_limit = points.is_ul.data[..., 0, 0].astype(bool)
+    along_time = entries.ndim == 2 and (len(entries) > 1 or energy.nbin == 1)
+    series = ax.containers[before:]
+    shown: list[Any] = []
+    for place in np.ndindex(entries.shape):
+        if entries[place] is None:
+            continue
+        posterior, scale = entries[place].posterior, scales[place[-1]]
+        line = series[place[-1] if along_time else 0].lines[0]
+        centre = line.get_xydata()[place[0] if along_time else place[-1], 0]
+        if along_time:
+            axis: TimeMapAxis = points.geom.axes[1]
+            span = centre + width * np.array([-0.5, 0.5]) * axis.time_delta[place[0]].to_value("d")
+        else:
+            span = centre * (energy.edges[place[-1] + 1] / energy.edges[place[-1]]).value ** (
+                width * np.array([-0.5, 0.5])
+            )
+        norm, colour = violin_heights(posterior.ppf), line.get_color()
+        fill = to_rgba(colour, 0.15 if is_limit[place] else 0.3)
+        Violin(
+            ax,
+            centre,
+            span,
+            norm * scale,
+            posterior.pdf(norm),
+            facecolor=fill,
+            edgecolor=to_rgba(colour, 0.7),
+            linewidth=0.6,
+            zorder=2,
+        )
+        reach = posterior.ppf([0.1 if is_limit[place] else 0.003, 0.999]) * scale
+        shown += zip(span, reach, strict=True)
+        posterior._release()
+    if shown:
+        ax.update_datalim(shown)
+
+        ax.autoscale_view()
+    if sed_type in SED_LABELS and not energy_power:
+        ax.set_ylabel(f"${SED_LABELS[sed_type]}$ [{ax.yaxis.units:latex_inline}]")
+    return ax
+
+
+def plot_diagnostics(
+    points: Sequence[Sequence[Part]],
+    labels: Sequence[str],
+    options: Options,
+    figsize: tuple[float, float] | None,
+) -> Any:
+    """Draw one panel for each point and variable."""
+    if len(points) > MAX_PANELS:
+        raise ValueError(
+            f"{len(points)} points are too many to plot. Use at most {MAX_PANELS} wider bins."
+        )
+    panels = []
+    for parts, title in zip(points, labels, strict=True):
+        for fine in Point(parts, options).histograms():
+            edges, h = fine.for_plot()
+            label = "θ² [deg²]" if fine.name == THETA2 else fine.name
+            if fine.name == POSITION and fine.radius:
+                edges, label = edges * fine.radius**2, "θ² [deg²]"
+            elif fine.name == POSITION:
+                label = "Share of the region, brightest first"
+            # A known shape is scaled to the measured background; an unknown one is the Off events.
+            shape = h.off_model / h.off_model.sum() if h.off_model.any() else None
+            background = h.background if shape is None else shape * h.background.sum()
+            heading = f"{title}: p = {p_value([fine.for_test()]):.2g}"
+            panels.append(
+                Comparison(
+                    heading,
+                    label,
+                    edges,
+                    h.on,
+                    h.background,
+                    np.sqrt(h.variance),
+                    h.signal + background,
+                )
+            )
+    if not panels:
+        raise ValueError("No variable is scored in these points, so there is nothing to compare.")
+    return plot_comparisons(panels, figsize)

@@ -1,0 +1,346 @@
+"""Flux points that hold their posteriors."""
+
+import copy
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from gammapy.estimators import FluxPoints
+from gammapy.modeling.models import Prior
+
+from ..stats.posterior import log_bayes_factor
+from ..utils.files import atomic, expand, read_fits, write_fits
+from ..utils.messages import warn
+from ..utils.random import generator
+from ..utils.types import Array, Seed
+from . import io
+from .io import Entry
+from .plots import plot_violins
+from .point import interval_errors, level
+from .priors import PriorChoice
+
+
+class BasilFluxPoints(FluxPoints):
+    """`~gammapy.estimators.FluxPoints` with the whole posterior of each point.
+
+    Get them from `BasilFluxPointsEstimator`, `BasilLightCurveEstimator` or `read`. Slices and
+    stacks keep the posteriors; tables and maps do not hold them.
+    """
+
+    #: An `Entry` or None for each point, in the shape of the norm without its spatial axes.
+    _entries: Any = None
+
+    def _require_entries(self) -> Any:
+        if self._entries is None:
+            raise ValueError(
+                "These points have no posteriors: they were built from a table or from maps. Take "
+                "them from the estimator, or from a FITS file with BasilFluxPoints.read."
+            )
+        return self._entries
+
+    def _each(self, function: Any) -> Array:
+        """Return a number from each point's entry, and NaN where there is none."""
+        entries = self._require_entries()
+        values = np.full(entries.shape, np.nan)
+        for place in np.ndindex(entries.shape):
+            if entries[place] is not None:
+                values[place] = function(entries[place])
+                entries[place].posterior._release()
+        return values
+
+    @property
+    def posteriors(self) -> list[Any]:
+        """The posteriors of the norm: ``[i]`` in an SED and ``[t][i]`` in a light curve.
+
+        Each has the methods of `OnOffPosterior` that concern s. A point without exposure has None.
+        """
+        return np.frompyfunc(lambda entry: entry and entry.posterior, 1, 1)(
+            self._require_entries()
+        ).tolist()
+
+    @property
+    def p_value(self) -> Array:
+        """Each point's goodness of fit, in the shape of `posteriors`.
+
+        It tests the signal's and the background's shape in every scored variable. It is 1 where
+        there are too few events to test, and NaN for a point without exposure.
+        """
+        return self._each(lambda entry: entry.p_value)
+
+    def log_bayes_factor(self, prior: Prior | None = None) -> Array:
+        """Return the natural log of the Bayes factor of a source against none, for each point.
+
+        Parameters
+        ----------
+        prior : `~gammapy.modeling.models.Prior`, optional
+            A proper prior on the norm, which is normalised over norms ≥ 0. By default the
+            estimator's, and the flat one is refused.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            In the shape of `posteriors`.
+        """
+        known: dict[int, Any] = {}
+
+        def factor(entry: Entry) -> float:
+            if id(entry.prior) not in known:
+                density = (entry.prior if prior is None else PriorChoice(prior)).density()
+                known[id(entry.prior)] = density, density.log_integral()
+            return log_bayes_factor(entry.posterior._likelihood, *known[id(entry.prior)])
+
+        return self._each(factor)
+
+    def sample(self, size: int, sed_type: str = "flux", random_state: Seed = None) -> u.Quantity:
+        """Draw joint samples of the points, for derived values such as a hardness ratio.
+
+        The points share no events, and are drawn independently.
+
+        Parameters
+        ----------
+        size : int
+            The number of samples.
+        sed_type : {"flux", "eflux", "dnde", "e2dnde", "norm"}, optional
+            The quantity.
+        random_state : int or `~numpy.random.Generator`, optional
+            The seed.
+
+        Returns
+        -------
+        `~astropy.units.Quantity`
+            With shape (sample, energy) or (sample, time, energy). NaN where there is no exposure.
+        """
+        entries, rng = self._require_entries(), generator(random_state)
+        reference = self._reference(sed_type)
+        norm = np.full((size, *entries.shape), np.nan)
+        for place in np.ndindex(entries.shape):
+            if entries[place] is not None:
+                norm[(slice(None), *place)] = entries[place].posterior.rvs(size, rng)
+                entries[place].posterior._release()
+        return norm * reference
+
+    def _reference(self, sed_type: str) -> u.Quantity:
+        """Return the quantity at norm 1, per energy bin."""
+        if sed_type not in ("dnde", "e2dnde", "flux", "eflux", "norm"):
+            raise ValueError(
+                f"sed_type must be 'dnde', 'e2dnde', 'flux', 'eflux' or 'norm'; got {sed_type!r}."
+            )
+        return (
+            np.ones(self.energy_axis.nbin) * u.one
+            if sed_type == "norm"
+            else getattr(self, f"{sed_type}_ref")[:, 0, 0]
+        )
+
+    def _with(self, values: dict[str, Array]) -> "BasilFluxPoints":
+        """Return a copy with some quantities set."""
+        points = self.copy()
+        for name, array in values.items():
+            points._data[name] = self._data["norm"].copy(data=array[..., None, None])
+        return points
+
+    def __deepcopy__(self, memo: dict) -> "BasilFluxPoints":
+        points = copy.copy(self)
+        points.__dict__.update(
+            copy.deepcopy({k: v for k, v in vars(self).items() if k != "_entries"}, memo)
+        )
+        return points  # posteriors never change, and are shared
+
+    def recompute_ul(self, n_sigma_ul: float = 2) -> "BasilFluxPoints":
+        """Return a copy with upper limits at another level, from the posteriors.
+
+        Parameters
+        ----------
+        n_sigma_ul : float, optional
+            The limit is the quantile at erf(n_sigma_ul / √2).
+
+        Returns
+        -------
+        `BasilFluxPoints`
+        """
+        probability = level(n_sigma_ul)
+        points = self._with(
+            {"norm_ul": self._each(lambda entry: entry.posterior.upper_limit(probability))}
+        )
+        points.meta["n_sigma_ul"] = n_sigma_ul
+        return points
+
+    def plot_violin(
+        self,
+        ax: Any = None,
+        sed_type: str | None = None,
+        energy_power: float = 0,
+        time_format: str = "iso",
+        *,
+        width: float = 0.8,
+        yscale: str = "log",
+        **kwargs: Any,
+    ) -> Any:
+        """Plot each point's posterior as a violin, with its mode and interval, or its upper limit.
+
+        Equal areas of a violin hold equal probability, so on a log axis its width is the density
+        per decade of flux. A light curve has its violins along time.
+
+        Parameters
+        ----------
+        ax : `~matplotlib.axes.Axes`, optional
+            Where to draw. Other points and models may be there already.
+        sed_type : {"dnde", "e2dnde", "flux", "eflux", "norm"}, optional
+            The quantity; by default "dnde".
+        energy_power : float, optional
+            The power of the energy by which it is multiplied.
+        time_format : {"iso", "mjd"}, optional
+            For a light curve.
+        width : float, optional
+            A violin's greatest width, as a share of its bin.
+        yscale : {"log", "linear"}, optional
+            The scale of the flux axis.
+        **kwargs
+            For `~matplotlib.axes.Axes.errorbar`, such as ``color`` and ``label``.
+
+        Returns
+        -------
+        `~matplotlib.axes.Axes`
+        """
+        sed_type = sed_type or self.sed_type_plot_default
+        reference = self._reference(sed_type)
+        points = self if self.has_ul else self.recompute_ul(self.n_sigma_ul or 2)
+        if "norm_errn" not in self.available_quantities:
+            points = points._with(
+                {
+                    name: self._each(
+                        lambda entry, name=name: interval_errors(entry.posterior, self.n_sigma)[
+                            name
+                        ]
+                    )
+                    for name in ("norm_errn", "norm_errp")
+                }
+            )
+        points._require_entries()
+        kwargs["time_format"] = time_format
+        return plot_violins(points, ax, sed_type, reference, energy_power, width, yscale, kwargs)
+
+    def slice_by_idx(self, slices: dict[str, Any]) -> "BasilFluxPoints":
+        """Return some of the points with their posteriors, for indices or slices by axis name."""
+        points = super().slice_by_idx(slices)
+        if self._entries is not None:
+            index = tuple(slices.get(name, slice(None)) for name in reversed(self.geom.axes.names))
+            points._entries = self._entries[(*index, ...)]
+        return points
+
+    def iter_by_axis(self, axis_name: str) -> Iterator["BasilFluxPoints"]:
+        """Yield the points of each bin of an axis, with their posteriors."""
+        for index, points in enumerate(super().iter_by_axis(axis_name)):
+            if self._entries is not None:
+                entries = self.slice_by_idx({axis_name: index})._entries
+                points._entries = entries.reshape(points.geom.data_shape[:-2])
+            yield points
+
+    @classmethod
+    def from_stack(
+        cls, maps: Sequence[Any], axis: Any, meta: dict | None = None
+    ) -> "BasilFluxPoints":
+        """Join points along an axis, with their posteriors. They must share one reference model."""
+        for other in maps[1:]:
+            energy = other.energy_axis.center
+            if not u.allclose(
+                maps[0].reference_spectral_model(energy), other.reference_spectral_model(energy)
+            ):
+                raise ValueError(
+                    "These points have different reference models, so their norms cannot be "
+                    "joined. Estimate them with the same model."
+                )
+        points = super().from_stack(maps, axis, meta)
+        entries = [getattr(member, "_entries", None) for member in maps]
+        if all(entry is not None for entry in entries):
+            points._entries = np.array(entries).reshape(points.geom.data_shape[:-2])
+        return points
+
+    def resample_axis(self, axis_new: Any) -> NoReturn:
+        """Refuse: merged posteriors would keep one background prior per old bin."""
+        raise NotImplementedError(
+            "Merging posteriors keeps one background prior per old bin, which biases sparse data "
+            "low. Run the estimator again with the wider bins."
+        )
+
+    def to_hdulist(
+        self,
+        sed_type: str | None = None,
+        hdu_bands: str | None = None,
+        *,
+        format: str | None = None,
+    ) -> fits.HDUList:
+        """Return Gammapy's table, followed by the posteriors and the reference model."""
+        if hdu_bands is not None:
+            raise ValueError(
+                "hdu_bands cannot apply: flux points are stored as a table. Leave it out."
+            )
+        return io.to_hdulist(self, sed_type, format)
+
+    @classmethod
+    def from_hdulist(cls, hdulist: fits.HDUList) -> "BasilFluxPoints":
+        """Build from what `to_hdulist` returns."""
+        arguments, entries = io.from_hdulist(hdulist, hdulist.filename() or "The HDU list")
+        points = cls(**arguments)
+        points._entries = entries
+        return points
+
+    def write(
+        self,
+        filename: str | os.PathLike[str],
+        sed_type: str | None = None,
+        format: str | None = None,
+        overwrite: bool = False,
+        checksum: bool = False,
+    ) -> None:
+        """Write a file that plain Gammapy opens too.
+
+        Parameters
+        ----------
+        filename : str or `~pathlib.Path`
+            A ``.fits`` file. Any other gets the table alone, with a warning.
+        sed_type, format : str, optional
+            For the table, as in `gammapy.estimators.FluxPoints.to_table`.
+        overwrite : bool, optional
+            Whether an existing file may be replaced.
+        checksum : bool, optional
+            Whether to add FITS checksums.
+        """
+        if ".fits" in expand(filename).suffixes:
+            write_fits(self.to_hdulist(sed_type, format=format), filename, overwrite, checksum)
+            return
+        with atomic(filename, overwrite) as temporary:
+            self.to_table(sed_type=sed_type, format=format).write(temporary)
+        warn(f"{filename} holds the table alone. Write a .fits file to keep the posteriors.")
+
+    @classmethod
+    def read(
+        cls,
+        filename: str | os.PathLike[str],
+        sed_type: str | None = None,
+        format: str | None = None,
+        reference_model: None = None,
+        checksum: bool = False,
+    ) -> "BasilFluxPoints":
+        """Read a FITS file made by `write`, with its posteriors and its reference model.
+
+        Parameters
+        ----------
+        filename : str or `~pathlib.Path`
+            The file.
+        sed_type, format : str, optional
+            Not needed: the points come back whole, whatever the file's table holds.
+        reference_model : None
+            Refused if given, since the norms hold for the stored model only.
+        checksum : bool, optional
+            Whether to verify the file's FITS checksums.
+
+        Returns
+        -------
+        `BasilFluxPoints`
+        """
+        if reference_model is not None:
+            raise ValueError("reference_model cannot apply: the file stores its own. Leave it out.")
+        return cls.from_hdulist(read_fits(filename, checksum))

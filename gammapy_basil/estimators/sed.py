@@ -1,0 +1,350 @@
+"""The flux-point estimator."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.table import MaskedColumn, Table, vstack
+from gammapy.data import GTI
+from gammapy.estimators import Estimator
+from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap
+from gammapy.modeling import Parameter
+from gammapy.modeling.models import Prior
+from gammapy.utils.parallel import ParallelMixin
+
+from ..datasets.cells import Cells
+from ..datasets.groups import Part
+from ..datasets.run import flat, mask_of
+from ..utils.limits import check_limit
+from ..utils.parallel import check_backend, run_tasks
+from ..utils.times import gti_intervals, to_gti
+from ..utils.types import Array
+from ..visualization.distributions import energy_label
+from .checks import warn_of_results
+from .inputs import Inputs
+from .io import Entry
+from .plots import plot_diagnostics
+from .point import Options, estimate, event_probabilities, level
+from .points import BasilFluxPoints
+from .priors import PriorChoice
+
+PER_DATASET = ("counts", "npred", "npred_excess")
+OPTIONAL = {
+    "errn-errp": ("norm_errn", "norm_errp"),
+    "ul": ("norm_ul",),
+    "scan": ("stat_scan",),
+    "sensitivity": ("norm_sensitivity",),
+}
+
+
+class Plan(NamedTuple):
+    """The points to compute."""
+
+    inputs: Inputs
+    #: Energy, then time if there is one.
+    axes: list[Any]
+    gti: GTI | None
+    #: The place, label and cells of each point that has exposure.
+    places: list[tuple[int, ...]]
+    labels: list[str]
+    parts: list[list[Part]]
+
+
+class BasilFluxPointsEstimator(Estimator, ParallelMixin):
+    """BASiL flux points, in place of `~gammapy.estimators.FluxPointsEstimator`.
+
+    ``norm`` is the posterior's mode, the errors reach the ends of its highest-density interval,
+    and ``norm_ul`` is its quantile. The caller's datasets and models are not changed.
+
+    Parameters
+    ----------
+    energy_edges : `~astropy.units.Quantity`, optional
+        The points' edges, which snap to the datasets' energy axis.
+    sum_over_energy_groups : bool, optional
+        Whether to merge the energy bins within a point, even if they are well filled.
+    n_jobs : int, optional
+        The number of worker processes.
+    parallel_backend : {"multiprocessing", "ray"}, optional
+        Ray needs this package's ``ray`` extra.
+    allow_multiple_telescopes : bool, optional
+        Whether the datasets may come from different telescopes.
+    source : str or int, optional
+        The model to measure. The others stay fixed, and count as known signal.
+    n_sigma : float, optional
+        The interval holds the probability erf(n_sigma / √2): 68.27% by default.
+    n_sigma_ul : float, optional
+        The limit is the quantile at erf(n_sigma_ul / √2): 95.45% by default, and 95% at 1.96.
+    n_sigma_sensitivity : float, optional
+        The √TS that the sensitivity's flux is expected to give.
+    selection_optional : str or list of str, optional
+        Any of "errn-errp", "ul", "scan" and "sensitivity", or "all".
+    norm : `~gammapy.modeling.Parameter` or dict, optional
+        Its scan values are used. Its prior, and its bounds above 0, act as the prior.
+    exposure_error : float, optional
+        The relative uncertainty of the exposure, such as 0.1: log-normal, shared by a point's
+        runs, and independent between points.
+    prior : {"flat", "inverse-sqrt"} or `~gammapy.modeling.models.Prior`, optional
+        The prior on the norm. By default it is flat, as in the paper.
+    fit : None
+        Refused if given, since nothing is minimised.
+    reoptimize : False
+        Refused if true, since other parameters cannot be free.
+    """
+
+    tag = "BasilFluxPointsEstimator"
+    _available_selection_optional = list(OPTIONAL)  # noqa: RUF012
+
+    def __init__(
+        self,
+        energy_edges: u.Quantity = [1, 10] * u.TeV,
+        sum_over_energy_groups: bool = False,
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+        allow_multiple_telescopes: bool = False,
+        *,
+        source: int | str = 0,
+        n_sigma: float = 1,
+        n_sigma_ul: float = 2,
+        n_sigma_sensitivity: float = 5,
+        selection_optional: str | Sequence[str] | None = None,
+        norm: Parameter | dict[str, Any] | None = None,
+        exposure_error: float = 0.0,
+        prior: str | Prior | None = None,
+        fit: None = None,
+        reoptimize: bool = False,
+    ) -> None:
+        check_backend(parallel_backend)
+        self.energy_edges = energy_edges
+        self.sum_over_energy_groups = sum_over_energy_groups
+        self.n_jobs = n_jobs
+        self.parallel_backend = parallel_backend
+        self.allow_multiple_telescopes = allow_multiple_telescopes
+        self.source = source
+        self.n_sigma = n_sigma
+        self.n_sigma_ul = n_sigma_ul
+        self.n_sigma_sensitivity = n_sigma_sensitivity
+        self.selection_optional: Any = (
+            [selection_optional] if isinstance(selection_optional, str) else selection_optional
+        )
+        if not isinstance(norm, Parameter):
+            scan = {"scan_min": 0.2, "scan_max": 5, "scan_n_values": 11, "interp": "log"}
+            norm = Parameter(**{"name": "norm", "value": 1, **scan, **(norm or {})})
+        self.norm: Any = norm
+        self.exposure_error = exposure_error
+        self.prior = prior
+        self.fit = fit
+        self.reoptimize = reoptimize
+        self._options()
+
+    def _prior_choice(self) -> PriorChoice:
+        norm = self.norm
+        if self.prior is not None and norm.prior is not None:
+            raise ValueError("Both prior and norm.prior are set. Keep one.")
+        prior = next((p for p in (self.prior, norm.prior) if p is not None), "flat")
+        return PriorChoice(
+            copy.deepcopy(prior), float(np.fmax(norm.min, 0)), float(np.fmin(norm.max, np.inf))
+        )
+
+    def _options(self) -> Options:
+        """Check the settings, which may have changed since the estimator was made."""
+        if self.reoptimize:
+            raise ValueError(
+                "reoptimize=True cannot apply: the posterior is of the norm alone, with all other "
+                "parameters fixed. Gammapy's FluxPointsEstimator can reoptimize on these datasets."
+            )
+        if self.fit is not None:
+            raise ValueError(
+                "fit cannot apply: the posterior is integrated, not minimised. Leave it out."
+            )
+        if self.norm.name != "norm" or self.norm.frozen:
+            raise ValueError("norm must be a free Parameter with the name 'norm'.")
+        if not 0 <= self.exposure_error <= 1:
+            raise ValueError(
+                f"exposure_error is a fraction from 0 to 1, such as 0.1; got {self.exposure_error}."
+            )
+        if not 0 < self.n_sigma_sensitivity < np.inf:
+            raise ValueError(
+                f"n_sigma_sensitivity must be positive; got {self.n_sigma_sensitivity}."
+            )
+        level(self.n_sigma)
+        level(self.n_sigma_ul)
+        selection = self.selection_optional
+        scan = np.asarray(self.norm.scan_values, dtype=float) if "scan" in selection else None
+        if scan is not None and not (scan >= 0).all():
+            raise ValueError(
+                "The norm's scan values must be ≥ 0: a negative flux has no posterior."
+            )
+        return Options(
+            self._prior_choice().density(),
+            self.exposure_error,
+            self.n_sigma,
+            self.n_sigma_ul if "ul" in selection else None,
+            self.n_sigma_sensitivity if "sensitivity" in selection else None,
+            scan,
+        )
+
+    def _plan(self, datasets: Any) -> Plan:
+        inputs = Inputs(datasets, self.source, self.energy_edges, self.allow_multiple_telescopes)
+        spans = [s for dataset in inputs.datasets if len(s := gti_intervals(dataset.gti))]
+        gti = to_gti(np.array([[s[0, 0], s[-1, 1]] for s in spans])) if spans else None
+        plan = Plan(inputs, [inputs.binning.axis], gti, [], [], [])
+        self._add_points(plan, inputs.cells, (), "")
+        return plan
+
+    def _add_points(
+        self, plan: Plan, runs: Sequence[Cells], place: tuple[int, ...], when: str
+    ) -> None:
+        """Add the energy bins in which these runs have exposure."""
+        binning = plan.inputs.binning
+        edges = binning.axis.edges.to_value("TeV")
+        for index in range(edges.size - 1):
+            parts = []
+            for run in runs:
+                owner = run.source.dataset
+                cells = run.between(*binning.bins[owner, index : index + 2])
+                if cells.bin.size:
+                    parts.append(
+                        Part(
+                            cells,
+                            (cells.bin + binning.shifts[owner]) * (not self.sum_over_energy_groups),
+                        )
+                    )
+            if parts:
+                plan.places.append((*place, index))
+                plan.labels.append(energy_label(*edges[index : index + 2]) + when)
+                plan.parts.append(parts)
+
+    def _map(self, function: Any, plan: Plan, options: Options) -> list[Any]:
+        tasks = [(parts, options) for parts in plan.parts]
+        return run_tasks(function, tasks, self.n_jobs, self.parallel_backend, "Flux points")
+
+    def run(self, datasets: Any) -> BasilFluxPoints:
+        """Estimate the flux points.
+
+        Parameters
+        ----------
+        datasets : `~gammapy.datasets.Datasets`, list or `BasilDataset`
+            With their models set. A plain `~gammapy.datasets.SpectrumDatasetOnOff` gives the
+            posterior of its counts alone.
+
+        Returns
+        -------
+        `BasilFluxPoints`
+            A point without exposure is NaN, with ``success`` false.
+        """
+        options, plan = self._options(), self._plan(datasets)
+        shape, names = tuple(axis.nbin for axis in reversed(plan.axes)), plan.inputs.names
+        check_limit(
+            "flux points × datasets", np.prod(shape) * len(names), "Stack the datasets first."
+        )
+        results = self._map(estimate, plan, options)
+        warn_of_results(results, plan.labels)
+
+        wanted = [
+            "norm",
+            "norm_err",
+            *(q for key in OPTIONAL if key in self.selection_optional for q in OPTIONAL[key]),
+        ]
+        data = {name: np.full(shape, np.nan) for name in (*wanted, "ts", "stat", "stat_null")}
+        extra_axes: dict[str, Any] = {}
+        if options.scan is not None:
+            data["stat_scan"] = np.full((*shape, options.scan.size), np.nan)
+            extra_axes["stat_scan"] = MapAxis.from_nodes(options.scan, name="norm")
+        per_dataset = np.full((len(PER_DATASET), *shape, len(names)), np.nan)
+        success, entries, prior = np.zeros(shape, bool), np.full(shape, None), self._prior_choice()
+        for place, result in zip(plan.places, results, strict=True):
+            for name, array in data.items():
+                array[place] = result.values[name]
+            success[place], entries[place] = True, Entry(result.posterior, result.p_value, prior)
+            np.moveaxis(per_dataset, 0, -1)[place][result.datasets] = result.per_dataset.T
+        names, per_dataset = self._finish_datasets(plan, success, per_dataset)
+        data |= {**dict(zip(PER_DATASET, per_dataset, strict=True)), "success": success}
+        extra_axes |= dict.fromkeys(PER_DATASET, LabelMapAxis(names, name="dataset"))
+
+        maps = {}
+        for name, array in data.items():
+            geom = RegionGeom(
+                None, axes=[extra_axes[name], *plan.axes] if name in extra_axes else plan.axes
+            )
+            maps[name] = RegionNDMap(geom, array[..., None, None])
+        meta = {
+            "n_sigma": self.n_sigma,
+            "n_sigma_ul": self.n_sigma_ul,
+            "sed_type_init": "likelihood",
+            "SED_TYPE": "likelihood",
+        }
+        points = BasilFluxPoints(maps, plan.inputs.reference_model(), meta=meta, gti=plan.gti)
+        points._entries = entries
+        return points
+
+    def _finish_datasets(
+        self, plan: Plan, success: Array, per_dataset: Array
+    ) -> tuple[list[str], Any]:
+        """Fill in datasets that a point does not draw on, as Gammapy does."""
+        inputs = plan.inputs
+        npred, excess = np.where(success[:, None], np.nan_to_num(per_dataset[1:]), np.nan)
+        counts = np.zeros(npred.shape, dtype=int)
+        for index, dataset in enumerate(inputs.datasets):
+            used = mask_of(dataset, dataset.mask_safe, dataset.mask_fit) & (
+                dataset.counts_off is not None
+            )
+            counts[:, index] = np.diff(
+                np.r_[0, np.cumsum(flat(dataset.counts) * used)][inputs.binning.bins[index]]
+            )
+        return inputs.names, [counts, npred, excess]
+
+    def signal_probabilities(self, datasets: Any) -> Table:
+        """Return the On events, with each one's probability of coming from the source.
+
+        Parameters
+        ----------
+        datasets : `~gammapy.datasets.Datasets`, list or `BasilDataset`
+            As for `run`.
+
+        Returns
+        -------
+        `~astropy.table.Table`
+            The events' columns, with ``DATASET``, ``RUN`` and ``SIGNAL_PROBABILITY``. The last is
+            from the event's own flux point, and is masked for an event that is in none.
+        """
+        plan = self._plan(datasets)
+        plain = [dataset.name for dataset in plan.inputs.datasets if not hasattr(dataset, "_runs")]
+        if plain:
+            raise TypeError(f"Dataset {plain[0]} has no events. Pass it through BasilMaker.")
+        tables = {}
+        for index, dataset in enumerate(plan.inputs.datasets):
+            for number, run in enumerate(dataset._runs):
+                table = tables[index, number] = run.on.table.copy()
+                table["DATASET"], table["RUN"] = (
+                    np.full(len(table), dataset.name),
+                    np.full(len(table), run.name),
+                )
+                table["SIGNAL_PROBABILITY"] = MaskedColumn(np.full(len(table), np.nan), mask=True)
+        for point in self._map(event_probabilities, plan, self._options()):
+            for index, number, rows, values in point:
+                tables[index, number]["SIGNAL_PROBABILITY"][rows] = values
+        every = list(tables.values())
+        return vstack(
+            [table for table in every if len(table)] or every[:1], metadata_conflicts="silent"
+        )
+
+    def plot_diagnostics(self, datasets: Any, figsize: tuple[float, float] | None = None) -> Any:
+        """Plot On events, Off events and the fitted model, for each point and variable.
+
+        Each panel gives its goodness of fit. `BasilFluxPoints.p_value` combines a point's panels.
+
+        Parameters
+        ----------
+        datasets : `~gammapy.datasets.Datasets`, list or `BasilDataset`
+            As for `run`.
+        figsize : tuple of float, optional
+            In inches.
+
+        Returns
+        -------
+        `~numpy.ndarray` of `~matplotlib.axes.Axes`
+        """
+        plan = self._plan(datasets)
+        return plot_diagnostics(plan.parts, plan.labels, self._options(), figsize)
