@@ -1,0 +1,33 @@
+"""Bayesian flux points without cuts (BASiL, D'Amico et al. 2021), for Gammapy."""
+
+from importlib.metadata import version
+
+from .datasets.core import BasilDataset
+from .estimators.lightcurve import BasilLightCurveEstimator
+from .estimators.points import BasilFluxPoints
+from .estimators.sed import BasilFluxPointsEstimator
+from .likelihoods.core import EventLikelihood
+from .likelihoods.psf import PSFLikelihood
+from .likelihoods.template import TemplateLikelihood
+from .makers.core import BasilMaker
+from .makers.psf import attach_psf
+from .simulation.arrays import simulate_on_off
+from .stats.onoff import OnOffPosterior
+from .utils.messages import BasilWarning
+
+__version__ = version("gammapy-basil")
+
+__all__ = [
+    "BasilDataset",
+    "BasilFluxPoints",
+    "BasilFluxPointsEstimator",
+    "BasilLightCurveEstimator",
+    "BasilMaker",
+    "BasilWarning",
+    "EventLikelihood",
+    "OnOffPosterior",
+    "PSFLikelihood",
+    "TemplateLikelihood",
+    "attach_psf",
+    "simulate_on_off",
+]

@@ -1,0 +1,1 @@
+"""Simulated measurements, observations and studies."""

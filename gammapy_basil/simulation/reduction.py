@@ -1,0 +1,80 @@
+"""Gammapy's standard 1D reduction, for the demo, the studies and the tests."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import astropy.units as u
+from astropy.coordinates import SkyCoord
+from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
+from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker, SpectrumDatasetMaker
+from gammapy.maps import MapAxis, RegionGeom
+from regions import CircleSkyRegion
+
+from ..datasets.core import BasilDataset
+from ..datasets.stacking import like
+from ..makers.core import BasilMaker
+from .observation import TARGET
+
+AXIS = MapAxis.from_energy_bounds(0.1, 100, nbin=30, unit="TeV")
+AXIS_TRUE = MapAxis.from_energy_bounds(0.05, 200, nbin=60, unit="TeV", name="energy_true")
+
+
+def circle(radius: float, centre: SkyCoord = TARGET) -> CircleSkyRegion:
+    """Return a circle with a radius in deg."""
+    return CircleSkyRegion(centre, radius * u.deg)
+
+
+def reduce(
+    observations: Iterable[Any],
+    region: Any,
+    maker: BasilMaker | None = None,
+    axis: MapAxis = AXIS,
+    *,
+    containment_correction: bool = True,
+    safe: bool = True,
+    **background: Any,
+) -> Datasets:
+    """Reduce runs with reflected regions; with ``maker``, keep their events."""
+    empty = SpectrumDataset.create(
+        RegionGeom.create(region, axes=[axis]), energy_axis_true=AXIS_TRUE
+    )
+    makers = [
+        SpectrumDatasetMaker(["counts", "exposure", "edisp"], containment_correction),
+        ReflectedRegionsBackgroundMaker(**background),
+        *([SafeMaskMaker(methods=["aeff-max"], aeff_percent=10)] if safe else []),
+        *([maker] if maker else []),
+    ]
+    datasets = Datasets()
+    for observation in observations:
+        dataset = empty.copy(name=str(observation.obs_id))
+        for step in makers:
+            dataset = step.run(dataset, observation)
+        datasets.append(dataset)
+    return datasets
+
+
+def prepare(
+    observation: Any,
+    region: Any,
+    alpha: float,
+    maker: BasilMaker | None = None,
+    axis: MapAxis = AXIS,
+    axis_true: MapAxis = AXIS_TRUE,
+) -> BasilDataset:
+    """Return a dataset to `~BasilDataset.fake`, with the responses' background as its own."""
+    maker = maker or BasilMaker()
+    empty = SpectrumDataset.create(
+        RegionGeom.create(region, axes=[axis]), energy_axis_true=axis_true
+    )
+    steps = SpectrumDatasetMaker(
+        ["exposure", "edisp", "background"], not maker.containment_correction
+    )
+    dataset = steps.run(empty, observation)
+    on_off = SpectrumDatasetOnOff.from_spectrum_dataset(
+        dataset=dataset,
+        acceptance=alpha,
+        acceptance_off=1.0,
+        counts_off=like(dataset.counts, dataset.background.data / alpha),
+        name=str(observation.obs_id),
+    )
+    return maker.run(on_off, observation)
