@@ -1,0 +1,88 @@
+"""The commands and their options."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from .console import console
+from .demo import run_demo
+from .run import run_analysis
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+traceback_option = click.option(
+    "--traceback", is_flag=True, help="Show where an error arose, for a bug report."
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="gammapy-basil", prog_name="gammapy-basil")
+def main() -> None:
+    """Bayesian flux points without cuts (BASiL), for Gammapy."""
+
+
+@main.command()
+@traceback_option
+def demo(traceback: bool) -> None:
+    """Compare BASiL's flux points with Gammapy's.
+
+    It uses the H.E.S.S. Crab runs if $GAMMAPY_DATA holds them, and else a simulated observation.
+    It writes flux_points.fits and violin.png to ./basil-demo/, in place of an earlier demo's.
+    """
+    with console(traceback):
+        run_demo(Path("basil-demo"))
+
+
+@main.command()
+@click.argument("config", type=FILE)
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the results.",
+)
+@click.option(
+    "--model",
+    type=FILE,
+    help="A Gammapy models YAML file to fit. By default, a power law named as flux_points.source.",
+)
+@click.option(
+    "--template",
+    type=FILE,
+    help="A file from TemplateLikelihood.write, whose variable is scored as well.",
+)
+@click.option("--psf", type=FILE, help="A FITS file with a GADF PSF, for point-like runs.")
+@click.option(
+    "--n-jobs",
+    type=click.IntRange(min=1),
+    help="The number of worker processes. By default, general.n_jobs.",
+)
+@click.option(
+    "--progress/--no-progress",
+    default=None,
+    help="Show progress bars. By default, only on a terminal.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace earlier results in the folder.")
+@click.version_option(package_name="gammapy-basil", prog_name="gammapy-basil")
+@traceback_option
+def run(
+    config: Path,
+    output: Path,
+    model: Path | None,
+    template: Path | None,
+    psf: Path | None,
+    n_jobs: int | None,
+    progress: bool | None,
+    overwrite: bool,
+    traceback: bool,
+) -> None:
+    """Make flux points from a Gammapy config file.
+
+    CONFIG is an AnalysisConfig YAML file for a 1D analysis with reflected regions. The data are
+    reduced, the model is fitted, and the points are printed. The folder gets flux_points.fits, the
+    datasets, the fitted model, and the violin and diagnostic plots.
+    """
+    with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
+        run_analysis(config, output, model, template, psf, n_jobs, overwrite, messages)

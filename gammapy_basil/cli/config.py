@@ -1,0 +1,156 @@
+"""Reading an ``AnalysisConfig``, and checking it before any work is done."""
+
+import difflib
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from gammapy.analysis import AnalysisConfig
+from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker
+from gammapy.maps import Map
+from pydantic import BaseModel, ValidationError
+
+from ..utils.limits import LIMITS
+from ..utils.messages import warn
+from .console import blame, describe, shorten
+from .text import read_yaml
+
+#: Settings without effect here, which are reported unless they have Gammapy's default.
+UNUSED = {
+    "general.log": "warnings go to stderr and to summary.txt",
+    "general.outdir": "the results go to --output",
+    "general.datasets_file": "the runs are reduced anew, and the datasets go to --output",
+    "general.models_file": "give the model with --model",
+    "datasets.geom.wcs": "it is for 3D analyses",
+    "datasets.geom.selection": "for a 1D offset cut, set offset-max in datasets.safe_mask",
+    "datasets.map_selection": "it is for 3D analyses",
+    "excess_map": "it is for 3D analyses",
+    "light_curve": "use BasilLightCurveEstimator on the datasets that are written",
+}
+
+
+def read_config(path: Path) -> AnalysisConfig:
+    """Return the settings of a 1D analysis, or raise with the key at fault."""
+    with blame(path):
+        settings = read_yaml(path)
+        try:
+            config = AnalysisConfig.model_validate(settings)
+        except Exception as error:
+            raise ValueError(_fault(AnalysisConfig(), settings) or describe(error)) from error
+        _check_datasets(config)
+        _check_selection(config)
+    given, default = config.model_dump(mode="json"), AnalysisConfig().model_dump(mode="json")
+    for key, reason in UNUSED.items():
+        own, usual = (reduce(dict.__getitem__, key.split("."), d) for d in (given, default))
+        if own != usual:
+            warn(f"{key} is not applied: {reason}.")
+    return config
+
+
+def _fault(section: BaseModel, settings: dict[Any, Any], prefix: str = "") -> str | None:
+    """Try the settings one by one: some of Gammapy's validators fail without naming the key."""
+    known = list(type(section).model_fields)
+    for name, value in settings.items():
+        key = f"{prefix}{shorten(name, 60)}"
+        if name not in known:
+            close = difflib.get_close_matches(str(name).lower(), known, 1)
+            cure = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(known)}."
+            return f"unknown key {key}. {cure}"
+        member = getattr(section, name)
+        if isinstance(member, BaseModel) and isinstance(value, dict):
+            if fault := _fault(member, value, f"{key}."):
+                return fault
+            continue
+        try:
+            type(section).model_validate({name: value})
+        except Exception as error:
+            reason = error.errors()[0]["msg"] if isinstance(error, ValidationError) else str(error)
+            reason = shorten(reason.removeprefix("Value error, "), 200).rstrip(".")
+            example = {"radius": "0.25 deg", "lon": "83.63 deg", "lat": "22.01 deg"}.get(name)
+            example = "1 TeV" if name in ("min", "max") else example
+            cure = f" Give a number with its unit, such as '{example}'." if example else ""
+            return f"{key} cannot be {shorten(repr(value), 80)}: {reason}.{cure}"
+    return None
+
+
+def _get(config: AnalysisConfig, key: str) -> Any:
+    return reduce(getattr, key.split("."), config)
+
+
+def _require(config: AnalysisConfig, key: str, optional: bool = False) -> bool:
+    """Raise unless a section is complete or, if optional, empty. Return whether it is set."""
+    section = dict(_get(config, key))
+    missing = [name for name, value in section.items() if value is None]
+    if optional and len(missing) == len(section):
+        return False
+    if missing:
+        raise ValueError(f"{key} lacks {', '.join(missing)}. Set all of {', '.join(section)}.")
+    return True
+
+
+def _check_circle(config: AnalysisConfig, key: str, widest: u.Quantity) -> None:
+    circle = _get(config, key)
+    if not 0 * u.deg < circle.radius <= widest:
+        raise ValueError(f"{key}.radius must be above 0 and up to {widest}; got {circle.radius}.")
+    if not (np.isfinite(circle.lon) and abs(circle.lat) <= 90 * u.deg):
+        raise ValueError(
+            f"{key} has lon {circle.lon} and lat {circle.lat}, which is not on the sky. Are they "
+            "swapped?"
+        )
+
+
+def _check_datasets(config: AnalysisConfig) -> None:
+    datasets = config.datasets
+    if datasets.type != "1d":
+        raise ValueError(
+            f"datasets.type is {datasets.type!r}, but BASiL needs On and Off regions. Set it to "
+            "'1d', with datasets.on_region."
+        )
+    background = datasets.background
+    if background.method != "reflected":
+        raise ValueError(
+            f"datasets.background.method is {background.method or 'not set'}, but BASiL needs Off "
+            "events. Set it to 'reflected'."
+        )
+    _require(config, "datasets.on_region")
+    _check_circle(config, "datasets.on_region", 5 * u.deg)
+    for key in (
+        "datasets.geom.axes.energy",
+        "datasets.geom.axes.energy_true",
+        "flux_points.energy",
+    ):
+        _require(config, key)
+        axis, most = _get(config, key), LIMITS["energy bins"]
+        if not 0 * u.TeV < axis.min < axis.max < np.inf * u.TeV:
+            raise ValueError(f"{key} needs 0 < min < max; got {axis.min} and {axis.max}.")
+        if not 1 <= axis.nbins <= most:
+            raise ValueError(f"{key}.nbins must be from 1 to {most}; got {axis.nbins}.")
+    span = config.fit.fit_range
+    if span.min is not None and span.max is not None and not span.min < span.max:
+        raise ValueError(f"fit.fit_range needs min < max; got {span.min} and {span.max}.")
+    with blame("datasets.safe_mask.parameters"):
+        SafeMaskMaker(methods=datasets.safe_mask.methods, **datasets.safe_mask.parameters)
+    with blame("datasets.background.parameters"):
+        ReflectedRegionsBackgroundMaker(**background.parameters)
+    if background.exclusion is not None:
+        with blame(f"datasets.background.exclusion, {background.exclusion}"):
+            Map.read(background.exclusion)
+
+
+def _check_selection(config: AnalysisConfig) -> None:
+    if config.general.n_jobs < 1:
+        raise ValueError(f"general.n_jobs must be at least 1; got {config.general.n_jobs}.")
+    if _require(config, "observations.obs_cone", optional=True):
+        _check_circle(config, "observations.obs_cone", 180 * u.deg)
+    if _require(config, "observations.obs_time", optional=True):
+        start, stop = config.observations.obs_time.start, config.observations.obs_time.stop
+        if start.shape != stop.shape or not np.all(start < stop):
+            raise ValueError("observations.obs_time needs one later stop for each start.")
+        order = start.ravel().argsort()
+        if np.any(start.ravel()[order][1:] < stop.ravel()[order][:-1]):
+            raise ValueError(
+                "observations.obs_time has intervals that overlap, which would count events twice. "
+                "Merge them."
+            )

@@ -1,0 +1,105 @@
+"""What a command says on stderr, and the global settings that it holds while it runs."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+import gammapy.utils.pbar
+import matplotlib.pyplot as plt
+from astropy.utils import iers
+from tqdm import tqdm
+
+from ..utils.messages import BasilWarning
+
+
+def shorten(text: object, most: int = 600) -> str:
+    """Return one line of bounded length: an error may quote a value of any size."""
+    line = " ".join(str(text).split())
+    return line if len(line) <= most else f"{line[: most * 2 // 3]} ... {line[-most // 3 :]}"
+
+
+def describe(error: BaseException) -> str:
+    """Return an error's message, with its class where the message alone says little."""
+    is_plain = isinstance(error, ValueError | OSError | TypeError | RuntimeError) and str(error)
+    return str(error) if is_plain else f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def blame(what: object) -> Iterator[None]:
+    """Name the key, file or run behind an error from Gammapy or the library."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"{what}: {describe(error)}") from error
+
+
+@contextmanager
+def progress_bars(show: bool) -> Iterator[None]:
+    """Set Gammapy's switch, which the estimators follow too."""
+    before, gammapy.utils.pbar.SHOW_PROGRESS_BAR = gammapy.utils.pbar.SHOW_PROGRESS_BAR, show
+    try:
+        yield
+    finally:
+        gammapy.utils.pbar.SHOW_PROGRESS_BAR = before
+
+
+@contextmanager
+def offline() -> Iterator[None]:
+    """Use the Earth-rotation table that came with astropy, however old. It moves no flux."""
+    with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
+        yield
+
+
+class _Collector(logging.Handler):
+    """Gathers each distinct warning once, whether it was warned or logged."""
+
+    #: Logged lines whose cause the command reports itself, with the run and the cure.
+    REPEATS = ("Skipping run with missing HDUs", "No OFF region found", "BasilMaker failed")
+
+    def __init__(self, echo: bool) -> None:
+        super().__init__(logging.WARNING)
+        self.echo = echo
+        self.messages: list[str] = []
+
+    def add(self, message: object, *_: Any) -> None:
+        text = " ".join(str(message).split())
+        if text not in self.messages:
+            self.messages.append(text)
+            if self.echo:
+                with tqdm.external_write_mode():
+                    click.echo(f"Warning: {text}", err=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not any(repeat in record.getMessage() for repeat in self.REPEATS):
+            self.add(record.getMessage())
+
+
+@contextmanager
+def collect(echo: bool) -> Iterator[list[str]]:
+    """Yield a list that fills with the warnings, as plain lines."""
+    collector, root = _Collector(echo), logging.getLogger()
+    # With a handler in place, Analysis leaves the logging alone and opens no log file.
+    handlers, root.handlers = root.handlers, [collector]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", BasilWarning)
+            warnings.showwarning = collector.add  # type: ignore[assignment]
+            yield collector.messages
+    finally:
+        root.handlers = handlers
+
+
+@contextmanager
+def console(traceback: bool, progress: bool = False) -> Iterator[list[str]]:
+    """Run a command without network or display, and end any failure in one short message."""
+    plt.switch_backend("agg")
+    try:
+        with offline(), progress_bars(progress), collect(echo=True) as messages:
+            yield messages
+    except Exception as error:
+        if traceback:
+            raise
+        raise click.ClickException(shorten(describe(error))) from error

@@ -1,0 +1,140 @@
+"""From runs to datasets with events: ``Analysis`` on each run, then `BasilMaker`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gammapy.analysis import Analysis, AnalysisConfig
+from gammapy.data import Observations
+from gammapy.datasets import Datasets
+from gammapy.irf import PSF3D, EnergyDependentMultiGaussPSF, PSFKing
+
+from ..datasets.core import BasilDataset
+from ..likelihoods.core import EventLikelihood
+from ..likelihoods.psf import PSFLikelihood
+from ..makers.core import BasilMaker
+from ..makers.psf import attach_psf
+from ..utils.columns import THETA2
+from ..utils.files import read_fits
+from ..utils.messages import listed, warn
+from ..utils.parallel import run_tasks
+from .console import blame, collect, offline, progress_bars
+from .observations import POINT_LIKE, leave_out
+
+PSF_CLASSES = {"PSF_TABLE": PSF3D, "PSF_KING": PSFKing, "PSF_3GAUSS": EnergyDependentMultiGaussPSF}
+
+
+def read_psf(path: Path) -> Any:
+    """Return the one PSF in a file, of whichever class its header names."""
+    with blame(f"--psf {path}"):
+        kinds = [str(hdu.header.get("HDUCLAS4")).upper() for hdu in read_fits(path)]
+        found = [index for index, kind in enumerate(kinds) if kind in PSF_CLASSES]
+        if len(found) != 1:
+            raise ValueError(
+                f"it has {len(found)} extensions with HDUCLAS4 among {listed(PSF_CLASSES)}, and "
+                "needs one. Write it with a Gammapy PSF's write method."
+            )
+        return PSF_CLASSES[kinds[found[0]]].read(path, hdu=found[0])
+
+
+def reduce_runs(
+    config: AnalysisConfig,
+    observations: list[Any],
+    psf: Any,
+    template: EventLikelihood | None,
+    spatial_model: Any,
+) -> Datasets:
+    """Return the runs' datasets, named by run and stacked if the config says so."""
+    total, seen = Counter(o.obs_id for o in observations), Counter[int]()
+    names = []
+    for observation in observations:
+        run = observation.obs_id
+        seen[run] += 1
+        names.append(f"{run}-{seen[run]}" if total[run] > 1 else str(run))
+    tasks = [
+        (config, observation, name, psf, template, spatial_model)
+        for observation, name in zip(observations, names, strict=True)
+    ]
+    # Analysis reduces 1D runs one after another, whatever its n_jobs.
+    results = run_tasks(_task, tasks, config.general.n_jobs, "multiprocessing", "Runs")
+
+    datasets = Datasets()
+    reasons: dict[str, list[str]] = {}
+    for name, (outcome, messages) in zip(names, results, strict=True):
+        for message in messages:
+            warn(message)
+        if isinstance(outcome, str):
+            reasons.setdefault(outcome, []).append(name)
+        else:
+            datasets.append(outcome)
+    for reason, runs in reasons.items():
+        leave_out(runs, reason)
+    if not len(datasets):
+        raise ValueError(f"No run is left to analyse: {' '.join(reasons)}")
+    return Datasets([datasets.stack_reduce(name="stacked")]) if config.datasets.stack else datasets
+
+
+def _task(
+    config: AnalysisConfig, observation: Any, name: str, *more: Any
+) -> tuple[BasilDataset | str, list[str]]:
+    """Reduce one run and hand back its warnings, which a worker process cannot record."""
+    with offline(), progress_bars(False), collect(echo=False) as messages, blame(f"Run {name}"):
+        return _reduce(config, observation, name, *more), messages
+
+
+def _reduce(
+    config: AnalysisConfig,
+    observation: Any,
+    name: str,
+    psf: Any,
+    template: EventLikelihood | None,
+    spatial_model: Any,
+) -> BasilDataset | str:
+    """Return a run's dataset, or the reason why it has none."""
+    config = config.model_copy(deep=True)
+    settings = config.datasets
+    settings.stack = False
+    observation = _with_psf(observation, psf, settings.containment_correction)
+    # Gammapy's correction is for a point at the region's centre; ours follows the source's model.
+    own_correction = settings.containment_correction and spatial_model is not None
+    settings.containment_correction &= not own_correction
+
+    analysis = Analysis(config)
+    analysis.observations = Observations([observation])
+    analysis.get_datasets()
+    if not len(analysis.datasets):
+        return (
+            "no Off region fits. Check datasets.on_region, whose radius must be well below its "
+            "offset from the pointing, and the exclusion mask."
+        )
+    dataset = analysis.datasets[0]
+    if not np.any(dataset.exposure.data > 0):
+        return "datasets.on_region is outside the field of view."
+    if not dataset.mask_safe.data.any():
+        return "datasets.safe_mask leaves no energy bin."
+
+    likelihood = template
+    # A template of θ² takes the PSF's place.
+    if observation.psf is not None and not (template and THETA2 in template.column.upper()):
+        angular = PSFLikelihood(spatial_model)
+        likelihood = angular * template if template else angular
+    maker = BasilMaker(likelihood, containment_correction=own_correction)
+    return maker.run(dataset.copy(name=name), observation)
+
+
+def _with_psf(observation: Any, psf: Any, containment_correction: bool) -> Any:
+    """Return a run whose responses suit a circular On region."""
+    rad_max = observation.rad_max
+    if psf is not None:
+        if rad_max is None:
+            raise ValueError("--psf is for point-like runs, and this is not one. Leave it out.")
+        return attach_psf(observation, psf)
+    if rad_max is not None and (containment_correction or not rad_max.is_fixed_rad_max):
+        raise ValueError(f"its responses are point-like. {POINT_LIKE}")
+    if observation.psf is None and containment_correction:
+        raise ValueError(
+            "it has no PSF for datasets.containment_correction. Add psf to "
+            "observations.required_irf to leave such runs out."
+        )
+    return observation

@@ -1,0 +1,134 @@
+"""``gammapy-basil run``: from a config file to a folder of results."""
+
+import inspect
+import math
+from importlib.metadata import version
+from pathlib import Path
+
+import click
+import matplotlib.pyplot as plt
+import numpy as np
+from gammapy.analysis import AnalysisConfig
+from gammapy.datasets import Datasets
+
+from ..estimators.points import BasilFluxPoints
+from ..estimators.sed import BasilFluxPointsEstimator
+from ..likelihoods.template import TemplateLikelihood
+from ..utils.messages import listed, warn
+from . import report
+from .config import read_config
+from .console import blame
+from .models import Fitted, fit_models, read_models
+from .observations import select_observations
+from .output import staged
+from .reduction import read_psf, reduce_runs
+
+RESULTS = (
+    "flux_points.fits",
+    "datasets/datasets.yaml",
+    "fitted_model.yaml",
+    "fitted_model_covariance.dat",
+    "violin.png",
+    "diagnostics.png",
+    "summary.txt",
+)
+
+
+def run_analysis(
+    config_file: Path,
+    output: Path,
+    model_file: Path | None,
+    template_file: Path | None,
+    psf_file: Path | None,
+    n_jobs: int | None,
+    overwrite: bool,
+    messages: list[str],
+) -> None:
+    """Reduce, fit, estimate and write. ``messages`` fills with the warnings meanwhile."""
+    config = read_config(config_file)
+    config.general.n_jobs = n_jobs or config.general.n_jobs
+    source = config.flux_points.source
+    estimator = _estimator(config)
+    models = read_models(model_file, source)
+    psf = None if psf_file is None else read_psf(psf_file)
+    with blame("--template"):
+        template = None if template_file is None else TemplateLikelihood.read(template_file)
+
+    with staged(output, RESULTS, overwrite) as folder:
+        observations = select_observations(config)
+        datasets = reduce_runs(config, observations, psf, template, models[source].spatial_model)
+        fitted = fit_models(config, datasets, models)
+        with blame("flux_points"):
+            points = estimator.run(datasets)
+            if not points.success.data.any():
+                raise ValueError(
+                    "no point has exposure. Move flux_points.energy inside the safe range and "
+                    "fit.fit_range."
+                )
+
+        points.write(folder / "flux_points.fits")
+        (folder / "datasets").mkdir()
+        datasets.write(folder / "datasets" / "datasets.yaml")
+        if fitted.models is not None:
+            fitted.models.write(folder / "fitted_model.yaml")
+        curve = (models[source].spectral_model, "Fitted model") if fitted.is_reference else None
+        report.save_violins(folder / "violin.png", points, source, curve=curve)
+        _save_diagnostics(folder / "diagnostics.png", estimator, datasets)
+        text = _results(datasets, fitted, points)
+        versions = ", ".join(f"{name} {version(name)}" for name in ("gammapy-basil", "gammapy"))
+        summary = [versions, text, *(f"Warning: {message}" for message in messages)]
+        (folder / "summary.txt").write_text("\n\n".join(summary) + "\n", encoding="utf-8")
+    click.echo(text.encode("ascii", "backslashreplace").decode())
+    click.echo(f"Results written to {output}", err=True)
+
+
+def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:
+    settings = config.flux_points
+    axis, parameters = settings.energy, dict(settings.parameters)
+    with blame("flux_points.parameters"):
+        known = inspect.signature(BasilFluxPointsEstimator).parameters
+        allowed = [name for name in known if name not in ("energy_edges", "source", "n_jobs")]
+        if unknown := [name for name in parameters if name not in allowed]:
+            raise ValueError(f"unknown key {listed(unknown)}. Choose from {', '.join(allowed)}.")
+        for name in ("n_sigma", "n_sigma_ul", "n_sigma_sensitivity", "exposure_error"):
+            if name in parameters:
+                with blame(name):  # YAML takes 1e-1 for text
+                    parameters[name] = float(parameters[name])
+        # The table and the violins need errors and limits.
+        selection = parameters.pop("selection_optional", None) or []
+        selection = [selection] if isinstance(selection, str) else selection
+        return BasilFluxPointsEstimator(
+            np.geomspace(axis.min, axis.max.to(axis.min.unit), axis.nbins + 1),
+            source=settings.source,
+            n_jobs=config.general.n_jobs,
+            selection_optional=list(dict.fromkeys([*selection, "errn-errp", "ul"])),
+            **parameters,
+        )
+
+
+def _save_diagnostics(path: Path, estimator: BasilFluxPointsEstimator, datasets: Datasets) -> None:
+    try:
+        figure = estimator.plot_diagnostics(datasets).flat[0].figure
+    except ValueError as error:  # counts alone, or too many points: the results still hold
+        warn(f"{path.name} is not written. {error}")
+        return
+    figure.savefig(path, dpi=120)
+    plt.close(figure)
+
+
+def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str:
+    runs = dict.fromkeys(run.name for dataset in datasets for run in dataset._runs)
+    interval, limit = (math.erf(n / math.sqrt(2)) for n in (points.n_sigma, points.n_sigma_ul))
+    columns = [
+        report.energy_column(points),
+        *report.flux_columns(points, "E^2 dN/dE"),
+        report.number_column("fit p-value", points.p_value, ".2g"),
+    ]
+    parts = [f"Runs: {', '.join(runs)}"]
+    if fitted.is_reference:
+        parts.append(f"Fitted model:\n{report.parameter_lines(fitted.models)}")
+    parts.append(
+        f"{report.FLUX}: mode and {interval:.2%} interval, or {limit:.2%} upper limit.\n"
+        + report.table(columns)
+    )
+    return "\n\n".join(parts)

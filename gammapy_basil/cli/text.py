@@ -1,0 +1,108 @@
+"""Text and YAML files as people save them, within bounds."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..utils.messages import warn
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 20
+MAX_VALUES = 50_000
+#: UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+
+
+def read_text(path: Path) -> str:
+    """Decode a small file that is in UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"too large: the limit is {MAX_BYTES:,} bytes. Is it the right file?")
+    encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), None)
+    if encoding is None and b"\0" in data[:2]:  # UTF-16 without a mark
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise ValueError(f"not valid {encoding} text. Save it as UTF-8.") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        # A file does not say which code page it is in. That matters only outside comments.
+        for number, line in enumerate(text.splitlines(), 1):
+            if not re.split(r"(?:^|\s)#", line)[0].isascii():
+                warn(
+                    f"{path} is not UTF-8, so line {number} was read as Windows-1252: "
+                    f"{line.strip()!r}. If that is wrong, save the file as UTF-8."
+                )
+                break
+    return text.lstrip("\ufeff").rstrip("\x1a")  # old Windows tools end a file with Ctrl-Z
+
+
+class _Loader(yaml.SafeLoader):
+    """A safe loader without two of YAML's silent surprises."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise ValueError(
+                        f"line {key.start_mark.line + 1} repeats the key {key.value!r}. Keep one."
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+    def construct_decimal(self, node: Any) -> int:
+        """Read run 023523, as it is spelt in file names, as 23523 and not as octal."""
+        return int(node.value) if node.value.isdecimal() else self.construct_yaml_int(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+
+
+def _check_size(text: str) -> None:
+    """Refuse deep nesting, and aliases that multiply, before anything is built from them."""
+    sizes: dict[str | None, int] = {}
+    opened: list[tuple[str | None, int]] = []
+    count = 0
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            sizes[event.anchor] = MAX_VALUES  # an alias inside its own anchor has no end
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            sizes[anchor] = count - start
+        count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(opened) > MAX_DEPTH:
+            raise ValueError(f"nested over {MAX_DEPTH} levels deep. Is it the right file?")
+        if count > MAX_VALUES:
+            raise ValueError(
+                f"too large: over {MAX_VALUES:,} values, with its aliases expanded. Is it the "
+                "right file?"
+            )
+
+
+def read_yaml(path: Path) -> dict[Any, Any]:
+    """Return a file's mapping, without the entries that Gammapy adds when it writes one."""
+    # A no-break space, pasted from a web page, would become part of a key or a value.
+    text = read_text(path).replace("\xa0", " ")
+    try:
+        _check_size(text)
+        content = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        mark, problem = error.problem_mark, str(error.problem)
+        cure = "Use spaces, not tabs." if r"'\t'" in problem else "Check its indents and quotes."
+        where = f" at line {mark.line + 1}" if mark else ""
+        raise ValueError(f"not valid YAML{where}: {problem}. {cure}") from error
+    except yaml.YAMLError as error:
+        raise ValueError("not a text file. Give a YAML file.") from error
+    if not isinstance(content, dict):
+        raise ValueError("it holds no 'key: value' settings. Is it the right file?")
+    return {key: value for key, value in content.items() if key not in ("metadata", "checksum")}
