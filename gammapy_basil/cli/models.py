@@ -14,6 +14,8 @@ from .text import read_yaml
 
 #: Below this TS a fitted shape is mostly noise, and would distort the limits.
 MIN_TS = 9.0
+#: The factor by which true energies should reach past the analysed ones: 2σ at a 20% resolution.
+MARGIN = 1.5
 
 
 class Fitted(NamedTuple):
@@ -113,9 +115,9 @@ def _check_energies(config: AnalysisConfig, datasets: Datasets) -> None:
     if not edges.size:
         raise ValueError("fit.fit_range holds no whole energy bin inside the safe range. Widen it.")
     # Gammapy's default true axis is narrow, and stays so when only the other axis is set.
-    if true.min > 0.8 * edges[0] or true.max < 1.25 * edges[-1]:
+    if true.min > edges[0] / MARGIN or true.max < edges[-1] * MARGIN:
         warn(
             f"datasets.geom.axes.energy_true, {true.min:.3g} to {true.max:.3g}, does not reach "
             f"well beyond the analysed {edges[0]:.3g} to {edges[-1]:.3g}. Events that migrate in "
-            "are not predicted, so the flux near the ends is too high. Widen it."
+            "are not predicted, so the flux near the ends may be too high. Widen it."
         )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.data import Observations
 from gammapy.datasets import Datasets
@@ -17,25 +18,32 @@ from ..makers.core import BasilMaker
 from ..makers.psf import attach_psf
 from ..utils.columns import THETA2
 from ..utils.files import read_fits
-from ..utils.messages import listed, warn
+from ..utils.messages import warn
 from ..utils.parallel import run_tasks
 from .console import blame, collect, offline, progress_bars
 from .observations import POINT_LIKE, leave_out
 
-PSF_CLASSES = {"PSF_TABLE": PSF3D, "PSF_KING": PSFKing, "PSF_3GAUSS": EnergyDependentMultiGaussPSF}
+#: Each class by a column of its GADF table: Gammapy does not always write HDUCLAS4.
+PSF_CLASSES = {"RPSF": PSF3D, "GAMMA": PSFKing, "SIGMA_1": EnergyDependentMultiGaussPSF}
 
 
 def read_psf(path: Path) -> Any:
-    """Return the one PSF in a file, of whichever class its header names."""
+    """Return the one PSF in a file, of whichever class it is."""
     with blame(f"--psf {path}"):
-        kinds = [str(hdu.header.get("HDUCLAS4")).upper() for hdu in read_fits(path)]
-        found = [index for index, kind in enumerate(kinds) if kind in PSF_CLASSES]
+        found = [
+            (PSF_CLASSES[column], index)
+            for index, hdu in enumerate(read_fits(path))
+            if isinstance(hdu, fits.BinTableHDU)
+            for column in hdu.columns.names
+            if column in PSF_CLASSES
+        ]
         if len(found) != 1:
             raise ValueError(
-                f"it has {len(found)} extensions with HDUCLAS4 among {listed(PSF_CLASSES)}, and "
-                "needs one. Write it with a Gammapy PSF's write method."
+                f"it holds {len(found)} PSF tables, and must hold one. Write it with the write "
+                "method of a PSF3D, PSFKing or EnergyDependentMultiGaussPSF."
             )
-        return PSF_CLASSES[kinds[found[0]]].read(path, hdu=found[0])
+        kind, index = found[0]
+        return kind.read(path, hdu=index)
 
 
 def reduce_runs(

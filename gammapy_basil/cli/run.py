@@ -122,7 +122,10 @@ def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str
     columns = [
         report.energy_column(points),
         *report.flux_columns(points, "E^2 dN/dE"),
-        report.number_column("fit p-value", points.p_value, ".2g"),
+        # The library gives 1 where there are too few events to test.
+        report.number_column(
+            "shape p-value", np.where(points.p_value < 1, points.p_value, np.nan), ".2g"
+        ),
     ]
     parts = [f"Runs: {', '.join(runs)}"]
     if fitted.is_reference:

@@ -1,0 +1,97 @@
+import codecs
+
+import astropy.units as u
+import pytest
+import yaml
+from gammapy.analysis import AnalysisConfig
+from gammapy.irf import PSF3D, PSFKing
+
+from gammapy_basil import BasilWarning
+from gammapy_basil.cli.config import read_config
+from gammapy_basil.cli.observations import select_observations
+from gammapy_basil.cli.reduction import read_psf
+from gammapy_basil.simulation.instruments import magic_psf
+
+from .conftest import settings
+
+
+def text_of(store, changes=None):
+    return yaml.safe_dump(settings(store, changes), allow_unicode=True)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_unicode_files_are_read_alike(tmp_path, encoding, newline):
+    text = text_of("données", {"datasets.on_region.radius": "0.3°"})
+    (tmp_path / "c.yaml").write_bytes(text.replace("\n", newline).encode(encoding))
+    config = read_config(tmp_path / "c.yaml")
+    assert config.observations.datastore.name == "données"
+    assert config.datasets.on_region.radius.deg == 0.3
+
+
+@pytest.mark.parametrize(
+    ("encoding", "comment"), [("cp1252", "Müller"), ("shift_jis", "かに星雲、")]
+)
+def test_a_code_page_in_a_comment_does_not_matter(tmp_path, encoding, comment):
+    (tmp_path / "c.yaml").write_bytes(f"# {comment}\n{text_of('data')}".encode(encoding))
+    assert read_config(tmp_path / "c.yaml").observations.obs_ids == [1, 2]
+
+
+def test_a_code_page_in_a_value_is_not_guessed_silently(tmp_path):
+    (tmp_path / "c.yaml").write_bytes(text_of("données").encode("cp1252"))
+    with pytest.warns(BasilWarning, match="Windows-1252.*données"):
+        assert read_config(tmp_path / "c.yaml").observations.datastore.name == "données"
+
+
+def test_a_run_number_with_a_leading_zero_is_not_octal(tmp_path):
+    text = text_of("data", {"observations.obs_ids": [777]}).replace("777", "023523")
+    (tmp_path / "c.yaml").write_text(text)
+    assert read_config(tmp_path / "c.yaml").observations.obs_ids == [23523]
+
+
+def test_a_file_that_gammapy_wrote_is_read_without_warnings(tmp_path):
+    written = AnalysisConfig(**settings("data"))
+    written.write(tmp_path / "c.yaml")
+    assert read_config(tmp_path / "c.yaml").model_dump_json() == written.model_dump_json()
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("general.outdir", "elsewhere"),
+        ("general.models_file", "models.yaml"),
+        ("general.log", {"filename": "run.log"}),
+        ("datasets.geom.selection", {"offset_max": "1 deg"}),
+        ("light_curve", {"source": "crab"}),
+        ("excess_map", {"correlation_radius": "0.2 deg"}),
+    ],
+)
+def test_settings_without_effect_are_reported(tmp_path, key, value):
+    (tmp_path / "c.yaml").write_text(text_of("data", {key: value}))
+    with pytest.warns(BasilWarning, match=f"{key} is not applied"):
+        read_config(tmp_path / "c.yaml")
+
+
+def test_a_run_list_has_one_run_per_line(store, tmp_path):
+    runs = tmp_path / "runs.txt"
+    config = AnalysisConfig(
+        **settings(store, {"observations.obs_ids": [], "observations.obs_file": runs})
+    )
+    runs.write_bytes(codecs.BOM_UTF8 + b"002\r\n\r\n1  # good weather\r\n")
+    assert sorted(observation.obs_id for observation in select_observations(config)) == [1, 2]
+    runs.write_text("1, 2\n")
+    with pytest.raises(ValueError, match="line 1 is '1, 2'"):
+        select_observations(config)
+
+
+@pytest.mark.parametrize("kind", [PSFKing, PSF3D])
+def test_a_psf_file_is_read_as_its_own_class(tmp_path, kind):
+    psf = magic_psf() if kind is PSFKing else magic_psf().to_psf3d()
+    psf.write(tmp_path / "psf.fits")
+    found = read_psf(tmp_path / "psf.fits")
+    assert type(found) is kind
+    # MAGIC's published 68% radius at 949 GeV is 0.073 deg, with an error of 0.004 deg.
+    radius = found.containment_radius(0.68, energy_true=949 * u.GeV, offset=0.4 * u.deg)
+    assert radius.to_value("deg") == pytest.approx(0.073, abs=0.004)
