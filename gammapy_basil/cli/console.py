@@ -86,6 +86,7 @@ def collect(echo: bool) -> Iterator[list[str]]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", BasilWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # between dependencies
             warnings.showwarning = collector.add  # type: ignore[assignment]
             yield collector.messages
     finally:

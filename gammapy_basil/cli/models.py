@@ -48,6 +48,8 @@ def read_models(path: Path | None, source: str) -> Models:
                     f"{model.name} is a {type(model).__name__}, but the Off regions give the "
                     "background. Remove it."
                 )
+        for component, model in zip(content["components"], models, strict=True):
+            _check_parameter_names(component, model)
     for model in models:
         spatial = model.spatial_model
         if spatial is not None and model.name != source:
@@ -59,6 +61,18 @@ def read_models(path: Path | None, source: str) -> Models:
             spatial.freeze()
             warn(f"The spatial parameters of {model.name} are frozen: a 1D fit cannot find them.")
     return models
+
+
+def _check_parameter_names(component: dict[str, Any], model: SkyModel) -> None:
+    """Refuse a misspelt parameter, in whose place Gammapy would use a default."""
+    for part in ("spectral", "spatial", "temporal"):
+        for parameter in (component.get(part) or {}).get("parameters", ()):
+            known = getattr(model, f"{part}_model").parameters.names
+            if parameter["name"] not in known:
+                raise ValueError(
+                    f"{model.name} has no {part} parameter {parameter['name']!r}. Choose from "
+                    f"{listed(known)}."
+                )
 
 
 def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fitted:

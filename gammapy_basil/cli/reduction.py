@@ -4,7 +4,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.data import Observations
@@ -23,6 +25,14 @@ from ..utils.parallel import run_tasks
 from .console import blame, collect, offline, progress_bars
 from .observations import POINT_LIKE, leave_out
 
+#: Beyond the field of view of any Cherenkov telescope.
+MAX_OFFSET = 10 * u.deg
+OUTSIDE = "datasets.on_region is outside the field of view."
+#: The library's cure, in the words of a config file.
+IN_CONFIG = (
+    "SpectrumDatasetMaker(containment_correction=True)",
+    "datasets.containment_correction: true",
+)
 #: Each class by a column of its GADF table: Gammapy does not always write HDUCLAS4.
 PSF_CLASSES = {"RPSF": PSF3D, "GAMMA": PSFKing, "SIGMA_1": EnergyDependentMultiGaussPSF}
 
@@ -71,7 +81,7 @@ def reduce_runs(
     reasons: dict[str, list[str]] = {}
     for name, (outcome, messages) in zip(names, results, strict=True):
         for message in messages:
-            warn(message)
+            warn(message.replace(*IN_CONFIG))
         if isinstance(outcome, str):
             reasons.setdefault(outcome, []).append(name)
         else:
@@ -103,6 +113,11 @@ def _reduce(
     config = config.model_copy(deep=True)
     settings = config.datasets
     settings.stack = False
+    # Gammapy looks for Off regions on a map that spans the offset, and would exhaust the memory.
+    region = settings.on_region
+    centre = SkyCoord(region.lon, region.lat, frame=region.frame)
+    if centre.separation(observation.get_pointing_icrs(observation.tmid)) > MAX_OFFSET:
+        return OUTSIDE
     observation = _with_psf(observation, psf, settings.containment_correction)
     # Gammapy's correction is for a point at the region's centre; ours follows the source's model.
     own_correction = settings.containment_correction and spatial_model is not None
@@ -118,7 +133,7 @@ def _reduce(
         )
     dataset = analysis.datasets[0]
     if not np.any(dataset.exposure.data > 0):
-        return "datasets.on_region is outside the field of view."
+        return OUTSIDE
     if not dataset.mask_safe.data.any():
         return "datasets.safe_mask leaves no energy bin."
 

@@ -52,7 +52,7 @@ def flux_columns(points: Any, heading: str) -> list[list[str]]:
 
 def number_column(heading: str, values: Any, spec: str) -> list[str]:
     """Return a heading and numbers, with a dash for NaN."""
-    return [heading, *("-" if np.isnan(value) else format(value, spec) for value in values)]
+    return [heading, *("-" if np.isnan(value) else format(value, f"z{spec}") for value in values)]
 
 
 def table(columns: Sequence[Sequence[str]]) -> str:
@@ -93,7 +93,7 @@ def save_violins(
             _plot_beside(ax, *others)
         limits = ax.get_ylim()  # the data set the range, however far a model falls
         if curve is not None:
-            energy = np.geomspace(*edges.value[[0, -1]], 200) * u.TeV
+            energy = np.geomspace(edges.value[0], edges.value[-1], 200) * u.TeV
             flux = (energy**2 * curve[0](energy)).to(UNIT)
             ax.plot(energy.value, flux.value, color=ORANGE, lw=1.3, zorder=1, label=curve[1])
         ax.set(xscale="log", xlim=edges.value[[0, -1]], ylim=limits, xlabel="Energy [TeV]")

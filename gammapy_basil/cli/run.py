@@ -92,7 +92,7 @@ def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:
             raise ValueError(f"unknown key {listed(unknown)}. Choose from {', '.join(allowed)}.")
         for name in ("n_sigma", "n_sigma_ul", "n_sigma_sensitivity", "exposure_error"):
             if name in parameters:
-                with blame(name):  # YAML takes 1e-1 for text
+                with blame(name):
                     parameters[name] = float(parameters[name])
         # The table and the violins need errors and limits.
         selection = parameters.pop("selection_optional", None) or []

@@ -8,6 +8,7 @@ from gammapy.irf import PSF3D, PSFKing
 
 from gammapy_basil import BasilWarning
 from gammapy_basil.cli.config import read_config
+from gammapy_basil.cli.models import read_models
 from gammapy_basil.cli.observations import select_observations
 from gammapy_basil.cli.reduction import read_psf
 from gammapy_basil.simulation.instruments import magic_psf
@@ -95,3 +96,28 @@ def test_a_psf_file_is_read_as_its_own_class(tmp_path, kind):
     # MAGIC's published 68% radius at 949 GeV is 0.073 deg, with an error of 0.004 deg.
     radius = found.containment_radius(0.68, energy_true=949 * u.GeV, offset=0.4 * u.deg)
     assert radius.to_value("deg") == pytest.approx(0.073, abs=0.004)
+
+
+TYPED_MODEL = """
+components:
+- name: crab
+  type: SkyModel
+  spectral:
+    type: PowerLawSpectralModel
+    parameters:
+    - {name: index, value: 2.6}
+    - {name: amplitude, value: 3e-11, unit: cm-2 s-1 TeV-1}
+    - {name: reference, value: 1, unit: TeV, frozen: true}
+"""
+
+
+def test_a_typed_model_may_have_an_exponent_without_a_decimal_point(tmp_path):
+    (tmp_path / "m.yaml").write_text(TYPED_MODEL, encoding="utf-16")
+    amplitude = read_models(tmp_path / "m.yaml", "crab")["crab"].spectral_model.amplitude
+    assert amplitude.quantity == u.Quantity("3e-11 cm-2 s-1 TeV-1")
+
+
+def test_a_misspelt_model_parameter_is_refused(tmp_path):
+    (tmp_path / "m.yaml").write_text(TYPED_MODEL.replace("index", "indx"))
+    with pytest.raises(ValueError, match="no spectral parameter 'indx'"):
+        read_models(tmp_path / "m.yaml", "crab")

@@ -35,6 +35,7 @@ def assert_refused(outcome, *words):
         ("datasets.on_region.radius", 0.25, ["on_region.radius", "unit"]),
         ("datasets.on_region.radius", "0.25 TeV", ["on_region.radius", "0.25 TeV"]),
         ("datasets.on_region.radius", "-1 deg", ["on_region.radius", "above 0"]),
+        ("datasets.on_region.lat", "10 deg", ["on_region", "outside the field of view"]),
         ("datasets.on_region.lat", "183 deg", ["on_region", "swapped"]),
         ("datasets.on_region.raduis", "1 deg", ["datasets.on_region.raduis", "mean radius?"]),
         ("datasets.type", "3d", ["datasets.type", "3d"]),
