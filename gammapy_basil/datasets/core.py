@@ -278,14 +278,19 @@ class BasilDataset(SpectrumDatasetOnOff):
     def cutout(
         self, position: Any = None, width: Any = None, mode: str = "trim", name: str | None = None
     ) -> "BasilDataset":
-        """Copy an empty dataset, as `~gammapy.makers.DatasetsMaker` asks of its reference."""
-        if self._runs:
-            _refuse("A spectrum has no cutout", "Reduce the observation with another On region.")
-        return self.copy(name=name)
+        """Return the whole spectrum, which has no pixels to cut.
+
+        `~gammapy.makers.DatasetsMaker` asks this of its reference dataset.
+        """
+        return self.slice_by_idx({}, name)
 
     def pad(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: a spectrum has no pixels to add."""
         _refuse("A spectrum cannot be padded", "Reduce the observation on a wider axis.")
+
+    def reset_data_cache(self) -> NoReturn:
+        """Refuse: the maps would be gone for good."""
+        _refuse("Nothing in this dataset is loaded lazily", "Delete it to free its memory.")
 
     def to_region_map_dataset(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: the Off regions hold for this On region only."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..likelihoods.aperture import T_EDGES, T_WIDTHS
 from ..likelihoods.shape import Shape
 from ..utils.types import Array
 from .cells import Cells, Marks
@@ -18,6 +19,12 @@ from .marks import Kind
 MIN_OFF, MIN_OFF_FOR_SHAPES = 100, 1000
 #: A background template is taken as known if its sample is this many times the On background.
 TRUSTED_RATIO, TRUSTED_SIZE = 30, 200
+
+#: How much the background may plausibly fall from the centre to the rim: per deg² of squared
+#: radius (MAGIC's falls 7% within 0.28 deg), and in any other geometry.
+SLOPE_PER_DEG2, SLOPE_OTHERWISE = 0.9, 0.15
+#: A slope c shifts the flux by about this × c × √(On background), in units of its error.
+SLOPE_PULL = 0.2
 
 
 class Part(NamedTuple):
@@ -72,6 +79,31 @@ class Pool:
             and not self.is_phased
         }
         self.needs_shapes = self.is_phased or len(self.trusted) < len(load)
+        self.slope, self.slope_error, self.slope_effect = self._fit_slope()
+
+    def _fit_slope(self) -> tuple[float, float, float]:
+        """Return the background's slope c in 1 + c (t - 1/2), its error, and that in flux errors.
+
+        A camera's acceptance is concave, so a region's centre has more background than its rim.
+        A cut cancels that against the Off regions, but weights would take it for a source.
+        """
+        if not self.variables[0] or self.is_phased:
+            return 0.0, 0.0, 0.0
+        radii = [getattr(kind.aperture, "radius", None) for kind in self.kinds]
+        prior = max(
+            SLOPE_OTHERWISE if r is None else min(SLOPE_PER_DEG2 * r * r, 0.3) for r in radii
+        )
+        pull = SLOPE_PULL * np.sqrt(self.alpha @ self.n_off)
+        if pull * prior < 0.15:
+            return 0.0, 0.0, 0.0
+        lever = self.off.values[0] - 0.5
+        variance = 1 / (lever @ lever + prior**-2)
+        return lever.sum() * variance, variance**0.5, pull * variance**0.5
+
+    def position_background(self, pull: float = 0.0) -> Array:
+        """Return the background's probability per bin of t, ``pull`` errors from its best slope."""
+        slope = min(max(self.slope + pull * self.slope_error, -1.5), 1.5)
+        return T_WIDTHS * (1 + slope * (T_EDGES[:-1] + T_WIDTHS / 2 - 0.5))
 
     def groups(self, widest: float = np.inf) -> Array:
         """Return each cell's group. Energies more than a factor ``widest`` apart stay apart."""

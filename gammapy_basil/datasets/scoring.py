@@ -7,10 +7,11 @@ not known well enough, the group is split into strata of it, each with an unknow
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, roots_hermitenorm
 
 from ..likelihoods.aperture import T_EDGES, T_WIDTHS, t_index, widening
 from ..likelihoods.shape import PULL_PROBABILITIES, PULLS
@@ -19,8 +20,10 @@ from ..stats.marginal import Group
 from ..utils.types import Array
 from .groups import Part, Pool, pools, split_by
 
-#: For each uncertain variable, which of its shapes is meant. 0 or absent is the nominal.
-Variant = dict[str, int]
+#: For each uncertain variable, which of its shapes is meant, and under `SLOPE` the pull on the
+#: background's slope in t. 0 or absent is the nominal.
+Variant = dict[str, Any]
+SLOPE = "slope"
 MAX_EDGES = 2048
 
 
@@ -67,7 +70,9 @@ def column_variable(pool: Pool, index: int, kinds: Array, nu: Array) -> Variable
 
 def position_variable(pool: Pool, signal: Sequence[Array]) -> Variable:
     """Describe the mark t, from each kind's probabilities. Without a PSF it has one bin."""
-    edges, widths = (T_EDGES[1:-1], T_WIDTHS) if pool.variables[0] else (np.empty(0), np.ones(1))
+    edges, widths = np.empty(0), np.ones(1)
+    if pool.variables[0]:
+        edges, widths = T_EDGES[1:-1], pool.position_background()
     background = np.broadcast_to(widths, (len(signal), widths.size))
     return Variable(edges, signal, background, np.inf, np.inf, not pool.is_phased)
 
@@ -102,7 +107,7 @@ class Mixture:
             starts = coarsen(signal, background, variable.n_signal, variable.n_background)
         else:
             events = np.bincount(variable.bin_of(x), minlength=signal.size) / max(x.size, 1)
-            starts = coarsen(signal, events, min(variable.n_signal, 1e6), np.inf, most=24)
+            starts = coarsen(signal, events, min(variable.n_signal, 1e6), np.inf, most=12)
         if index == 0:
             self._position_starts = starts
         self.variables[index] = variable._replace(
@@ -233,7 +238,20 @@ class Stratum:
         for variable, rows in zip(variables, bins, strict=True):
             if variable.is_trusted:
                 background = background * variable.background[:, rows]
-        return nu.sum(axis=(0, 2)), signal.sum(axis=0), background.sum(axis=0)
+        background = background.sum(axis=0) * self._tilt(variant, bins[0])
+        return nu.sum(axis=(0, 2)), signal.sum(axis=0), background
+
+    def _tilt(self, variant: Variant, bins: Array) -> Any:
+        """Return a variant's background over the nominal one, in some bins of t."""
+        pool = self.mixture.pool
+        if not (pool.slope_error and variant.get(SLOPE)):
+            return 1.0
+        return (pool.position_background(variant[SLOPE]) / pool.position_background())[bins]
+
+    def log_background(self, variant: Variant) -> float:
+        """Return how much likelier a variant makes the On events, if all are background."""
+        tilt = self._tilt(variant, np.unravel_index(self._filled, self._sizes)[0])
+        return float(np.sum(self.weight * np.log(tilt)))
 
     def rates(self, variant: Variant) -> tuple[Array, Array]:
         """Return nu, and nu × r for each row, both by true energy if the mixture is resolved."""
@@ -253,14 +271,19 @@ class Stratum:
         log_rho = np.log(np.maximum(rate * ((1 + 1 / self.alpha) / nu), 1e-300))
         return Group(log_rho, weight, self.n_off, self.alpha, nu, self.known)
 
-    def expectation(self) -> tuple[Group, Array]:
-        """Return the background's expected events as a measurement, and the signal's shares."""
+    def expectation(self, variant: Variant) -> tuple[Group, Array, Array]:
+        """Return the nominal background's expected events as a measurement under a variant.
+
+        Also return the signal's share in each row, and each row's log of the variant's tilt.
+        """
         stride = math.ceil((math.prod(self._sizes) / 4e4) ** (1 / len(self._sizes)))
         grid = np.meshgrid(*(np.arange(min(stride, n) // 2, n, stride) for n in self._sizes))
-        nu, signal, background = self._densities({}, [axis.ravel() for axis in grid])
+        bins = [axis.ravel() for axis in grid]
+        nu, signal, background = self._densities({}, bins)
         signal, background = signal.sum(axis=0) / signal.sum(), background / background.sum()
-        weight = self.alpha * self.n_off * background
-        return self.group_from(float(nu.sum()), nu.sum() * signal / background, weight), signal
+        tilt = self._tilt(variant, bins[0]) * np.ones(signal.size)
+        rate, weight = nu.sum() * signal / (background * tilt), self.alpha * self.n_off * background
+        return self.group_from(float(nu.sum()), rate, weight), signal, np.log(tilt)
 
 
 class Scores(NamedTuple):
@@ -282,8 +305,19 @@ class Scores(NamedTuple):
                 scores.strata.extend(scores.mixtures[-1].strata(on, off))
         return scores
 
-    def variants(self) -> Iterator[tuple[Variant, float]]:
-        """Yield each combination of uncertain shapes, which all runs share, and its probability."""
+    def slopes(self) -> list[tuple[Variant, float]]:
+        """Return pulls on the background's slope that average over it, and their probabilities."""
+        effect = max((pool.slope_effect for pool in self.pools), default=0.0)
+        if not effect:
+            return [({}, 1.0)]
+        pulls, weights = roots_hermitenorm(3 if effect < 0.25 else 5 if effect < 0.5 else 9)
+        return [({SLOPE: pull}, w) for pull, w in zip(pulls, weights / weights.sum(), strict=True)]
+
+    def variants(self) -> tuple[list[Variant], Array]:
+        """Return each combination of uncertain shapes, which all runs share, and its log weight.
+
+        The weights are the variants' probabilities if there is no signal.
+        """
         counts: dict[str, set[int]] = {}
         for pool in self.pools:
             counts.setdefault(pool.variables[0], set()).update(
@@ -293,7 +327,7 @@ class Scores(NamedTuple):
                 counts.setdefault(name, set()).update(
                     len(k.shapes[index].signal) for k in pool.kinds
                 )
-        choices = []
+        choices = [self.slopes()]
         for name, numbers in counts.items():
             if len(numbers - {1}) > 1:
                 raise ValueError(
@@ -305,6 +339,13 @@ class Scores(NamedTuple):
                 chance = np.r_[
                     PULL_PROBABILITIES[0], np.tile(PULL_PROBABILITIES[1:] / others, others)
                 ]
-                choices.append([(name, index, p) for index, p in enumerate(chance)])
+                choices.append([({name: index}, p) for index, p in enumerate(chance)])
+        variants, weights = [], []
         for choice in itertools.product(*choices):
-            yield {name: index for name, index, _ in choice}, math.prod(p for *_, p in choice)
+            variants.append({key: value for part, _ in choice for key, value in part.items()})
+            tilted = self.strata if SLOPE in variants[-1] else []
+            evidence = sum(stratum.log_background(variants[-1]) for stratum in tilted)
+            weights.append(sum(math.log(p) for _, p in choice) + evidence)
+        return variants, np.array(weights) - (
+            logsumexp(weights) if len(weights) > 1 else weights[0]
+        )

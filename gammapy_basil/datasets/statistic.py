@@ -45,8 +45,7 @@ class ForwardModel:
         check_cuts(runs)
         scores = Scores.of([Part(cells, cells.bin) for cells in runs], resolved=True, widest=WIDEST)
         self.strata = scores.strata
-        variants, chances = zip(*scores.variants(), strict=True)
-        self.log_chances = np.log(chances)
+        variants, self.log_chances = scores.variants()
         check_limit(
             "On events × true-energy bins × shape variants in a fit",
             sum(stratum.weight.size for stratum in self.strata)
@@ -67,7 +66,7 @@ class ForwardModel:
             warn_of_spatial_model(model, [dataset])
         cost = sum(stratum.alpha / (1 + stratum.alpha) for stratum in self.strata)
         n_on = sum(stratum.weight.sum() for stratum in self.strata)
-        if len(runs) == 1 and len(scores.mixtures) > 3 and cost > 0.1 * n_on:
+        if dataset._stacked_state is None and len(scores.mixtures) > 3 and cost > 0.1 * n_on:
             warn(
                 "A dataset has very few events per energy bin. That is harmless alone, but a joint "
                 "fit of many such datasets is biased low: fit datasets.stack_reduce() instead."

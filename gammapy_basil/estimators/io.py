@@ -140,7 +140,7 @@ def _model_content(model: SpectralModel, axis: MapAxis) -> dict[str, Any]:
         f"The reference model, a {type(model).__name__}, is stored as a table of its values. The "
         "fluxes are kept."
     )
-    return TemplateSpectralModel(energy, model(energy), extrapolate=True).to_dict()
+    return TemplateSpectralModel(energy, model(energy)).to_dict()
 
 
 def _entries_content(entries: Array) -> dict[str, Any]:

@@ -67,11 +67,8 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
             "flux points", len(given) * inputs.binning.axis.nbin, "Use fewer time or energy bins."
         )
         try:
-            times = (
-                given
-                if isinstance(given, Time)
-                else Time([Time(pair) for pair in given]).reshape(-1, 2)
-            )
+            times = given if isinstance(given, Time) else Time([t for pair in given for t in pair])
+            times = times.reshape(len(given), 2)
             start, stop = times[:, 0], times[:, 1]
         except (TypeError, ValueError, IndexError):
             raise ValueError(

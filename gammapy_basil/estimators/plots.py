@@ -34,24 +34,33 @@ def plot_violins(
     ax = plt.gca() if ax is None else ax
     before = len(ax.containers)
     style = {"marker": "o", "markersize": 4, "elinewidth": 1.2, "zorder": 3, "xerr": None}
+    entries, energy = points._entries, points.energy_axis
+    is_curve = "time" in points.geom.axes.names
+    style["axis_name"] = "time" if is_curve else "energy"
+    if (
+        entries.ndim != 1 + is_curve
+        or kwargs.get("axis_name", style["axis_name"]) != style["axis_name"]
+    ):
+        raise ValueError(
+            "Violins lie along the energy of an SED or the time of a light curve. Take one with "
+            "slice_by_idx."
+        )
     FluxPoints.plot(
         points, ax=ax, sed_type=sed_type, energy_power=energy_power, **{**style, **kwargs}
     )
     ax.set_yscale(yscale)
 
-    entries, energy = points._entries, points.energy_axis
     scales = (reference * energy.center**energy_power).to_value(ax.yaxis.units)
     is_limit = points.is_ul.data[..., 0, 0].astype(bool)
-    along_time = entries.ndim == 2 and (len(entries) > 1 or energy.nbin == 1)
     series = ax.containers[before:]
     shown: list[Any] = []
     for place in np.ndindex(entries.shape):
         if entries[place] is None:
             continue
         posterior, scale = entries[place].posterior, scales[place[-1]]
-        line = series[place[-1] if along_time else 0].lines[0]
-        centre = line.get_xydata()[place[0] if along_time else place[-1], 0]
-        if along_time:
+        line = series[place[-1] if is_curve else 0].lines[0]
+        centre = line.get_xydata()[place[0] if is_curve else place[-1], 0]
+        if is_curve:
             axis: TimeMapAxis = points.geom.axes[1]
             span = centre + width * np.array([-0.5, 0.5]) * axis.time_delta[place[0]].to_value("d")
         else:
@@ -106,7 +115,8 @@ def plot_diagnostics(
             # A known shape is scaled to the measured background; an unknown one is the Off events.
             shape = h.off_model / h.off_model.sum() if h.off_model.any() else None
             background = h.background if shape is None else shape * h.background.sum()
-            heading = f"{title}: p = {p_value([fine.for_test()]):.2g}"
+            chance = p_value([fine.for_test()])
+            heading = f"{title}: " + (f"p = {chance:.2g}" if chance < 1 else "too few to test")
             panels.append(
                 Comparison(
                     heading,

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from ..datasets.diagnostics import FineHistograms, histograms
 from ..datasets.groups import Part
 from ..datasets.scoring import Scores
-from ..stats.goodness import Histograms, background_deviance, signal_deviance, total
+from ..stats.goodness import Histograms, background_deviance, combined_p_value, signal_deviance
 from ..stats.marginal import Likelihood, MarginalLikelihood
 from ..stats.membership import signal_probabilities
 from ..stats.nuisance import MixedLikelihood, SmearedLikelihood
@@ -70,13 +70,11 @@ class Point:
 
     def __init__(self, parts: Sequence[Part], options: Options) -> None:
         self.scores = scores = Scores.of(parts)
-        self.variants, chances = zip(*scores.variants(), strict=True)
+        self.variants, chances = scores.variants()
         self.groups = [
             [stratum.group(variant) for stratum in scores.strata] for variant in self.variants
         ]
-        self.mixed = MixedLikelihood(
-            [MarginalLikelihood(g) for g in self.groups], np.array(chances)
-        )
+        self.mixed = MixedLikelihood([MarginalLikelihood(g) for g in self.groups], chances)
         self.unsmeared: Likelihood = self.mixed if len(chances) > 1 else self.mixed.variants[0]
         self.likelihood = self.unsmeared
         if options.exposure_error:
@@ -91,19 +89,26 @@ class Point:
 
     def sensitivity(self, n_sigma: float) -> float:
         """Return the norm whose expected events, on the measured background, give ``n_sigma``."""
-        expected = [stratum.expectation() for stratum in self.scores.strata]
+        slopes = self.scores.slopes()
+        each = [[stratum.expectation(v) for stratum in self.scores.strata] for v, _ in slopes]
+        expected = [group for group, *_ in each[0]]
 
         def shortfall(log_norm: float) -> float:
-            norm = math.exp(log_norm)
-            groups = [
-                g._replace(weight=g.weight + (norm * g.nu + g.known) * share)
-                for g, share in expected
-            ]
-            null, best = MarginalLikelihood(groups)(np.array([0.0, norm]))
+            norm, terms = math.exp(log_norm), []
+            for rows, (_, chance) in zip(each, slopes, strict=True):
+                groups = [
+                    g._replace(weight=g.weight + (norm * g.nu + g.known) * share)
+                    for g, share, _ in rows
+                ]
+                evidence = sum(g.weight @ tilt for g, (*_, tilt) in zip(groups, rows, strict=True))
+                terms.append(
+                    MarginalLikelihood(groups)(np.array([0.0, norm])) + evidence + math.log(chance)
+                )
+            null, best = np.logaddexp.reduce(terms)
             return math.sqrt(2 * max(best - null, 0)) - n_sigma
 
-        noise = math.sqrt(sum(g.alpha * (1 + g.alpha) * g.n_off + g.known for g, _ in expected))
-        high = math.log(n_sigma * (noise + n_sigma) / sum(g.nu for g, _ in expected))
+        noise = math.sqrt(sum(g.alpha * (1 + g.alpha) * g.n_off + g.known for g in expected))
+        high = math.log(n_sigma * (noise + n_sigma) / sum(g.nu for g in expected))
         while shortfall(high) < 0:
             high += 1
         return math.exp(brentq(shortfall, high - 12, high, xtol=1e-4))
@@ -123,9 +128,9 @@ class Point:
 
 def p_value(tested: Sequence[Histograms]) -> float:
     """Return the goodness of fit of all variables' signal and background shapes together."""
-    return total(
+    return combined_p_value(
         [test(h) for h in tested for test in (signal_deviance, background_deviance)]
-    ).p_value
+    )
 
 
 def estimate(parts: Sequence[Part], options: Options) -> Result:

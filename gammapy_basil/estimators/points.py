@@ -57,9 +57,14 @@ class BasilFluxPoints(FluxPoints):
 
         Each has the methods of `OnOffPosterior` that concern s. A point without exposure has None.
         """
-        return np.frompyfunc(lambda entry: entry and entry.posterior, 1, 1)(
-            self._require_entries()
-        ).tolist()
+        get = np.frompyfunc(lambda entry: entry and entry.posterior, 1, 1)
+        return np.array(get(self._require_entries()), dtype=object).tolist()
+
+    @property
+    def sqrt_ts(self) -> Any:
+        """The square root of the TS, which is never negative here."""
+        root = super().sqrt_ts
+        return root.copy(data=np.abs(root.data))
 
     @property
     def p_value(self) -> Array:
@@ -257,6 +262,10 @@ class BasilFluxPoints(FluxPoints):
         if all(entry is not None for entry in entries):
             points._entries = np.array(entries).reshape(points.geom.data_shape[:-2])
         return points
+
+    def get_flux_points(self, position: Any = None) -> NoReturn:
+        """Refuse: that extracts points from a sky map."""
+        raise NotImplementedError("These are flux points already. Use them as they are.")
 
     def resample_axis(self, axis_new: Any) -> NoReturn:
         """Refuse: merged posteriors would keep one background prior per old bin."""

@@ -24,6 +24,8 @@ from .estimation import ALL_ENERGIES, Tables
 from .shape import PULLS, Shape
 
 Cut = tuple[float, float]
+#: A background is flat in θ² to a few percent, which a sample of this size would also be.
+FLAT_SIZE = 1e4
 
 
 class TemplateLikelihood(EventLikelihood):
@@ -131,7 +133,9 @@ class TemplateLikelihood(EventLikelihood):
         tables = estimation.from_samples(excess, None, edges)
         x = np.r_[0.0, np.clip(tables.edges[1:-1], 1e-9 * end, (1 - 1e-9) * end), end]
         flat = np.tile(x / end, (len(tables.signal), 1))
-        tables = tables._replace(edges=x, background=flat, n_background=tables.n_signal * np.inf)
+        tables = tables._replace(
+            edges=x, background=flat, n_background=np.full(len(flat), FLAT_SIZE)
+        )
         return cls(column, tables, unit).with_cut(0.0, end)
 
     @classmethod

@@ -97,7 +97,16 @@ class BasilMaker(Maker):
         for key in MAPS:  # the copies share only their geometry, which is slow to copy
             map_ = getattr(result, key)
             if map_ is not None:
-                setattr(result, key, like(map_, np.array(map_.data), map_.unit, dict(map_.meta)))
+                setattr(
+                    result,
+                    key,
+                    like(
+                        map_,
+                        np.array(map_.data, bool if "mask" in key else float),
+                        map_.unit,
+                        dict(map_.meta),
+                    ),
+                )
         phases = self._set_phases(result)
 
         direction = observation.get_pointing_icrs(observation.tmid).spherical

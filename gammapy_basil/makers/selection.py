@@ -13,7 +13,7 @@ from ..datasets.run import Phases, flat, mask_of
 from ..likelihoods.geometry import Geometry
 from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, read_column
 from ..utils.sky import polar
-from ..utils.times import to_seconds
+from ..utils.times import to_seconds, unmasked
 from ..utils.types import Array
 
 #: Gammapy's projection moves a circle's edge by far less than this share of its radius.
@@ -164,6 +164,7 @@ class Selector:
             f"{name}_INPUT" if name.upper() in added else name: column[found.row]
             for name, column in self.table.columns.items()
         }
+        columns["TIME"] = unmasked(columns["TIME"])
         return Events(columns | added, cell, to_seconds(columns["TIME"]), dict(self.table.meta))
 
 

@@ -14,6 +14,8 @@ from gammapy.makers import MapDatasetMaker
 from gammapy.maps import MapAxis, WcsGeom
 from gammapy.modeling.models import FoVBackgroundModel, SkyModel
 
+from ..utils.times import unmasked
+
 TARGET = SkyCoord(83.63308, 22.0145, unit="deg")
 START = Time("2020-01-01T22:00:00", scale="tt")
 ENERGY = MapAxis.from_energy_bounds(0.05, 200, nbin=54, unit="TeV", name="energy_true")
@@ -76,7 +78,10 @@ def sample_observation(observation: Observation, model: SkyModel, seed: int) -> 
             rad_axis=MapAxis.from_bounds(0, 0.8, nbin=200, unit="deg", name="rad"),
             binsz_irf=0.6,
         )
-        dataset = MapDatasetMaker().run(empty, observation)
+        dataset = MapDatasetMaker(["exposure", "background", "psf", "edisp"]).run(
+            empty, observation
+        )
         dataset.models = [model, FoVBackgroundModel(dataset_name=dataset.name)]
         events = MapDatasetEventSampler(random_state=seed).run(dataset, observation)
+    events.table["TIME"] = unmasked(events.table["TIME"])
     return observation.copy(in_memory=True, events=events)

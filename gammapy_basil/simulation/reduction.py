@@ -30,13 +30,14 @@ def reduce(
     maker: BasilMaker | None = None,
     axis: MapAxis = AXIS,
     *,
+    axis_true: MapAxis = AXIS_TRUE,
     containment_correction: bool = True,
     safe: bool = True,
     **background: Any,
 ) -> Datasets:
     """Reduce runs with reflected regions; with ``maker``, keep their events."""
     empty = SpectrumDataset.create(
-        RegionGeom.create(region, axes=[axis]), energy_axis_true=AXIS_TRUE
+        RegionGeom.create(region, axes=[axis]), energy_axis_true=axis_true
     )
     makers = [
         SpectrumDatasetMaker(["counts", "exposure", "edisp"], containment_correction),

@@ -44,9 +44,14 @@ class Deviance(NamedTuple):
         return float(chdtrc(self.freedom, self.value)) if self.freedom else 1.0
 
 
-def total(deviances: list[Deviance]) -> Deviance:
-    """Combine independent tests."""
-    return Deviance(sum(d.value for d in deviances), sum(d.freedom for d in deviances))
+def combined_p_value(deviances: list[Deviance]) -> float:
+    """Return the chance that the worst of several tests is as bad (Šidák).
+
+    Their χ² values cannot be added, since tests share the Off events.
+    """
+    values = [deviance.p_value for deviance in deviances if deviance.freedom]
+    worst = min(values, default=1.0)
+    return float(-np.expm1(len(values) * np.log1p(-worst))) if worst < 1 else 1.0
 
 
 def _deviance(counts: Array, expected: Array) -> Array:

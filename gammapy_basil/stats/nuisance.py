@@ -13,19 +13,19 @@ from .marginal import Likelihood, Outline
 
 
 class MixedLikelihood(NamedTuple):
-    """The mean of the likelihoods of several signal shapes, with their prior probabilities."""
+    """The mean of the likelihoods of several shapes, with their log probabilities at norm 0."""
 
     variants: Sequence[Likelihood]
-    probabilities: Array
+    log_weights: Array
 
     def terms(self, norm: Array) -> Array:
         """Return the log of each variant's term, of shape (variant, norm)."""
         values = np.array([variant(norm) for variant in self.variants])
-        return values + np.log(self.probabilities)[:, None]
+        return values + self.log_weights[:, None]
 
     def __call__(self, norm: Array) -> Array:
         """Evaluate at a 1D array of norms ≥ 0."""
-        return logsumexp(self.terms(norm), axis=0)
+        return np.logaddexp.reduce(self.terms(norm))
 
     def outline(self) -> Outline:
         """Span all variants."""

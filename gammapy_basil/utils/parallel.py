@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
+from unittest import mock
 
 import gammapy.utils.pbar
 from gammapy.utils import parallel
@@ -25,14 +26,19 @@ def _start_local_ray() -> None:
     """Start Ray on this machine alone, unless the user has joined or named a cluster."""
     if parallel.is_ray_initialized():
         return
-    if "RAY_ADDRESS" not in os.environ:
-        os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # stay on loopback
     import ray
 
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     if "RAY_ADDRESS" in os.environ:
         ray.init()
-    else:
+        return
+    # Ray swaps loopback for the outward address unless this is off. It reads the variable on
+    # import, which Gammapy has done already, and its own processes read it again.
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+    ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+    # With the dashboard and the statistics off, Ray still starts their process, which asks cloud
+    # metadata addresses where it runs. There is no option against that.
+    with mock.patch.object(ray._private.node.Node, "start_api_server"):
         ray.init(address="local", include_dashboard=False, _node_ip_address="127.0.0.1")
 
 

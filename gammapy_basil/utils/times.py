@@ -24,6 +24,11 @@ def to_time(seconds: Array) -> Time:
     return time
 
 
+def unmasked(time: Time) -> Time:
+    """Drop the empty mask that the event sampler's times have, with which they do not unpickle."""
+    return time if np.any(time.mask) else time.unmasked
+
+
 def gti_intervals(gti: GTI | None) -> Array:
     """Return good time intervals with shape (interval, 2)."""
     if gti is None or not len(gti.table):

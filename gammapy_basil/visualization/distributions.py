@@ -108,7 +108,7 @@ def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] 
             label="On",
             **style,
         )
-        ax.set(xlabel=as_text(panel.label), ylabel="Events per unit", ylim=(0, None))
+        ax.set(xlabel=as_text(panel.label), ylabel="Events / bin width", ylim=(0, None))
         ax.set_title(panel.title, fontsize="medium")
     axes[0].legend(fontsize="small")
     return axes
