@@ -18,12 +18,20 @@ def lst1_table(name):
     return dict(zip(names, np.loadtxt(path, delimiter=","), strict=True))
 
 
-def fit_betas(edges, rate, error, components):
-    """Return the (weight, a, b) of a mixture of beta distributions, and its χ²."""
+def fit_betas(edges, rate, error, components, near=None):
+    """Return the (weight, a, b) of a mixture of beta distributions, and its χ².
+
+    With ``near``, each parameter is drawn to that mixture's with a width of 30%. The excess is
+    too noisy at low gammaness to hold its own tail there.
+    """
 
     def residuals(x):
         weight, a, b = np.exp(x.reshape(3, -1))
-        return (np.diff(special.betainc(a, b, edges[:, None]) @ weight) - rate) / error
+        misfit = (np.diff(special.betainc(a, b, edges[:, None]) @ weight) - rate) / error
+        if near is None:
+            return misfit
+        pull = np.log([weight / weight.sum(), a, b]) - np.log(near).T
+        return np.r_[misfit, pull.ravel() / 0.3]
 
     rng, fits = np.random.default_rng(0), []
     for _ in range(12):
@@ -49,6 +57,7 @@ def main():
     for intensity in (80, 200, 800):
         here = {name: row[table["Intensity_min"] == intensity] for name, row in table.items()}
         edges = np.linspace(0, 1, here["gammaness"].size + 1)
+        mixtures = {}
         # The Off rates and the simulation are fitted to 3%, since their errors are far smaller.
         for name, rate, error, components in [
             ("simulation", here["rate_MC"], 0.03 * (here["rate_MC"] + here["rate_MC"].mean()), 3),
@@ -60,7 +69,9 @@ def main():
                 4,
             ),
         ]:
-            mixture, chi2 = fit_betas(edges, rate, error, components)
+            near = mixtures["simulation"] if name == "excess" else None
+            mixture, chi2 = fit_betas(edges, rate, error, components, near)
+            mixtures[name] = mixture
             print(f'    ({intensity}, "{name}"): {mixture},  # χ² {chi2:.0f}, {rate.size} bins')
 
     magic = QTable.read(TABLES / "magic" / "magic_2015_table_a4_zen30.ecsv")

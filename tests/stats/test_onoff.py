@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.calibration import posterior_ranks
 from gammapy_basil import OnOffPosterior
 from gammapy_basil.stats import onoff
 
@@ -138,15 +139,7 @@ def test_methods_treat_the_ends_as_scipy_does():
 
 
 def test_the_truths_rank_is_uniform_under_the_prior():
-    rng, total, alpha, ranks = np.random.default_rng(4), 60, 0.4, []
-    for _ in range(1500):
-        f = rng.random()
-        n_signal, n_background, n_off = rng.multinomial(
-            total, [f, (1 - f) * alpha / (1 + alpha), (1 - f) / (1 + alpha)]
-        )
-        # Unit normals 2 apart have the log ratio 2x - 2.
-        x = np.r_[rng.normal(2, 1, n_signal), rng.normal(0, 1, n_background)]
-        ranks.append(OnOffPosterior(x.size, n_off, alpha, 2 * x - 2).cdf(f * rng.gamma(total + 2)))
+    ranks = posterior_ranks(size=1500, total=60, alpha=0.4, seed=4)
     assert stats.kstest(ranks, "uniform").pvalue > 0.001
 
 

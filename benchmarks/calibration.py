@@ -1,0 +1,170 @@
+"""Calibration of the whole chain on a grid, beside WStat: python -m benchmarks.calibration.
+
+It exits with an error if a bound is missed by more than three Monte Carlo errors.
+"""
+
+import argparse
+import itertools
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+from gammapy.stats import WStatCountsStatistic, wstat
+from scipy import stats
+
+from gammapy_basil import BasilWarning, OnOffPosterior
+from gammapy_basil.simulation.closure import (
+    GAMMA,
+    RADIUS,
+    SIGMAS,
+    Estimate,
+    Experiment,
+    cut_counts,
+    summarise,
+)
+from gammapy_basil.utils.parallel import run_tasks
+
+from .environment import report
+
+SIGNALS = (0, 5, 20, 100, 1000)
+BACKGROUNDS = (0.1, 1, 10, 100, 1000, 10_000)
+ALPHAS, RUNS = (0.05, 0.3, 1), (1, 20, 200)
+
+
+def grid(full):
+    """Yield experiments. By default each (s, αb) meets every α and every number of runs once."""
+    for (i, s), (j, background), (k, alpha), (m, runs) in itertools.product(
+        *map(enumerate, (SIGNALS, BACKGROUNDS, ALPHAS, RUNS))
+    ):
+        if full or (i + j + k) % 3 == m:
+            yield Experiment(
+                s, background, alpha, runs, points=20 if background / alpha > 1e4 else 100
+            )
+
+
+def best_cut(experiment):
+    """Return the best θ² cut for a source of at least 5 events, and its efficiency."""
+    theta2, sigma = np.linspace(0, RADIUS**2, 401)[1:], np.array(SIGMAS[: experiment.runs])[:, None]
+    contained = (1 - (1 + theta2 / (2 * GAMMA * sigma**2)) ** (1 - GAMMA)).mean(axis=0)
+    efficiency, background = contained / contained[-1], experiment.background * theta2 / RADIUS**2
+    on = max(experiment.s, 5) * efficiency + background
+    best = WStatCountsStatistic(on, background / experiment.alpha, experiment.alpha).ts.argmax()
+    return theta2[best], efficiency[best]
+
+
+def summarise_wstat(points, experiment, efficiency):
+    n_on, n_off, alpha = np.asarray(points["n_on"]), np.asarray(points["n_off"]), experiment.alpha
+    result, truth = WStatCountsStatistic(n_on, n_off, alpha), experiment.s * efficiency
+    rise = wstat(n_on, n_off, alpha, truth) - wstat(n_on, n_off, alpha, result.n_sig)
+    norm = result.n_sig / ((experiment.s or 1) * efficiency)
+    return {
+        "bias": Estimate.of(norm - bool(experiment.s)),
+        "scatter": Estimate(norm.std(), norm.std() / np.sqrt(2 * norm.size)),
+        "interval": Estimate.of(rise <= 1),
+        "limit": Estimate.of((result.n_sig >= truth) | (rise <= 4)),
+        "2σ": Estimate.of(result.sqrt_ts > 2),
+        "3σ": Estimate.of(result.sqrt_ts > 3),
+    }
+
+
+def missed_bounds(experiment, points):
+    """Return the names of the bounds that are missed by more than three Monte Carlo errors."""
+    result, missed = summarise(points, float(bool(experiment.s))), []
+
+    def check(name, low, high):
+        value, error = result[name]
+        if name != "bias":  # a share's error is that at the bound
+            edge = low if value < low else high
+            error = np.sqrt(edge * (1 - edge) / len(points))
+        if not low - 3 * error <= value <= high + 3 * error:
+            missed.append(name)
+
+    check("limit", 0.93, 1)
+    if not experiment.s:
+        check("2σ", 0, 0.02275)
+        check("3σ", 0, 0.00135)
+    if experiment.s >= 20 and np.median(points["ts"]) >= 25:
+        check("bias", -max(0.02, 1 / experiment.s), max(0.02, 1 / experiment.s))
+        check("interval", *((0.64, 0.74) if experiment.background < 1 else (0.65, 0.71)))
+    return missed
+
+
+def calibrate(experiment, size, seed):
+    # Fewer repetitions where one is slow, and more where rare false detections are counted.
+    slow = experiment.runs == 200 or experiment.background / experiment.alpha > 3e4
+    size = size * (1 if experiment.s else 4) // (2 if slow else 1)
+    theta2, efficiency = best_cut(experiment)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BasilWarning)  # false alarms of the goodness of fit
+        points = experiment.simulate(
+            size, seed, partial(cut_counts, column="THETA2", low=0, high=theta2)
+        )
+    both = (
+        summarise(points, float(bool(experiment.s))),
+        summarise_wstat(points, experiment, efficiency),
+    )
+    row = [experiment.background, experiment.alpha, experiment.runs, len(points)]
+    if experiment.s:
+        row = [experiment.s, *row, f"{np.sqrt(np.median(points['ts'])):.1f}"]
+    keys = ("bias", "scatter", "interval", "limit") if experiment.s else ("2σ", "3σ")
+    row += [
+        f"{result[key]:.{1 if experiment.s else 2}f}".rstrip("%") for key in keys for result in both
+    ]
+    missed = missed_bounds(experiment, points)
+    print(*row, *missed, flush=True)
+    return [*row, ", ".join(missed) or "met"]
+
+
+def posterior_ranks(size, total, alpha, seed):
+    """Return the truth's rank in the posterior, with the truth drawn from the prior."""
+    rng, ranks = np.random.default_rng(seed), []
+    for f in rng.random(size):
+        shares = [f, (1 - f) * alpha / (1 + alpha), (1 - f) / (1 + alpha)]
+        n_signal, n_background, n_off = rng.multinomial(total, shares)
+        # Unit normals 2 apart have the log ratio 2x - 2.
+        x = np.r_[rng.normal(2, 1, n_signal), rng.normal(0, 1, n_background)]
+        ranks.append(OnOffPosterior(x.size, n_off, alpha, 2 * x - 2).cdf(f * rng.gamma(total + 2)))
+    return np.array(ranks)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=1000, help="points per cell")
+    parser.add_argument("--full", action="store_true", help="all 270 cells, not 90")
+    parser.add_argument("--n-jobs", type=int, default=1)
+    parser.add_argument("--parallel-backend", default=None)
+    args = parser.parse_args()
+    experiments = list(grid(args.full))
+    tasks = [(experiment, args.size, seed) for seed, experiment in enumerate(experiments)]
+    rows = run_tasks(calibrate, tasks, args.n_jobs, args.parallel_backend, "Calibration")
+    empty = [row for row, each in zip(rows, experiments, strict=True) if not each.s]
+
+    def header(*names):
+        return ["αb", "α", "Runs", "Points", *names, "Bounds"]
+
+    report("calibration_empty", header("> 2σ [%]", "WStat", "> 3σ [%]", "WStat"), empty)
+    columns = [
+        text
+        for name in ("Bias", "Scatter", "68% covers", "Limit covers")
+        for text in (f"{name} [%]", "WStat")
+    ]
+    report("calibration_sources", ["s", *header("√TS", *columns)], rows[len(empty) :])
+    cases = [(0, 1), (3, 0.05), (30, 1), (300, 0.3), (3000, 0.05)]
+    ranks = [
+        [*case, stats.kstest(posterior_ranks(5 * args.size, *case, seed), "uniform").pvalue]
+        for seed, case in enumerate(cases)
+    ]
+    met = sum(row[-1] == "met" for row in rows)
+    report(
+        "calibration_ranks",
+        ["N", "α", "Kolmogorov-Smirnov p"],
+        [[n, alpha, f"{p:.2f}"] for n, alpha, p in ranks],
+        f"Each row has {5 * args.size} ranks. On the grid, {met} of {len(rows)} cells meet all "
+        "bounds.",
+    )
+    sys.exit(met < len(rows) or min(p for *_, p in ranks) < 0.001)
+
+
+if __name__ == "__main__":
+    main()

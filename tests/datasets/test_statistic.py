@@ -1,0 +1,122 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from gammapy.datasets import Datasets, FluxPointsDataset
+from gammapy.estimators import FluxPointsEstimator
+from gammapy.modeling import Fit, Sampler
+from gammapy.modeling.models import ConstantTemporalModel, LogUniformPrior
+from numpy.testing import assert_allclose
+
+from benchmarks.closure import fit_pulls
+from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
+from gammapy_basil.simulation.observation import plan_observation
+from gammapy_basil.simulation.reduction import AXIS
+
+from ..helpers import EDGES, counts_only, estimate, faked, source, values, with_model
+
+
+def test_on_counts_it_is_the_papers_marginal_likelihood(dataset):
+    dataset.likelihood, one = (
+        None,
+        dataset.counts.geom.energy_mask(*AXIS.edges[[10, 11]] * [0.99, 1.01]),
+    )
+    dataset.mask_fit = one
+    n_on, n_off, alpha, s = (
+        m.data[10].item()
+        for m in (dataset.counts, dataset.counts_off, dataset.alpha, dataset.npred_signal())
+    )
+    posterior = OnOffPosterior(n_on, n_off, alpha)
+    with pytest.warns(BasilWarning, match="counts only"):
+        assert_allclose(
+            dataset.stat_sum(), -2 * (posterior.logpdf(s) - posterior.logpdf(0)), rtol=1e-6
+        )
+    assert np.flatnonzero(dataset.stat_array()).tolist() == [10]
+
+
+@pytest.mark.parametrize("likelihood", [PSFLikelihood(), PSFLikelihood(scale_error=0.2)])
+def test_it_folds_the_psf_with_the_current_spectrum(dataset, likelihood):
+    dataset.likelihood = likelihood
+    part = with_model([dataset.slice_by_idx({"energy": slice(6, 7)})], source(index=1.5))
+    part.stat_sum()
+    part.models[0].spectral_model.index.value = 4
+    points = estimate(
+        part, AXIS.edges[6:8], selection_optional="scan", norm={"scan_values": np.array([1, 2])}
+    )
+    assert_allclose(part.stat_sum(), values(points, "stat_scan")[0, 0], rtol=1e-7)
+
+
+def test_it_is_smooth_and_bounded_through_zero_flux(dataset):
+    amplitude, stats = dataset.models[0].spectral_model.amplitude, []
+    for amplitude.value in [-1e-19, 0, 1e-19, -1e-9]:
+        stats.append(dataset.stat_sum())
+    assert stats[1] == pytest.approx(0, abs=1e-9)
+    assert stats[0] == pytest.approx(-stats[2], rel=1e-3)
+    assert stats[3] > 100
+
+
+def test_fits_are_unbiased_with_right_errors():
+    pulls = fit_pulls(size=60, runs=10, seed=1)
+    assert (np.abs(pulls.mean(axis=0)) < 3 / np.sqrt(60)).all()
+    assert (np.abs(pulls.std(axis=0) - 1) < 3 / np.sqrt(120)).all()
+
+
+def test_joint_and_stacked_fits_agree_and_give_profiles_and_contours(runs):
+    results = []
+    for datasets in (runs, [runs.stack_reduce()], [runs[0], counts_only(runs[1]), runs[2]]):
+        datasets, fit = with_model(datasets, source(2e-11, 2.2)), Fit()
+        assert fit.run(datasets).success
+        results.append([[p.value, p.error] for p in datasets.parameters.free_parameters])
+    best, error = np.moveaxis(results, 2, 0)
+    assert (np.abs(best - [2.5, 3e-11]) < 3 * error).all()
+    assert (np.abs(best[1] - best[0]) < 0.3 * error[0]).all()
+
+    index, amplitude = datasets.parameters.free_parameters
+    assert fit.confidence(datasets, index)["errp"] == pytest.approx(index.error, rel=0.1)
+    index.scan_values = index.value + index.error * np.array([-1, 0, 1])
+    profile = fit.stat_profile(datasets, index, reoptimize=True)["stat_scan"]
+    assert_allclose(profile - profile[1], [1, 0, 1], atol=0.1)
+    contour = fit.stat_contour(datasets, index, amplitude, numpoints=8)
+    assert np.ptp(contour["source.spectral.index"]) > 2 * index.error
+
+
+def test_gammapys_estimator_and_its_dataset_take_ours(runs):
+    ours, theirs = estimate(runs), FluxPointsEstimator(EDGES, selection_optional=["ul"]).run(runs)
+    assert (np.abs(values(theirs) - values(ours)) < 0.3 * values(ours, "norm_err")).all()
+    with pytest.raises(ValueError, match=r"counts but no events.*sensitivity"):
+        FluxPointsEstimator(EDGES[:2], selection_optional=["sensitivity"]).run(runs)
+    for stat_type in ("chi2", "profile"):
+        points = estimate(
+            runs, selection_optional="all", norm={"scan_values": np.linspace(0.3, 2, 30)}
+        )
+        model = source(2.5e-11, 2.4)
+        assert Fit().run([FluxPointsDataset([model], points, stat_type=stat_type)]).success
+        assert abs(model.spectral_model.index.value - 2.5) < 3 * model.spectral_model.index.error
+
+
+def test_the_sampler_finds_the_fits_amplitude(dataset):
+    spectrum = dataset.models[0].spectral_model
+    spectrum.index.frozen = True
+    Fit().run([dataset])
+    best, error = spectrum.amplitude.value, spectrum.amplitude.error
+    spectrum.amplitude.prior = LogUniformPrior(min=2e-11, max=4e-11)
+    np.random.seed(0)
+    samples = (
+        Sampler(sampler_opts={"live_points": 100, "frac_remain": 0.3})
+        .run(Datasets([dataset]))
+        .samples
+    )
+    assert samples.mean() == pytest.approx(best, abs=0.4 * error)
+    assert samples.std() == pytest.approx(error, rel=0.25)
+
+
+def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
+    expected, model = runs[0].stat_sum(), source(1.5e-11, temporal_model=ConstantTemporalModel())
+    model.spectral_model.amplitude.value *= 2
+    assert with_model([runs[0]], model).stat_sum() == pytest.approx(expected)
+    with pytest.raises(ValueError, match="is a stack"):
+        with_model([runs.stack_reduce()], model).stat_sum()
+
+
+def test_a_sparse_run_is_told_to_be_stacked():
+    with pytest.warns(BasilWarning, match="stack_reduce"):
+        faked(plan_observation(10 * u.s), seed=0, alpha=1).stat_sum()

@@ -1,0 +1,385 @@
+import copy
+import pickle
+
+import astropy.units as u
+import numpy as np
+import pytest
+from gammapy.datasets import MapDataset
+from gammapy.estimators import FluxPointsEstimator
+from gammapy.maps import MapAxis, WcsGeom
+from gammapy.modeling import Fit, Parameter
+from gammapy.modeling.models import (
+    DiskSpatialModel,
+    GaussianPrior,
+    LogUniformPrior,
+    PointSpatialModel,
+    UniformPrior,
+)
+from gammapy.stats import WStatCountsStatistic
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.integrate import cumulative_trapezoid
+
+from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, OnOffPosterior
+from gammapy_basil.simulation.observation import TARGET, plan_observation
+from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
+
+from ..helpers import EDGES, counts_only, estimate, pulls, source, values, with_model
+
+ONE_BIN = AXIS.edges[10:12]
+
+
+def plain(dataset, n_on, n_off):
+    result = counts_only(copy.deepcopy(dataset))
+    result.counts.data[...], result.counts_off.data[...] = n_on, n_off
+    return result
+
+
+def estimate_counts(*args, **kwargs):
+    with pytest.warns(BasilWarning, match="counts only"):
+        return estimate(*args, **kwargs)
+
+
+def test_quantities_shapes_and_metadata_are_gammapys(runs):
+    edges, selection = [0.9, 2.9, 11] * u.TeV, ["errn-errp", "ul", "scan"]
+    ours = estimate(runs, edges, selection_optional=selection, n_sigma=2, n_sigma_ul=3)
+    theirs = FluxPointsEstimator(edges, selection_optional=selection, n_sigma=2, n_sigma_ul=3).run(
+        [counts_only(d) for d in runs]
+    )
+    assert set(ours.available_quantities) == set(theirs.available_quantities)
+    for name in theirs.available_quantities:
+        assert ours[name].geom == theirs[name].geom
+        assert ours[name].data.dtype.kind == theirs[name].data.dtype.kind
+    assert ours.meta == theirs.meta
+    assert_array_equal(ours.counts.data, theirs.counts.data)
+    assert_allclose(ours.npred_excess_ref.data, theirs.npred_excess_ref.data, rtol=1e-5)
+    assert_allclose(ours.npred.data, theirs.npred.data, rtol=0.1)
+    assert u.allclose(ours.flux_ref, theirs.flux_ref)
+    assert u.allclose(ours.gti.time_delta, theirs.gti.time_delta)
+    assert ours.to_table("dnde").colnames == theirs.to_table("dnde").colnames
+
+
+def test_one_cell_is_the_papers_posterior_with_the_folded_psf(dataset, observation):
+    """The densities are built here from Gammapy's responses alone."""
+    true = AXIS_TRUE.edges
+    flux = dataset.models[0].spectral_model.integral(true[:-1], true[1:])
+    weight = (flux * dataset.exposure.quantity.ravel()).to_value(
+        ""
+    ) * dataset.edisp.get_edisp_kernel().data[:, 10]
+    table = dataset.events.select_energy(ONE_BIN).table
+    where = {"energy_true": AXIS_TRUE.center[:, None], "offset": 0.7 * u.deg}
+    density = observation.psf.evaluate(rad=np.sqrt(table["THETA2"].quantity), **where)
+    density = (density / observation.psf.containment(rad=0.25 * u.deg, **where)).to_value("deg-2")
+    ratio = weight @ density / weight.sum() * np.pi * 0.25**2
+    n_off, alpha = dataset.counts_off.data[10].item(), dataset.alpha.data[10].item()
+    expected = OnOffPosterior(len(table), n_off, alpha, np.log(ratio))
+
+    points = estimate(dataset, ONE_BIN, selection_optional="all", n_sigma_ul=1.959964)
+    low, high = expected.credible_interval(0.6826895)
+    for name, value in [
+        ("norm", expected.mode),
+        ("norm_errn", expected.mode - low),
+        ("norm_errp", high - expected.mode),
+        ("norm_err", (high - low) / 2),
+        ("norm_ul", expected.upper_limit(0.95)),
+    ]:
+        assert_allclose(values(points, name) * weight.sum(), value, rtol=1e-3)
+    assert_allclose(values(points, "ts"), expected.ts, rtol=2e-3)
+    assert_allclose(values(points, "stat_null") - values(points, "stat"), expected.ts, rtol=2e-3)
+    scan = points.stat_scan.geom.axes["norm"].center.value * weight.sum()
+    assert_allclose(
+        values(points, "ts_scan")[0],
+        2 * (expected.logpdf(expected.mode) - expected.logpdf(scan)),
+        rtol=0.01,
+        atol=0.01,
+    )
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e3])
+def test_the_reference_amplitude_does_not_matter(runs, factor):
+    expected = estimate(runs, selection_optional="all")
+    points = estimate(with_model(runs, source(3e-11 * factor)), selection_optional="all")
+    for name in ("flux", "flux_err", "flux_ul", "ts"):
+        assert_allclose(values(points, name), values(expected, name), rtol=1e-6)
+    assert_allclose(points.flux_sensitivity.data, expected.flux_sensitivity.data, rtol=1e-3)
+
+
+@pytest.mark.parametrize("amplitude", [0, -1e-12])
+def test_an_amplitude_must_be_positive(dataset, amplitude):
+    with pytest.raises(ValueError, match="amplitude = "):
+        estimate(with_model([dataset], source(amplitude)))
+
+
+@pytest.mark.parametrize(("n_on", "n_off"), [(0, 0), (0, 9), (4, 0), (2, 200)])
+def test_deficits_and_empty_bins_give_limits(dataset, n_on, n_off):
+    points = estimate_counts(plain(dataset, n_on, n_off), ONE_BIN, selection_optional="all")
+    expected = OnOffPosterior(n_on, n_off, dataset.alpha.data[10].item())
+    nu = dataset.npred_signal().data[10].item()
+    assert_allclose(values(points) * nu, expected.mode, atol=1e-5)
+    assert_allclose(values(points, "norm_ul") * nu, expected.upper_limit(0.9544997), rtol=1e-5)
+    assert 0 < values(points, "norm_sensitivity") < np.inf
+
+
+def test_points_without_exposure_are_nan_and_spare_the_others(runs):
+    edges = [0.01, 0.05, 0.2, 1, 100, 300] * u.TeV
+    points, theirs = (
+        estimate(runs, edges, selection_optional="all"),
+        FluxPointsEstimator(edges).run([counts_only(d) for d in runs]),
+    )
+    assert u.allclose(points.energy_axis.edges, theirs.energy_axis.edges)
+    assert values(points, "success").tolist() == [False, False, True, True, False]
+    assert (
+        [p is None for p in points.posteriors]
+        == np.isnan(values(points)).tolist()
+        == [True, True, False, False, True]
+    )
+    assert_allclose(values(points)[2:4], values(estimate(runs, edges[2:5])))
+
+
+def test_a_last_point_ends_with_the_axis(dataset):
+    assert u.allclose(
+        estimate(dataset, [10, 200, 300] * u.TeV).energy_axis.edges, [10, 100, 300] * u.TeV
+    )
+
+
+def test_masks_are_obeyed_and_none_is_fine(dataset):
+    expected = estimate(dataset, [1, 3.16] * u.TeV)
+    dataset.mask_fit = dataset.counts.geom.energy_mask(0.99 * u.TeV, 3.2 * u.TeV)
+    assert_allclose(values(estimate(dataset, [0.3, 30] * u.TeV)), values(expected))
+    dataset.mask_fit = dataset.mask_safe = None
+    assert_allclose(values(estimate(dataset, [1, 3.16] * u.TeV)), values(expected))
+
+
+def test_datasets_on_shifted_axes_are_combined(runs):
+    expected = estimate(runs, [1, 10] * u.TeV)
+    sliced = [
+        runs[0].slice_by_energy(0.5 * u.TeV, 20 * u.TeV),
+        runs[1],
+        runs[2].slice_by_energy(1 * u.TeV, 50 * u.TeV),
+    ]
+    assert_allclose(
+        values(estimate(with_model(sliced[::-1], source()), [1, 10] * u.TeV)), values(expected)
+    )
+
+
+def test_other_components_are_known_signal(runs):
+    whole = estimate(runs)
+    with_model(runs, source(1e-11, name="other"), source(2e-11))
+    for name in ("source", 1, -1):
+        part = estimate(runs, source=name)
+        assert_allclose(2 * values(part) + 1, 3 * values(whole), rtol=1e-5)
+    assert (values(part, "ts") < values(whole, "ts")).all()
+
+
+def test_the_callers_objects_are_not_changed(runs):
+    def state():
+        return pickle.dumps(
+            [
+                (
+                    d.counts.data,
+                    d.mask_safe.data,
+                    d.exposure.data,
+                    d.events.table.as_array()["ENERGY"],
+                )
+                for d in runs
+            ]
+        ), runs.models.to_dict()
+
+    before, model = state(), runs.models[0]
+    points = estimate(runs, selection_optional="all", sum_over_energy_groups=True)
+    assert state() == before
+    assert runs.models[0] is model
+    assert points.reference_spectral_model is not model.spectral_model
+
+
+def test_summing_over_energy_groups_sums_the_counts(dataset):
+    counts = plain(dataset, 50, 150)
+    points = estimate_counts(counts, AXIS.edges[[10, 15]], sum_over_energy_groups=True)
+    expected = OnOffPosterior(250, 750, dataset.alpha.data[10].item())
+    assert_allclose(values(points, "npred_excess"), expected.mode, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("n_on", "error"), [(3, 0.3), (400, 0.1), (100_000, 0.05)])
+def test_the_exposure_error_is_a_log_normal_factor(dataset, n_on, error):
+    counts = plain(dataset, n_on, 10)
+    sharp, smeared = (estimate_counts(counts, ONE_BIN, exposure_error=e) for e in (0, error))
+    pull = np.linspace(-8, 8, 4001)
+    norm = smeared.posteriors[0].ppf([0.01, 0.2, 0.5, 0.9, 0.999])
+    expected = np.trapezoid(
+        sharp.posteriors[0].pdf(norm[:, None] * np.exp(error * pull)) * stats.norm.pdf(pull), pull
+    )
+    assert_allclose(smeared.posteriors[0].pdf(norm), expected * np.exp(-(error**2) / 2), rtol=1e-6)
+    assert_allclose(values(smeared, "ts"), values(sharp, "ts"), rtol=1e-6)
+    if n_on > 100:
+        assert_allclose(
+            values(smeared, "norm_err"),
+            np.hypot(values(sharp, "norm_err"), error * values(sharp)),
+            rtol=0.01,
+        )
+
+
+@pytest.mark.parametrize(
+    ("prior", "density"),
+    [
+        (GaussianPrior(mu=0.2, sigma=0.05), stats.norm(0.2, 0.05).pdf),
+        (GaussianPrior(mu=2, sigma=0.003), stats.norm(2, 0.003).pdf),
+        (UniformPrior(min=-1, max=0.15), lambda x: x <= 0.15),
+        (UniformPrior(min=1.5, max=2.5), lambda x: (x >= 1.5) & (x <= 2.5)),
+        (LogUniformPrior(min=0.01, max=10), stats.loguniform(0.01, 10).pdf),
+    ],
+)
+def test_gammapy_priors_multiply_the_likelihood(dataset, prior, density):
+    counts = plain(dataset, 9, 20)
+    flat, points = (estimate_counts(counts, ONE_BIN, prior=p) for p in (None, prior))
+    norm = np.linspace(0, 3, 600_001)
+    likelihood, weight = flat.posteriors[0].pdf(norm), density(norm) * 1.0
+    cdf = cumulative_trapezoid(likelihood * weight, norm, initial=0)
+    assert_allclose(values(points), norm[(likelihood * weight).argmax()], atol=2e-5)
+    assert_allclose(values(points, "norm_ul"), np.interp(0.9544997, cdf / cdf[-1], norm), atol=2e-5)
+    low, high = points.posteriors[0].credible_interval(0.68)
+    assert_allclose(np.diff(np.interp([low, high], norm, cdf / cdf[-1])), 0.68, atol=2e-4)
+    assert_allclose(values(points, "ts"), values(flat, "ts"))
+
+    total = np.trapezoid(weight, norm) + (
+        stats.loguniform(0.01, 10).sf(3) if isinstance(prior, LogUniformPrior) else 0
+    )
+    expected = np.log(cdf[-1] / total / likelihood[0])
+    assert_allclose([points.log_bayes_factor(), flat.log_bayes_factor(prior)], expected, atol=1e-3)
+    on_norm = estimate_counts(counts, ONE_BIN, norm=Parameter("norm", 1, prior=prior))
+    assert_allclose(values(on_norm), values(points))
+
+
+@pytest.mark.parametrize("n_on", [0, 1, 30])
+def test_the_inverse_sqrt_prior_gives_a_gamma_distribution_without_background(dataset, n_on):
+    counts = plain(dataset, n_on, 0)
+    counts.acceptance_off.data[...] = 1e25
+    points = estimate_counts(counts, ONE_BIN, prior="inverse-sqrt")
+    nu, expected = dataset.npred_signal().data[10].item(), stats.gamma(n_on + 0.5)
+    assert_allclose(
+        points.posteriors[0].ppf([0.1, 0.95]) * nu, expected.ppf([0.1, 0.95]), rtol=1e-5
+    )
+    assert_allclose(values(points) * nu, max(n_on - 0.5, 0), rtol=1e-5)
+
+
+@pytest.mark.parametrize("prior", [None, "inverse-sqrt"])
+def test_an_improper_prior_has_no_bayes_factor(dataset, prior):
+    with pytest.raises(ValueError, match="improper"):
+        estimate(dataset, prior=prior).log_bayes_factor()
+
+
+def test_the_norms_settings_are_used(dataset):
+    points = estimate(
+        dataset,
+        selection_optional=["scan", "ul"],
+        norm={"scan_values": np.array([0, 0.5, 1]), "max": 0.5},
+    )
+    assert_allclose(points.stat_scan.geom.axes["norm"].center, [0, 0.5, 1])
+    assert_allclose(values(points), 0.5)
+    assert (values(points, "norm_ul") < 0.5).all()
+
+
+def test_the_sensitivity_is_close_to_gammapys_on_counts(dataset):
+    counts = plain(dataset, 30, 200)
+    theirs = FluxPointsEstimator(ONE_BIN, selection_optional=["sensitivity"]).run([counts])
+    ours = estimate_counts(counts, ONE_BIN, selection_optional="sensitivity")
+    nu, alpha = dataset.npred_signal().data[10].item(), dataset.alpha.data[10].item()
+    s = values(ours, "norm_sensitivity").item() * nu
+    assert WStatCountsStatistic(s + alpha * 200, 200, alpha).sqrt_ts == pytest.approx(5, rel=0.01)
+    assert_allclose(ours.norm_sensitivity.data, theirs.norm_sensitivity.data, rtol=0.1)
+
+
+def test_signal_probabilities_are_calibrated_and_keep_every_event(runs):
+    estimator = BasilFluxPointsEstimator(EDGES)
+    table, points = estimator.signal_probabilities(runs), estimator.run(runs)
+    assert len(table) == sum(d.counts.data.sum() for d in runs)
+    used = table[~table["SIGNAL_PROBABILITY"].mask]
+    assert len(used) == points.counts.data.sum()
+    # The mean of s is that of N_s plus 1.
+    mean = np.array([p.mean for p in points.posteriors]) * points.npred_excess_ref.data.sum(
+        axis=(1, 2, 3)
+    )
+    assert_allclose(
+        np.histogram(used["ENERGY"], EDGES.value, weights=used["SIGNAL_PROBABILITY"].filled())[0],
+        mean - 1,
+        rtol=1e-6,
+    )
+    for part in np.array_split(np.argsort(used["SIGNAL_PROBABILITY"]), 3):
+        p = used["SIGNAL_PROBABILITY"][part]
+        assert abs(used["IS_SIGNAL"][part].sum() - p.sum()) < 4 * np.sqrt((p * (1 - p)).sum())
+
+
+def test_a_spatial_model_that_is_not_scored_is_warned_of(dataset):
+    estimate(with_model([dataset], source(spatial_model=PointSpatialModel.from_position(TARGET))))
+    with pytest.warns(BasilWarning, match="is extended"):
+        estimate(
+            with_model(
+                [dataset],
+                source(spatial_model=DiskSpatialModel.from_position(TARGET, r_0="0.1 deg")),
+            )
+        )
+    moved = PointSpatialModel.from_position(TARGET.directional_offset_by(0 * u.deg, 0.05 * u.deg))
+    with pytest.warns(BasilWarning, match=r"lies 0\.050 deg from"):
+        estimate(with_model([dataset], source(spatial_model=moved)))
+
+
+def test_telescopes_are_combined_only_on_request(runs):
+    runs[0].meta_table["TELESCOP"] = ["Another"]
+    with pytest.raises(ValueError, match="allow_multiple_telescopes"):
+        estimate(runs)
+    assert (np.abs(pulls(estimate(runs, allow_multiple_telescopes=True))) < 3).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"reoptimize": True}, "reoptimize=True cannot apply"),
+        ({"fit": Fit()}, "fit cannot apply"),
+        ({"selection_optional": "everything"}, "not a valid method"),
+        ({"exposure_error": 10}, "fraction"),
+        ({"n_sigma": 0}, "n_sigma"),
+        ({"prior": "jeffrey"}, "inverse-sqrt"),
+        ({"prior": UniformPrior(min=-2, max=-1)}, "no norm above 0"),
+        ({"norm": {"scan_values": np.array([-1, 1])}, "selection_optional": "scan"}, "scan values"),
+        ({"source": "crab"}, "no source 'crab'.*source"),
+        ({"source": 3}, "no source 3"),
+        ({"edges": [1, 1.05, 10] * u.TeV}, "snap to the same edge"),
+        ({"edges": [1, 10]}, "with a unit"),
+        ({"edges": [10, 1] * u.TeV}, "rising"),
+    ],
+)
+def test_bad_arguments_are_refused(dataset, options, message):
+    with pytest.raises(ValueError, match=message):
+        estimate(dataset, **options)
+
+
+def test_bad_datasets_are_refused(dataset):
+    with pytest.raises(ValueError, match="no model"):
+        estimate(dataset.copy())
+    with pytest.raises(TypeError, match="not 3D maps"):
+        estimate(MapDataset.create(WcsGeom.create(npix=3, axes=[AXIS])))
+    axis = MapAxis.from_energy_bounds(0.11, 100, nbin=7, unit="TeV")
+    with pytest.raises(ValueError, match="aligned"):
+        estimate(
+            [dataset, prepare(plan_observation(1 * u.h, obs_id=7), circle(0.25), 1, axis=axis)]
+        )
+    with pytest.raises(ValueError, match="negative"):
+        estimate(plain(dataset, -1, 3))
+
+
+@pytest.mark.parametrize("value", [0, np.inf, np.nan, -1])
+def test_an_unusable_alpha_matters_only_in_an_unmasked_bin(dataset, value):
+    dataset.acceptance_off.data[12] = value
+    with pytest.raises(ValueError, match=r"alpha is .* in dataset 1"):
+        estimate(dataset)
+    dataset.mask_safe.data[12] = False
+    assert abs(pulls(estimate(dataset, [0.1, 10] * u.TeV))) < 3
+
+
+def test_diagnostics_have_a_panel_for_each_point(runs):
+    estimator = BasilFluxPointsEstimator(EDGES)
+    axes, points = estimator.plot_diagnostics(runs), estimator.run(runs)
+    for ax, p_value, counts in zip(axes, points.p_value, values(points, "counts"), strict=True):
+        assert ax.get_title().endswith(f"p = {p_value:.2g}")
+        model, edges, _ = ax.patches[0].get_data()
+        assert ax.containers[1].lines[0].get_ydata() @ np.diff(edges) == pytest.approx(counts.sum())
+        assert model @ np.diff(edges) == pytest.approx(counts.sum(), rel=0.1)

@@ -1,0 +1,127 @@
+"""The headline results on public H.E.S.S. and MAGIC data, against Gammapy's."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from gammapy.datasets import Datasets, SpectrumDatasetOnOff
+from gammapy.estimators import FluxPointsEstimator
+from gammapy.makers import WobbleRegionsFinder
+from gammapy.modeling import Fit
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from benchmarks import real_data
+from benchmarks.real_data import CRAB_EDGES, compare, crab_model
+from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood, TemplateLikelihood
+from gammapy_basil.simulation.reduction import circle, reduce
+
+from .helpers import counts_only, estimate, values, with_model
+
+
+def test_hess_crab_agrees_with_gammapy_and_is_more_significant(crab, crab_cut):
+    pull, gain = compare(estimate(crab, CRAB_EDGES), FluxPointsEstimator(CRAB_EDGES).run(crab_cut))
+    assert pull < 1.5
+    assert gain >= 1.10
+
+
+def test_hess_crab_fit_has_smaller_errors_than_wstat(crab, crab_cut):
+    fits = []
+    for datasets in (crab, with_model([counts_only(d) for d in crab_cut], crab_model())):
+        assert Fit().run(datasets).success
+        fits.append(np.array([[p.value, p.error] for p in datasets.parameters.free_parameters]).T)
+    (ours, our_errors), (theirs, their_errors) = fits
+    assert (our_errors < their_errors).all()
+    assert (np.abs(ours - theirs) < 1.5 * their_errors).all()
+
+
+def test_hess_crab_stacked_agrees_with_joint(crab):
+    joint = estimate(crab, CRAB_EDGES)
+    stacked = estimate(with_model([crab.stack_reduce()], crab_model()), CRAB_EDGES)
+    assert_allclose(values(stacked), values(joint), rtol=1e-5)
+
+
+def test_empty_fields_show_no_more_sources_than_chance(gammapy_data):
+    ts = real_data.empty_field_ts(positions=3)
+    assert ts.size > 350
+    for sigma in (2, 3):
+        low, high = stats.binom.interval(0.99, ts.size, stats.norm.sf(sigma))
+        assert low <= np.sum(ts > sigma**2) <= high
+
+
+def test_ogip_files_give_counts_only_points(gammapy_data):
+    folder = gammapy_data / "joint-crab/spectra/hess"
+    plain = [SpectrumDatasetOnOff.read(folder / f"pha_obs{n}.fits") for n in real_data.CRAB_RUNS]
+    datasets = with_model(plain, crab_model())
+    with pytest.warns(BasilWarning, match="counts only"):
+        ours = estimate(datasets, CRAB_EDGES)
+    theirs = FluxPointsEstimator(CRAB_EDGES).run(Datasets(datasets))
+    assert u.allclose(ours.energy_axis.edges, theirs.energy_axis.edges)
+    assert_allclose(ours.counts.data, theirs.counts.data)
+    assert compare(ours, theirs)[0] < 0.5
+
+
+def test_magic_crab_agrees_with_rad_max_and_is_more_significant(magic):
+    pull, gain = compare(*real_data.magic_points(magic))
+    assert pull < 1.5
+    assert gain >= 1.25
+
+
+def test_rad_max_data_work_on_counts_and_with_a_theta2_template(magic):
+    datasets, edges = (
+        real_data.magic_datasets(magic, False, BasilMaker()),
+        real_data.MAGIC_AXIS.edges[::4],
+    )
+    with pytest.warns(BasilWarning, match="no PSF.*attach_psf") as caught:
+        counts = estimate(datasets, edges)
+    assert len(caught) == 1
+    assert (
+        compare(counts, FluxPointsEstimator(edges).run([counts_only(d) for d in datasets]))[0] < 0.3
+    )
+
+    template = TemplateLikelihood.from_on_off("theta2", datasets)
+    for dataset in datasets:
+        assert dataset.events_off.table["THETA2_FRACTION"].max() <= 1
+        dataset.likelihood = template
+    pull, gain = compare(estimate(datasets, edges), counts)
+    assert pull < 1.5
+    assert gain > 1
+
+
+def test_msh_15_52_needs_its_spatial_model(gammapy_data):
+    datasets, edges = (
+        real_data.msh_datasets(real_data.hess_observations(real_data.MSH_RUNS)),
+        [0.4, 40] * u.TeV,
+    )
+    extended = estimate(datasets, edges)
+    counts = FluxPointsEstimator(edges).run([counts_only(d) for d in datasets])
+    pull, gain = compare(extended, counts)
+    assert pull < 1.5
+    assert gain > 1.1
+    for dataset in datasets:
+        dataset.likelihood = PSFLikelihood()
+    with pytest.warns(BasilWarning, match="signal's shape in θ².*disagrees"):
+        assert values(estimate(datasets, edges)) < 0.8 * values(extended)
+
+
+def test_the_flare_agrees_with_one_reduction_per_bin(gammapy_data):
+    ours, theirs = real_data.flare_curves(real_data.hess_observations([33789, 33790]))
+    assert ours.geom == theirs.geom
+    assert compare(ours, theirs)[0] < 2
+    assert np.mean(ours.norm.data) == pytest.approx(np.mean(theirs.norm.data), rel=0.05)
+    assert np.mean(ours.norm_err.data / theirs.norm_err.data) < 0.9
+
+
+def test_a_run_without_off_regions_is_left_out_by_name(crab_observations):
+    # These two runs point 0.5° from the Crab, and the others 1.5°.
+    datasets = reduce(
+        crab_observations, circle(0.25), BasilMaker(), region_finder=WobbleRegionsFinder(8)
+    )
+    datasets.models = [crab_model()]
+    with pytest.warns(BasilWarning, match="No Off region fits in 23523, 23526"):
+        points = estimate(datasets, CRAB_EDGES)
+    assert_allclose(values(points), values(estimate(list(datasets)[2:], CRAB_EDGES)))
+    with pytest.warns(BasilWarning, match="2352. has no Off region"):
+        assert (
+            datasets.stack_reduce().counts.data.sum()
+            == Datasets(datasets[2:]).info_table()["counts"].sum()
+        )
