@@ -113,14 +113,15 @@ def best_cut(signal, background, off_area):
 def forecast(signal, background, regions):
     """Return the variances for counts within each radius, and the Off regions of each radius."""
     s, b = (np.diff(counts, axis=0, prepend=0) for counts in (signal, background))
-    # The Fisher information on the flux, less the part that the unknown background takes.
-    for_background = (b * b / (s + b)).sum(axis=0) + regions[-1] * background[-1]
-    information = (s * s / (s + b)).sum(axis=0) - (s * b / (s + b)).sum(
-        axis=0
-    ) ** 2 / for_background
+    # BASiL has three unknowns: the flux, and the background's level and its slope in θ².
+    area = (RADII / RADIUS) ** 2
+    lever = (area - np.diff(area, prepend=0) / 2 - 0.5)[:, None]
+    on, off = np.array([s, b, lever * b]), np.array([0 * s, b, lever * b])
+    information = np.einsum("ire,jre->eij", on, on / (s + b))
+    information += regions[-1] * np.einsum("ire,jre->eij", off, off / b)
     areas = regions * RADII**2, np.full(RADII.size, regions[-1] * RADIUS**2)
     cuts = (best_cut(signal, background, area) for area in areas)
-    return Forecast(*cuts, 1 / information, int(regions[-1]))
+    return Forecast(*cuts, np.linalg.inv(information)[:, 0, 0], int(regions[-1]))
 
 
 def simulate(observation, flux, expected, background, trials, n_jobs=1):
