@@ -95,11 +95,14 @@ def calibrate(experiment, size, seed):
     slow = experiment.runs == 200 or experiment.background / experiment.alpha > 3e4
     size = size * (1 if experiment.s else 4) // (2 if slow else 1)
     theta2, efficiency = best_cut(experiment)
+    counts = partial(cut_counts, column="THETA2", low=0, high=theta2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BasilWarning)  # false alarms of the goodness of fit
-        points = experiment.simulate(
-            size, seed, partial(cut_counts, column="THETA2", low=0, high=theta2)
-        )
+        points = experiment.simulate(size, seed, counts)
+        # Of some 300 bounds, one is missed by chance. The same points and four times as many more
+        # then decide, with a Monte Carlo error that is less than half as large.
+        if missed_bounds(experiment, points):
+            points = experiment.simulate(5 * size, seed, counts)
     both = (
         summarise(points, float(bool(experiment.s))),
         summarise_wstat(points, experiment, efficiency),

@@ -1,0 +1,281 @@
+"""Speed and memory, as ratios measured side by side: python -m benchmarks.speed.
+
+It exits with an error if a target is missed.
+"""
+
+import copy
+import resource
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import astropy.units as u
+import basilpy
+import numpy as np
+from astropy.table import Table
+from gammapy.data import DataStore
+from gammapy.datasets import Datasets
+from gammapy.estimators import FluxPointsEstimator
+from gammapy.modeling import Fit
+
+from gammapy_basil import (
+    BasilFluxPointsEstimator,
+    BasilLightCurveEstimator,
+    BasilMaker,
+    OnOffPosterior,
+    TemplateLikelihood,
+)
+from gammapy_basil.simulation.observation import plan_observation
+from gammapy_basil.simulation.reduction import circle, prepare, reduce
+
+from . import real_data
+from .environment import hardware, report
+
+MEMORY_CAP = 4 * 2**30
+
+
+def seconds(work, prepare=tuple, repeat=3):
+    """Return the best of a few timings. ``prepare`` gives fresh arguments, and is not timed."""
+    times = []
+    for _ in range(repeat):
+        arguments, start = prepare(), time.perf_counter()
+        work(*arguments)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def log_ratios(size):
+    """A tenth is signal, exponential in a mark in which the background is flat."""
+    rng, norm = np.random.default_rng(size), -np.expm1(-10)
+    x = np.r_[-0.1 * np.log1p(-norm * rng.random(size // 10)), rng.random(size - size // 10)]
+    return rng.permutation(-10 * x - np.log(0.1 * norm))
+
+
+def posterior(x):
+    return OnOffPosterior(x.size, int(2.7 * x.size), 1 / 3, x)
+
+
+def summary(x):
+    result = posterior(x)
+    return result.mode, result.credible_interval(0.6827), result.upper_limit(0.95)
+
+
+def peer_summary(x):
+    result = basilpy.OnOffMeasurement(x.size, int(2.7 * x.size), 1 / 3, np.exp(x), np.ones(x.size))
+    result.run()
+    return result.mode_pdf, result.credible_interval(0.6827), result.upper_limit(0.95)
+
+
+def fresh(datasets):
+    def copies():
+        result = Datasets(copy.deepcopy(list(datasets)))
+        result.models = [real_data.crab_model()]
+        return [result]
+
+    return copies
+
+
+def real_rows():
+    runs = DataStore.from_dir("$GAMMAPY_DATA/hess-dl3-dr1").get_observations(real_data.CRAB_RUNS)
+    plain, cut = reduce(runs, circle(0.25)), reduce(runs, circle(0.11))
+
+    def keep_events():
+        return [BasilMaker().run(dataset, run) for dataset, run in zip(plain, runs, strict=True)]
+
+    ours = keep_events()
+    options = {
+        "energy_edges": np.geomspace(0.63, 40, 10) * u.TeV,
+        "selection_optional": ["errn-errp", "ul", "scan"],
+    }
+    times = [
+        seconds(kind(**options).run, fresh(data))
+        for kind, data in ((BasilFluxPointsEstimator, ours), (FluxPointsEstimator, cut))
+    ]
+    yield (
+        "Nine Crab points, four runs, with errors, limits and scans",
+        "`FluxPointsEstimator`",
+        *times,
+        "s",
+        -100,
+    )
+    yield (
+        "`Fit` of the Crab, four runs",
+        "WStat",
+        *(seconds(Fit().run, fresh(data)) for data in (ours, cut)),
+        "s",
+        2,
+    )
+    yield (
+        "`BasilMaker`, four runs",
+        "Gammapy's makers",
+        seconds(keep_events),
+        seconds(lambda: reduce(runs, circle(0.25))),
+        "s",
+        0.25,
+    )
+
+
+def array_rows():
+    small, million, huge = map(log_ratios, (300, 10**6, 10**7))
+    times = (
+        seconds(lambda: summary(small), repeat=200),
+        seconds(lambda: peer_summary(small), repeat=1),
+    )
+    yield "Mode, interval and limit, 300 events", "basilpy", *times, "s", -2000
+    one = seconds(lambda: summary(million), repeat=20)
+    yield (
+        "The same, 10⁶ events",
+        "`np.log1p(np.exp(x)).sum()`",
+        one,
+        seconds(lambda: np.log1p(np.exp(million)).sum(), repeat=20),
+        "s",
+        5,
+    )
+    yield "The same, 10⁷ events", "10⁶", seconds(lambda: summary(huge), repeat=7), one, "s", 12
+    yield (
+        "Its extra memory",
+        "the input",
+        megabytes(lambda: summary(huge)),
+        huge.nbytes / 1e6,
+        "MB",
+        2,
+    )
+    yield (
+        "`pmf()`, 10⁵ events",
+        "10⁴",
+        *(seconds(lambda n=n: posterior(log_ratios(n)).pmf()) for n in (10**5, 10**4)),
+        "s",
+        20,
+    )
+
+    def samples(size):
+        rng = np.random.default_rng(0)
+        energy = 0.1 * (1 + rng.pareto(1, size)) * u.TeV
+        return [
+            Table({"GAMMANESS": rng.beta(*shape, size), "ENERGY": energy})
+            for shape in ((4, 1), (1, 4))
+        ]
+
+    times = [
+        seconds(lambda both=both: TemplateLikelihood.from_events("GAMMANESS", *both))
+        for both in map(samples, (10**7, 10**6))
+    ]
+    yield "A template, 10⁷ simulated events", "10⁶", *times, "s", 12
+
+
+def run_rows():
+    one = prepare(plan_observation(0.5 * u.h), circle(0.25), 0.2)
+    background, model, runs = one.background, real_data.power_law(3e-12, 2.5), []
+    for index in range(1000):
+        runs.append(one.copy(name=str(index)))
+        runs[-1].models = [model]
+        runs[-1].fake(background, index)
+    estimator = BasilFluxPointsEstimator(
+        np.geomspace(0.4, 25, 10) * u.TeV, selection_optional=["errn-errp", "ul"]
+    )
+
+    def stack(datasets):
+        stacked = datasets.stack_reduce()
+        return stacked.gti, stacked.meta_table  # which are merged on demand
+
+    sizes = Datasets(runs), Datasets(runs[:100])
+    for name, work in (("Flux points", estimator.run), ("`stack_reduce`", stack)):
+        yield (
+            f"{name}, 1000 simulated runs",
+            "100",
+            *(seconds(work, lambda d=d: [d]) for d in sizes),
+            "s",
+            12,
+        )
+        yield (
+            "Its extra memory",
+            "100",
+            *(megabytes(lambda d=d, work=work: work(d)) for d in sizes),
+            "MB",
+            12,
+        )
+
+
+def night():
+    runs = real_data.hess_observations(range(33787, 33802))
+    datasets = reduce(runs, circle(0.25, real_data.PKS), BasilMaker())
+    datasets.models = [real_data.power_law(2e-10, 3.4)]
+    times = runs[0].tstart + np.arange(481) * u.min
+    estimator = BasilLightCurveEstimator(
+        [times[i : i + 2] for i in range(480)],
+        energy_edges=[0.5, 20] * u.TeV,
+        selection_optional=["errn-errp", "ul"],
+    )
+    start, curve = time.perf_counter(), estimator.run(datasets)
+    elapsed, bins = time.perf_counter() - start, len(curve.posteriors)
+    return f"The {bins} one-minute bins of the PKS 2155-304 night take {elapsed:.1f} s."
+
+
+def refusals():
+    """Ask for far too much under a memory cap. Anything but a refusal fails."""
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    dataset = prepare(plan_observation(1 * u.h), circle(0.25), 0.2)
+    dataset.models = [real_data.power_law(3e-12, 2.5)]
+    dataset.fake(dataset.background, 0)
+    pair = dataset.gti.time_intervals[0]
+    for work in (
+        lambda: OnOffPosterior(10**10, 1, 1, np.broadcast_to(0.0, 10**10)),
+        lambda: OnOffPosterior(10**10, 1, 1).pmf(),
+        lambda: dataset.fake(dataset.background * 1e9),
+        lambda: BasilFluxPointsEstimator().run([dataset] * 10**6),
+        lambda: BasilLightCurveEstimator([pair] * 10**7).run(dataset),
+    ):
+        try:
+            work()
+        except ValueError as error:
+            if str(error).startswith("Too many"):
+                continue
+        raise RuntimeError("A request past a limit was not refused.")
+
+
+def main():
+    rows, missed = [], False
+    for part in (real_rows, array_rows, run_rows):
+        for work, against, ours, theirs, unit, target in part():
+            # A negative target asks to be that many times faster.
+            ratio = theirs / ours if target < 0 else ours / theirs
+            met = ratio >= -target if target < 0 else ratio <= target
+            shown = (
+                (f"{ratio:.0f}× faster", f"≥ {-target}×")
+                if target < 0
+                else (f"{ratio:.3g}×", f"≤ {target}×")
+            )
+            rows.append(
+                [
+                    work,
+                    f"{ours:.3g} {unit}",
+                    against,
+                    f"{theirs:.3g} {unit}",
+                    shown[0],
+                    shown[1] + ("" if met else ", missed"),
+                ]
+            )
+            missed |= not met
+            print(*rows[-1], flush=True)
+    subprocess.run(
+        [sys.executable, "-c", "from benchmarks.speed import refusals; refusals()"], check=True
+    )
+    footer = (
+        f"{night()} Requests past the limits are refused under a memory cap of 4 GiB.\n\n"
+        f"Measured on: {hardware()}"
+    )
+    report("speed", ["Work", "Ours", "Against", "Theirs", "Ratio", "Target"], rows, footer)
+    sys.exit(missed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+import shutil
+from pathlib import Path
+
+import gammapy_basil
+
+project = "gammapy-basil"
+author = "the gammapy-basil developers"
+copyright = f"2026, {author}"
+release = gammapy_basil.__version__
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build", "results"]
+default_role = "py:obj"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+myst_heading_anchors = 3
+
+# Sphinx reads only its own folder. The notebooks are stored without outputs, and run here.
+HERE = Path(__file__).parent
+shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks", dirs_exist_ok=True)
+nb_execution_mode = "force"
+nb_execution_timeout = 300
+nb_execution_raise_on_error = True
+nb_output_stderr = "remove"
+
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_sidebars = {"index": []}
+html_theme_options = {"navbar_align": "left"}
+# No page uses TeX, and the manual is to load nothing from the network.
+mathjax_path = ""
+myst_update_mathjax = False
