@@ -110,6 +110,8 @@ class Pool:
         least = MIN_OFF_FOR_SHAPES if self.needs_shapes else MIN_OFF
         # The priors' cost grows with the number of groups, and the error only with its root.
         least_for_runs = max(least, 10 * np.sqrt(self.n_off.sum()))
+        if widest == np.inf:
+            least = max(least, 4 * np.sqrt(self.n_off.sum()))
         order = np.argsort(self.slot, kind="stable")
         slot, run = self.slot[order], self.run[order]
         new_slot = np.r_[True, slot[1:] != slot[:-1]]

@@ -22,10 +22,12 @@ def check_containment(
     """Warn of a missing or misplaced correction; with ``apply``, return the factor to apply."""
     geometry, aeff = run.geometry, observation.aeff
     assert geometry is not None
+    has_area = isinstance(aeff, EffectiveAreaTable2D) and not aeff.is_pointlike
     if (
         run.psf is None
-        or observation.rad_max is not None
-        or not isinstance(aeff, EffectiveAreaTable2D)
+        or geometry.rad_max is not None
+        or not has_area
+        or (apply and observation.rad_max)
     ):
         if apply:
             raise ValueError(
@@ -80,6 +82,8 @@ def check_containment(
             f"whole flux use {ours}."
         )
     elif not is_corrected and not angular._is_extended and needed < 1 - NEGLIGIBLE:
+        if observation.rad_max is not None:  # asked last, since it reads the responses again
+            return None
         cure = (
             "SpectrumDatasetMaker(containment_correction=True)"
             if isinstance(aperture, CircleAperture)

@@ -114,10 +114,10 @@ class BasilMaker(Maker):
         geometry = describe(result, observation, pointing, phases is not None)
         offset = float(polar(pointing, *geometry.centre)[0])
         true_edges = axis_edges(result.exposure, "energy_true") if result.exposure else np.ones(2)
-        psf = None
-        if observation.psf is not None:
+        psf = observation.psf  # each access reads the file again
+        if psf is not None:
             energy = np.sqrt(true_edges[1:] * true_edges[:-1])
-            psf = tabulate_psf(observation.psf, energy, offset, geometry.position)
+            psf = tabulate_psf(psf, energy, offset, geometry.position)
 
         on, off, events = Events.empty(), Events.empty(), observation.events
         if events is not None:
