@@ -83,8 +83,8 @@ def psf_mismatch(error):
     )
 
 
-def fit_pulls(size, runs, seed):
-    """Fit a power law to stacks of short runs, and return the pulls of index and amplitude."""
+def fit_offsets(size, runs, seed):
+    """Fit a power law to stacks of short runs, and return offsets from the truth, and errors."""
     planned = plan_observation(1 * u.h / runs)
     one = prepare(planned, circle(0.25), 0.25)
     background = one.background * runs
@@ -93,16 +93,25 @@ def fit_pulls(size, runs, seed):
     stack.mask_fit = stack.counts.geom.energy_mask(0.3 * u.TeV, 100 * u.TeV)
     stack.models = [power_law(1e-11, 2.5)]
     index, amplitude = stack.models.parameters.free_parameters
-    rng, pulls = np.random.default_rng(seed), []
+    rng, results = np.random.default_rng(seed), []
     for _ in range(size):
         index.value, amplitude.value = 2.5, 1e-11
         stack.fake(background, rng)
         if not Fit().run([stack]).success:
             raise RuntimeError("A fit failed.")
-        pulls.append(
-            [(index.value - 2.5) / index.error, (amplitude.value - 1e-11) / amplitude.error]
-        )
-    return np.array(pulls)
+        offsets = [index.value - 2.5, amplitude.value / 1e-11 - 1]
+        results.append([offsets, [index.error, amplitude.error / 1e-11]])
+    return np.moveaxis(results, 1, 0)
+
+
+def report_fits(size=500):
+    offsets, errors = fit_offsets(size, 30, 13)
+    rows = [
+        [name, f"{x.mean():.3f} ± {x.std() / size**0.5:.3f}", f"{x.std():.3f}", f"{e.mean():.3f}"]
+        for name, x, e in zip(("Index", "Amplitude, relative"), offsets.T, errors.T, strict=True)
+    ]
+    footer = f"From {size} power-law fits to a stack of 30 simulated two-minute runs."
+    report("closure_fit", ["Parameter", "Bias", "Scatter", "Mean fitted error"], rows, footer)
 
 
 def experiments():
@@ -162,7 +171,6 @@ def main():
         points, gain = gain_over_cut(each, 5000, 12, n_jobs=n_jobs)
         rows.append(row(f"Gammaness, {name}", each, points))
         gains.append(f"{gain:.0%} with {name}")
-    index, amplitude = fit_pulls(500, 30, 13).T
     header = [
         "Simulation",
         "s",

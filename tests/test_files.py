@@ -180,7 +180,8 @@ def test_what_cannot_be_stored_is_tabulated_or_refused(dataset, tmp_path):
         estimate(with_model([dataset], source()), prior=Belief()).write(tmp_path / "refused.fits")
     with pytest.raises(ValueError, match="no place for events"):
         dataset.write(tmp_path / "refused.fits", format="ogip")
-    dataset.likelihood = PSFLikelihood(Blob())
+    with pytest.warns(BasilWarning, match="another spatial model"):
+        dataset.likelihood = PSFLikelihood(Blob())
     with pytest.raises(ValueError, match="Blob cannot be stored"):
         dataset.write(tmp_path / "refused.fits")
     assert sorted(os.listdir(tmp_path)) == ["points.ecsv", "points.fits"]

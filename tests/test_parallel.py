@@ -5,12 +5,16 @@ import sys
 
 import gammapy.utils.pbar
 import pytest
+from gammapy.datasets import SpectrumDataset
+from gammapy.makers import DatasetsMaker, ReflectedRegionsBackgroundMaker, SpectrumDatasetMaker
+from gammapy.maps import RegionGeom
 from gammapy.modeling.models import GaussianPrior
 from gammapy.utils import parallel
 from numpy.testing import assert_array_equal
 
-from gammapy_basil import BasilFluxPointsEstimator, BasilLightCurveEstimator
+from gammapy_basil import BasilFluxPointsEstimator, BasilLightCurveEstimator, BasilMaker
 from gammapy_basil.simulation.closure import Experiment
+from gammapy_basil.simulation.reduction import AXIS, circle
 from gammapy_basil.utils.limits import LIMITS
 from gammapy_basil.utils.parallel import run_tasks
 
@@ -27,6 +31,21 @@ class Broken(GaussianPrior):
     @staticmethod
     def evaluate(value, mu, sigma):
         return value * float("nan")
+
+
+def check_reduction(observation, backend):
+    makers = [
+        SpectrumDatasetMaker(containment_correction=True),
+        ReflectedRegionsBackgroundMaker(),
+        BasilMaker(),
+    ]
+    empty = SpectrumDataset.create(RegionGeom.create(circle(0.25), axes=[AXIS]))
+    observations = [observation, observation.copy(in_memory=True, obs_id=2)]
+    one, two = (
+        DatasetsMaker(makers, False, n_jobs, parallel_backend=backend).run(empty, observations)
+        for n_jobs in (1, 2)
+    )
+    assert_array_equal(one[1].events_off.table["THETA2"], two[1].events_off.table["THETA2"])
 
 
 def check_backend(runs, backend):
@@ -52,23 +71,26 @@ def test_processes_give_the_same_results(runs):
     check_backend(runs, "multiprocessing")
 
 
-def test_a_local_ray_gives_the_same_results_on_loopback(runs, tmp_path):
+def test_a_local_ray_gives_the_same_results_on_loopback(runs, observation):
     """Ray runs in a process of its own, so that it is gone afterwards."""
     script = """
 import pickle, sys, psutil, ray
-from tests.test_parallel import check_backend
-check_backend(pickle.load(sys.stdin.buffer), "ray")
+from tests.test_parallel import check_backend, check_reduction
+runs, observation = pickle.load(sys.stdin.buffer)
+check_backend(runs, "ray")
+check_reduction(observation, "ray")
 assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
 family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-assert not any("dashboard/dashboard.py" in " ".join(p.cmdline()) for p in family)
+assert not any("dashboard/dashboard.py" in " ".join(p.cmdline()) for p in family[1:])
 listening = {c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"}
 assert listening <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}, listening
 """
     root = os.path.dirname(os.path.dirname(__file__))
     environment = {key: value for key, value in os.environ.items() if key != "RAY_ADDRESS"}
+    environment["RAY_worker_niceness"] = "0"  # or other tests starve the workers
     result = subprocess.run(
         [sys.executable, "-c", script],
-        input=pickle.dumps(runs),
+        input=pickle.dumps((runs, observation)),
         cwd=root,
         env=environment,
         capture_output=True,

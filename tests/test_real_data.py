@@ -40,6 +40,8 @@ def test_hess_crab_stacked_agrees_with_joint(crab):
     assert_allclose(values(stacked), values(joint), rtol=1e-5)
 
 
+# One position in run 29526 has a ring of events, which the goodness of fit rightly reports.
+@pytest.mark.filterwarnings("ignore:The signal's shape:gammapy_basil.BasilWarning")
 def test_empty_fields_show_no_more_sources_than_chance(gammapy_data):
     ts = real_data.empty_field_ts(positions=3)
     assert ts.size > 350
@@ -98,7 +100,8 @@ def test_msh_15_52_needs_its_spatial_model(gammapy_data):
     assert pull < 1.5
     assert gain > 1.1
     for dataset in datasets:
-        dataset.likelihood = PSFLikelihood()
+        with pytest.warns(BasilWarning, match="keeps its containment correction"):
+            dataset.likelihood = PSFLikelihood()
     with pytest.warns(BasilWarning, match="signal's shape in θ².*disagrees"):
         assert values(estimate(datasets, edges)) < 0.8 * values(extended)
 

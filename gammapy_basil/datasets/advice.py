@@ -1,11 +1,13 @@
 """Warnings about how datasets are scored, for the estimators and the fit alike."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, WeakSet
 
+import numpy as np
 from gammapy.modeling.models import PointSpatialModel
 
-from ..likelihoods.psf import PSFLikelihood
+from ..likelihoods.psf import angular_factor
 from ..utils.messages import listed, warn
 from ..utils.sky import polar
 from .cells import Cells
@@ -40,8 +42,7 @@ def warn_of_spatial_model(model: Any, datasets: Sequence[Any]) -> None:
         (factor._is_extended, factor._position or run.geometry.centre)
         for dataset in datasets
         for run in getattr(dataset, "_runs", ())
-        for factor in (run.likelihood._factors if run.likelihood else ())
-        if isinstance(factor, PSFLikelihood)
+        if (factor := angular_factor(run.likelihood))
     }
     cure = "Pass PSFLikelihood(spatial_model=model.spatial_model) to BasilMaker."
     if not isinstance(spatial, PointSpatialModel):
@@ -57,4 +58,34 @@ def warn_of_spatial_model(model: Any, datasets: Sequence[Any]) -> None:
         warn(
             f"Model {model.name} lies {distance:.3f} deg from where its events are scored, which "
             f"biases the flux low. {cure}"
+        )
+
+
+class JointCosts(NamedTuple):
+    """What a dataset adds to a joint fit's bias, by not sharing its nuisances with the others."""
+
+    #: Signal events lost to its background priors, and gained from a slope that it cannot measure.
+    lost: float
+    gained: float
+    n_on: float
+
+
+#: Gammapy hands a statistic one dataset at a time. Those that share a model are fitted jointly.
+_sharing: WeakKeyDictionary[Any, dict[str, JointCosts]] = WeakKeyDictionary()
+_warned: WeakSet[Any] = WeakSet()
+
+
+def warn_of_joint_fit(model: Any, name: str, costs: JointCosts) -> None:
+    """Warn once if the datasets that share a model are biased together by about half an error."""
+    members = _sharing.setdefault(model, {})
+    if members.get(name) == costs or model in _warned:
+        return
+    members[name] = costs
+    lost, gained, n_on = np.sum(list(members.values()), axis=0)
+    if len(members) >= 5 and max(lost, gained) > 0.5 * np.sqrt(n_on):
+        _warned.add(model)
+        warn(
+            f"Many separate datasets share model {model.name}. Each has its own unknown "
+            "backgrounds and slope, which in a joint fit biases the flux either way. Fit "
+            "datasets.stack_reduce() instead: it keeps each run's events and responses."
         )

@@ -1,6 +1,7 @@
 """The dataset that keeps its events."""
 
 import os
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -13,10 +14,12 @@ from gammapy.maps import MapAxis, RegionNDMap
 from gammapy.stats import FIT_STATISTICS_REGISTRY
 
 from ..likelihoods.core import EventLikelihood, check_likelihood
+from ..likelihoods.psf import source_of
 from ..utils.files import read_fits, write_fits
 from ..utils.limits import check_limit
 from ..utils.messages import warn
 from ..utils.random import generator
+from ..utils.times import gti_intervals
 from ..utils.types import Array, Seed
 from . import io, stacking
 from .events import to_event_list
@@ -51,6 +54,7 @@ class BasilDataset(SpectrumDatasetOnOff):
         self._runs: list[Run] = []
         self._alpha_seen: Array | None = None
         self._stacked_state: bytes | None = None
+        self._stacked_events: set[tuple] = set()
         self._fit_cache: tuple[bytes, ForwardModel] | None = None
         super().__init__(*args, stat_type=stat_type, **kwargs)
 
@@ -125,6 +129,12 @@ class BasilDataset(SpectrumDatasetOnOff):
     @likelihood.setter
     def likelihood(self, value: EventLikelihood | None) -> None:
         check_likelihood(value)
+        if any(source_of(run.likelihood) != source_of(value) for run in self._runs):
+            warn(
+                f"The new likelihood of dataset {self.name} has another spatial model, but the "
+                "exposure keeps its containment correction, if any. For the new source's whole "
+                "flux, run BasilMaker(likelihood, containment_correction=True) instead."
+            )
         self._runs, self._fit_cache = [replace(run, likelihood=value) for run in self._runs], None
 
     @property
@@ -154,6 +164,9 @@ class BasilDataset(SpectrumDatasetOnOff):
 
     @gti.setter
     def gti(self, value: GTI | None) -> None:
+        if len(self._runs) > 1:
+            raise ValueError("A stack's GTI is that of its runs. Set each run's before stacking.")
+        self._runs = [replace(run, gti=gti_intervals(value)) for run in self._runs]
         self._gtis = [] if value is None else [value]
 
     @property
@@ -205,21 +218,16 @@ class BasilDataset(SpectrumDatasetOnOff):
             )
         stacking.check_stackable(self, other)
         check_limit("runs", len(self._runs) + len(other._runs), "Analyse them in several parts.")
-        for dataset in (self, other):
-            if dataset.counts_off is None:
-                warn(f"Dataset {dataset.name} has no Off region and is left out of the stack.")
-        runs = (
-            self._runs
-            if self._stacked_state == self._state()
-            else self._masked_runs(self.mask_safe)
-        )
+        is_masked = self._stacked_state == self._state()
+        runs = self._runs if is_masked else self._masked_runs(self.mask_safe)
         added = other._masked_runs(other.mask_safe)
+        seen = self._stacked_events if is_masked else stacking.identities(runs)
+        self._stacked_events = stacking.warn_of_stack(self, other, seen, added)
+        parts = [dataset for dataset in (self, other) if dataset.counts_off is not None]
         stacking.stack_maps(self, other)
         self._set_runs(runs + added)
-        self._gtis, self._meta_tables = (
-            self._gtis + other._gtis,
-            self._meta_tables + other._meta_tables,
-        )
+        self._gtis = [gti for dataset in parts for gti in dataset._gtis]
+        self._meta_tables = [table for dataset in parts for table in dataset._meta_tables]
         self._stacked_state = self._state()
         self.models = self.models  # their evaluators hold the old responses
 
@@ -282,7 +290,22 @@ class BasilDataset(SpectrumDatasetOnOff):
 
         `~gammapy.makers.DatasetsMaker` asks this of its reference dataset.
         """
-        return self.slice_by_idx({}, name)
+        dataset = self._from_plain(deepcopy(self._plain()), list(self._runs), name, self.stat_type)
+        dataset._alpha_seen = self._alpha_seen
+        return dataset
+
+    def info_dict(self, in_safe_data_range: bool = True) -> dict[str, Any]:
+        """Return Gammapy's summary. Its ``stat_sum`` is NaN if the events cannot be scored."""
+        try:
+            return super().info_dict(in_safe_data_range)
+        except ValueError:  # printing a dataset must work when it is at fault, most of all
+            info = self._plain_with_models().info_dict(in_safe_data_range)
+            return info | {"stat_type": self.stat_type, "stat_sum": np.nan}
+
+    def _plain_with_models(self) -> SpectrumDatasetOnOff:
+        plain = self._plain()
+        plain.models = self.models
+        return plain
 
     def pad(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: a spectrum has no pixels to add."""
@@ -306,9 +329,7 @@ class BasilDataset(SpectrumDatasetOnOff):
 
     def plot_residuals_spectral(self, *args: Any, **kwargs: Any) -> Any:
         """Plot the counts' residuals, with the arguments of the base class's method."""
-        plain = self._plain()
-        plain.models = self.models
-        return plain.plot_residuals_spectral(*args, **kwargs)
+        return self._plain_with_models().plot_residuals_spectral(*args, **kwargs)
 
     def fake(
         self,

@@ -7,8 +7,8 @@ import numpy as np
 from astropy.table import Column, Table, vstack
 from gammapy.data import EventList
 
-from ..utils.columns import UNITS
-from ..utils.times import to_time
+from ..utils.columns import ENERGY, UNITS
+from ..utils.times import to_seconds, to_time
 from ..utils.types import Array
 
 
@@ -24,7 +24,8 @@ class Events:
     ) -> None:
         self._columns = dict(columns)
         self._table: Table | None = None
-        self.cell, self.time, self.meta = cell, time, meta or {}
+        self._cell, self._time, self.meta = cell, time, meta or {}
+        self._energy_seen = np.empty(0)
 
     @classmethod
     def empty(cls) -> "Events":
@@ -32,19 +33,41 @@ class Events:
         return cls(dict.fromkeys(UNITS, np.empty(0)), np.empty(0, dtype=int), np.empty(0))
 
     def __len__(self) -> int:
-        return self.cell.size
+        return self._cell.size
+
+    def _follow_table(self) -> None:
+        """Follow a sort of the user's table, and refuse other changes to its rows."""
+        if self._table is None:
+            return
+        energy = np.asarray(self._table[ENERGY])
+        if np.array_equal(energy, self._energy_seen):
+            return
+        if not np.array_equal(np.sort(energy), np.sort(self._energy_seen)):
+            raise ValueError(
+                "Rows were added to or removed from a dataset's events, or their energies changed, "
+                "so they no longer match its counts. Change the observation's events instead, and "
+                "reduce it again."
+            )
+        self._cell = self._cell[np.argsort(self._energy_seen)][np.argsort(np.argsort(energy))]
+        self._time, self._energy_seen = to_seconds(self._table["TIME"]), energy.copy()
+
+    @property
+    def cell(self) -> Array:
+        """Each event's energy cell."""
+        self._follow_table()
+        return self._cell
+
+    @property
+    def time(self) -> Array:
+        """Each event's time in seconds."""
+        self._follow_table()
+        return self._time
 
     @property
     def columns(self) -> Mapping[str, Any]:
         """The columns by name."""
-        if self._table is None:
-            return self._columns
-        if len(self._table) != len(self):
-            raise ValueError(
-                "Rows were added to or removed from a dataset's events, which no longer match its "
-                "counts. Select the observation's events first, and reduce it again."
-            )
-        return self._table.columns
+        self._follow_table()
+        return self._columns if self._table is None else self._table.columns
 
     @property
     def table(self) -> Table:
@@ -57,6 +80,7 @@ class Events:
             if "TIME" not in columns:
                 columns["TIME"] = to_time(self.time)
             self._table, self._columns = Table(columns, meta=self.meta, copy=False), {}
+            self._energy_seen = np.array(self._table[ENERGY])
         return self._table
 
     def select(self, keep: Array, first_cell: int = 0) -> "Events":

@@ -1,17 +1,20 @@
 """A model's flux in each true-energy bin, as Gammapy's datasets fold it."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from gammapy.datasets.evaluator import MapEvaluator
 from gammapy.modeling.models import FoVBackgroundModel, SkyModel
 
+from ..utils.sky import polar
 from ..utils.times import to_time
 from ..utils.types import Array
 
 
 def sky_models(dataset: Any) -> list[SkyModel]:
-    """Return the dataset's models. Like Gammapy, On/Off data have no use for a background model."""
+    """Return the models that Gammapy counts: no background model, and none outside the region."""
     models = [m for m in dataset.models or () if not isinstance(m, FoVBackgroundModel)]
     for model in models:
         if not (
@@ -21,7 +24,33 @@ def sky_models(dataset: Any) -> list[SkyModel]:
                 f"Model {model.name} is not folded with the exposure and the energy dispersion, so "
                 "its events have no known distribution. Use a SkyModel with the default apply_irf."
             )
-    return models
+    return [model for model in models if _contributes(model, dataset)]
+
+
+@lru_cache(maxsize=256)
+def _icrs(lon: float, lat: float, frame: str) -> tuple[float, float]:
+    position = SkyCoord(lon, lat, unit="rad", frame=frame).icrs
+    return position.ra.deg, position.dec.deg
+
+
+def _contributes(model: SkyModel, dataset: Any) -> bool:
+    if model.spatial_model is None or model.evaluation_radius is None:
+        return True
+    evaluator = dataset.evaluators[model.name]
+    if evaluator.needs_update:
+        # Gammapy's test draws the region on pixels, which is slow. Most sources need none.
+        runs, position = (
+            getattr(dataset, "_runs", ()),
+            _icrs(*map(float, model.position_lonlat), model.frame),
+        )
+        if runs and polar(runs[0].geometry.centre, *position)[0] < (
+            runs[0].geometry.radius or 0.01
+        ):
+            return True
+        evaluator.update(
+            dataset.exposure, dataset.psf, dataset.edisp, dataset.counts.geom, dataset.mask_image
+        )
+    return evaluator.contributes
 
 
 def true_flux(model: SkyModel, dataset: Any) -> Array:

@@ -79,7 +79,21 @@ class Pool:
             and not self.is_phased
         }
         self.needs_shapes = self.is_phased or len(self.trusted) < len(load)
+        self.slope_prior = self._slope_prior()
         self.slope, self.slope_error, self.slope_effect = self._fit_slope()
+
+    def _slope_prior(self) -> float:
+        if not self.variables[0] or self.is_phased:
+            return 0.0
+        radii = [getattr(kind.aperture, "radius", None) for kind in self.kinds]
+        return max(
+            SLOPE_OTHERWISE if r is None else min(SLOPE_PER_DEG2 * r * r, 0.3) for r in radii
+        )
+
+    def unmeasured_slope(self) -> float:
+        """Return what a slope as large as its prior would add to the signal, in On events."""
+        left = (self.slope_error / self.slope_prior) ** 2 if self.slope_error else 1.0
+        return SLOPE_PULL * self.slope_prior * left * float(self.alpha @ self.n_off)
 
     def _fit_slope(self) -> tuple[float, float, float]:
         """Return the background's slope c in 1 + c (t - 1/2), its error, and that in flux errors.
@@ -87,12 +101,7 @@ class Pool:
         A camera's acceptance is concave, so a region's centre has more background than its rim.
         A cut cancels that against the Off regions, but weights would take it for a source.
         """
-        if not self.variables[0] or self.is_phased:
-            return 0.0, 0.0, 0.0
-        radii = [getattr(kind.aperture, "radius", None) for kind in self.kinds]
-        prior = max(
-            SLOPE_OTHERWISE if r is None else min(SLOPE_PER_DEG2 * r * r, 0.3) for r in radii
-        )
+        prior = self.slope_prior
         pull = SLOPE_PULL * np.sqrt(self.alpha @ self.n_off)
         if pull * prior < 0.15:
             return 0.0, 0.0, 0.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..likelihoods.aperture import Aperture
-from ..likelihoods.psf import PSFLikelihood
+from ..likelihoods.psf import PSFLikelihood, angular_factor
 from ..likelihoods.shape import PULLS, Shape
 from ..likelihoods.template import TemplateLikelihood, as_template
 from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, read_column
@@ -50,8 +50,7 @@ class Marker:
 
     def __init__(self, run: Run, true_edges: Array, templates: Templates) -> None:
         self.run, self.templates = run, templates.of(run)
-        factors = () if run.likelihood is None else run.likelihood._factors
-        self.angular = next((f for f in factors if isinstance(f, PSFLikelihood)), None)
+        self.angular = angular_factor(run.likelihood)
         if self.angular is not None and run.psf is None:
             raise ValueError(
                 f"Run {run.name} has no PSF, which PSFLikelihood needs. Load its PSF, give it one "
@@ -59,7 +58,7 @@ class Marker:
             )
 
         breaks = [template._tables.energy_edges[1:-1] for template in self.templates]
-        if factors and run.geometry is not None and run.geometry.rad_max is not None:
+        if run.likelihood and run.geometry is not None and run.geometry.rad_max is not None:
             breaks.append(run.geometry.rad_max[0][1:-1])
         self.edges, self.parent, self.response = run.edges, np.arange(run.alpha.size), run.response
         if sum(map(len, breaks)):

@@ -9,9 +9,10 @@ from gammapy.data import GTI
 from gammapy.irf import EDispKernelMap
 from gammapy.maps import RegionNDMap
 
+from ..utils.messages import warn
 from ..utils.times import gti_intervals, to_gti, union
 from ..utils.types import Array
-from .run import alpha_of, axis_edges, dispersion_of, exposure_of, flat, mask_of
+from .run import Run, alpha_of, axis_edges, dispersion_of, exposure_of, flat, mask_of
 
 CM2_S = "cm2 s"
 
@@ -34,6 +35,31 @@ def check_stackable(dataset: Any, other: Any) -> None:
                 f"Datasets {dataset.name} and {other.name} have different {axis} axes and cannot "
                 "be stacked. Reduce them on the same axes, or analyse them jointly."
             )
+
+
+def identities(runs: Sequence[Run]) -> set[tuple]:
+    """Return what tells runs with events apart."""
+    return {(run.name, run.on.time.min(), run.on.time.max()) for run in runs if len(run.on)}
+
+
+def warn_of_stack(dataset: Any, other: Any, seen: set[tuple], added: Sequence[Run]) -> set[tuple]:
+    """Warn of what a stack would hide, and return the `identities` of all its runs."""
+    for part in (dataset, other):
+        if part.counts_off is None:
+            warn(f"Dataset {part.name} has no Off region and is left out of the stack.")
+    new = identities(added)
+    if new & seen:
+        warn(f"The events of dataset {other.name} are in the stack already, and will count twice.")
+    if (
+        dataset._runs
+        and added
+        and (mask_of(dataset, dataset.mask_fit) != mask_of(other, other.mask_fit)).any()
+    ):
+        warn(
+            f"Dataset {other.name} has another mask_fit than the stack, which keeps one for all "
+            "runs, as in Gammapy. Put each run's own range in its mask_safe."
+        )
+    return seen | new
 
 
 def _safe_sums(dataset: Any) -> tuple[Array, Array, Array, Array]:

@@ -8,10 +8,8 @@ from scipy.special import logsumexp
 
 from ..stats.marginal import MarginalLikelihood
 from ..utils.limits import check_limit
-from ..utils.messages import warn
-from ..utils.times import gti_intervals
 from ..utils.types import Array
-from .advice import warn_of_counts_only, warn_of_spatial_model
+from .advice import JointCosts, warn_of_counts_only, warn_of_joint_fit, warn_of_spatial_model
 from .cells import cells_of, check_dataset
 from .cuts import check_cuts
 from .fluxes import sky_models, temporal_factor, true_flux
@@ -64,13 +62,11 @@ class ForwardModel:
         warn_of_counts_only(runs)
         for model in sky_models(dataset):
             warn_of_spatial_model(model, [dataset])
-        cost = sum(stratum.alpha / (1 + stratum.alpha) for stratum in self.strata)
-        n_on = sum(stratum.weight.sum() for stratum in self.strata)
-        if dataset._stacked_state is None and len(scores.mixtures) > 3 and cost > 0.1 * n_on:
-            warn(
-                "A dataset has very few events per energy bin. That is harmless alone, but a joint "
-                "fit of many such datasets is biased low: fit datasets.stack_reduce() instead."
-            )
+        self.costs = JointCosts(
+            sum(stratum.alpha / (1 + stratum.alpha) for stratum in self.strata) / 2,
+            sum(pool.unmeasured_slope() for pool in scores.pools),
+            sum(stratum.weight.sum() for stratum in self.strata),
+        )
 
     def __call__(self, flux: Array) -> Array:
         """Return -2 log m in each energy bin."""
@@ -101,19 +97,20 @@ class BasilFitStatistic(FitStatistic):
                 f"The 'basil' statistic needs events, and dataset {dataset.name} has none. Pass it "
                 "through BasilMaker."
             )
-        if dataset.counts_off is None:
+        if dataset.counts_off is None or not (dataset._runs or dataset.counts.data.any()):
             return np.zeros(dataset.data_shape)
         forward = dataset._forward_model()
         flux = np.zeros(forward.reference.size)
         for model in sky_models(dataset):
+            warn_of_joint_fit(model, dataset.name, forward.costs)
             factor = 1.0
             if model.temporal_model is not None:
-                if len(dataset._runs) > 1:
+                factor, *others = (temporal_factor(model, run.gti) for run in dataset._runs)
+                if not np.allclose(others, factor, rtol=1e-9, atol=0):
                     raise ValueError(
                         f"Model {model.name} varies in time, and dataset {dataset.name} is a "
                         "stack. Fit its runs jointly instead."
                     )
-                factor = temporal_factor(model, gti_intervals(dataset.gti))
             flux += factor * true_flux(model, dataset)
         # A minimiser backs away from parameters at which the model overflows or is undefined.
         if not np.abs(flux / forward.reference).max() < 1e30:

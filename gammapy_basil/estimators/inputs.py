@@ -12,7 +12,7 @@ from ..datasets.cells import Cells, cells_of, check_dataset
 from ..datasets.cuts import check_cuts
 from ..datasets.fluxes import sky_models, temporal_factor, true_flux
 from ..datasets.marks import Templates
-from ..datasets.run import Run, exposure_of
+from ..datasets.run import Run, exposure_of, mask_of
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
 from ..utils.types import Array
@@ -57,6 +57,16 @@ class Inputs:
             sum(c.on.cell.size + c.off.cell.size for c in self.cells),
             "Use fewer runs or a cut.",
         )
+        safe = [
+            d
+            for d in self.datasets
+            if d.counts_off is not None and mask_of(d, d.mask_safe, d.mask_fit).any()
+        ]
+        if safe and not any(self.model in sky_models(dataset) for dataset in safe):
+            raise ValueError(
+                f"Model {self.model.name} lies outside the On region of every usable dataset, or "
+                "is set on none of them. Check its position and frame."
+            )
         check_cuts(self.cells)
         warn_of_counts_only(self.cells)
         warn_of_spatial_model(self.model, self.datasets)

@@ -93,7 +93,14 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
 
         members: dict[int, list[Cells]] = {}
         for cells in inputs.cells:
-            gti = cells.source.gti
+            gti, time = cells.source.gti, np.r_[cells.on.time, cells.off.time]
+            stray = np.count_nonzero(np.searchsorted(gti.ravel(), time) % 2 == 0)
+            if cells.source.has_events and stray > 5 + 0.05 * time.size:
+                raise ValueError(
+                    f"{stray} events of run {cells.source.name} lie outside its good time "
+                    "intervals, so their exposure is unknown. Correct the GTI, or select the "
+                    "events by it."
+                )
             for index in range(last.searchsorted(gti[0, 0]), first.searchsorted(gti[-1, 1])):
                 during = self._during(inputs, cells, first[index], last[index])
                 if during is not None:

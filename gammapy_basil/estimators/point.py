@@ -117,7 +117,10 @@ class Point:
         """Return the datasets used, and their counts, npred and npred_excess, as in Gammapy."""
         owners, rows = [], []
         for pool in self.scores.pools:
-            excess = self.posterior.mode * pool.nu
+            # A PSF of another width than the response's puts another share into the region.
+            pairs = zip(self.groups[0], self.scores.strata, strict=True)
+            nu = sum(group.nu for group, stratum in pairs if stratum.mixture.pool is pool)
+            excess = self.posterior.mode * pool.nu * (nu / pool.nu.sum())
             signal = excess + pool.known
             background = pool.alpha * get_wstat_mu_bkg(pool.n_on, pool.n_off, pool.alpha, signal)
             owners.append(np.array([cells.source.dataset for cells in pool.runs])[pool.run])

@@ -127,3 +127,14 @@ class PSFLikelihood(EventLikelihood):
 
 
 POINT_SOURCE = PSFLikelihood()
+
+
+def angular_factor(likelihood: EventLikelihood | None) -> PSFLikelihood | None:
+    """Return the factor that scores positions with the PSF, if there is one."""
+    factors = likelihood._factors if likelihood else ()
+    return next((factor for factor in factors if isinstance(factor, PSFLikelihood)), None)
+
+
+def source_of(likelihood: EventLikelihood | None) -> bytes:
+    """Return what identifies the spatial model that a likelihood assumes."""
+    return (angular_factor(likelihood) or POINT_SOURCE)._digest

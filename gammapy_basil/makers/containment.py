@@ -8,7 +8,7 @@ from gammapy.irf import EffectiveAreaTable2D
 
 from ..datasets.run import Run, axis_edges, exposure_of, mask_of
 from ..likelihoods.aperture import CircleAperture
-from ..likelihoods.psf import POINT_SOURCE, PSFLikelihood
+from ..likelihoods.psf import POINT_SOURCE, angular_factor
 from ..utils.messages import warn
 from ..utils.types import Array
 
@@ -36,8 +36,7 @@ def check_containment(
             )
         return None
 
-    factors = run.likelihood._factors if run.likelihood else ()
-    angular = next((f for f in factors if isinstance(f, PSFLikelihood)), POINT_SOURCE)
+    angular = angular_factor(run.likelihood) or POINT_SOURCE
     edges = axis_edges(dataset.exposure, "energy_true")
     energy = np.sqrt(edges[1:] * edges[:-1])
     aperture = angular._apertures(geometry, energy[:1])[0]

@@ -4,12 +4,15 @@ import pickle
 
 import astropy.units as u
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.maps import MapAxis, RegionGeom
+from gammapy.modeling.models import ExpDecayTemporalModel
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gammapy_basil import BasilDataset, PSFLikelihood
+from gammapy_basil import BasilDataset, BasilLightCurveEstimator, BasilWarning, PSFLikelihood
+from gammapy_basil.simulation.observation import START
 from gammapy_basil.simulation.reduction import AXIS, circle
 
 from ..helpers import EDGES, counts_only, estimate, source, values, with_model
@@ -183,3 +186,34 @@ def test_every_public_method_of_the_base_class_has_been_considered():
 def test_clearing_the_cache_is_refused_since_nothing_could_be_reloaded(dataset):
     with pytest.raises(NotImplementedError, match="lazily"):
         dataset.reset_data_cache()
+
+
+@pytest.mark.parametrize("column", ["THETA2", "ENERGY"])
+def test_sorting_the_events_changes_nothing(dataset, column):
+    estimator = BasilLightCurveEstimator([START + [0, 9] * u.min], energy_edges=EDGES)
+    expected = values(estimator.run(dataset))
+    dataset.events.table.sort(column)
+    dataset.events_off.table.sort(column, reverse=True)
+    assert_allclose(values(estimator.run(dataset)), expected)
+
+
+def test_a_new_gti_is_followed_or_refused(runs):
+    with pytest.raises(ValueError, match="stack's GTI"):
+        runs.stack_reduce().gti = runs[0].gti
+    decay = source(temporal_model=ExpDecayTemporalModel(t0="1 h", t_ref=START.utc.mjd * u.d))
+    expected = values(estimate(with_model([runs[0]], decay)))
+    runs[0].gti = runs[1].gti
+    assert_allclose(values(estimate(runs[0])), expected * np.e, rtol=1e-5)
+    with pytest.raises(ValueError, match="outside its good time intervals"):
+        BasilLightCurveEstimator().run(runs[0])
+
+
+def test_a_stack_warns_of_what_it_would_hide(runs):
+    with pytest.warns(BasilWarning, match="count twice"):
+        runs.stack_reduce().stack(runs[1])
+    runs[2].mask_fit = runs[2].counts.geom.energy_mask(3 * u.TeV, 100 * u.TeV)
+    with pytest.warns(BasilWarning, match="another mask_fit"):
+        runs.stack_reduce()
+    runs[2].counts_off = None
+    with pytest.warns(BasilWarning, match="no Off region"):
+        assert u.allclose(runs.stack_reduce().gti.time_sum, 40 * u.min)

@@ -4,12 +4,12 @@ import pytest
 from gammapy.datasets import Datasets, FluxPointsDataset
 from gammapy.estimators import FluxPointsEstimator
 from gammapy.modeling import Fit, Sampler
-from gammapy.modeling.models import ConstantTemporalModel, LogUniformPrior
+from gammapy.modeling.models import ConstantTemporalModel, ExpDecayTemporalModel, LogUniformPrior
 from numpy.testing import assert_allclose
 
 from benchmarks.closure import fit_pulls
 from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
-from gammapy_basil.simulation.observation import plan_observation
+from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import AXIS
 
 from ..helpers import EDGES, counts_only, estimate, faked, source, values, with_model
@@ -110,13 +110,27 @@ def test_the_sampler_finds_the_fits_amplitude(dataset):
 
 
 def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
-    expected, model = runs[0].stat_sum(), source(1.5e-11, temporal_model=ConstantTemporalModel())
-    model.spectral_model.amplitude.value *= 2
-    assert with_model([runs[0]], model).stat_sum() == pytest.approx(expected)
+    stack = with_model([runs.stack_reduce()], source())
+    expected = stack.stat_sum()
+    stack.models = [source(temporal_model=ConstantTemporalModel())]
+    assert stack.stat_sum() == pytest.approx(expected)
+
+    decay = ExpDecayTemporalModel(t0="1 h", t_ref=START.utc.mjd * u.d)
+    expected = with_model([runs[0]], source(3e-11 * 3 * -np.expm1(-1 / 3))).stat_sum()
+    assert with_model([runs[0]], source(temporal_model=decay)).stat_sum() == pytest.approx(expected)
+    stack.models = [source(temporal_model=decay)]
     with pytest.raises(ValueError, match="is a stack"):
-        with_model([runs.stack_reduce()], model).stat_sum()
+        stack.stat_sum()
+    assert "nan" in str(stack[0])
 
 
-def test_a_sparse_run_is_told_to_be_stacked():
-    with pytest.warns(BasilWarning, match="stack_reduce"):
-        faked(plan_observation(10 * u.s), seed=0, alpha=1).stat_sum()
+@pytest.mark.parametrize(
+    ("livetime", "alpha"), [(10 * u.s, 1), (4 * u.h, 0.2)], ids=["sparse", "slope"]
+)
+def test_a_joint_fit_of_many_runs_is_told_to_stack_them(livetime, alpha):
+    run, model = faked(plan_observation(livetime), 0, alpha, model=source(1e-13)), source(1e-13)
+    many = with_model([run.copy() for _ in range(30)], model)
+    many[0].stat_sum()
+    with pytest.warns(BasilWarning, match="stack_reduce") as caught:
+        many.stat_sum()
+    assert len(caught) == 1

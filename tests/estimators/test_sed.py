@@ -171,6 +171,19 @@ def test_other_components_are_known_signal(runs):
     assert (values(part, "ts") < values(whole, "ts")).all()
 
 
+def test_a_model_outside_the_region_does_not_count_as_in_gammapy(dataset):
+    expected, stat = values(estimate(dataset)), dataset.stat_sum()
+    away = PointSpatialModel.from_position(
+        TARGET.directional_offset_by(0 * u.deg, 3 * u.deg).galactic
+    )
+    with_model([dataset], source(), source(name="far", spatial_model=away))
+    assert dataset.stat_sum() == stat
+    assert_allclose(values(estimate(dataset)), expected)
+    assert not dataset.npred_signal("far").data.any()
+    with pytest.raises(ValueError, match="far lies outside the On region"):
+        estimate(dataset, source="far")
+
+
 def test_the_callers_objects_are_not_changed(runs):
     def state():
         return pickle.dumps(
