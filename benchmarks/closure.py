@@ -184,12 +184,10 @@ def main():
     ]
     footer = (
         "The scatter in the last two rows is below that of the best gammaness cut by "
-        f"{' and '.join(gains)}.\n\nIn 500 power-law fits to a stack of 30 two-minute runs, the "
-        f"pulls of the index have mean {index.mean():.2f} and width {index.std():.2f}, and those "
-        f"of the amplitude {amplitude.mean():.2f} and {amplitude.std():.2f} (± {500**-0.5:.2f} "
-        f"and ± {1000**-0.5:.2f})."
+        f"{' and '.join(gains)}."
     )
     report("closure", header, rows, footer)
+    report_fits()
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from gammapy.modeling import Fit, Sampler
 from gammapy.modeling.models import ConstantTemporalModel, ExpDecayTemporalModel, LogUniformPrior
 from numpy.testing import assert_allclose
 
-from benchmarks.closure import fit_pulls
+from benchmarks.closure import fit_offsets
 from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import AXIS
@@ -55,7 +55,7 @@ def test_it_is_smooth_and_bounded_through_zero_flux(dataset):
 
 
 def test_fits_are_unbiased_with_right_errors():
-    pulls = fit_pulls(size=60, runs=10, seed=1)
+    pulls = np.divide(*fit_offsets(size=60, runs=10, seed=1))
     assert (np.abs(pulls.mean(axis=0)) < 3 / np.sqrt(60)).all()
     assert (np.abs(pulls.std(axis=0) - 1) < 3 / np.sqrt(120)).all()
 
