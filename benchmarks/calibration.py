@@ -53,11 +53,18 @@ def best_cut(experiment):
     return theta2[best], efficiency[best]
 
 
+def after_cut(theta2, dataset, edges):
+    """Return each point's counts, and its expected signal, which ripples by 2% about s."""
+    expected = dataset.npred_signal().data.ravel()
+    return cut_counts(dataset, edges, "THETA2", 0, theta2) | {"nu": expected}
+
+
 def summarise_wstat(points, experiment, efficiency):
     n_on, n_off, alpha = np.asarray(points["n_on"]), np.asarray(points["n_off"]), experiment.alpha
-    result, truth = WStatCountsStatistic(n_on, n_off, alpha), experiment.s * efficiency
+    result, nu = WStatCountsStatistic(n_on, n_off, alpha), np.asarray(points["nu"]) * efficiency
+    truth = nu * bool(experiment.s)
     rise = wstat(n_on, n_off, alpha, truth) - wstat(n_on, n_off, alpha, result.n_sig)
-    norm = result.n_sig / ((experiment.s or 1) * efficiency)
+    norm = result.n_sig / nu
     return {
         "bias": Estimate.of(norm - bool(experiment.s)),
         "scatter": Estimate(norm.std(), norm.std() / np.sqrt(2 * norm.size)),
@@ -95,7 +102,7 @@ def calibrate(experiment, size, seed):
     slow = experiment.runs == 200 or experiment.background / experiment.alpha > 3e4
     size = size * (1 if experiment.s else 4) // (2 if slow else 1)
     theta2, efficiency = best_cut(experiment)
-    counts = partial(cut_counts, column="THETA2", low=0, high=theta2)
+    counts = partial(after_cut, theta2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BasilWarning)  # false alarms of the goodness of fit
         points = experiment.simulate(size, seed, counts)

@@ -52,8 +52,8 @@ def test_a_concave_acceptance_is_not_taken_for_a_source():
 
 
 def test_the_papers_theta2_study_has_its_precision():
-    points = Experiment(100, 1000, 1 / 3).simulate(1000, seed=3)
-    assert points["norm"].std() == pytest.approx(0.202, abs=3 * 0.202 / np.sqrt(2000))
+    points = Experiment(100, 1000, 1 / 3).simulate(4000, seed=3)
+    assert points["norm"].std() == pytest.approx(0.202, abs=3 * 0.202 / np.sqrt(8000))
 
 
 def test_a_known_gammaness_template_beats_the_best_cut():
