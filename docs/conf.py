@@ -29,6 +29,3 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_sidebars = {"index": []}
 html_theme_options = {"navbar_align": "left"}
-# No page uses TeX, and the manual is to load nothing from the network.
-mathjax_path = ""
-myst_update_mathjax = False

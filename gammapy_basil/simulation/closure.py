@@ -1,7 +1,7 @@
 """Closure studies: many independent flux points with a known truth, through the whole chain.
 
-A flat effective area and an E⁻¹ spectrum make all energy bins alike, so one faked dataset holds
-many repetitions of one measurement.
+A flat effective area and an E⁻¹ spectrum make all energy bins alike to 2%, so one faked dataset
+holds many repetitions of one measurement.
 """
 
 from collections.abc import Callable, Sequence
