@@ -1,16 +1,26 @@
 """Warnings drawn from all the points of an estimate together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..datasets.marks import POSITION
-from ..stats.goodness import Histograms, background_deviance, signal_deviance
+from ..stats.goodness import Deviance, Histograms, background_deviance, signal_deviance
 from ..utils.messages import listed, warn
 from .point import FEW_OFF, Result
 
 #: A right likelihood is warned of about this often, per variable and test.
 FALSE_ALARM = 1e-4
+
+
+def _worst(
+    test: Callable[[Histograms], Deviance], each: list[Histograms], single: list[Histograms]
+) -> float:
+    """Return the lowest p-value: of all points summed, or of one, allowing for their number."""
+    if not each:
+        return 1.0
+    summed = test(Histograms(*np.sum(each, axis=0))).p_value
+    return min([summed, *(len(each) * test(histograms).p_value for histograms in single)])
 
 
 def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
@@ -32,15 +42,9 @@ def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
     for name, each in by_name.items():
         # A mismatch may show in one bright point, or only in the sum of many faint ones.
         single = [h for result in doubtful for other, h in result.histograms if other == name]
-        signal, background = (
-            min(
-                [
-                    test(Histograms(*np.sum(each, axis=0))).p_value,
-                    *(len(each) * test(h).p_value for h in single),
-                ]
-            )
-            for test in (signal_deviance, background_deviance)
-        )
+        modelled = [histograms for histograms in each if histograms.off_model.any()]
+        signal = _worst(signal_deviance, each, single)
+        background = _worst(background_deviance, modelled, single)
         what = "θ² (position)" if name == POSITION else name
         if signal < FALSE_ALARM:
             cure = (

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..stats.binning import coarsen, floored
+from ..stats.binning import MIN_BACKGROUND, coarsen, floored
 from ..utils.types import Array
 
 #: An uncertain shape is averaged over these pulls, in standard deviations. The nominal is first.
@@ -82,7 +82,9 @@ class Shape:
             n_background = (
                 1 / background[background > 1e-9].min() if background.min() == 0 else np.inf
             )
-        starts = coarsen(signal, background, self.n_signal, n_background, most)
+        # Twenty events of a small sample would span most of the signal, and hide its shape.
+        least = float(np.clip(np.sqrt(n_background) / 4, 3, MIN_BACKGROUND))
+        starts = coarsen(signal, background, self.n_signal, n_background, most, least)
         return (
             np.r_[self.edges[starts], self.edges[-1]],
             floored(np.add.reduceat(signal, starts), self.n_signal),

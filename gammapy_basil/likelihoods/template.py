@@ -99,8 +99,8 @@ class TemplateLikelihood(EventLikelihood):
         )
         if tables.n_background.max() < 2 * MIN_BACKGROUND:
             warn(
-                f"The background sample of {column} is too small to gain anything: its ratios "
-                "are all 1. Use a few hundred Off events or more."
+                f"The background sample of {column} is too small to gain anything. "
+                "Use a few hundred Off events or more."
             )
         template = cls(column, tables, unit)
         return template if cut is None else template.with_cut(*cut)

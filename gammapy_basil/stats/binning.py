@@ -43,12 +43,17 @@ def merge_sparse(counts: Array, least: float) -> Array:
 
 
 def coarsen(
-    signal: Array, background: Array, n_signal: float, n_background: float, most: int = 256
+    signal: Array,
+    background: Array,
+    n_signal: float,
+    n_background: float,
+    most: int = 256,
+    least: float = MIN_BACKGROUND,
 ) -> Array:
     """Return where merged bins start, given fine bins' probabilities and the samples' sizes.
 
     The bins hold equal shares of both samples together, and their number grows as the cube root
-    of the smaller one. None rests on too few background events.
+    of the smaller one. None rests on fewer than ``least`` background events.
     """
     number = int(np.clip(1.3 * min(n_signal, n_background) ** (1 / 3), 2, most))
     if min(n_signal, n_background) == np.inf and signal.size <= most:
@@ -56,7 +61,7 @@ def coarsen(
     starts = np.r_[0, quantile_edges((signal + background) / 2, np.arange(1, number) / number)]
     if n_background == np.inf:
         return starts
-    return starts[merge_sparse(np.add.reduceat(background, starts) * n_background, MIN_BACKGROUND)]
+    return starts[merge_sparse(np.add.reduceat(background, starts) * n_background, least)]
 
 
 def floored(probability: Array, n_sample: float) -> Array:

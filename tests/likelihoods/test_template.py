@@ -28,7 +28,9 @@ def misfit(likelihood, expected, x=X, energy=1.0):
     return np.sqrt(np.mean((likelihood.log_ratio(events(x, energy)) - expected) ** 2))
 
 
-@pytest.mark.parametrize(("size", "tolerance"), [(1000, 0.5), (10_000, 0.25), (1_000_000, 0.06)])
+@pytest.mark.parametrize(
+    ("size", "tolerance"), [(300, 0.7), (1000, 0.5), (10_000, 0.25), (1_000_000, 0.06)]
+)
 def test_the_estimate_improves_with_the_sample(size, tolerance):
     likelihood = template(size=size)
     assert misfit(likelihood, SIGNAL.logpdf(X) - BACKGROUND.logpdf(X), energy=37) < tolerance
