@@ -94,3 +94,14 @@ def on_minus_off(column: str, datasets: Any) -> tuple[str, str, Sample, Sample, 
     weight = np.r_[np.ones(signal.shape[1]), -background[2]]
     x, energy, _ = np.hstack([signal, background])
     return column, unit, Sample(x, energy, weight), Sample(*background), end
+
+
+def flat_sample_size(datasets: Any) -> float:
+    """Return the size of a sample that would be as near to the truth as a flat θ² background.
+
+    The acceptance may fall by 0.9 R² / deg² to the rim. At this size the flat shape is trusted
+    while that moves the flux by less than 0.3 of its error.
+    """
+    datasets = [datasets] if hasattr(datasets, "counts") else datasets
+    theta2 = np.concatenate([run.off.columns[THETA2] for d in datasets for run in d._runs])
+    return 83 / (2 * float(theta2.mean())) ** 2

@@ -24,8 +24,6 @@ from .estimation import ALL_ENERGIES, Tables
 from .shape import PULLS, Shape
 
 Cut = tuple[float, float]
-#: A background is flat in θ² to a few percent, which a sample of this size would also be.
-FLAT_SIZE = 1e4
 
 
 class TemplateLikelihood(EventLikelihood):
@@ -134,7 +132,9 @@ class TemplateLikelihood(EventLikelihood):
         x = np.r_[0.0, np.clip(tables.edges[1:-1], 1e-9 * end, (1 - 1e-9) * end), end]
         flat = np.tile(x / end, (len(tables.signal), 1))
         tables = tables._replace(
-            edges=x, background=flat, n_background=np.full(len(flat), FLAT_SIZE)
+            edges=x,
+            background=flat,
+            n_background=np.full(len(flat), samples.flat_sample_size(datasets)),
         )
         return cls(column, tables, unit).with_cut(0.0, end)
 
