@@ -173,7 +173,7 @@ def main():
         f"Each row has {5 * args.size} ranks. On the grid, {met} of {len(rows)} cells meet all "
         "bounds.",
     )
-    sys.exit(met < len(rows) or min(p for *_, p in ranks) < 0.001)
+    sys.exit(bool(met < len(rows) or min(p for *_, p in ranks) < 0.001))
 
 
 if __name__ == "__main__":
