@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
+from ..likelihoods.aperture import contained
 from ..utils.times import gti_intervals
 from ..utils.types import Array
 from .events import Events
@@ -142,10 +143,8 @@ def cells_of(
             )
         kinds = marker.kinds(used)
         signal = flux[:, None] * marker.response[:, used]
-        if marker.angular is not None:
-            inside: dict = {
-                a: run.psf @ a.matrix.sum(axis=1) for a in {k.aperture for k in kinds} if a
-            }
+        if marker.angular is not None and run.psf is not None:
+            inside: dict = {a: contained(run.psf, a) for a in {k.aperture for k in kinds} if a}
             for column, kind in zip(signal.T, kinds, strict=True):
                 column /= np.maximum(inside[kind.aperture], 1e-30)
         if has_events:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihoods.aperture import T_EDGES, T_WIDTHS, widening
+from ..likelihoods.aperture import T_EDGES, T_WIDTHS, contained, widening
 from ..likelihoods.core import EventLikelihood
 from ..likelihoods.psf import POINT_SOURCE
 from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
@@ -115,7 +115,7 @@ class _Simulator:
             apertures = [kind.aperture for kind in self.kinds]
             for aperture in filter(None, set(apertures)):
                 here = np.array([other is aperture for other in apertures])
-                inside = np.maximum(run.psf @ aperture.matrix.sum(axis=1), 1e-30)
+                inside = np.maximum(contained(run.psf, aperture), 1e-30)
                 expected[here] = (signal[:, here].T / inside) @ psf @ aperture.matrix
         cumulative = np.cumsum(np.maximum(expected, 0))
         place = np.searchsorted(

@@ -178,3 +178,8 @@ class MapAperture:
 
 
 Aperture = CircleAperture | MapAperture
+
+
+def contained(psf: Array, aperture: Aperture) -> Array:
+    """Return the share of the source inside the region, for each row of a PSF table."""
+    return psf @ aperture.matrix.sum(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 from gammapy.irf import EffectiveAreaTable2D
 
 from ..datasets.run import Run, axis_edges, exposure_of, mask_of
-from ..likelihoods.aperture import CircleAperture
+from ..likelihoods.aperture import CircleAperture, contained
 from ..likelihoods.psf import POINT_SOURCE, angular_factor
 from ..utils.messages import warn
 from ..utils.types import Array
@@ -40,7 +40,7 @@ def check_containment(
     edges = axis_edges(dataset.exposure, "energy_true")
     energy = np.sqrt(edges[1:] * edges[:-1])
     aperture = angular._apertures(geometry, energy[:1])[0]
-    containment = run.psf @ aperture.matrix.sum(axis=1)
+    containment = contained(run.psf, aperture)
     area = aeff.evaluate(offset=offset * u.deg, energy_true=energy * u.TeV)
     full = (area * observation.observation_live_time_duration).to_value("cm2 s")
 
@@ -57,7 +57,7 @@ def check_containment(
     point = (
         needed
         if geometry.radius is None
-        else mean(run.psf @ CircleAperture(geometry.radius).matrix.sum(axis=1))
+        else mean(contained(run.psf, CircleAperture(geometry.radius)))
     )
     # Gammapy corrects circles only, and always for a point at their centre.
     is_corrected = (
