@@ -75,25 +75,28 @@ def summarise_wstat(points, experiment, efficiency):
     }
 
 
+def bounds(experiment, points):
+    """Return the bounds that apply to a cell, by the name of what they bound."""
+    result = {"limit": (0.93, 1)}
+    if not experiment.s:
+        result |= {"2σ": (0, 0.02275), "3σ": (0, 0.00135)}
+    if experiment.s >= 20 and np.median(points["ts"]) >= 25:
+        bias = max(0.02, 1 / experiment.s)
+        interval = (0.64, 0.74) if experiment.background < 1 else (0.65, 0.71)
+        result |= {"bias": (-bias, bias), "interval": interval}
+    return result
+
+
 def missed_bounds(experiment, points):
     """Return the names of the bounds that are missed by more than three Monte Carlo errors."""
     result, missed = summarise(points, float(bool(experiment.s))), []
-
-    def check(name, low, high):
+    for name, (low, high) in bounds(experiment, points).items():
         value, error = result[name]
         if name != "bias":  # a share's error is that at the bound
             edge = low if value < low else high
             error = np.sqrt(edge * (1 - edge) / len(points))
         if not low - 3 * error <= value <= high + 3 * error:
             missed.append(name)
-
-    check("limit", 0.93, 1)
-    if not experiment.s:
-        check("2σ", 0, 0.02275)
-        check("3σ", 0, 0.00135)
-    if experiment.s >= 20 and np.median(points["ts"]) >= 25:
-        check("bias", -max(0.02, 1 / experiment.s), max(0.02, 1 / experiment.s))
-        check("interval", *((0.64, 0.74) if experiment.background < 1 else (0.65, 0.71)))
     return missed
 
 
@@ -123,7 +126,8 @@ def calibrate(experiment, size, seed):
     ]
     missed = missed_bounds(experiment, points)
     print(*row, *missed, flush=True)
-    return [*row, ", ".join(missed) or "met"]
+    verdict = "missed" if missed else "met"
+    return [*row, f"{verdict}: {', '.join(missed or bounds(experiment, points))}"]
 
 
 def posterior_ranks(size, total, alpha, seed):
@@ -165,13 +169,14 @@ def main():
         [*case, stats.kstest(posterior_ranks(5 * args.size, *case, seed), "uniform").pvalue]
         for seed, case in enumerate(cases)
     ]
-    met = sum(row[-1] == "met" for row in rows)
+    met = sum(row[-1].startswith("met") for row in rows)
+    with_bias = sum("bias" in row[-1] for row in rows)
     report(
         "calibration_ranks",
         ["N", "α", "Kolmogorov-Smirnov p"],
         [[n, alpha, f"{p:.2f}"] for n, alpha, p in ranks],
-        f"Each row has {5 * args.size} ranks. On the grid, {met} of {len(rows)} cells meet all "
-        "bounds.",
+        f"Each row has {5 * args.size} ranks. On the grid, {met} of {len(rows)} cells meet the "
+        f"bounds that apply to them. Those on bias and interval apply to {with_bias} cells.",
     )
     sys.exit(bool(met < len(rows) or min(p for *_, p in ranks) < 0.001))
 

@@ -138,14 +138,14 @@ def flare_bins(observations, minutes):
     ]
 
 
-def flare_curves(observations):
+def flare_curves(observations, radius=0.11):
     """PKS 2155-304 in five-minute bins: ours, and Gammapy's with one reduction per bin."""
     bins, edges, model = flare_bins(observations, 5), [0.5, 20] * u.TeV, power_law(2e-10, 3.4)
     datasets = reduce(observations, circle(0.25, PKS), BasilMaker())
     pieces = Observations(observations).select_time(bins)
     for index, piece in enumerate(pieces):
         piece.obs_id = index
-    cut = reduce(pieces, circle(0.11, PKS))
+    cut = reduce(pieces, circle(radius, PKS))
     datasets.models = cut.models = [model]
     options = {"time_intervals": bins, "energy_edges": edges}
     return BasilLightCurveEstimator(**options).run(datasets), LightCurveEstimator(**options).run(

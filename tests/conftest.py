@@ -82,7 +82,7 @@ def crab_cut(crab_observations):
 
 @pytest.fixture(scope="session")
 def magic(gammapy_data):
-    return real_data.magic_observations()
+    return [run.copy(in_memory=True) for run in real_data.magic_observations()]
 
 
 @pytest.fixture(scope="session")

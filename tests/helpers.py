@@ -1,12 +1,21 @@
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
-from gammapy.datasets import Datasets, SpectrumDatasetOnOff
+from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
+from gammapy.makers import (
+    ReflectedRegionsBackgroundMaker,
+    SpectrumDatasetMaker,
+    WobbleRegionsFinder,
+)
+from gammapy.maps import RegionGeom
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+from regions import PointSkyRegion
 
 from gammapy_basil import BasilFluxPointsEstimator, BasilMaker
-from gammapy_basil.simulation.reduction import circle, prepare
+from gammapy_basil.simulation.observation import TARGET
+from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 
+BAND = [1, 10] * u.TeV
 EDGES = [0.316228, 1, 3.16228, 10] * u.TeV
 
 
@@ -28,6 +37,25 @@ def faked(
     dataset.models = [model or source()]
     dataset.fake(dataset.background, seed, likelihood=truth)
     return dataset
+
+
+def plain_run(observation, region=None, corrected=True, wcs=None, centre_only=True, **background):
+    """Gammapy's reduction, without a safe mask."""
+    geom = RegionGeom.create(region or circle(0.25), axes=[AXIS], wcs=wcs)
+    maker = SpectrumDatasetMaker(
+        ["counts", "exposure", "edisp"], corrected, use_region_center=centre_only
+    )
+    dataset = maker.run(SpectrumDataset.create(geom, energy_axis_true=AXIS_TRUE), observation)
+    return ReflectedRegionsBackgroundMaker(**background).run(dataset, observation)
+
+
+def point_like_run(observation):
+    finder = WobbleRegionsFinder(3)
+    return plain_run(observation, PointSkyRegion(TARGET), False, region_finder=finder)
+
+
+def north(distance):
+    return TARGET.directional_offset_by(0 * u.deg, distance * u.deg)
 
 
 def counts_only(dataset):

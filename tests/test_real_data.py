@@ -42,6 +42,7 @@ def test_hess_crab_stacked_agrees_with_joint(crab):
 
 # One position in run 29526 has a ring of events, which the goodness of fit rightly reports.
 @pytest.mark.filterwarnings("ignore:The signal's shape:gammapy_basil.BasilWarning")
+@pytest.mark.slow
 def test_empty_fields_show_no_more_sources_than_chance(gammapy_data):
     ts = real_data.empty_field_ts(positions=3)
     assert ts.size > 350

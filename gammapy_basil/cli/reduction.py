@@ -17,6 +17,7 @@ from ..datasets.core import BasilDataset
 from ..likelihoods.core import EventLikelihood
 from ..likelihoods.psf import PSFLikelihood
 from ..makers.core import BasilMaker
+from ..makers.exposure import beyond_psf_table
 from ..makers.psf import attach_psf
 from ..utils.columns import THETA2
 from ..utils.files import read_fits
@@ -133,7 +134,8 @@ def _reduce(
         )
     dataset = analysis.datasets[0]
     if not np.any(dataset.exposure.data > 0):
-        return OUTSIDE
+        reason = beyond_psf_table(observation, region.radius.to_value("deg"))
+        return f"{reason} Lower datasets.on_region.radius." if reason else OUTSIDE
     if not dataset.mask_safe.data.any():
         return "datasets.safe_mask leaves no energy bin."
 

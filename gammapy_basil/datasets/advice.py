@@ -37,6 +37,12 @@ def warn_of_spatial_model(model: Any, datasets: Sequence[Any]) -> None:
     """Warn if the source's spatial model is not what the likelihoods score."""
     spatial = model.spatial_model
     if spatial is None:
+        if unused := [dataset.name for dataset in datasets if dataset.psf is not None]:
+            warn(
+                f"Model {model.name} has no spatial model, so the psf of {listed(unused)} does not "
+                "correct its flux for containment. Give it one, or set dataset.psf = None and "
+                "correct the exposure instead."
+            )
         return
     scored = {
         (factor._is_extended, factor._position or run.geometry.centre)

@@ -7,6 +7,7 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
 from ..likelihoods.aperture import contained
+from ..utils.messages import warn
 from ..utils.times import gti_intervals
 from ..utils.types import Array
 from .events import Events
@@ -121,7 +122,14 @@ def cells_of(
     has_events = hasattr(dataset, "_current_runs")
     runs = dataset._current_runs() if has_events else [_counts_run(dataset)]
     true_edges = axis_edges(dataset.exposure, "energy_true")
+    if mask.any() and not any(run.response.any() for run in runs):
+        warn(
+            f"Dataset {dataset.name} has no exposure and is left out. Check that its On region "
+            "lies within the responses' range in offset, and its radius within the PSF's table."
+        )
     for number, run in enumerate(runs):
+        if not mask[run.bins(edges)].any():
+            continue
         marker = Marker(run, true_edges, templates)
         flux, other = fluxes(run)
         bins = run.bins(edges)[marker.parent]

@@ -19,11 +19,12 @@ from ..utils.files import read_fits, write_fits
 from ..utils.limits import check_limit
 from ..utils.messages import warn
 from ..utils.random import generator
-from ..utils.times import gti_intervals
+from ..utils.times import gti_intervals, joined_gti
 from ..utils.types import Array, Seed
 from . import io, stacking
 from .events import to_event_list
 from .fake import fake_runs
+from .fluxes import use_region_evaluators
 from .run import Run, alpha_of, axis_edges, check_counts, flat, follow_maps, mask_of
 from .stacking import like
 from .statistic import BasilFitStatistic, ForwardModel
@@ -159,7 +160,7 @@ class BasilDataset(SpectrumDatasetOnOff):
     def gti(self) -> GTI | None:
         """The good time intervals."""
         if len(self._gtis) > 1:
-            self._gtis = [stacking.joined_gti(self._gtis)]
+            self._gtis = [joined_gti(self._gtis)]
         return self._gtis[0] if self._gtis else None
 
     @gti.setter
@@ -167,7 +168,7 @@ class BasilDataset(SpectrumDatasetOnOff):
         if len(self._runs) > 1:
             raise ValueError("A stack's GTI is that of its runs. Set each run's before stacking.")
         self._runs = [replace(run, gti=gti_intervals(value)) for run in self._runs]
-        self._gtis = [] if value is None else [value]
+        self._gtis, self._fit_cache = [] if value is None else [value], None
 
     @property
     def meta_table(self) -> Table | None:
@@ -209,7 +210,7 @@ class BasilDataset(SpectrumDatasetOnOff):
         other : `BasilDataset`
             On the same energy axes.
         nan_to_num : bool, optional
-            For Gammapy's callers. NaN in a safe bin is an error here, and elsewhere is dropped.
+            For Gammapy's callers. NaN within the safe range is an error, and elsewhere is dropped.
         """
         if not isinstance(other, BasilDataset):
             raise TypeError(
@@ -305,7 +306,15 @@ class BasilDataset(SpectrumDatasetOnOff):
     def _plain_with_models(self) -> SpectrumDatasetOnOff:
         plain = self._plain()
         plain.models = self.models
+        use_region_evaluators(plain)
         return plain
+
+    def npred_signal(
+        self, model_names: str | list[str] | None = None, stack: bool = True
+    ) -> RegionNDMap:
+        """Return the expected signal counts, of the models that the likelihood counts."""
+        use_region_evaluators(self)
+        return super().npred_signal(model_names, stack)
 
     def pad(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: a spectrum has no pixels to add."""

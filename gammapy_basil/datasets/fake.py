@@ -11,13 +11,13 @@ from ..likelihoods.psf import POINT_SOURCE
 from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
 from ..utils.limits import check_limit
 from ..utils.sky import offset_by
-from ..utils.times import to_time
 from ..utils.types import Array
 from .events import Events
-from .fluxes import sky_models, temporal_factor, true_flux
+from .fluxes import sky_models, true_flux
 from .groups import split_by
 from .marks import Kind, Marker, Templates
 from .run import Run, axis_edges
+from .temporal import rate_in_steps, temporal_factor
 
 #: The background falls like this within one energy bin.
 BACKGROUND_INDEX = 2.7
@@ -141,9 +141,7 @@ class _Simulator:
         gti = self.original.gti
         if model.temporal_model is None or not size:
             return self._uniform(gti, size)
-        edges = np.linspace(gti[:, 0], gti[:, 1], 2001, axis=1)
-        steps = np.stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()], axis=1)
-        rate = np.asarray(model.temporal_model(to_time(steps.mean(axis=1))), dtype=float).ravel()
+        steps, rate = rate_in_steps(model, gti)
         return self._uniform(steps, size, rate * np.diff(steps).ravel())
 
     def _events(self, cell: Array, t: Array, time: Array, is_signal: Array, is_on: bool) -> Events:

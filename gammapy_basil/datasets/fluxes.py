@@ -1,20 +1,32 @@
-"""A model's flux in each true-energy bin, as Gammapy's datasets fold it."""
-
-from functools import lru_cache
-from typing import Any
+"""Which models a dataset counts, and their flux in each true-energy bin."""
 
 import numpy as np
 from astropy.coordinates import SkyCoord
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.datasets.evaluator import MapEvaluator
-from gammapy.modeling.models import FoVBackgroundModel, SkyModel
+from gammapy.maps import RegionGeom
+from gammapy.modeling.models import FoVBackgroundModel, PointSpatialModel, SkyModel
+from regions import CircleSkyRegion, PixCoord, PointSkyRegion
 
-from ..utils.sky import polar
-from ..utils.times import to_time
+from ..utils.cache import Cache
+from ..utils.times import gti_intervals
 from ..utils.types import Array
+from .temporal import temporal_factor
+
+#: A model counts if it comes this close to the On region, in deg. Gammapy's test has the same
+#: margin, but is made on pixels, and passes any model if the region is a point.
+MARGIN = 0.05
+#: With ``dataset.psf`` Gammapy folds an extended model, whose light then comes from further away.
+PSF_REACH = 1.0
+#: The radius in deg that stands for a point-like region: about the widest RAD_MAX in use.
+POINT_LIKE_RADIUS = 0.3
+
+_distances: Cache[float] = Cache(1024)
+_psf_shares: Cache[Array] = Cache(1024)
 
 
-def sky_models(dataset: Any) -> list[SkyModel]:
-    """Return the models that Gammapy counts: no background model, and none outside the region."""
+def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
+    """Return the dataset's sources that reach its On region."""
     models = [m for m in dataset.models or () if not isinstance(m, FoVBackgroundModel)]
     for model in models:
         if not (
@@ -24,54 +36,97 @@ def sky_models(dataset: Any) -> list[SkyModel]:
                 f"Model {model.name} is not folded with the exposure and the energy dispersion, so "
                 "its events have no known distribution. Use a SkyModel with the default apply_irf."
             )
-    return [model for model in models if _contributes(model, dataset)]
+    geom, has_psf = dataset.counts.geom, dataset.psf is not None
+    return [model for model in models if reaches_region(model, geom, has_psf)]
 
 
-@lru_cache(maxsize=256)
-def _icrs(lon: float, lat: float, frame: str) -> tuple[float, float]:
-    position = SkyCoord(lon, lat, unit="rad", frame=frame).icrs
-    return position.ra.deg, position.dec.deg
-
-
-def _contributes(model: SkyModel, dataset: Any) -> bool:
-    if model.spatial_model is None or model.evaluation_radius is None:
+def reaches_region(model: SkyModel, geom: RegionGeom, has_psf: bool) -> bool:
+    """Return whether a model counts. Only its position and size, and the region, decide."""
+    spatial = model.spatial_model
+    if spatial is None or spatial.evaluation_radius is None or geom.region is None:
         return True
-    evaluator = dataset.evaluators[model.name]
-    if evaluator.needs_update:
-        # Gammapy's test draws the region on pixels, which is slow. Most sources need none.
-        runs, position = (
-            getattr(dataset, "_runs", ()),
-            _icrs(*map(float, model.position_lonlat), model.frame),
-        )
-        if runs and polar(runs[0].geometry.centre, *position)[0] < (
-            runs[0].geometry.radius or 0.01
-        ):
-            return True
-        evaluator.update(
-            dataset.exposure, dataset.psf, dataset.edisp, dataset.counts.geom, dataset.mask_image
-        )
-    return evaluator.contributes
+    reach = spatial.evaluation_radius.to_value("deg") + MARGIN
+    if has_psf and not isinstance(spatial, PointSpatialModel):
+        reach += PSF_REACH
+    place = (spatial.frame, *map(float, spatial.position_lonlat))
+    return reach >= _distances.get(place, lambda: _distance(spatial.position, geom), geom)
 
 
-def true_flux(model: SkyModel, dataset: Any) -> Array:
-    """Return the flux in cm⁻² s⁻¹, without the temporal model."""
-    if dataset.psf is not None and model.spatial_model is not None:
-        evaluator = MapEvaluator(SkyModel(model.spectral_model, model.spatial_model))
-        evaluator.update(
-            dataset.exposure, dataset.psf, dataset.edisp, dataset.counts.geom, dataset.mask_image
-        )
-        return evaluator.compute_flux_psf_convolved().quantity.to_value("cm-2 s-1").ravel()
+def _distance(position: SkyCoord, geom: RegionGeom) -> float:
+    """Return how far a position lies outside a region, in deg."""
+    region = geom.region
+    if isinstance(region, CircleSkyRegion):
+        return region.center.separation(position).deg - region.radius.to_value("deg")
+    if isinstance(region, PointSkyRegion):
+        return region.center.separation(position).deg - POINT_LIKE_RADIUS
+    on_pixels = region.to_pixel(geom.wcs)
+    left, right, bottom, top = on_pixels.bounding_box.extent
+    grid = PixCoord(*np.meshgrid(np.linspace(left, right, 201), np.linspace(bottom, top, 201)))
+    inside = grid[on_pixels.contains(grid)].to_sky(geom.wcs)
+    return float(inside.separation(position).deg.min(initial=np.inf))
+
+
+def true_flux(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
+    """Return the flux per true-energy bin in cm⁻² s⁻¹, without the temporal model.
+
+    If the dataset has a ``psf``, it is the part that falls into the On region, as in Gammapy.
+    """
     edges = dataset.exposure.geom.axes["energy_true"].edges
-    flux = model.spectral_model.integral(edges[:-1], edges[1:])
-    return np.asarray(flux.to_value("cm-2 s-1"), dtype=float)
-
-
-def temporal_factor(model: SkyModel, intervals: Array) -> float:
-    """Return the temporal model's mean over intervals in seconds; 1 if there is none."""
-    if model.temporal_model is None:
-        return 1.0
-    if not len(intervals):
+    flux = model.spectral_model.integral(edges[:-1], edges[1:]).to_value("cm-2 s-1")
+    if dataset.psf is None or model.spatial_model is None:
+        return np.asarray(flux, dtype=float)
+    if dataset.psf.energy_name != "energy_true":
         raise ValueError(
-            f"Model {model.name} varies in time, but a dataset has no GTI. Set its gti."
+            f"The psf of dataset {dataset.name} is in reconstructed energy. Give it in true "
+            "energy, or set dataset.psf = None and correct the exposure for the containment."
         )
-    return float(np.sum(model.temporal_model.integral(*map(to_time, intervals.T))))
+    # Folding a model with the PSF takes seconds, and a fit asks hundreds of times.
+    key = (
+        model.spatial_model.parameters.value.tobytes(),
+        dataset.psf.psf_map.data.tobytes(),
+        edges.value.tobytes(),
+        model.apply_irf["psf"],
+    )
+    share = _psf_shares.get(
+        key, lambda: _psf_share(model, dataset), model.spatial_model, dataset.counts.geom
+    )
+    return flux * share
+
+
+def _psf_share(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
+    evaluator = MapEvaluator(model, evaluation_mode="global")
+    evaluator.update(dataset.exposure, dataset.psf, None, dataset.counts.geom, None)
+    share = evaluator.psf_containment
+    return np.ravel(np.asarray(evaluator.compute_flux_spatial() if share is None else share))
+
+
+class RegionEvaluator(MapEvaluator):
+    """Gammapy's evaluator, made to agree with our likelihood on what counts and when.
+
+    ``npred`` and the plots of a `BasilDataset` then show the model that was fitted.
+    """
+
+    def __init__(self, model: SkyModel, dataset: SpectrumDatasetOnOff) -> None:
+        # In its "global" mode, Gammapy leaves `contributes` alone.
+        super().__init__(model, evaluation_mode="global")
+        self.follow(dataset)
+
+    def follow(self, dataset: SpectrumDatasetOnOff) -> None:
+        """Take the dataset's good time, and the model's place, as they are now."""
+        self.gti = dataset.gti
+        if isinstance(self.model, SkyModel) and dataset.counts is not None:
+            has_psf = dataset.psf is not None
+            self.contributes = reaches_region(self.model, dataset.counts.geom, has_psf)
+
+    def compute_temporal_norm(self) -> float:
+        """Return the temporal model's mean over the good time."""
+        return temporal_factor(self.model, gti_intervals(self.gti))
+
+
+def use_region_evaluators(dataset: SpectrumDatasetOnOff) -> None:
+    """Give a dataset a `RegionEvaluator` for each model, and bring them up to date."""
+    for name, evaluator in dataset.evaluators.items():
+        if isinstance(evaluator, RegionEvaluator):
+            evaluator.follow(dataset)
+        else:
+            dataset.evaluators[name] = RegionEvaluator(evaluator.model, dataset)

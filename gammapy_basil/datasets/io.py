@@ -11,7 +11,11 @@ from astropy.time import Time
 from astropy.wcs import WCS
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import WcsGeom, WcsNDMap
-from gammapy.modeling.models import SPATIAL_MODEL_REGISTRY, TemplateSpatialModel
+from gammapy.modeling.models import (
+    SPATIAL_MODEL_REGISTRY,
+    ConstantFluxSpatialModel,
+    TemplateSpatialModel,
+)
 from gammapy.utils.regions import compound_region_to_regions, regions_to_compound_region
 from regions import Regions
 
@@ -222,7 +226,11 @@ def _factor(content: dict[str, Any]) -> Any:
         model = TemplateSpatialModel(image, normalize=False, filename="")
         model.lon_0.quantity, model.lat_0.quantity = stored["position"] * u.deg
     elif stored:
-        model = SPATIAL_MODEL_REGISTRY.get_cls(stored["spatial"]["type"]).from_dict(stored)
+        tag = stored["spatial"]["type"]
+        if tag in ConstantFluxSpatialModel.tag:  # which Gammapy's registry lacks
+            model = ConstantFluxSpatialModel()
+        else:
+            model = SPATIAL_MODEL_REGISTRY.get_cls(tag).from_dict(stored)
     return PSFLikelihood(model, scale=content["scale"], scale_error=content["scale_error"])
 
 

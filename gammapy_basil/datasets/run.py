@@ -51,7 +51,7 @@ class Run:
     def masked(self, keep: Array) -> "Run":
         """Drop the events and the response of some cells."""
         on, off = (events.select(keep[events.cell]) for events in (self.on, self.off))
-        return replace(self, response=self.response * keep, on=on, off=off)
+        return replace(self, response=np.where(keep, self.response, 0), on=on, off=off)
 
     def cropped(self, edges: Array) -> "Run | None":
         """Keep the cells that lie on an axis."""
@@ -105,13 +105,14 @@ def alpha_of(dataset: Any) -> Array:
 def dispersion_of(dataset: Any) -> Array:
     """Return the energy dispersion as (true energy, energy bin)."""
     if isinstance(dataset.edisp, EDispKernelMap):
-        return np.asarray(dataset.edisp.edisp_map.data[..., 0, 0], dtype=float)
+        matrix = np.asarray(dataset.edisp.edisp_map.data[..., 0, 0], dtype=float)
+        return _without_unsafe_nan(dataset, matrix)
     axis = dataset.counts.geom.axes["energy"]
     if dataset.edisp is None:
         return EDispKernel.from_diagonal_response(
             dataset.exposure.geom.axes["energy_true"], axis
         ).pdf_matrix
-    return dataset.edisp.get_edisp_kernel(energy_axis=axis).pdf_matrix
+    return _without_unsafe_nan(dataset, dataset.edisp.get_edisp_kernel(energy_axis=axis).pdf_matrix)
 
 
 def exposure_of(dataset: Any) -> Array:
@@ -121,7 +122,23 @@ def exposure_of(dataset: Any) -> Array:
             f"Dataset {dataset.name} has no exposure. Add 'exposure' to the selection of "
             "SpectrumDatasetMaker."
         )
-    return flat(dataset.exposure) * _factor(dataset.exposure.unit, "cm2 s")
+    return _without_unsafe_nan(
+        dataset, flat(dataset.exposure) * _factor(dataset.exposure.unit, "cm2 s")
+    )
+
+
+def _without_unsafe_nan(dataset: Any, values: Array) -> Array:
+    """Put 0 for NaN outside the safe range, in values per true energy or (true energy, bin)."""
+    is_nan = ~np.isfinite(values)
+    if not is_nan.any():
+        return values
+    safe, edges = mask_of(dataset, dataset.mask_safe), axis_edges(dataset.counts)
+    true_edges = axis_edges(dataset.exposure, "energy_true")
+    true_bin = np.searchsorted(edges, np.sqrt(true_edges[1:] * true_edges[:-1]))
+    matters = np.r_[False, safe, False][true_bin]
+    if values.ndim == 2:
+        matters = np.outer(matters, safe)
+    return np.where(is_nan & ~matters, 0, values)
 
 
 def response_of(dataset: Any) -> Array:
@@ -173,8 +190,9 @@ def check_counts(dataset: Any, runs: list[Run]) -> None:
     if not runs:
         raise ValueError(
             f"Dataset {dataset.name} has counts but no events, so it has no BASiL likelihood. Make "
-            "it with BasilMaker. Gammapy builds such datasets for 'sensitivity': leave that out "
-            "of selection_optional, or use BasilFluxPointsEstimator, which computes it."
+            "it with BasilMaker. Gammapy builds such Asimov datasets for 'sensitivity' and for "
+            "NestedModelSelection.ts_asimov, which therefore cannot weigh events. Give them the "
+            "datasets from before BasilMaker, or use the 'sensitivity' of BasilFluxPointsEstimator."
         )
     raise ValueError(
         f"The counts of dataset {dataset.name} do not match its events: they were changed after "

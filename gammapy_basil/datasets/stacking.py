@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from gammapy.data import GTI
-from gammapy.irf import EDispKernelMap
-from gammapy.maps import RegionNDMap
+from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.irf import EDispKernelMap, PSFMap
+from gammapy.maps import Map, RegionNDMap
 
-from ..utils.messages import warn
-from ..utils.times import gti_intervals, to_gti, union
+from ..utils.messages import listed, warn
 from ..utils.types import Array
 from .run import Run, alpha_of, axis_edges, dispersion_of, exposure_of, flat, mask_of
 
@@ -75,6 +74,11 @@ def _safe_sums(dataset: Any) -> tuple[Array, Array, Array, Array]:
             f"alpha is zero, NaN or infinite in a safe bin of dataset {dataset.name}. Mask that "
             "bin, or set acceptance and acceptance_off."
         )
+    if not np.isfinite(response).all():
+        raise ValueError(
+            f"The exposure or the energy dispersion of dataset {dataset.name} is NaN or infinite "
+            "within its safe range. Narrow mask_safe, or mend the responses."
+        )
     with np.errstate(all="ignore"):
         sums = np.where(
             mask, [flat(dataset.counts), off, alpha * off, acceptance, acceptance / alpha], 0
@@ -91,6 +95,7 @@ def stack_maps(dataset: Any, other: Any) -> None:
         acceptance_off = np.where(off > 0, acceptance * off / background, acceptance_off)
         dispersion = np.where(exposure[:, None] > 0, response / exposure[:, None], 0)
 
+    dataset.psf = _mean_psf([(dataset, mine[2]), (other, theirs[2])])
     meta = dict(dataset.exposure.meta)
     livetimes = [
         d.exposure.meta["livetime"]
@@ -121,12 +126,30 @@ def stack_maps(dataset: Any, other: Any) -> None:
         dataset.mask_fit = like(counts, own | mask_of(other, other.mask_fit))
 
 
-def joined_gti(parts: Sequence[GTI]) -> GTI:
-    """Return the union of good time intervals."""
-    filled = [gti for gti in parts if len(gti.table)]
-    if len(filled) < 2:
-        return (filled or parts)[0].copy()
-    return to_gti(union(np.concatenate([gti_intervals(gti) for gti in filled])), filled[0].time_ref)
+def _mean_psf(parts: Sequence[tuple[SpectrumDatasetOnOff, Array]]) -> PSFMap | None:
+    """Return the datasets' ``psf``, weighted by their exposures per true-energy bin in cm² s."""
+    parts = [(dataset, exposure) for dataset, exposure in parts if exposure.any()]
+    if all(dataset.psf is None for dataset, _ in parts):
+        return None
+    maps = [dataset.psf and dataset.psf.psf_map for dataset, _ in parts]
+    first, true_axis = maps[0], parts[0][0].exposure.geom.axes["energy_true"]
+    if any(m is None or m.geom.axes != first.geom.axes for m in maps) or (
+        first.geom.axes[-1] != true_axis
+    ):
+        raise ValueError(
+            f"To stack {listed(dataset.name for dataset, _ in parts)}, either none may have a psf, "
+            "or all need one with the same radii, on the exposure's true-energy axis."
+        )
+    weights = [exposure[:, None, None, None] for _, exposure in parts]
+    total = np.sum(weights, axis=0)
+    summed = sum(
+        weight * np.nan_to_num(m.quantity.to_value(first.unit))
+        for weight, m in zip(weights, maps, strict=True)
+    )
+    mean = first.copy(data=summed / np.where(total > 0, total, 1))
+    exposure = Map.from_geom(first.geom.squash("rad"), unit=CM2_S)
+    exposure.data = exposure.data + total
+    return PSFMap(mean, exposure)
 
 
 def joined_meta_table(parts: Sequence[Table]) -> Table:

@@ -12,11 +12,12 @@ from ..utils.types import Array
 from .advice import JointCosts, warn_of_counts_only, warn_of_joint_fit, warn_of_spatial_model
 from .cells import cells_of, check_dataset
 from .cuts import check_cuts
-from .fluxes import sky_models, temporal_factor, true_flux
+from .fluxes import sky_models, true_flux
 from .groups import Part
 from .marks import Templates
 from .run import axis_edges
 from .scoring import Scores
+from .temporal import check_good_time, temporal_factor, warn_of_wrong_integral
 
 #: Sparse energy bins are merged only while their centres are within this factor.
 WIDEST = 1.5
@@ -41,6 +42,7 @@ class ForwardModel:
         fluxes = self.reference, np.zeros(self.reference.size)
         runs = list(cells_of(dataset, 0, None, lambda run: fluxes, Templates()))
         check_cuts(runs)
+        check_good_time([dataset._runs[cells.source.run] for cells in runs])
         scores = Scores.of([Part(cells, cells.bin) for cells in runs], resolved=True, widest=WIDEST)
         self.strata = scores.strata
         variants, self.log_chances = scores.variants()
@@ -62,6 +64,7 @@ class ForwardModel:
         warn_of_counts_only(runs)
         for model in sky_models(dataset):
             warn_of_spatial_model(model, [dataset])
+            warn_of_wrong_integral(model, [cells.source.gti for cells in runs])
         self.costs = JointCosts(
             sum(stratum.alpha / (1 + stratum.alpha) for stratum in self.strata) / 2,
             sum(pool.unmeasured_slope() for pool in scores.pools),

@@ -7,6 +7,7 @@ import astropy.units as u
 import numpy as np
 from gammapy.maps import MapAxis
 
+from ..datasets.run import axis_edges
 from ..utils.types import Array
 
 
@@ -29,9 +30,17 @@ def snap(datasets: Sequence[Any], energy_edges: Any) -> Binning:
             "energy_edges must be energies with a unit, such as [1, 10] * u.TeV; got "
             f"{energy_edges!r}."
         ) from None
-    if edges.ndim != 1 or edges.size < 2 or not (np.diff(edges.value, prepend=0) > 0).all():
+    if edges.ndim != 1 or edges.size < 2 or not (edges[0] >= 0 and (np.diff(edges) > 0).all()):
+        raise ValueError(f"energy_edges must be two or more rising energies ≥ 0; got {edges}.")
+    # 0 and infinity stand for the ends of the data.
+    if edges[0] == 0:
+        edges[0] = min(axis_edges(dataset.counts)[0] for dataset in datasets) * u.TeV
+    if np.isinf(edges[-1]):
+        edges[-1] = max(axis_edges(dataset.counts)[-1] for dataset in datasets) * u.TeV
+    if not (np.diff(edges) > 0).all():
         raise ValueError(
-            f"energy_edges must be two or more positive, rising energies; got {edges}."
+            f"The point that reaches to 0 or infinity, in {energy_edges}, lies wholly beyond the "
+            "datasets' energy axis. Leave that edge out."
         )
 
     first = datasets[0].counts.geom.axes["energy"]

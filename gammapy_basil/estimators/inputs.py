@@ -4,17 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gammapy.data import GTI
 from gammapy.datasets import Dataset, Datasets
 from gammapy.modeling.models import SkyModel, SpectralModel
 
 from ..datasets.advice import warn_of_counts_only, warn_of_spatial_model
 from ..datasets.cells import Cells, cells_of, check_dataset
 from ..datasets.cuts import check_cuts
-from ..datasets.fluxes import sky_models, temporal_factor, true_flux
+from ..datasets.fluxes import sky_models, true_flux
 from ..datasets.marks import Templates
 from ..datasets.run import Run, exposure_of, mask_of
+from ..datasets.temporal import check_good_time, temporal_factor, warn_of_wrong_integral
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
+from ..utils.times import to_gti, union
 from ..utils.types import Array
 from .edges import snap
 
@@ -23,7 +26,12 @@ class Inputs:
     """The datasets as cells, with the source's model and the flux points' energy bins."""
 
     def __init__(
-        self, datasets: Any, source: int | str, energy_edges: Any, allow_multiple_telescopes: bool
+        self,
+        datasets: Any,
+        source: int | str,
+        energy_edges: Any,
+        allow_multiple_telescopes: bool,
+        is_light_curve: bool = False,
     ) -> None:
         self.datasets: list[Any] = [datasets] if isinstance(datasets, Dataset) else list(datasets)
         if not self.datasets:
@@ -68,6 +76,11 @@ class Inputs:
                 "is set on none of them. Check its position and frame."
             )
         check_cuts(self.cells)
+        sources = [cells.source for cells in self.cells]
+        check_good_time(
+            [self.datasets[s.dataset]._runs[s.run] for s in sources if s.has_events], is_light_curve
+        )
+        warn_of_wrong_integral(self.model, [s.gti for s in sources if len(s.gti)])
         warn_of_counts_only(self.cells)
         warn_of_spatial_model(self.model, self.datasets)
 
@@ -113,6 +126,14 @@ class Inputs:
             return both[0], both[1]
 
         return list(cells_of(dataset, index, wanted, fluxes, templates))
+
+    def good_time(self) -> GTI | None:
+        """Return the union of the good time of the runs that are used."""
+        sources = [cells.source for cells in self.cells if len(cells.source.gti)]
+        if not sources:
+            return None
+        intervals = union(np.concatenate([source.gti for source in sources]))
+        return to_gti(intervals, like=self.datasets[sources[0].dataset].gti)
 
     def reference_model(self) -> SpectralModel:
         """Return a copy of the source's spectrum."""

@@ -44,6 +44,7 @@ def to_hdulist(points: Any, sed_type: str | None, format: str | None) -> fits.HD
             name: {"axes": m.geom.axes.names, "data": m.data[..., 0, 0]}
             for name, m in points._data.items()
         },
+        "npred_excess_ref": None if points._excess_ref is None else points._excess_ref.data,
         "meta": points.meta,
         "gti": None
         if gti is None
@@ -54,8 +55,10 @@ def to_hdulist(points: Any, sed_type: str | None, format: str | None) -> fits.HD
     return pack(hdulist, "flux-points", content)
 
 
-def from_hdulist(hdulist: fits.HDUList, source: object) -> tuple[dict[str, Any], Array | None]:
-    """Return the arguments of ``FluxPoints``, and the entries."""
+def from_hdulist(
+    hdulist: fits.HDUList, source: object
+) -> tuple[dict[str, Any], Array | None, Array | None]:
+    """Return the arguments of ``FluxPoints``, the entries, and ``npred_excess_ref`` if stored."""
     content = unpack(hdulist, "flux-points", source, "Try Gammapy's FluxPoints.read.")
     axes = {name: _axis(name, stored) for name, stored in content["axes"].items()}
     data = {
@@ -73,9 +76,8 @@ def from_hdulist(hdulist: fits.HDUList, source: object) -> tuple[dict[str, Any],
         "gti": gti,
     }
     stored = content["posteriors"]
-    return arguments, None if stored is None else _entries(stored).reshape(
-        data["norm"].data.shape[:-2]
-    )
+    entries = None if stored is None else _entries(stored).reshape(data["norm"].data.shape[:-2])
+    return arguments, entries, content.get("npred_excess_ref")  # version 1 lacks it
 
 
 def _time_content(time: Time) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from gammapy.data import GTI
 from gammapy.maps import TimeMapAxis
 
 from ..datasets.cells import Cells
-from ..datasets.fluxes import sky_models, temporal_factor
+from ..datasets.fluxes import sky_models
+from ..datasets.temporal import temporal_factor
 from ..utils.limits import check_limit
-from ..utils.times import gti_intervals, to_seconds, to_time
+from ..utils.times import gti_intervals, to_gti, to_seconds, to_time
 from ..utils.types import Array
 from .inputs import Inputs
 from .sed import BasilFluxPointsEstimator, Plan
@@ -61,7 +62,7 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
                 )
         given = self.time_intervals
         if given is None:
-            given = [(d.gti.time_start[0], d.gti.time_stop[-1]) for d in inputs.datasets]
+            given = [(d.gti.time_start.min(), d.gti.time_stop.max()) for d in inputs.datasets]
         check_limit("time bins", len(given), "Use longer bins, or analyse one night at a time.")
         check_limit(
             "flux points", len(given) * inputs.binning.axis.nbin, "Use fewer time or energy bins."
@@ -84,7 +85,13 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         return start, stop
 
     def _plan(self, datasets: Any) -> Plan:
-        inputs = Inputs(datasets, self.source, self.energy_edges, self.allow_multiple_telescopes)
+        inputs = Inputs(
+            datasets,
+            self.source,
+            self.energy_edges,
+            self.allow_multiple_telescopes,
+            is_light_curve=True,
+        )
         start, stop = self._bins(inputs)
         first, last = to_seconds(start), to_seconds(stop)
         # Bins that touch share one edge exactly, so that no event is lost or counted twice.
@@ -93,14 +100,7 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
 
         members: dict[int, list[Cells]] = {}
         for cells in inputs.cells:
-            gti, time = cells.source.gti, np.r_[cells.on.time, cells.off.time]
-            stray = np.count_nonzero(np.searchsorted(gti.ravel(), time) % 2 == 0)
-            if cells.source.has_events and stray > 5 + 0.05 * time.size:
-                raise ValueError(
-                    f"{stray} events of run {cells.source.name} lie outside its good time "
-                    "intervals, so their exposure is unknown. Correct the GTI, or select the "
-                    "events by it."
-                )
+            gti = cells.source.gti
             for index in range(last.searchsorted(gti[0, 0]), first.searchsorted(gti[-1, 1])):
                 during = self._during(inputs, cells, first[index], last[index])
                 if during is not None:
@@ -113,17 +113,23 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
             )
 
         kept = sorted(members)
-        gti = GTI.create(start[kept], stop[kept])
-        plan = Plan(inputs, [inputs.binning.axis, TimeMapAxis.from_gti(gti)], gti, [], [], [])
+        bins, good = GTI.create(start[kept], stop[kept]), gti_intervals(inputs.good_time())
+        in_bins = np.concatenate([self._overlap(good, first[i], last[i]) for i in kept])
+        axes = [inputs.binning.axis, TimeMapAxis.from_gti(bins)]
+        plan = Plan(inputs, axes, to_gti(in_bins, like=bins), [], [], [])
         for place, (index, mjd) in enumerate(zip(kept, start[kept].mjd, strict=True)):
             self._add_points(plan, members[index], (place,), f" at MJD {mjd:.4f}")
         return plan
 
+    def _overlap(self, intervals: Array, start: float, stop: float) -> Array:
+        """Return the parts of intervals that lie in a time bin, all in seconds."""
+        overlap = np.clip(intervals, start, stop)
+        return overlap[overlap[:, 1] - overlap[:, 0] > self.atol.to_value("s")]
+
     def _during(self, inputs: Inputs, cells: Cells, start: float, stop: float) -> Cells | None:
         """Return the part of a run that lies in a time bin, if any."""
         source, atol = cells.source, self.atol.to_value("s")
-        overlap = np.clip(source.gti, start, stop)
-        overlap = overlap[overlap[:, 1] - overlap[:, 0] > atol]
+        overlap = self._overlap(source.gti, start, stop)
         if not len(overlap):
             return None
         if start - atol <= source.gti[0, 0] and source.gti[-1, 1] <= stop + atol:

@@ -58,7 +58,7 @@ class Result(NamedTuple):
     posterior: Posterior
     values: dict[str, Any]
     p_value: float
-    #: The datasets that it draws on, and for each: counts, npred and npred_excess.
+    #: The datasets that it draws on, and for each: counts, npred, npred_excess and its _ref.
     datasets: Array
     per_dataset: Array
     histograms: list[tuple[str, Histograms]]
@@ -120,11 +120,12 @@ class Point:
             # A PSF of another width than the response's puts another share into the region.
             pairs = zip(self.groups[0], self.scores.strata, strict=True)
             nu = sum(group.nu for group, stratum in pairs if stratum.mixture.pool is pool)
-            excess = self.posterior.mode * pool.nu * (nu / pool.nu.sum())
+            at_norm_1 = pool.nu * (nu / pool.nu.sum())
+            excess = self.posterior.mode * at_norm_1
             signal = excess + pool.known
             background = pool.alpha * get_wstat_mu_bkg(pool.n_on, pool.n_off, pool.alpha, signal)
             owners.append(np.array([cells.source.dataset for cells in pool.runs])[pool.run])
-            rows.append([pool.n_on, signal + background, excess])
+            rows.append([pool.n_on, signal + background, excess, at_norm_1])
         datasets, owner = np.unique(np.concatenate(owners), return_inverse=True)
         return datasets, np.array([np.bincount(owner, row) for row in np.hstack(rows)])
 

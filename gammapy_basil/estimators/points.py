@@ -9,11 +9,12 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from gammapy.estimators import FluxPoints
-from gammapy.modeling.models import Prior
+from gammapy.maps import Map, RegionNDMap
+from gammapy.modeling.models import Prior, SkyModel, SpectralModel
 
 from ..stats.posterior import log_bayes_factor
 from ..utils.files import atomic, expand, read_fits, write_fits
-from ..utils.messages import warn
+from ..utils.messages import listed, warn
 from ..utils.random import generator
 from ..utils.types import Array, Seed
 from . import io
@@ -21,6 +22,9 @@ from .io import Entry
 from .plots import plot_violins
 from .point import interval_errors, level
 from .priors import PriorChoice
+
+#: What Gammapy's ``recompute_ul`` hands to its interpolation and to SciPy's root finders.
+ROOT_FINDER_OPTIONS = {"interp_scale", "nbin", "points_scale", "method", "maxiter", "xtol", "rtol"}
 
 
 class BasilFluxPoints(FluxPoints):
@@ -32,6 +36,8 @@ class BasilFluxPoints(FluxPoints):
 
     #: An `Entry` or None for each point, in the shape of the norm without its spatial axes.
     _entries: Any = None
+    #: The expected signal at norm 1. Gammapy divides by the norm to get it, and ours may be 0.
+    _excess_ref: RegionNDMap | None = None
 
     def _require_entries(self) -> Any:
         if self._entries is None:
@@ -65,6 +71,30 @@ class BasilFluxPoints(FluxPoints):
         """The square root of the TS, which is never negative here."""
         root = super().sqrt_ts
         return root.copy(data=np.abs(root.data))
+
+    @property
+    def npred_excess_ref(self) -> RegionNDMap:
+        """The expected signal events at norm 1, per dataset."""
+        if self._excess_ref is not None:
+            return self._excess_ref
+        with np.errstate(invalid="ignore"):
+            result = super().npred_excess_ref
+        at_zero = list(map(tuple, np.argwhere(self.norm.data[..., 0, 0] == 0)))
+        if not at_zero:
+            return result
+        # A stored likelihood still tells the sum over the datasets.
+        if self._entries is not None and result.data.size == self._entries.size:
+            for place in at_zero:
+                likelihood = self._entries[place].posterior._likelihood
+                result.data[place] = getattr(likelihood, "unsmeared", likelihood).expected_signal()
+            outcome = "taken from the likelihood, which holds if no scale_error was set"
+        else:
+            outcome = "NaN, and so are the error and the limit of npred_excess"
+        warn(
+            "These points come from a table, maps or a file of version 1, which lack "
+            f"npred_excess_ref. Where the norm is 0 it is {outcome}. Estimate them again for it."
+        )
+        return result
 
     @property
     def p_value(self) -> Array:
@@ -153,18 +183,23 @@ class BasilFluxPoints(FluxPoints):
         )
         return points  # posteriors never change, and are shared
 
-    def recompute_ul(self, n_sigma_ul: float = 2) -> "BasilFluxPoints":
+    def recompute_ul(self, n_sigma_ul: float = 2, **kwargs: object) -> "BasilFluxPoints":
         """Return a copy with upper limits at another level, from the posteriors.
 
         Parameters
         ----------
         n_sigma_ul : float, optional
             The limit is the quantile at erf(n_sigma_ul / √2).
+        **kwargs
+            The options of Gammapy's root finder, such as ``xtol``. They change nothing, since the
+            quantile is exact.
 
         Returns
         -------
         `BasilFluxPoints`
         """
+        if unknown := set(kwargs) - ROOT_FINDER_OPTIONS:
+            raise TypeError(f"recompute_ul has no argument {listed(sorted(unknown))}.")
         probability = level(n_sigma_ul)
         points = self._with(
             {"norm_ul": self._each(lambda entry: entry.posterior.upper_limit(probability))}
@@ -230,6 +265,8 @@ class BasilFluxPoints(FluxPoints):
     def slice_by_idx(self, slices: dict[str, Any]) -> "BasilFluxPoints":
         """Return some of the points with their posteriors, for indices or slices by axis name."""
         points = super().slice_by_idx(slices)
+        if self._excess_ref is not None:
+            points._excess_ref = self._excess_ref.slice_by_idx(slices)
         if self._entries is not None:
             index = tuple(slices.get(name, slice(None)) for name in reversed(self.geom.axes.names))
             points._entries = self._entries[(*index, ...)]
@@ -237,7 +274,10 @@ class BasilFluxPoints(FluxPoints):
 
     def iter_by_axis(self, axis_name: str) -> Iterator["BasilFluxPoints"]:
         """Yield the points of each bin of an axis, with their posteriors."""
+        references = list(self._excess_ref.iter_by_axis(axis_name)) if self._excess_ref else []
         for index, points in enumerate(super().iter_by_axis(axis_name)):
+            if references:
+                points._excess_ref = references[index]
             if self._entries is not None:
                 entries = self.slice_by_idx({axis_name: index})._entries
                 points._entries = entries.reshape(points.geom.data_shape[:-2])
@@ -258,6 +298,9 @@ class BasilFluxPoints(FluxPoints):
                     "joined. Estimate them with the same model."
                 )
         points = super().from_stack(maps, axis, meta)
+        references = [getattr(member, "_excess_ref", None) for member in maps]
+        if all(reference is not None for reference in references):
+            points._excess_ref = Map.from_stack(references, axis=axis)
         entries = [getattr(member, "_entries", None) for member in maps]
         if all(entry is not None for entry in entries):
             points._entries = np.array(entries).reshape(points.geom.data_shape[:-2])
@@ -289,11 +332,20 @@ class BasilFluxPoints(FluxPoints):
         return io.to_hdulist(self, sed_type, format)
 
     @classmethod
-    def from_hdulist(cls, hdulist: fits.HDUList) -> "BasilFluxPoints":
-        """Build from what `to_hdulist` returns."""
-        arguments, entries = io.from_hdulist(hdulist, hdulist.filename() or "The HDU list")
+    def from_hdulist(
+        cls,
+        hdulist: fits.HDUList,
+        hdu_bands: str | None = None,
+        sed_type: str | None = None,
+        checksum: bool = False,
+    ) -> "BasilFluxPoints":
+        """Build from what `to_hdulist` returns. Gammapy's other arguments are not needed."""
+        source = hdulist.filename() or "The HDU list"
+        arguments, entries, excess_ref = io.from_hdulist(hdulist, source)
         points = cls(**arguments)
         points._entries = entries
+        if excess_ref is not None:
+            points._excess_ref = points.npred_excess.copy(data=excess_ref)
         return points
 
     def write(
@@ -330,8 +382,9 @@ class BasilFluxPoints(FluxPoints):
         filename: str | os.PathLike[str],
         sed_type: str | None = None,
         format: str | None = None,
-        reference_model: None = None,
+        reference_model: SkyModel | SpectralModel | None = None,
         checksum: bool = False,
+        table_format: str | None = None,
     ) -> "BasilFluxPoints":
         """Read a FITS file made by `write`, with its posteriors and its reference model.
 
@@ -339,10 +392,11 @@ class BasilFluxPoints(FluxPoints):
         ----------
         filename : str or `~pathlib.Path`
             The file.
-        sed_type, format : str, optional
+        sed_type, format, table_format : str, optional
             Not needed: the points come back whole, whatever the file's table holds.
-        reference_model : None
-            Refused if given, since the norms hold for the stored model only.
+        reference_model : `~gammapy.modeling.models.SkyModel` or spectral model, optional
+            Not needed either. It replaces the stored model if it has the same spectrum. Another
+            would change the fluxes, so the stored one is then kept, with a warning.
         checksum : bool, optional
             Whether to verify the file's FITS checksums.
 
@@ -350,6 +404,18 @@ class BasilFluxPoints(FluxPoints):
         -------
         `BasilFluxPoints`
         """
-        if reference_model is not None:
-            raise ValueError("reference_model cannot apply: the file stores its own. Leave it out.")
-        return cls.from_hdulist(read_fits(filename, checksum))
+        points = cls.from_hdulist(read_fits(filename, checksum))
+        if reference_model is None:
+            return points
+        if isinstance(reference_model, SpectralModel):
+            reference_model = SkyModel(reference_model)
+        energy = points.energy_axis.upsample(4).edges
+        given, stored = reference_model.spectral_model, points.reference_spectral_model
+        if u.allclose(given(energy), stored(energy), rtol=1e-4):
+            points._reference_model = reference_model
+        else:
+            warn(
+                f"reference_model is not the spectrum that the points in {filename} were measured "
+                "with. The stored one is kept, so that the fluxes are right. Leave it out."
+            )
+        return points

@@ -19,7 +19,6 @@ from ..datasets.groups import Part
 from ..datasets.run import flat, mask_of
 from ..utils.limits import check_limit
 from ..utils.parallel import check_backend, run_tasks
-from ..utils.times import gti_intervals, to_gti
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
 from .checks import warn_of_results
@@ -30,7 +29,7 @@ from .point import Options, estimate, event_probabilities, level
 from .points import BasilFluxPoints
 from .priors import PriorChoice
 
-PER_DATASET = ("counts", "npred", "npred_excess")
+PER_DATASET = ("counts", "npred", "npred_excess", "npred_excess_ref")
 OPTIONAL = {
     "errn-errp": ("norm_errn", "norm_errp"),
     "ul": ("norm_ul",),
@@ -171,25 +170,29 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         level(self.n_sigma)
         level(self.n_sigma_ul)
         selection = self.selection_optional
-        scan = np.asarray(self.norm.scan_values, dtype=float) if "scan" in selection else None
-        if scan is not None and not (scan >= 0).all():
-            raise ValueError(
-                "The norm's scan values must be ≥ 0: a negative flux has no posterior."
-            )
         return Options(
             self._prior_choice().density(),
             self.exposure_error,
             self.n_sigma,
             self.n_sigma_ul if "ul" in selection else None,
             self.n_sigma_sensitivity if "sensitivity" in selection else None,
-            scan,
+            self._scan_values() if "scan" in selection else None,
         )
+
+    def _scan_values(self) -> Array:
+        values = np.asarray(self.norm.scan_values, dtype=float)
+        # Gammapy's default range about a bare Parameter reaches below 0. It starts at 0 here.
+        if values[0] == self.norm.scan_min < 0 < values[-1]:
+            values = np.linspace(0, values[-1], values.size)
+        if not (values >= 0).all():
+            raise ValueError(
+                "The norm's scan values must be ≥ 0: a negative flux has no posterior."
+            )
+        return values
 
     def _plan(self, datasets: Any) -> Plan:
         inputs = Inputs(datasets, self.source, self.energy_edges, self.allow_multiple_telescopes)
-        spans = [s for dataset in inputs.datasets if len(s := gti_intervals(dataset.gti))]
-        gti = to_gti(np.array([[s[0, 0], s[-1, 1]] for s in spans])) if spans else None
-        plan = Plan(inputs, [inputs.binning.axis], gti, [], [], [])
+        plan = Plan(inputs, [inputs.binning.axis], inputs.good_time(), [], [], [])
         self._add_points(plan, inputs.cells, (), "")
         return plan
 
@@ -275,8 +278,9 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             "sed_type_init": "likelihood",
             "SED_TYPE": "likelihood",
         }
+        excess_ref = maps.pop("npred_excess_ref")
         points = BasilFluxPoints(maps, plan.inputs.reference_model(), meta=meta, gti=plan.gti)
-        points._entries = entries
+        points._entries, points._excess_ref = entries, excess_ref
         return points
 
     def _finish_datasets(
@@ -284,8 +288,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     ) -> tuple[list[str], Any]:
         """Fill in datasets that a point does not draw on, as Gammapy does."""
         inputs = plan.inputs
-        npred, excess = np.where(success[:, None], np.nan_to_num(per_dataset[1:]), np.nan)
-        counts = np.zeros(npred.shape, dtype=int)
+        expected = np.where(success[:, None], np.nan_to_num(per_dataset[1:]), np.nan)
+        counts = np.zeros(expected.shape[1:], dtype=int)
         for index, dataset in enumerate(inputs.datasets):
             used = mask_of(dataset, dataset.mask_safe, dataset.mask_fit) & (
                 dataset.counts_off is not None
@@ -293,7 +297,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             counts[:, index] = np.diff(
                 np.r_[0, np.cumsum(flat(dataset.counts) * used)][inputs.binning.bins[index]]
             )
-        return inputs.names, [counts, npred, excess]
+        return inputs.names, [counts, *expected]
 
     def signal_probabilities(self, datasets: Any) -> Table:
         """Return the On events, with each one's probability of coming from the source.

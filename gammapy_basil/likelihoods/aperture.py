@@ -8,18 +8,15 @@ uniform in t whatever the region, so runs and energies can be merged without kno
 from functools import lru_cache
 from typing import Any
 
-import astropy.units as u
 import numpy as np
-from gammapy.irf import PSFMap
 from gammapy.maps import WcsGeom
 from gammapy.modeling.models import PointSpatialModel
 from regions import PixCoord
 from scipy import fft, sparse
 
 from ..utils.types import Array
+from .psf_table import RAD
 
-#: PSFs are tabulated at these radii in deg, in deg⁻², and are linear between them.
-RAD = 0.02 * np.sinh(0.03 * np.arange(190))
 T_EDGES = np.linspace(0, 1, 129) ** 2
 T_WIDTHS = np.diff(T_EDGES)
 
@@ -27,30 +24,6 @@ T_WIDTHS = np.diff(T_EDGES)
 def t_index(t: Array) -> Array:
     """Return the bin of each mark."""
     return np.minimum((np.sqrt(t) * T_WIDTHS.size).astype(int), T_WIDTHS.size - 1)
-
-
-def tabulate_psf(psf: Any, energy: Array, offset: float, position: Any) -> Array:
-    """Return any Gammapy PSF with shape (energy in TeV, `RAD`), at an offset in deg.
-
-    Responses often have no PSF at energies where they have next to no area. The nearest energy
-    that has one stands in.
-    """
-    energy_true, rad = energy[:, None] * u.TeV, RAD * u.deg
-    with np.errstate(all="ignore"):
-        if isinstance(psf, PSFMap):
-            coords = {"skycoord": position, "rad": rad, psf.energy_name: energy_true}
-            values = psf.psf_map.interp_by_coord(coords, fill_value=None) * psf.psf_map.unit
-            values[:, rad > psf.psf_map.geom.axes["rad"].edges[-1]] = 0
-        else:
-            values = psf.evaluate(energy_true=energy_true, offset=offset * u.deg, rad=rad)
-    table = np.maximum(values.to_value("deg-2"), 0)
-    valid = np.flatnonzero(np.isfinite(table).all(axis=1) & (table[:, :80].sum(axis=1) > 0))
-    if not valid.size:
-        raise ValueError(
-            f"The PSF is zero or NaN at all energies at an offset of {offset:.2f} deg. Check the "
-            "response's range in offset."
-        )
-    return table[valid[np.abs(np.arange(energy.size)[:, None] - valid).argmin(axis=1)]]
 
 
 def _interpolation(radius: Array) -> sparse.csr_array:

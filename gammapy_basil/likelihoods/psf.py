@@ -85,10 +85,9 @@ class PSFLikelihood(EventLikelihood):
 
     @cached_property
     def _position(self) -> tuple[float, float] | None:
-        if self._model is None:
-            return None
-        position = self._model.position.icrs
-        return position.ra.deg, position.dec.deg
+        # A model that fills the sky has no position, or not even the attribute.
+        position = getattr(self._model, "position", None)
+        return None if position is None else (position.icrs.ra.deg, position.icrs.dec.deg)
 
     @cached_property
     def _digest(self) -> bytes:

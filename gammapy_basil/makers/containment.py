@@ -1,12 +1,16 @@
 """Whether a dataset's exposure allows for the signal that falls outside the On region."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import astropy.units as u
 import numpy as np
+from gammapy.data import Observation
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import EffectiveAreaTable2D
+from gammapy.makers import SpectrumDatasetMaker
+from gammapy.modeling.models import ConstantFluxSpatialModel
 
-from ..datasets.run import Run, axis_edges, exposure_of, mask_of
+from ..datasets.run import Run, axis_edges, exposure_of, flat, mask_of
 from ..likelihoods.aperture import CircleAperture, contained
 from ..likelihoods.psf import POINT_SOURCE, angular_factor
 from ..utils.messages import warn
@@ -14,21 +18,39 @@ from ..utils.types import Array
 
 #: A smaller loss is not worth a warning.
 NEGLIGIBLE = 0.01
+#: Two exposures are the same if their logs differ by less: a few single-precision roundings.
+ROUNDING = 1e-4
+#: A correction is recognised if it explains all but this share of its own trend with energy.
+UNEXPLAINED = 0.25
+#: True energies are weighed as a source of this spectral index fills them.
+TYPICAL_INDEX = 2.5
+IN_OUR_MAKER = "containment_correction=True in BasilMaker, and not in SpectrumDatasetMaker"
 
 
 def check_containment(
-    dataset: Any, observation: Any, run: Run, offset: float, apply: bool
+    dataset: SpectrumDatasetOnOff, observation: Observation, run: Run, offset: float, apply: bool
 ) -> Array | None:
-    """Warn of a missing or misplaced correction; with ``apply``, return the factor to apply."""
+    """Warn of a correction that is missing, misplaced, doubled or cannot be made out.
+
+    Parameters
+    ----------
+    dataset, observation, run
+        The same observation, reduced and not.
+    offset : float
+        The On region's distance from the pointing, in deg.
+    apply : bool
+        Whether the caller is going to correct the exposure.
+
+    Returns
+    -------
+    `~numpy.ndarray` or None
+        With ``apply``, the share of the source inside the region, per true-energy bin.
+    """
     geometry, aeff = run.geometry, observation.aeff
     assert geometry is not None
     has_area = isinstance(aeff, EffectiveAreaTable2D) and not aeff.is_pointlike
-    if (
-        run.psf is None
-        or geometry.rad_max is not None
-        or not has_area
-        or (apply and observation.rad_max)
-    ):
+    is_point_like = geometry.rad_max is not None or (apply and observation.rad_max)
+    if run.psf is None or is_point_like or not has_area:
         if apply:
             raise ValueError(
                 f"containment_correction needs a PSF and a full-enclosure effective area, and run "
@@ -40,56 +62,102 @@ def check_containment(
     edges = axis_edges(dataset.exposure, "energy_true")
     energy = np.sqrt(edges[1:] * edges[:-1])
     aperture = angular._apertures(geometry, energy[:1])[0]
-    containment = contained(run.psf, aperture)
-    area = aeff.evaluate(offset=offset * u.deg, energy_true=energy * u.TeV)
-    full = (area * observation.observation_live_time_duration).to_value("cm2 s")
+    source = contained(run.psf, aperture)
+    if angular._is_extended and isinstance(angular.spatial_model, ConstantFluxSpatialModel):
+        source = np.ones(energy.size)  # that model's flux is the one in the region
+    point = source
+    if geometry.radius is not None:
+        point = contained(run.psf, CircleAperture(geometry.radius))
 
-    # Weigh the true energies as a typical source does, within the safe range.
-    weight = -np.diff(edges**-1.5) * (run.response @ mask_of(dataset, dataset.mask_safe))
-    weight = np.where((full > 0) & (weight > 0), weight, 0)
+    in_safe_range = np.nan_to_num(run.response) @ mask_of(dataset, dataset.mask_safe)
+    weight = -np.diff(edges ** (1 - TYPICAL_INDEX)) * in_safe_range
     if not weight.any():
-        return containment if apply else None
+        return source if apply else None
+    needed, of_point = (float(np.average(share, weights=weight)) for share in (source, point))
+    if max(abs(1 - needed), 1 - of_point) <= NEGLIGIBLE:
+        return source if apply else None
 
-    def mean(values: Array) -> float:
-        return float(np.average(values[weight > 0], weights=weight[weight > 0]))
+    def corrections() -> Iterator[tuple[str, Array]]:
+        if geometry.radius is not None:  # Gammapy's, exactly as it computes it
+            where = {"offset": offset * u.deg, "energy_true": energy * u.TeV}
+            share = observation.psf.containment(rad=geometry.radius * u.deg, **where)
+            yield "point", np.ravel(np.asarray(share, dtype=float))
+        yield "source", source
 
-    applied, needed = mean(exposure_of(dataset) / np.where(full > 0, full, 1)), mean(containment)
-    point = (
-        needed
-        if geometry.radius is None
-        else mean(contained(run.psf, CircleAperture(geometry.radius)))
-    )
-    # Gammapy corrects circles only, and always for a point at their centre.
-    is_corrected = (
-        geometry.radius is not None
-        and point < 1 - NEGLIGIBLE
-        and abs(applied - point) < abs(applied - 1)
-    )
-    if apply:
-        if is_corrected:
-            raise ValueError(
-                f"The exposure of run {run.name} is corrected for containment already. Set "
-                "containment_correction in SpectrumDatasetMaker or in BasilMaker, not in both."
+    found = _correction_in(dataset, observation, aeff, offset, dict(corrections()))
+    if found is None:
+        warn(
+            f"The exposure of run {run.name} was changed in a way that hides whether it is "
+            f"corrected for containment, which is {needed:.0%}. It is taken as "
+            f"{'uncorrected' if apply else 'it is'}. Check that the correction is made exactly "
+            "once, or change the exposure after BasilMaker."
+        )
+    elif apply and found != "none":
+        raise ValueError(
+            f"The exposure of run {run.name} is corrected for containment already. Set "
+            "containment_correction in SpectrumDatasetMaker or in BasilMaker, not in both."
+        )
+    elif dataset.psf is not None:
+        if apply or found != "none":
+            warn(
+                f"The exposure of run {run.name} is corrected for containment, and dataset.psf "
+                "corrects any source with a spatial model a second time. Set dataset.psf = None."
             )
-        return containment
-
-    ours = "containment_correction=True in BasilMaker, and not in SpectrumDatasetMaker"
-    if is_corrected and abs(needed / point - 1) > NEGLIGIBLE:
+    elif found == "point" and abs(needed / of_point - 1) > NEGLIGIBLE:
         warn(
             f"The exposure of run {run.name} has the containment correction of a point at the "
-            f"region's centre, {point:.0%}, but {needed:.0%} of this source is inside. For its "
-            f"whole flux use {ours}."
+            f"region's centre, {of_point:.0%}, but {needed:.0%} of this source is inside. For its "
+            f"whole flux use {IN_OUR_MAKER}."
         )
-    elif not is_corrected and not angular._is_extended and needed < 1 - NEGLIGIBLE:
-        if observation.rad_max is not None:  # asked last, since it reads the responses again
-            return None
-        cure = (
-            "SpectrumDatasetMaker(containment_correction=True)"
-            if isinstance(aperture, CircleAperture)
-            else ours
-        )
+    elif found == "none" and not (apply or angular._is_extended or observation.rad_max):
+        gammapys = "SpectrumDatasetMaker(containment_correction=True)"
         warn(
             f"The exposure of run {run.name} has no containment correction, so a point source's "
-            f"flux will be about {1 - needed:.0%} low, even in this region. Use {cure}."
+            f"flux will be about {1 - needed:.0%} low, even in this region. Use "
+            f"{gammapys if isinstance(aperture, CircleAperture) else IN_OUR_MAKER}."
         )
+    return source if apply else None
+
+
+def _correction_in(
+    dataset: SpectrumDatasetOnOff,
+    observation: Observation,
+    aeff: EffectiveAreaTable2D,
+    offset: float,
+    corrections: dict[str, Array],
+) -> str | None:
+    """Return the name of the correction that the exposure has, "none", or None if unclear."""
+    exposure, geom = exposure_of(dataset), dataset.exposure.geom
+
+    def uncorrected() -> Iterator[Array]:
+        area = aeff.evaluate(offset=offset * u.deg, energy_true=geom.axes["energy_true"].center)
+        yield (area * observation.observation_live_time_duration).to_value("cm2 s")
+        averaged = SpectrumDatasetMaker(use_region_center=False).make_exposure(geom, observation)
+        yield flat(averaged) * averaged.unit.to("cm2 s")
+
+    for whole in uncorrected():
+        # Towards a response's ends, interpolation is too delicate to be evidence.
+        usable = (exposure > 0) & (whole > 0.01 * whole.max())
+        for share in corrections.values():
+            usable &= share > 0
+        if usable.any():
+            shares = {name: np.log(share[usable]) for name, share in corrections.items()}
+            if found := _explain(np.log(exposure[usable] / whole[usable]), shares):
+                return found
     return None
+
+
+def _explain(log_ratio: Array, log_shares: dict[str, Array]) -> str | None:
+    """Tell from exposure / (area × livetime), per true energy, which correction was made.
+
+    Containment changes with energy, which a user's constant factor cannot fake. If it does not
+    change, only a ratio that is exactly 1 or exactly the containment is evidence.
+    """
+    candidates = {"none": np.zeros(log_ratio.size), **log_shares}
+    for name, log_share in candidates.items():
+        if np.abs(log_ratio - log_share).max() < ROUNDING:
+            return name
+    trend = min(log_share.std() for log_share in log_shares.values())
+    left = {name: (log_ratio - log_share).std() for name, log_share in candidates.items()}
+    best = min(left, key=left.__getitem__)
+    return best if trend > ROUNDING and left[best] < UNEXPLAINED * trend else None

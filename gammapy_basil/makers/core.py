@@ -16,16 +16,17 @@ from ..datasets.events import Events
 from ..datasets.marks import Marker, Templates
 from ..datasets.run import Phases, Run, alpha_of, axis_edges, flat, response_of
 from ..datasets.stacking import like
-from ..likelihoods.aperture import tabulate_psf
 from ..likelihoods.core import EventLikelihood, check_likelihood
 from ..likelihoods.psf import POINT_SOURCE
+from ..likelihoods.psf_table import MissingPSFError, tabulate_psf, warn_of_normalisation
 from ..utils.columns import find_column
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
 from ..utils.sky import polar
 from ..utils.times import gti_intervals
 from .containment import check_containment
-from .selection import Selector, describe
+from .exposure import leave_out, mask_beyond_rad_max, why_no_exposure, without_double_time
+from .selection import Selector, describe, warn_of_projection
 
 log = logging.getLogger(__name__)
 
@@ -113,17 +114,24 @@ class BasilMaker(Maker):
         pointing = direction.lon.deg, direction.lat.deg
         geometry = describe(result, observation, pointing, phases is not None)
         offset = float(polar(pointing, *geometry.centre)[0])
-        true_edges = axis_edges(result.exposure, "energy_true") if result.exposure else np.ones(2)
-        psf = observation.psf  # each access reads the file again
-        if psf is not None:
+        name, response = str(observation.obs_id), observation.psf  # each access reads the file
+        no_exposure = why_no_exposure(result, observation, geometry, offset)
+        true_edges, psf = axis_edges(result.exposure, "energy_true"), None
+        if response is not None and not no_exposure:
             energy = np.sqrt(true_edges[1:] * true_edges[:-1])
-            psf = tabulate_psf(psf, energy, offset, geometry.position)
+            try:
+                psf = tabulate_psf(response, energy, offset, geometry.position)
+                warn_of_normalisation(response, psf, flat(result.exposure), name)
+            except MissingPSFError as error:
+                no_exposure = str(error)
 
         on, off, events = Events.empty(), Events.empty(), observation.events
         if events is not None:
             selector = Selector(result, observation, events, geometry)
             on = selector.select(True, phases)
             off = off if result.counts_off is None else selector.select(False, phases)
+            if phases is None:
+                warn_of_projection(result.counts.geom, geometry, name)
             distances = polar(geometry.centre, *geometry.off_regions.T[:2])[0]
             if geometry.radius is not None and (distances < 1.96 * geometry.radius).any():
                 warn(
@@ -136,8 +144,11 @@ class BasilMaker(Maker):
                 "Pass the observation that it was reduced from."
             )
 
+        if no_exposure:
+            leave_out(result, name, no_exposure)
+        mask_beyond_rad_max(result, observation, geometry)
         run = Run(
-            str(observation.obs_id),
+            name,
             axis_edges(result.counts),
             response_of(result),
             alpha_of(result),
@@ -149,14 +160,15 @@ class BasilMaker(Maker):
             self._likelihood_of(observation, psf is not None),
             phases,
         )
-        for template in (
-            Marker(run, true_edges, Templates()).templates if events is not None else ()
-        ):
-            find_column(on.columns, template.column, f"run {run.name}")
-        factor = check_containment(result, observation, run, offset, self.containment_correction)
-        if factor is not None:
-            exposure = result.exposure
-            result.exposure = like(exposure, flat(exposure) * factor, exposure.unit, exposure.meta)
+        if not no_exposure:
+            for template in (
+                Marker(run, true_edges, Templates()).templates if events is not None else ()
+            ):
+                find_column(on.columns, template.column, f"run {name}")
+            share = check_containment(result, observation, run, offset, self.containment_correction)
+            exposure = without_double_time(result, observation)
+            values = flat(exposure) if share is None else flat(exposure) * share
+            result.exposure = like(exposure, values, exposure.unit, exposure.meta)
             run = replace(run, response=response_of(result))
         result._set_runs([run])
         result.models = dataset.models

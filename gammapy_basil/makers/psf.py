@@ -8,7 +8,7 @@ from gammapy.data import Observation
 from gammapy.irf import EffectiveAreaTable2D, EnergyDispersion2D
 from scipy.integrate import cumulative_trapezoid
 
-from ..likelihoods.aperture import RAD, tabulate_psf
+from ..likelihoods.psf_table import RAD, tabulate_psf, warn_of_normalisation
 from ..utils.types import Array
 
 
@@ -68,6 +68,9 @@ def attach_psf(observation: Observation, psf: Any) -> Observation:
         return gain, (weight * gain).sum(axis=1) / weight.sum(axis=1)
 
     gain, mean = gains(edisp)
+    energy, offset = aeff.axes["energy_true"].center.to_value("TeV"), aeff.axes["offset"].center[0]
+    table = tabulate_psf(psf, energy, offset.to_value("deg"), None)
+    warn_of_normalisation(psf, table, aeff.data[:, 0], str(observation.obs_id))
     return observation.copy(
         in_memory=True,
         aeff=_full_enclosure(aeff, gains(aeff)[1]),

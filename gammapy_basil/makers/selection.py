@@ -4,20 +4,28 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
+from astropy.table import Table
+from gammapy.data import EventList, Observation
+from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.maps import RegionGeom
 from gammapy.utils.regions import compound_region_to_regions
 from regions import CircleSkyRegion, PointSkyRegion
 
 from ..datasets.events import Events
 from ..datasets.run import Phases, flat, mask_of
 from ..likelihoods.geometry import Geometry
-from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, read_column
+from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, find_column, read_column
+from ..utils.messages import warn
 from ..utils.sky import polar
 from ..utils.times import to_seconds, unmasked
 from ..utils.types import Array
 
-#: Gammapy's projection moves a circle's edge by far less than this share of its radius.
-MARGIN = 0.02
+#: A projection that changes the On region's area by more than this is warned of.
+AREA_TOLERANCE = 0.01
+#: Within this many deg of its reference point, no projection comes near that.
+NEAR_REFERENCE = 3.0
+#: The column in which events carry their row through Gammapy's selections.
+ROW = "BASIL_ROW"
 
 
 class Found(NamedTuple):
@@ -63,89 +71,70 @@ def describe(
     return Geometry(centre, radius, region, rad_max, np.reshape(off_regions, (-1, 3)))
 
 
+def warn_of_projection(geom: RegionGeom, geometry: Geometry, run_name: str) -> None:
+    """Warn if the On region's projection gives it another area on the sky than the Off regions.
+
+    Gammapy draws a region on pixels, with their scale towards the north, and counts within that.
+    """
+    reference = geom.wcs.wcs.crval
+    if geometry.rad_max is not None:
+        return
+    centre = geom.region.center if hasattr(geom.region, "center") else geom.center_skydir
+    centre = centre.transform_to(geom.frame)
+    if polar(reference, centre.spherical.lon.deg, centre.spherical.lat.deg)[0] < NEAR_REFERENCE:
+        return
+    steps = centre.directional_offset_by([0, 0, 90] * u.deg, [0, 1, 1] * u.arcmin)
+    here, north, east = np.transpose(geom.wcs.world_to_pixel(steps))
+    area = (north - here) @ (north - here) / abs(np.linalg.det([north - here, east - here]))
+    if abs(area - 1) > AREA_TOLERANCE:
+        warn(
+            f"The projection of the On region of run {run_name} is far from its reference point, "
+            f"and gives it {area:.0%} of an Off region's area. That biases alpha and the flux, "
+            "in Gammapy too. Leave out the wcs of RegionGeom.create."
+        )
+
+
 class Selector:
-    """Selects one observation's events, and checks them against a dataset's counts."""
+    """Finds the events behind a dataset's counts.
 
-    def __init__(self, dataset: Any, observation: Any, events: Any, geometry: Geometry) -> None:
-        self.dataset, self.geometry, self.table = dataset, geometry, events.table
-        self.what = f"run {observation.obs_id}"
+    True distances are quick, and nearly always give Gammapy's counts. Where they do not, Gammapy's
+    own code selects the events.
+    """
+
+    def __init__(
+        self,
+        dataset: SpectrumDatasetOnOff,
+        observation: Observation,
+        events: EventList,
+        geometry: Geometry,
+    ) -> None:
+        self.dataset, self.observation, self.geometry = dataset, observation, geometry
+        self.table, self.what = events.table, f"run {observation.obs_id}"
         self.ra, self.dec = (
-            np.asarray(self.table[key].quantity.to_value("deg"), float) for key in ("RA", "DEC")
+            np.asarray(u.Quantity(self.table[key], "deg").value, float) for key in ("RA", "DEC")
         )
-        self.axis = dataset.counts.geom.axes["energy"]
-
-    def _near(self, centre: Any, reach: float) -> Found:
-        band = np.flatnonzero(np.abs(self.dec - centre[1]) <= reach)
-        theta, angle = polar(centre, self.ra[band], self.dec[band])
-        return Found(*(values[theta <= reach] for values in (band, theta, angle)))
-
-    def _energy(self, row: Array) -> u.Quantity:
-        return self.table["ENERGY"].quantity[row]
-
-    def _radii(self, row: Array) -> Any:
-        return self.geometry.radii(self._energy(row).to_value("TeV"))
-
-    def _inside(self, region: Any, wcs: Any, centre: Any, exact: bool) -> Found:
-        radius, rad_max = self.geometry.radius, self.geometry.rad_max
-        if rad_max is not None:
-            found = self._near(centre, rad_max[1].max())
-            keep = found.theta <= self._radii(found.row)
-        elif radius is not None and not exact:
-            return self._near(centre, radius)
-        else:
-            found = self._near(centre, (1 + MARGIN) * (radius or _reach(region, wcs, centre)))
-            keep = found.theta < (1 - MARGIN) * (radius or 0)
-            unsure = found.row[~keep]
-            if unsure.size:
-                coords = SkyCoord(self.ra[unsure], self.dec[unsure], unit="deg")
-                keep[~keep] = region.contains(coords, wcs)
-        return Found(*(values[keep] for values in found))
-
-    def _find(self, geom: Any, regions: list, centres: Array, exact: bool) -> Found:
-        parts = []
-        for region, (ra, dec, turn) in zip(regions, centres, strict=True):
-            found = self._inside(region, geom.wcs, (ra, dec), exact)
-            parts.append(found._replace(angle=(found.angle - turn + 180) % 360 - 180))
-        found = Found(*map(np.concatenate, zip(*parts, strict=True)))
-        # Gammapy counts an event in overlapping regions once, but with RAD_MAX in each.
-        order = (
-            np.unique(found.row, return_index=True)[1]
-            if self.geometry.rad_max is None
-            else np.argsort(found.row)
-        )
-        return Found(*(values[order] for values in found))
 
     def select(self, is_on: bool, phases: Phases | None) -> Events:
         """Return the On or the Off events, or raise if they are not those that were counted."""
         counts = self.dataset.counts if is_on else self.dataset.counts_off
-        geom, centres = self.dataset.counts.geom, np.array([[*self.geometry.centre, 0.0]])
-        regions = [geom.region]
-        if not is_on and phases is None:
-            geom, centres = counts.geom, self.geometry.off_regions
-            regions = list(compound_region_to_regions(geom.region))
+        geom, centres = counts.geom, self.geometry.off_regions
+        if is_on or phases is not None:
+            geom, centres = self.dataset.counts.geom, np.array([[*self.geometry.centre, 0.0]])
         # Some of Gammapy's steps empty the bins outside the safe mask.
         emptied = ~mask_of(self.dataset, self.dataset.mask_safe) & (flat(counts) == 0)
 
-        # True distances are quick and nearly always agree. If not, ask Gammapy's own projection.
-        for exact in (False, True):
-            found = self._find(geom, regions, centres, exact)
+        for find in (self._by_distance, self._by_gammapy):
+            row, region = find(geom, centres)
+            order = np.argsort(row, kind="stable")
             if phases is not None:
-                phase = read_column(self.table.columns, phases.column, self.what, rows=found.row)
-                within = [
-                    np.flatnonzero((phase >= a) & (phase < b))
-                    for a, b in (phases.on if is_on else phases.off)
-                ]
-                found = Found(*(values[np.sort(np.concatenate(within))] for values in found))
-            cell = np.rint(
-                np.nan_to_num(
-                    self.axis.coord_to_pix(self._energy(found.row)), nan=-1, posinf=-1, neginf=-1
-                )
-            ).astype(int)
-            keep = (cell >= 0) & (cell < emptied.size)
-            keep[keep] = ~emptied[cell[keep]]
+                intervals = phases.on if is_on else phases.off
+                order = order[self._in_phase(row[order], phases.column, intervals)]
+            cell = self._energy_bin(row[order], geom)
+            keep = (cell >= 0) & ~emptied[cell]
             number = np.bincount(cell[keep], minlength=emptied.size)
             if (number == flat(counts)).all():
-                return self._events(Found(*(values[keep] for values in found)), cell[keep])
+                chosen = order[keep]
+                return self._events(self._locate(row[chosen], centres[region[chosen]]), cell[keep])
         raise ValueError(
             f"The {'On' if is_on else 'Off'} events of {self.what} ({number.sum()}) do not match "
             f"the counts of dataset {self.dataset.name} ({flat(counts).sum():.6g}) bin by bin. "
@@ -155,10 +144,73 @@ class Selector:
             "makers."
         )
 
+    def _by_distance(self, geom: RegionGeom, centres: Array) -> tuple[Array, Array]:
+        """Return the rows of the events inside circles, and the index of each one's circle."""
+        rad_max = self.geometry.rad_max
+        reach = self.geometry.radius if rad_max is None else rad_max[1].max()
+        if reach is None:
+            return self._by_gammapy(geom, centres)
+        rows = []
+        for ra, dec, _ in centres:
+            band = np.flatnonzero(np.abs(self.dec - dec) <= reach)
+            theta = polar((ra, dec), self.ra[band], self.dec[band])[0]
+            rows.append(band[theta <= (reach if rad_max is None else self._radii(band))])
+        return self._joined(rows)
+
+    def _by_gammapy(self, geom: RegionGeom, centres: Array) -> tuple[Array, Array]:
+        """Return the same for any regions, from the calls and coordinates of Gammapy's makers."""
+        table = Table(self.table, copy=False)
+        table[ROW] = np.arange(len(table))
+        events, rad_max = EventList(table), self.observation.rad_max
+        regions = compound_region_to_regions(geom.region)
+        if self.geometry.rad_max is not None:
+            chosen = (events.select_rad_max(rad_max, region.center) for region in regions)
+            return self._joined([np.asarray(part.table[ROW]) for part in chosen])
+        coords = events.map_coord(geom).skycoord
+        row = np.flatnonzero(geom.contains(coords))
+        if len(centres) == 1 or not row.size:
+            return row, np.zeros(row.size, dtype=int)
+        inside = [region.contains(coords[row], geom.wcs) for region in regions]
+        return row, np.argmax(inside, axis=0)
+
+    def _joined(self, rows: list[Array]) -> tuple[Array, Array]:
+        row, region = np.concatenate(rows), np.repeat(range(len(rows)), list(map(len, rows)))
+        if self.geometry.rad_max is not None:
+            return row, region
+        # Gammapy counts an event in overlapping regions once, but with RAD_MAX in each.
+        row, first = np.unique(row, return_index=True)
+        return row, region[first]
+
+    def _in_phase(self, row: Array, column: str, intervals: Array) -> Array:
+        """Return the places in ``row`` of the events in the intervals, once for each interval."""
+        read_column(self.table.columns, column, self.what, rows=row)
+        # Gammapy compares in the column's own precision.
+        phase = np.asarray(find_column(self.table.columns, column, self.what))[row]
+        within = [np.flatnonzero((phase >= a) & (phase < b)) for a, b in intervals.tolist()]
+        return np.sort(np.concatenate(within))
+
+    def _energy_bin(self, row: Array, geom: RegionGeom) -> Array:
+        """Return each event's energy bin, or -1 if it is off the axis."""
+        axis = geom.axes["energy"]
+        pixel = axis.coord_to_pix(u.Quantity(self.table["ENERGY"][row]).to(axis.unit))
+        index = np.rint(np.nan_to_num(pixel, nan=-1, posinf=-1, neginf=-1)).astype(int)
+        return np.where((index >= 0) & (index < axis.nbin), index, -1)
+
+    def _radii(self, row: Array) -> Array:
+        radii = self.geometry.radii(u.Quantity(self.table["ENERGY"][row]).to_value("TeV"))
+        assert radii is not None
+        return radii
+
+    def _locate(self, row: Array, centres: Array) -> Found:
+        """Place events in their own regions, given as (event, [ra, dec, turn])."""
+        ra, dec, turn = centres.T
+        theta, angle = polar((ra, dec), self.ra[row], self.dec[row])
+        return Found(row, theta, (angle - turn + 180) % 360 - 180)
+
     def _events(self, found: Found, cell: Array) -> Events:
         added: dict[str, Any] = {THETA2: found.theta**2, REGION_PA: found.angle}
         if self.geometry.rad_max is not None:
-            added[THETA2_FRACTION] = (found.theta / self._radii(found.row)) ** 2
+            added[THETA2_FRACTION] = np.minimum(found.theta / self._radii(found.row), 1) ** 2
         # An input column of the same name is measured from somewhere else, but is kept.
         columns = {
             f"{name}_INPUT" if name.upper() in added else name: column[found.row]
@@ -166,10 +218,3 @@ class Selector:
         }
         columns["TIME"] = unmasked(columns["TIME"])
         return Events(columns | added, cell, to_seconds(columns["TIME"]), dict(self.table.meta))
-
-
-def _reach(region: Any, wcs: Any, centre: Any) -> float:
-    """Return a distance in deg from the centre that the region does not exceed."""
-    left, right, bottom, top = region.to_pixel(wcs).bounding_box.extent
-    corners = wcs.pixel_to_world([left, left, right, right], [bottom, top, bottom, top]).icrs
-    return float(polar(centre, corners.ra.deg, corners.dec.deg)[0].max())

@@ -67,6 +67,15 @@ class TabulatedLikelihood(NamedTuple):
         """Say roughly where it lies."""
         return self.guess
 
+    def expected_signal(self) -> float:
+        """Return the expected signal events ν at norm 1.
+
+        Far above the peak, log m = -ν norm + k log(norm) + constant, for some k.
+        """
+        last = math.exp(self.curve.stop[-1]) - self.curve.offset
+        quarter, half, whole = self(last * np.array([0.25, 0.5, 1]))
+        return float((half - quarter) - (whole - half)) / (last / 4)
+
 
 class SmearedLikelihood:
     """A likelihood averaged over a log-normal factor on the exposure, whose median is 1.

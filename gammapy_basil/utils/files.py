@@ -14,7 +14,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 #: The newest version of each format. docs/formats.md describes them.
-VERSIONS = {"dataset": 1, "flux-points": 1, "template": 1}
+VERSIONS = {"dataset": 1, "flux-points": 2, "template": 1}
 MANIFEST = "BASIL"
 
 

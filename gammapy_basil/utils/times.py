@@ -1,5 +1,7 @@
 """Times as plain seconds since J2000 in TT: good to 0.1 µs, and far quicker than ``Time``."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from astropy.time import Time
 from gammapy.data import GTI
@@ -16,10 +18,10 @@ def to_seconds(time: Time) -> Array:
     return ((time.jd1 - J2000) + time.jd2) * DAY
 
 
-def to_time(seconds: Array) -> Time:
-    """Convert back, to TT."""
+def to_time(seconds: Array, scale: str = "tt") -> Time:
+    """Convert back, to a time scale."""
     days = np.floor(seconds / DAY)
-    time = Time(J2000 + days, (seconds - days * DAY) / DAY, format="jd", scale="tt")
+    time = getattr(Time(J2000 + days, (seconds - days * DAY) / DAY, format="jd", scale="tt"), scale)
     time.format = "mjd"
     return time
 
@@ -30,20 +32,32 @@ def unmasked(time: Time) -> Time:
 
 
 def gti_intervals(gti: GTI | None) -> Array:
-    """Return good time intervals with shape (interval, 2)."""
+    """Return the good time in seconds as (interval, 2): in order, and without overlaps."""
     if gti is None or not len(gti.table):
         return np.empty((0, 2))
-    return np.stack([to_seconds(gti.time_start), to_seconds(gti.time_stop)], axis=1)
+    intervals = np.stack([to_seconds(gti.time_start), to_seconds(gti.time_stop)], axis=1)
+    if not (intervals[:, 0] <= intervals[:, 1]).all():
+        raise ValueError("A good time interval stops before it starts. Correct the GTI.")
+    return union(intervals)
 
 
-def to_gti(intervals: Array, reference: Time | None = None) -> GTI:
-    """Build a GTI from intervals with shape (interval, 2)."""
-    return GTI.create(to_time(intervals[:, 0]), to_time(intervals[:, 1]), reference)
+def to_gti(intervals: Array, like: GTI) -> GTI:
+    """Build a GTI from seconds as (interval, 2), with the scale and reference time of another."""
+    start, stop = (to_time(seconds, like.time_start.scale) for seconds in intervals.T)
+    return GTI.create(start, stop, like.time_ref)
 
 
 def union(intervals: Array) -> Array:
-    """Merge intervals that overlap or touch."""
+    """Sort intervals with shape (interval, 2), and merge those that overlap or touch."""
     start, stop = intervals[np.argsort(intervals[:, 0])].T
     stop = np.maximum.accumulate(stop)
     gap = start[1:] > stop[:-1]
     return np.stack([start[np.r_[True, gap]], stop[np.r_[gap, True]]], axis=1)
+
+
+def joined_gti(parts: Sequence[GTI]) -> GTI:
+    """Return the union of one or more GTIs."""
+    filled = [gti for gti in parts if len(gti.table)]
+    if not filled:
+        return parts[0].copy()
+    return to_gti(union(np.concatenate([gti_intervals(gti) for gti in filled])), filled[0])

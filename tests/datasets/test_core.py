@@ -203,7 +203,8 @@ def test_a_new_gti_is_followed_or_refused(runs):
     decay = source(temporal_model=ExpDecayTemporalModel(t0="1 h", t_ref=START.utc.mjd * u.d))
     expected = values(estimate(with_model([runs[0]], decay)))
     runs[0].gti = runs[1].gti
-    assert_allclose(values(estimate(runs[0])), expected * np.e, rtol=1e-5)
+    with pytest.warns(BasilWarning, match="outside its good time intervals"):
+        assert_allclose(values(estimate(runs[0])), expected * np.e, rtol=1e-5)
     with pytest.raises(ValueError, match="outside its good time intervals"):
         BasilLightCurveEstimator().run(runs[0])
 

@@ -1,4 +1,5 @@
 import inspect
+import json
 import pickle
 
 import astropy.units as u
@@ -6,13 +7,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from gammapy.estimators import FluxPoints
-from gammapy.maps import LabelMapAxis
+from gammapy.maps import LabelMapAxis, Map
+from gammapy.modeling import Parameter
+from gammapy.modeling.models import UniformPrior
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gammapy_basil import BasilFluxPoints, BasilLightCurveEstimator
+from gammapy_basil import (
+    BasilDataset,
+    BasilFluxPoints,
+    BasilFluxPointsEstimator,
+    BasilLightCurveEstimator,
+    BasilWarning,
+)
 
-from ..helpers import EDGES, estimate, source, values, with_model
+from ..helpers import EDGES, counts_only, estimate, source, values, with_model
 
 WIDE = [0.1, 0.2, 1, 10, 50, 100] * u.TeV
 
@@ -136,3 +145,102 @@ def test_every_public_method_of_the_base_class_has_been_considered():
     slice_by_energy slice_by_idx slice_by_time to_hdulist to_maps to_table write"""
     members = inspect.getmembers(FluxPoints, lambda m: inspect.isfunction(m) or inspect.ismethod(m))
     assert {name for name, _ in members if name[0] != "_"} == set(considered.split())
+
+
+@pytest.fixture
+def blank(runs):
+    """Runs without On events, in which every mode is 0."""
+    for dataset in runs:
+        dataset.models = [source(0)]
+        dataset.fake(dataset.counts * 0, 0)
+    return with_model(runs, source())
+
+
+def expected_signal(datasets):
+    """As (energy, dataset), from Gammapy."""
+    npred = [
+        counts_only(d).npred_signal().data.ravel() * d.mask_safe.data.ravel() for d in datasets
+    ]
+    return np.reshape(npred, (len(npred), 6, 5))[:, 1:4].sum(axis=2).T
+
+
+@pytest.mark.parametrize("is_curve", [False, True])
+def test_every_property_of_a_point_at_zero_is_a_number(blank, is_curve, tmp_path):
+    options = {"energy_edges": EDGES, "selection_optional": "all"}
+    blank[2].mask_safe = blank[1].mask_safe  # so that every run has exposure in every point
+    if is_curve:
+        points = BasilLightCurveEstimator(stack_over_time_interval=True, **options).run(blank)
+    else:
+        points = BasilFluxPointsEstimator(**options).run(blank)
+    points.write(tmp_path / "points.fits")
+    expected = expected_signal(blank).T[..., None] if is_curve else expected_signal(blank)
+    names = [n for n, member in inspect.getmembers(FluxPoints) if isinstance(member, property)]
+    for each in (points, points.copy(), BasilFluxPoints.read(tmp_path / "points.fits")):
+        assert not values(each).any()
+        maps = {n: m for n in names if isinstance(m := getattr(each, n, None), Map)}
+        assert len(maps) > 40
+        assert [name for name, m in maps.items() if not np.isfinite(m.data).all()] == []
+        assert_allclose(values(each, "npred_excess_ref"), expected, rtol=1e-5)
+        # Without events, the posterior of the signal is exp(-s).
+        assert_allclose(values(each, "npred_excess_ul").sum(-1), -np.log(1 - 0.9544997), rtol=1e-5)
+    pair = BasilFluxPoints.from_stack([points, points], LabelMapAxis(["a", "b"], name="part"))
+    for part in (
+        pair,
+        points.slice_by_idx({"energy": slice(1, 3)}),
+        *points.iter_by_axis("energy"),
+    ):
+        assert_allclose(values(part, "npred_excess_ul").sum(-1), -np.log(1 - 0.9544997), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The signal's shape")
+def test_points_without_the_expected_signal_recover_it_or_say_so(blank):
+    def as_version_1(points):
+        hdulist = points.to_hdulist()
+        content = json.loads(hdulist["BASIL"].data.tobytes())
+        del content["npred_excess_ref"]
+        hdulist["BASIL"].data = np.frombuffer(json.dumps(content).encode(), np.uint8)
+        hdulist[0].header["BASILVER"] = 1
+        return BasilFluxPoints.from_hdulist(hdulist)
+
+    blank[0].fake(blank[0].counts * 0 + 30, 1)
+    blank[0].acceptance = blank[0].acceptance * 100  # a deficit
+    with pytest.warns(BasilWarning, match="taken from the likelihood"):
+        recovered = values(
+            as_version_1(estimate(blank[0], prior=UniformPrior(min=0, max=9))), "npred_excess_ref"
+        )
+    assert_allclose(recovered, expected_signal(blank)[:, :1], rtol=1e-3)
+    with pytest.warns(BasilWarning, match="it is NaN"):
+        assert np.isnan(as_version_1(estimate(blank[1:])).npred_excess_ul.data).all()
+
+
+def test_gammapys_arguments_are_accepted(points, runs, tmp_path):
+    assert_allclose(
+        points.recompute_ul(3, xtol=1e-5).norm_ul.data, points.recompute_ul(3).norm_ul.data
+    )
+    with pytest.raises(TypeError, match="no argument sigma"):
+        points.recompute_ul(sigma=3)
+
+    points.write(tmp_path / "points.fits")
+    same = BasilFluxPoints.read(tmp_path / "points.fits", reference_model=source(name="mine"))
+    with pytest.warns(BasilWarning, match="stored one is kept"):
+        other = BasilFluxPoints.read(
+            tmp_path / "points.fits", None, None, source(1e-9).spectral_model
+        )
+    assert same.reference_model.name == "mine"
+    assert_allclose([same.dnde.data, other.dnde.data], [points.dnde.data] * 2)
+
+    open_ended = estimate(runs, [0, 1, np.inf] * u.TeV)
+    assert u.allclose(open_ended.flux.quantity, estimate(runs, [0.1, 1, 100] * u.TeV).flux.quantity)
+    scanned = estimate(runs, norm=Parameter("norm", 1), selection_optional="scan")
+    assert_allclose(scanned.stat_scan.geom.axes["norm"].center, np.linspace(0, 3, 11), atol=1e-12)
+    assert_allclose(values(scanned, "stat_scan")[:, 0], values(scanned, "stat_null"))
+
+
+@pytest.mark.parametrize("ours", [BasilFluxPoints, BasilDataset])
+def test_overridden_methods_take_all_of_gammapys_named_arguments(ours):
+    for name in vars(ours):
+        base = getattr(ours.__mro__[1], name, None)
+        if name[0] != "_" and callable(base):
+            own = inspect.signature(getattr(ours, name)).parameters
+            theirs = set(inspect.signature(base).parameters) - {"args", "kwargs"}
+            assert "args" in own or theirs <= set(own), name

@@ -41,16 +41,19 @@ def test_flux_and_errors_are_right(name):
     ],
     ids=lambda each: f"{each.s}-{each.background}-{each.alpha}-{each.runs}",
 )
+@pytest.mark.slow
 def test_corners_of_the_calibration_grid_meet_their_bounds(experiment):
-    assert calibration.calibrate(experiment, 400, seed=2)[-1] == "met"
+    assert calibration.calibrate(experiment, 400, seed=2)[-1].startswith("met")
 
 
+@pytest.mark.slow
 def test_a_concave_acceptance_is_not_taken_for_a_source():
     # Taken as flat, this background passes 2σ in more than half of the points.
     points = Experiment(0, 30_000, 1 / 3, drop=0.07, points=20).simulate(300, seed=10)
     assert np.sum(points["ts"] > 4) <= stats.binom.isf(0.001, 300, 0.02275)
 
 
+@pytest.mark.slow
 def test_the_papers_theta2_study_has_its_precision():
     points = Experiment(100, 1000, 1 / 3).simulate(4000, seed=3)
     assert points["norm"].std() == pytest.approx(0.202, abs=3 * 0.202 / np.sqrt(8000))
@@ -64,12 +67,14 @@ def test_a_known_gammaness_template_beats_the_best_cut():
     assert gain > 0.15
 
 
+@pytest.mark.slow
 def test_a_template_of_the_own_off_events_beats_the_best_cut():
     points, gain = closure.gain_over_cut(closure.own_off(100, 1000, 1 / 3), 3000, seed=5)
     assert_calibrated(points)
     assert gain > 0.15
 
 
+@pytest.mark.slow
 def test_a_template_of_the_own_off_events_invents_no_sources():
     points = closure.own_off(0, 100, 1).simulate(10_000, seed=6)
     assert np.mean(points["ts"] > 9) <= 0.003
@@ -84,12 +89,14 @@ def test_a_template_of_the_own_off_events_invents_no_sources():
     ],
     ids=["gammaness", "PSF"],
 )
+@pytest.mark.slow
 def test_a_shape_uncertainty_restores_coverage(wrong, uncertain):
     error = 0.47 / np.sqrt(150)
     assert summarise(wrong.simulate(150, seed=7))["interval"].value < 0.683 - 3 * error
     assert summarise(uncertain.simulate(150, seed=7))["interval"].value > 0.683 - 3 * error
 
 
+@pytest.mark.slow
 def test_the_sensitivitys_flux_gives_five_sigma():
     experiment = Experiment(1, 300, 0.3, likelihood=closure.PSF * lst1_template(200))
     dataset = experiment.dataset()
