@@ -13,8 +13,7 @@ import numpy as np
 from gammapy.stats import WStatCountsStatistic, wstat
 from scipy import stats
 
-from gammapy_basil import BasilWarning, OnOffPosterior
-from gammapy_basil.simulation.closure import (
+from benchmarks.experiment import (
     GAMMA,
     RADIUS,
     SIGMAS,
@@ -23,6 +22,7 @@ from gammapy_basil.simulation.closure import (
     cut_counts,
     summarise,
 )
+from gammapy_basil import BasilWarning, OnOffPosterior
 from gammapy_basil.utils.parallel import run_tasks
 
 from .environment import report

@@ -11,12 +11,12 @@ from gammapy.datasets import Datasets
 from gammapy.modeling import Fit
 from gammapy.modeling.models import GaussianSpatialModel
 
+from benchmarks.experiment import Experiment, cut_counts, summarise
 from gammapy_basil import (
     BasilWarning,
     PSFLikelihood,
     TemplateLikelihood,
 )
-from gammapy_basil.simulation.closure import Experiment, cut_counts, summarise
 from gammapy_basil.simulation.instruments import Gammaness, lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare

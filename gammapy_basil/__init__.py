@@ -6,13 +6,13 @@ from .datasets.core import BasilDataset
 from .estimators.lightcurve import BasilLightCurveEstimator
 from .estimators.points import BasilFluxPoints
 from .estimators.sed import BasilFluxPointsEstimator
+from .inference.onoff import OnOffPosterior
 from .likelihoods.core import EventLikelihood
 from .likelihoods.psf import PSFLikelihood
 from .likelihoods.template import TemplateLikelihood
 from .makers.core import BasilMaker
 from .makers.psf import attach_psf
 from .simulation.arrays import simulate_on_off
-from .stats.onoff import OnOffPosterior
 from .utils.messages import BasilWarning
 
 __version__ = version("gammapy-basil")

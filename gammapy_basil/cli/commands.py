@@ -55,6 +55,12 @@ def demo(traceback: bool) -> None:
 )
 @click.option("--psf", type=FILE, help="A FITS file with a GADF PSF, for point-like runs.")
 @click.option(
+    "--alpha-error",
+    type=float,
+    default=0.0,
+    help="The relative uncertainty of alpha, such as 0.01 for 1%. By default it is exact.",
+)
+@click.option(
     "--n-jobs",
     type=click.IntRange(min=1),
     help="The number of worker processes. By default, general.n_jobs.",
@@ -73,6 +79,7 @@ def run(
     model: Path | None,
     template: Path | None,
     psf: Path | None,
+    alpha_error: float,
     n_jobs: int | None,
     progress: bool | None,
     overwrite: bool,
@@ -85,4 +92,4 @@ def run(
     datasets, the fitted model, and the violin and diagnostic plots.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
-        run_analysis(config, output, model, template, psf, n_jobs, overwrite, messages)
+        run_analysis(config, output, model, template, psf, alpha_error, n_jobs, overwrite, messages)

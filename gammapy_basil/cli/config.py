@@ -3,7 +3,6 @@
 import difflib
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -12,6 +11,7 @@ from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker
 from gammapy.maps import Map
 from pydantic import BaseModel, ValidationError
 
+from ..utils.files import Content
 from ..utils.limits import LIMITS
 from ..utils.messages import warn
 from .console import blame, describe, shorten
@@ -49,7 +49,7 @@ def read_config(path: Path) -> AnalysisConfig:
     return config
 
 
-def _fault(section: BaseModel, settings: dict[Any, Any], prefix: str = "") -> str | None:
+def _fault(section: BaseModel, settings: Content, prefix: str = "") -> str | None:
     """Try the settings one by one: some of Gammapy's validators fail without naming the key."""
     known = list(type(section).model_fields)
     for name, value in settings.items():
@@ -75,7 +75,7 @@ def _fault(section: BaseModel, settings: dict[Any, Any], prefix: str = "") -> st
     return None
 
 
-def _get(config: AnalysisConfig, key: str) -> Any:
+def _get(config: AnalysisConfig, key: str) -> object:
     return reduce(getattr, key.split("."), config)
 
 

@@ -4,7 +4,6 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import click
 import gammapy.utils.pbar
@@ -64,7 +63,7 @@ class _Collector(logging.Handler):
         self.echo = echo
         self.messages: list[str] = []
 
-    def add(self, message: object, *_: Any) -> None:
+    def add(self, message: object, *_: object) -> None:
         text = " ".join(str(message).split())
         if text not in self.messages:
             self.messages.append(text)

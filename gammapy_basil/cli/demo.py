@@ -2,15 +2,20 @@
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import click
 import numpy as np
-from gammapy.data import DataStore
+from gammapy.data import DataStore, Observation
 from gammapy.estimators import FluxPointsEstimator
 from gammapy.modeling import Fit
-from gammapy.modeling.models import LogParabolaSpectralModel, PointSpatialModel, SkyModel
+from gammapy.modeling.models import (
+    LogParabolaSpectralModel,
+    PointSpatialModel,
+    SkyModel,
+    SpectralModel,
+)
 
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..makers.core import BasilMaker
@@ -28,12 +33,12 @@ EDGES = np.geomspace(1, 25, 7) * u.TeV
 class Data(NamedTuple):
     """The demo's observations, and how to speak of them."""
 
-    observations: list[Any]
+    observations: list[Observation]
     title: str
     note: str
     credit: str
     #: The true spectrum, if it is known.
-    injected: Any = None
+    injected: SpectralModel | None = None
 
 
 def _crab_like() -> SkyModel:

@@ -1,13 +1,15 @@
 """The model of a run: reading it, and fitting it."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import astropy.units as u
 import numpy as np
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.datasets import Datasets
 from gammapy.modeling.models import Models, PowerLawSpectralModel, SkyModel
 
+from ..utils.files import Content
 from ..utils.messages import listed, warn
 from .console import blame
 from .text import read_yaml
@@ -52,18 +54,13 @@ def read_models(path: Path | None, source: str) -> Models:
             _check_parameter_names(component, model)
     for model in models:
         spatial = model.spatial_model
-        if spatial is not None and model.name != source:
-            warn(
-                f"The spatial model of {model.name} is not applied: all its flux counts as known "
-                "signal in the On region. If it lies elsewhere, remove it."
-            )
         if spatial is not None and len(spatial.parameters.free_parameters):
             spatial.freeze()
             warn(f"The spatial parameters of {model.name} are frozen: a 1D fit cannot find them.")
     return models
 
 
-def _check_parameter_names(component: dict[str, Any], model: SkyModel) -> None:
+def _check_parameter_names(component: Content, model: SkyModel) -> None:
     """Refuse a misspelt parameter, in whose place Gammapy would use a default."""
     for part in ("spectral", "spatial", "temporal"):
         for parameter in (component.get(part) or {}).get("parameters", ()):
@@ -118,7 +115,7 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
     return Fitted(models if converged else None, is_reference)
 
 
-def _used_edges(datasets: Datasets) -> Any:
+def _used_edges(datasets: Datasets) -> u.Quantity:
     """Return the edges of the energy bins in which any dataset is analysed."""
     used = np.any([dataset.mask.data.ravel() for dataset in datasets], axis=0)
     return datasets[0].counts.geom.axes["energy"].edges[np.r_[used, False] | np.r_[False, used]]

@@ -1,11 +1,11 @@
 """Selecting the runs, and naming those that Gammapy would skip quietly."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from gammapy.analysis import Analysis, AnalysisConfig
-from gammapy.data import DataStore
+from gammapy.data import DataStore, Observation
 from gammapy.data.data_store import MissingRequiredHDU
 
 from ..utils.limits import check_limit
@@ -19,14 +19,14 @@ POINT_LIKE = (
 )
 
 
-def leave_out(runs: list[Any], reason: str) -> None:
+def leave_out(runs: Sequence[int | str], reason: str) -> None:
     """Name every one of some runs that are not analysed."""
     if runs:
         names = ", ".join(map(str, runs))
         warn(f"{'Runs' if len(runs) > 1 else 'Run'} {names} left out: {reason}")
 
 
-def select_observations(config: AnalysisConfig) -> list[Any]:
+def select_observations(config: AnalysisConfig) -> list[Observation]:
     """Return the runs that the config selects. A run cut by time may come in several parts."""
     config = config.model_copy(deep=True)
     settings = config.observations
@@ -73,7 +73,7 @@ def select_observations(config: AnalysisConfig) -> list[Any]:
     return observations
 
 
-def _select(config: AnalysisConfig) -> list[Any]:
+def _select(config: AnalysisConfig) -> list[Observation]:
     analysis = Analysis(config)
     with blame("observations"), progress_bars(False):
         analysis.get_observations()

@@ -2,20 +2,22 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from gammapy.analysis import Analysis, AnalysisConfig
-from gammapy.data import Observations
+from gammapy.data import Observation, Observations
 from gammapy.datasets import Datasets
-from gammapy.irf import PSF3D, EnergyDependentMultiGaussPSF, PSFKing
+from gammapy.irf import PSF3D, EnergyDependentMultiGaussPSF, ParametricPSF, PSFKing
+from gammapy.modeling.models import SpatialModel
 
 from ..datasets.core import BasilDataset
-from ..likelihoods.core import EventLikelihood
+from ..likelihoods.core import MarkLikelihood
 from ..likelihoods.psf import PSFLikelihood
+from ..likelihoods.template import TemplateLikelihood
 from ..makers.core import BasilMaker
 from ..makers.exposure import beyond_psf_table
 from ..makers.psf import attach_psf
@@ -38,7 +40,17 @@ IN_CONFIG = (
 PSF_CLASSES = {"RPSF": PSF3D, "GAMMA": PSFKing, "SIGMA_1": EnergyDependentMultiGaussPSF}
 
 
-def read_psf(path: Path) -> Any:
+class Scoring(NamedTuple):
+    """What the reduction needs beyond the config file."""
+
+    #: For point-like runs.
+    psf: PSF3D | ParametricPSF | None
+    template: TemplateLikelihood | None
+    spatial_model: SpatialModel | None
+    alpha_error: float
+
+
+def read_psf(path: Path) -> PSF3D | ParametricPSF:
     """Return the one PSF in a file, of whichever class it is."""
     with blame(f"--psf {path}"):
         found = [
@@ -58,11 +70,7 @@ def read_psf(path: Path) -> Any:
 
 
 def reduce_runs(
-    config: AnalysisConfig,
-    observations: list[Any],
-    psf: Any,
-    template: EventLikelihood | None,
-    spatial_model: Any,
+    config: AnalysisConfig, observations: list[Observation], scoring: Scoring
 ) -> Datasets:
     """Return the runs' datasets, named by run and stacked if the config says so."""
     total, seen = Counter(o.obs_id for o in observations), Counter[int]()
@@ -72,7 +80,7 @@ def reduce_runs(
         seen[run] += 1
         names.append(f"{run}-{seen[run]}" if total[run] > 1 else str(run))
     tasks = [
-        (config, observation, name, psf, template, spatial_model)
+        (config, observation, name, scoring)
         for observation, name in zip(observations, names, strict=True)
     ]
     # Analysis reduces 1D runs one after another, whatever its n_jobs.
@@ -95,22 +103,18 @@ def reduce_runs(
 
 
 def _task(
-    config: AnalysisConfig, observation: Any, name: str, *more: Any
+    config: AnalysisConfig, observation: Observation, name: str, scoring: Scoring
 ) -> tuple[BasilDataset | str, list[str]]:
     """Reduce one run and hand back its warnings, which a worker process cannot record."""
     with offline(), progress_bars(False), collect(echo=False) as messages, blame(f"Run {name}"):
-        return _reduce(config, observation, name, *more), messages
+        return _reduce(config, observation, name, scoring), messages
 
 
 def _reduce(
-    config: AnalysisConfig,
-    observation: Any,
-    name: str,
-    psf: Any,
-    template: EventLikelihood | None,
-    spatial_model: Any,
+    config: AnalysisConfig, observation: Observation, name: str, scoring: Scoring
 ) -> BasilDataset | str:
     """Return a run's dataset, or the reason why it has none."""
+    psf, template, spatial_model, alpha_error = scoring
     config = config.model_copy(deep=True)
     settings = config.datasets
     settings.stack = False
@@ -139,16 +143,18 @@ def _reduce(
     if not dataset.mask_safe.data.any():
         return "datasets.safe_mask leaves no energy bin."
 
-    likelihood = template
+    likelihood: MarkLikelihood | None = template
     # A template of θ² takes the PSF's place.
     if observation.psf is not None and not (template and THETA2 in template.column.upper()):
         angular = PSFLikelihood(spatial_model)
         likelihood = angular * template if template else angular
-    maker = BasilMaker(likelihood, containment_correction=own_correction)
+    maker = BasilMaker(likelihood, containment_correction=own_correction, alpha_error=alpha_error)
     return maker.run(dataset.copy(name=name), observation)
 
 
-def _with_psf(observation: Any, psf: Any, containment_correction: bool) -> Any:
+def _with_psf(
+    observation: Observation, psf: PSF3D | ParametricPSF | None, containment_correction: bool
+) -> Observation:
     """Return a run whose responses suit a circular On region."""
     rad_max = observation.rad_max
     if psf is not None:

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
+from gammapy.estimators import FluxPoints
+from gammapy.modeling.models import Models, SpectralModel
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ..estimators.points import BasilFluxPoints
+from ..utils.types import Array
 
 # Printed text is ASCII, which any terminal or pipe can encode.
 UNIT = u.Unit("TeV cm-2 s-1")
@@ -27,13 +30,13 @@ STYLE = {
 }
 
 
-def energy_column(points: Any) -> list[str]:
+def energy_column(points: FluxPoints) -> list[str]:
     """Return a heading and each point's energy range."""
     edges = points.energy_axis.edges.to_value("TeV")
     return ["E [TeV]", *(f"{a:.4g} - {b:.4g}" for a, b in pairwise(edges))]
 
 
-def flux_columns(points: Any, heading: str) -> list[list[str]]:
+def flux_columns(points: FluxPoints, heading: str) -> list[list[str]]:
     """Return the columns of flux with errors, or limit, and of significance."""
     values = (
         getattr(points, f"e2dnde{suffix}").quantity.to_value(UNIT).ravel()
@@ -50,7 +53,7 @@ def flux_columns(points: Any, heading: str) -> list[list[str]]:
     return [[heading, *fluxes], number_column("sqrt(TS)", points.sqrt_ts.data.ravel(), ".1f")]
 
 
-def number_column(heading: str, values: Any, spec: str) -> list[str]:
+def number_column(heading: str, values: Array, spec: str) -> list[str]:
     """Return a heading and numbers, with a dash for NaN."""
     return [heading, *("-" if np.isnan(value) else format(value, f"z{spec}") for value in values)]
 
@@ -63,7 +66,7 @@ def table(columns: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
-def parameter_lines(models: Any) -> str:
+def parameter_lines(models: Models) -> str:
     """Return the free parameters with their errors."""
     return "\n".join(
         f"  {model.name}.{p.name} = {p.value:.4g} +/- {p.error:.2g} {p.unit}".rstrip()
@@ -78,8 +81,8 @@ def save_violins(
     title: str,
     *,
     label: str = "BASiL",
-    curve: tuple[Any, str] | None = None,
-    others: tuple[Any, str] | None = None,
+    curve: tuple[SpectralModel, str] | None = None,
+    others: tuple[FluxPoints, str] | None = None,
     credit: str = "",
 ) -> None:
     """Draw the SED, with a labelled spectral model and labelled points to compare with."""
@@ -114,7 +117,7 @@ def save_violins(
         plt.close(figure)
 
 
-def _plot_beside(ax: Any, points: Any, label: str) -> None:
+def _plot_beside(ax: Axes, points: FluxPoints, label: str) -> None:
     """Draw points a little to the right of their energies, clear of the violins' bars."""
     flux, down, up, limit = (
         getattr(points, f"e2dnde{suffix}").quantity.to_value(UNIT).ravel()

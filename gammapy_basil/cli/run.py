@@ -11,8 +11,10 @@ import numpy as np
 from gammapy.analysis import AnalysisConfig
 from gammapy.datasets import Datasets
 
+from ..datasets.run_set import run_set_of
 from ..estimators.points import BasilFluxPoints
 from ..estimators.sed import BasilFluxPointsEstimator
+from ..inference.measurement import check_alpha_error
 from ..likelihoods.template import TemplateLikelihood
 from ..utils.messages import listed, warn
 from . import report
@@ -21,7 +23,7 @@ from .console import blame
 from .models import Fitted, fit_models, read_models
 from .observations import select_observations
 from .output import staged
-from .reduction import read_psf, reduce_runs
+from .reduction import Scoring, read_psf, reduce_runs
 
 RESULTS = (
     "flux_points.fits",
@@ -40,6 +42,7 @@ def run_analysis(
     model_file: Path | None,
     template_file: Path | None,
     psf_file: Path | None,
+    alpha_error: float,
     n_jobs: int | None,
     overwrite: bool,
     messages: list[str],
@@ -53,10 +56,14 @@ def run_analysis(
     psf = None if psf_file is None else read_psf(psf_file)
     with blame("--template"):
         template = None if template_file is None else TemplateLikelihood.read(template_file)
+    with blame("--alpha-error"):
+        scoring = Scoring(
+            psf, template, models[source].spatial_model, check_alpha_error(alpha_error)
+        )
 
     with staged(output, RESULTS, overwrite) as folder:
         observations = select_observations(config)
-        datasets = reduce_runs(config, observations, psf, template, models[source].spatial_model)
+        datasets = reduce_runs(config, observations, scoring)
         fitted = fit_models(config, datasets, models)
         with blame("flux_points"):
             points = estimator.run(datasets)
@@ -117,7 +124,7 @@ def _save_diagnostics(path: Path, estimator: BasilFluxPointsEstimator, datasets:
 
 
 def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str:
-    runs = dict.fromkeys(run.name for dataset in datasets for run in dataset._runs)
+    runs = dict.fromkeys(run.name for dataset in datasets for run in run_set_of(dataset).runs)
     interval, limit = (math.erf(n / math.sqrt(2)) for n in (points.n_sigma, points.n_sigma_ul))
     columns = [
         report.energy_column(points),
@@ -128,6 +135,8 @@ def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str
         ),
     ]
     parts = [f"Runs: {', '.join(runs)}"]
+    if datasets[0].alpha_error:
+        parts.append(f"Relative uncertainty of alpha: {datasets[0].alpha_error:g}")
     if fitted.is_reference:
         parts.append(f"Fitted model:\n{report.parameter_lines(fitted.models)}")
     parts.append(

@@ -3,10 +3,10 @@
 import codecs
 import re
 from pathlib import Path
-from typing import Any
 
 import yaml
 
+from ..utils.files import Content
 from ..utils.messages import warn
 
 MAX_BYTES = 1_000_000
@@ -48,7 +48,7 @@ def read_text(path: Path) -> str:
 class _Loader(yaml.SafeLoader):
     """A safe loader without YAML's silent surprises."""
 
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
         seen = set()
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
@@ -59,7 +59,7 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
-    def construct_decimal(self, node: Any) -> int:
+    def construct_decimal(self, node: yaml.ScalarNode) -> int:
         """Read run 023523, as it is spelt in file names, as 23523 and not as octal."""
         return int(node.value) if node.value.isdecimal() else self.construct_yaml_int(node)
 
@@ -93,7 +93,7 @@ def _check_size(text: str) -> None:
             )
 
 
-def read_yaml(path: Path) -> dict[Any, Any]:
+def read_yaml(path: Path) -> Content:
     """Return a file's mapping, without the entries that Gammapy adds when it writes one."""
     # A no-break space, pasted from a web page, would become part of a key or a value.
     text = read_text(path).replace("\xa0", " ")

@@ -1,4 +1,5 @@
-"""Datasets that keep their events, and the way from those events to a likelihood.
+"""Datasets that keep their events, and the way from those events to a measurement.
 
-dataset → `run.Run` → `cells.Cells` → `groups.Pool` → `scoring.Stratum` → ``stats``
+A `core.BasilDataset` holds a `run_set.RunSet`. `cells` says what each run expects of a source, and
+`measure` joins all runs into the record that the package ``inference`` takes.
 """

@@ -1,26 +1,26 @@
 """Warnings about how datasets are scored, for the estimators and the fit alike."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
-from gammapy.modeling.models import PointSpatialModel
+from astropy.coordinates import SkyCoord
+from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.modeling.models import PointSpatialModel, SkyModel
 
-from ..likelihoods.psf import angular_factor
+from ..likelihoods.psf import direction_of
 from ..utils.messages import listed, warn
-from ..utils.sky import polar
-from .cells import Cells
+from ..utils.sky import offset_by, polar
+from .components import MISPLACED, Components, source_for
+from .fluxes import MARGIN, position_outside, sky_models
+from .measure import MeasuredRun
+from .run import Run
+from .run_set import run_set_of
 
-#: A point source this far from where it is scored, in deg, loses about a percent of its flux.
-MISPLACED = 0.01
 
-
-def warn_of_counts_only(runs: Sequence[Cells]) -> None:
+def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose events are not weighed."""
-    sources = [cells.source for cells in runs if cells.source.variables == ("",)]
-    plain = [source.name for source in sources if not source.has_events]
-    blind = [source.name for source in sources if source.has_events]
+    plain = [each.run.name for each in runs if each.counts is not None]
+    blind = [each.run.name for each in runs if each.counts is None and not each.marks]
     if plain:
         warn(
             f"Using counts only for {listed(plain)}: a plain SpectrumDatasetOnOff has no events. "
@@ -33,7 +33,7 @@ def warn_of_counts_only(runs: Sequence[Cells]) -> None:
         )
 
 
-def warn_of_spatial_model(model: Any, datasets: Sequence[Any]) -> None:
+def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnOff]) -> None:
     """Warn if the source's spatial model is not what the likelihoods score."""
     spatial = model.spatial_model
     if spatial is None:
@@ -45,10 +45,10 @@ def warn_of_spatial_model(model: Any, datasets: Sequence[Any]) -> None:
             )
         return
     scored = {
-        (factor._is_extended, factor._position or run.geometry.centre)
+        (direction.source.is_extended, direction.source.position or run.geometry.centre)
         for dataset in datasets
-        for run in getattr(dataset, "_runs", ())
-        if (factor := angular_factor(run.likelihood))
+        for run in run_set_of(dataset).runs
+        if run.geometry is not None and (direction := direction_of(run.likelihood))
     }
     cure = "Pass PSFLikelihood(spatial_model=model.spatial_model) to BasilMaker."
     if not isinstance(spatial, PointSpatialModel):
@@ -67,31 +67,42 @@ def warn_of_spatial_model(model: Any, datasets: Sequence[Any]) -> None:
         )
 
 
-class JointCosts(NamedTuple):
-    """What a dataset adds to a joint fit's bias, by not sharing its nuisances with the others."""
-
-    #: Signal events lost to its background priors, and gained from a slope that it cannot measure.
-    lost: float
-    gained: float
-    n_on: float
-
-
-#: Gammapy hands a statistic one dataset at a time. Those that share a model are fitted jointly.
-_sharing: WeakKeyDictionary[Any, dict[str, JointCosts]] = WeakKeyDictionary()
-_warned: WeakSet[Any] = WeakSet()
-
-
-def warn_of_joint_fit(model: Any, name: str, costs: JointCosts) -> None:
-    """Warn once if the datasets that share a model are biased together by about half an error."""
-    members = _sharing.setdefault(model, {})
-    if members.get(name) == costs or model in _warned:
-        return
-    members[name] = costs
-    lost, gained, n_on = np.sum(list(members.values()), axis=0)
-    if len(members) >= 5 and max(lost, gained) > 0.5 * np.sqrt(n_on):
-        _warned.add(model)
+def warn_of_neighbours(
+    datasets: Sequence[SpectrumDatasetOnOff], components: Sequence[Components]
+) -> None:
+    """Warn of models whose events cannot be placed, and of those in an Off region."""
+    unplaced = [model.name for each in components for model in each.unplaced]
+    if unplaced:
         warn(
-            f"Many separate datasets share model {model.name}. Each has its own unknown "
-            "backgrounds and slope, which in a joint fit biases the flux either way. Fit "
-            "datasets.stack_reduce() instead: it keeps each run's events and responses."
+            f"The spatial model of {listed(unplaced)} is not applied, since a run has no PSF or "
+            "is scored with a θ² template. All its flux is taken to lie at the On region's "
+            "centre. Use PSFLikelihood, or a region that leaves it out."
         )
+    in_off: dict[str, list[str]] = {}
+    for dataset, each in zip(datasets, components, strict=True):
+        for model in (model for model in sky_models(dataset) if model not in each.scored()):
+            for run in run_set_of(dataset).runs:
+                if _is_in_off_region(model, run, dataset):
+                    in_off.setdefault(model.name, []).append(run.name)
+    for name, runs in in_off.items():
+        warn(
+            f"Model {name} lies in an Off region of run {listed(runs)}. Its events count as "
+            "background there, which biases the flux low. Cover it with the exclusion_mask of "
+            "ReflectedRegionsBackgroundMaker."
+        )
+
+
+def _is_in_off_region(model: SkyModel, run: Run, dataset: SpectrumDatasetOnOff) -> bool:
+    position, geometry = source_for(model.spatial_model).position, run.geometry
+    if position is None or geometry is None or not len(geometry.off_regions):
+        return False
+    ra, dec, turn = geometry.off_regions.T
+    distance, angle = polar((ra, dec), *position)
+    radius = geometry.radius if geometry.rad_max is None else geometry.rad_max[1].max()
+    if radius is not None:
+        return bool(distance.min() < radius + MARGIN)
+    # Each Off region is the On region, moved and turned.
+    moved = np.transpose(offset_by(geometry.centre, distance, angle - turn))
+    near = moved[distance < dataset.counts.geom.width.to_value("deg").max() + MARGIN]
+    geom = dataset.counts.geom
+    return any(position_outside(SkyCoord(*at, unit="deg"), geom) < MARGIN for at in near)

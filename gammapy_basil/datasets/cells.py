@@ -1,218 +1,162 @@
-"""A run as the likelihood sees it: the usable cells of energy, and their events as plain arrays."""
+"""A run's energy cells: what each expects of a source, and which events lie in it."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-from gammapy.datasets import SpectrumDatasetOnOff
 
+from ..inference.measurement import Mark
 from ..likelihoods.aperture import contained
-from ..utils.messages import warn
-from ..utils.times import gti_intervals
+from ..likelihoods.core import MarkLikelihood, factors_of
+from ..likelihoods.direction import POSITION
+from ..likelihoods.factor import Factor, Setting
+from ..likelihoods.psf import direction_of, source_of
+from ..likelihoods.source import Source
+from ..utils.columns import ENERGY, read_column
 from ..utils.types import Array
 from .events import Events
-from .marks import Kind, Marker, Templates
-from .run import Run, alpha_of, axis_edges, flat, mask_of, response_of
+from .run import Run
+
+#: The width in ln E with which a true energy is spread over the parts of one energy bin, and the
+#: degrees of freedom of that Student's t: a typical resolution, with tails that never reach 0.
+SPREAD, FREEDOM = 0.25, 20
+#: A break this close to an edge, in ln E, makes no cell of its own.
+SAME_EDGE = 1e-3
 
 
-class Marks(NamedTuple):
-    """Events, sorted by cell. Counts without events are one weighted event per cell."""
+class Factors:
+    """Tabulates each likelihood once, and makes equal factors one object."""
 
-    cell: Array
-    #: As (variable, event).
-    values: Array
-    weight: Array
-    time: Array
-    #: The place among the run's events.
-    row: Array
+    def __init__(self) -> None:
+        self._by_digest: dict[bytes, Factor] = {}
+        self._known: dict[tuple, tuple[list[Factor], MarkLikelihood | None]] = {}
 
-    def __call__(self, index: Any) -> "Marks":
-        """Select events."""
-        return Marks(
-            self.cell[index],
-            self.values[:, index],
-            self.weight[index],
-            self.time[index],
-            self.row[index],
-        )
+    def of(self, run: Run) -> list[Factor]:
+        """Return a run's factors, in the order in which plots show them."""
+        key = (id(run.likelihood), run.edges[0], run.edges[-1])
+        if key not in self._known:
+            factors = factors_of(run.likelihood, run.edges[0], run.edges[-1])
+            shared = [self._by_digest.setdefault(factor.digest, factor) for factor in factors]
+            shared.sort(key=lambda factor: (factor.name != POSITION, factor.name))
+            self._known[key] = shared, run.likelihood  # which keeps its id from being reused
+        return self._known[key][0]
 
 
-class Source(NamedTuple):
-    """What all of a run's cells share."""
+class Cells:
+    """A run's energy bins, split wherever a mark's distribution jumps.
 
-    name: str
-    #: The dataset's place among the datasets, and the run's within the dataset.
-    dataset: int
-    run: int
-    gti: Array
-    variables: tuple[str, ...]
-    psf: Array | None
-    scales: Array
-    #: In a phase analysis the background may hold steady gammas, so no shape of it is known.
-    is_phased: bool
-    has_events: bool
+    Attributes
+    ----------
+    edges, energy : `~numpy.ndarray`
+        The cells' edges and centres, in TeV.
+    parent : `~numpy.ndarray`
+        The run's own bin that each cell is part of.
+    response : `~numpy.ndarray`
+        In cm² s, as (true energy, cell).
+    """
 
+    def __init__(self, run: Run, true_edges: Array, factors: Sequence[Factor]) -> None:
+        self.run, self.factors = run, factors
+        breaks = [factor.energy_breaks() for factor in factors]
+        if factors and run.geometry is not None and run.geometry.rad_max is not None:
+            breaks.append(run.geometry.rad_max[0][1:-1])
+        self.edges, self.parent, self.response = run.edges, np.arange(run.alpha.size), run.response
+        if sum(map(len, breaks)):
+            self._split(np.unique(np.concatenate(breaks)), true_edges)
+        self.energy = np.sqrt(self.edges[1:] * self.edges[:-1])
 
-class Cells(NamedTuple):
-    """Consecutive cells of one run. Events' cells count from ``first``."""
+    def _split(self, breaks: Array, true_edges: Array) -> None:
+        run, edges = self.run, self.run.edges
+        for value in breaks[(breaks > edges[0]) & (breaks < edges[-1])]:
+            if np.abs(np.log(edges / value)).min() > SAME_EDGE:
+                edges = np.insert(edges, np.searchsorted(edges, value), value)
+        self.edges, self.parent = edges, np.searchsorted(run.edges, edges[:-1], "right") - 1
 
-    source: Source
-    first: int
-    #: The dataset's energy bin, and the cell's own energy in TeV.
-    bin: Array
-    energy: Array
-    alpha: Array
-    #: The expected On events from the source at norm 1, and from the other components.
-    nu: Array
-    known: Array
-    #: The source's events as (true energy, cell), before the On region cuts the PSF.
-    signal: Array
-    kinds: list[Kind]
-    on: Marks
-    off: Marks
+        # The parts of a bin always share one background, so this only weighs their densities.
+        log_edges, log_true = np.log(edges), np.log(true_edges[1:] * true_edges[:-1]) / 2
+        width, centre = np.diff(log_edges), (log_edges[1:] + log_edges[:-1]) / 2
+        pull = (centre - log_true[:, None]) / np.hypot(SPREAD, width / 3)
+        share = width * (1 + pull**2 / FREEDOM) ** (-FREEDOM / 2)
+        per_bin = np.add.reduceat(share, self.parent.searchsorted(np.arange(run.alpha.size)), 1)
+        self.response = (run.response / per_bin)[:, self.parent] * share
 
-    def between(self, start: int, stop: int) -> "Cells":
-        """Return the cells in the dataset's energy bins from ``start`` to ``stop``."""
-        a, b = self.bin.searchsorted((start, stop)).tolist()
-        ends = (self.first + a, self.first + b)
-        on, off = (marks(slice(*marks.cell.searchsorted(ends))) for marks in (self.on, self.off))
-        per_cell = self.bin[a:b], self.energy[a:b], self.alpha[a:b], self.nu[a:b], self.known[a:b]
-        return Cells(
-            self.source, self.first + a, *per_cell, self.signal[:, a:b], self.kinds[a:b], on, off
-        )
+    def setting(self, cells: Array) -> Setting:
+        """Return what the factors may know of some cells."""
+        assert self.run.geometry is not None
+        return Setting(self.run.name, self.run.geometry, self.run.psf, self.energy[cells])
 
-    def during(self, start: float, stop: float, share: float, known_share: float) -> "Cells":
-        """Return a span of time in seconds, which holds these shares of the expected events."""
-        on, off = (
-            marks((marks.time >= start) & (marks.time < stop)) for marks in (self.on, self.off)
-        )
-        nu, known, signal = self.nu * share, self.known * known_share, self.signal * share
-        return self._replace(nu=nu, known=known, signal=signal, on=on, off=off)
+    def circle_radii(self, cells: Array) -> Array:
+        """Return the On region's radius in deg where the position's mark is θ² / radius², or NaN."""
+        geometry, direction = self.run.geometry, direction_of(self.run.likelihood)
+        if geometry is None or direction is None:
+            return np.full(cells.size, np.nan)
+        apertures, aperture_of = direction.source.apertures(geometry, self.energy[cells])
+        return np.array([getattr(aperture, "radius", np.nan) for aperture in apertures])[
+            aperture_of
+        ]
 
+    def events_per_flux(self, cells: Array, neighbours: Sequence[Source]) -> Array:
+        """Return the events of `expect` as the responses give them, whatever the likelihood."""
+        response = self.response[:, cells].T
+        return np.hstack([response, *(response * self._share(n, cells) for n in neighbours)])
 
-def check_dataset(dataset: Any) -> None:
-    """Raise unless it is a 1D On/Off dataset with sane counts."""
-    if not isinstance(dataset, SpectrumDatasetOnOff):
-        raise TypeError(
-            f"Dataset {dataset.name} is a {type(dataset).__name__}. BASiL needs 1D On/Off data, "
-            "not 3D maps or a background model: use SpectrumDatasetMaker, "
-            "ReflectedRegionsBackgroundMaker and BasilMaker."
-        )
-    if dataset.counts is None:
-        raise ValueError(f"Dataset {dataset.name} has no counts. Reduce or fake it first.")
-    for name in ("counts", "counts_off"):
-        counts = getattr(dataset, name)
-        if counts is not None and not 0 <= counts.data.min() <= counts.data.max() < np.inf:
-            raise ValueError(
-                f"Dataset {dataset.name} has negative, NaN or infinite {name}. BASiL needs the raw "
-                "counts, with no background subtracted."
-            )
+    def expect(self, cells: Array, neighbours: Sequence[Source]) -> tuple[Array, list[Mark]]:
+        """Return the On events per flux in cm⁻² s⁻¹, as (cell, source), and their marks.
 
+        The sources are each true energy of the scored source, and then of each neighbour.
+        """
+        events, marks = self.events_per_flux(cells, neighbours), []
+        for factor in self.factors:
+            mark, share = factor.densities(self.setting(cells), neighbours)
+            events = events * share
+            marks.append(mark)
+        return events, marks
 
-#: Gives a run's flux per true-energy bin in cm⁻² s⁻¹: the source's, and the other components'.
-Fluxes = Callable[[Run], tuple[Array, Array]]
+    def _share(self, neighbour: Source, cells: Array) -> Array:
+        """Return the factor on the response for a neighbour, as (cell, true energy).
 
+        It is the share of its light in the On region, over the containment in the exposure.
+        """
+        _, geometry, psf, energy = self.setting(cells)
+        assert psf is not None
+        apertures, aperture_of = source_of(self.run.likelihood).apertures(geometry, energy)
+        inside = np.array([contained(psf, neighbour.matrix_in(a, geometry)) for a in apertures])
+        applied = self.run.containment
+        if applied is None:  # the exposure is taken to be right for the scored source
+            applied = np.array([contained(psf, aperture.matrix) for aperture in apertures])
+        return (np.maximum(inside, 1e-30) / np.maximum(applied, 1e-3))[aperture_of]
 
-def cells_of(
-    dataset: Any, index: int, wanted: Array | None, fluxes: Fluxes, templates: Templates
-) -> Iterator[Cells]:
-    """Yield each run's cells that pass the masks, lie in ``wanted`` bins and expect signal."""
-    edges = axis_edges(dataset.counts)
-    mask = mask_of(dataset, dataset.mask_safe, dataset.mask_fit, wanted)
-    has_events = hasattr(dataset, "_current_runs")
-    runs = dataset._current_runs() if has_events else [_counts_run(dataset)]
-    true_edges = axis_edges(dataset.exposure, "energy_true")
-    if mask.any() and not any(run.response.any() for run in runs):
-        warn(
-            f"Dataset {dataset.name} has no exposure and is left out. Check that its On region "
-            "lies within the responses' range in offset, and its radius within the PSF's table."
-        )
-    for number, run in enumerate(runs):
-        if not mask[run.bins(edges)].any():
-            continue
-        marker = Marker(run, true_edges, templates)
-        flux, other = fluxes(run)
-        bins = run.bins(edges)[marker.parent]
-        nu = flux @ marker.response
-        if not (np.isfinite(nu) & (nu >= 0))[mask[bins]].all():
-            raise ValueError(
-                f"The expected counts of run {run.name} are NaN or negative. Check its exposure "
-                "and energy dispersion, and the model over the whole true-energy axis."
-            )
-        used = np.flatnonzero(mask[bins] & (nu > 0))
-        alpha = run.alpha[marker.parent[used]]
-        bad = ~((alpha > 0) & (alpha < 1e30))
-        if bad.any():
-            raise ValueError(
-                f"alpha is {alpha[bad][0]} in dataset {dataset.name} at "
-                f"{marker.energy[used][bad][0]:.3g} TeV, in a bin that is not masked. Mask it, or "
-                "set acceptance and acceptance_off. Gammapy loses alpha where it resamples a bin "
-                "without Off counts."
-            )
-        kinds = marker.kinds(used)
-        signal = flux[:, None] * marker.response[:, used]
-        if marker.angular is not None and run.psf is not None:
-            inside: dict = {a: contained(run.psf, a) for a in {k.aperture for k in kinds} if a}
-            for column, kind in zip(signal.T, kinds, strict=True):
-                column /= np.maximum(inside[kind.aperture], 1e-30)
-        if has_events:
-            on, off = (_marks(marker, events, used, kinds) for events in (run.on, run.off))
-        else:
-            on, off = (
-                _counts(flat(counts)[used]) for counts in (dataset.counts, dataset.counts_off)
-            )
-        source = Source(
-            run.name,
-            index,
-            number,
-            run.gti,
-            marker.variables,
-            run.psf if marker.angular else None,
-            marker.scales,
-            run.phases is not None,
-            has_events,
-        )
-        known = other @ marker.response[:, used]
-        yield Cells(
-            source,
-            0,
-            bins[used],
-            marker.energy[used],
-            alpha,
-            nu[used],
-            known,
-            signal,
-            kinds,
-            on,
-            off,
-        )
+    def events_in(self, events: Events, cells: Array) -> tuple[Array, Array]:
+        """Return the rows of the events in some cells, cell by cell, and their number in each."""
+        place = np.zeros(self.parent.size, dtype=np.uint16)  # 16 bits sort in linear time
+        place[cells] = 1 + np.arange(cells.size)
+        of_event = place[self._cell_of(events)]
+        elsewhere, *sizes = np.bincount(of_event, minlength=cells.size + 1)
+        return np.argsort(of_event, kind="stable")[elsewhere:], np.array(sizes, dtype=int)
+
+    def _cell_of(self, events: Events) -> Array:
+        if self.edges.size == self.run.edges.size:
+            return events.cell
+        energy = read_column(events.columns, ENERGY, f"run {self.run.name}")
+        # Gammapy has decided the bin, with its own rounding.
+        first = self.parent.searchsorted(np.arange(self.run.alpha.size + 1))
+        cell = np.searchsorted(self.edges, energy, "right") - 1
+        return np.clip(cell, first[events.cell], first[events.cell + 1] - 1)
 
 
-def _counts_run(dataset: Any) -> Run:
-    """Describe a plain dataset, which has no events."""
-    none, gti = Events.empty(), gti_intervals(dataset.gti)
-    return Run(
-        dataset.name,
-        axis_edges(dataset.counts),
-        response_of(dataset),
-        alpha_of(dataset),
-        none,
-        none,
-        gti,
+def folded(mark: Mark, events: Array) -> Mark:
+    """Return a mark for new sources that are sums of the old ones.
+
+    ``events`` is what each old source adds to each new one, as (cell, new source, old source).
+    """
+    tables, sizes, index, _ = signal = mark.signal
+    if index.shape[1] == 1:
+        return mark
+    weights = np.zeros((*events.shape[:2], len(tables)))
+    np.put_along_axis(weights, index[:, None], events + 1e-200, axis=2)
+    weights = (weights / weights.sum(axis=2, keepdims=True)).reshape(-1, len(tables))
+    sums = signal._replace(
+        tables=np.tensordot(weights, tables, 1),
+        sample_sizes=np.full(len(weights), sizes.min()),
+        index=np.arange(len(weights)).reshape(events.shape[:2]),
     )
-
-
-def _counts(counts: Array) -> Marks:
-    index = np.arange(counts.size)
-    return Marks(index, np.zeros((1, counts.size)), counts, np.full(counts.size, np.nan), index)
-
-
-def _marks(marker: Marker, events: Events, used: Array, kinds: list[Kind]) -> Marks:
-    place = np.full(marker.parent.size, -1, dtype=np.int16)  # 16 bits sort in linear time
-    place[used] = np.arange(used.size)
-    cell = place[marker.cell_of(events)]
-    rows = np.argsort(cell, kind="stable")[np.count_nonzero(cell < 0) :]
-    cell = cell[rows].astype(int)
-    return Marks(
-        cell, marker.marks(events, rows, cell, kinds), np.ones(rows.size), events.time[rows], rows
-    )
+    return mark._replace(signal=sums)

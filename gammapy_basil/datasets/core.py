@@ -3,140 +3,146 @@
 import os
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
+import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from gammapy.data import GTI, EventList
-from gammapy.datasets import DATASET_REGISTRY, SpectrumDatasetOnOff
-from gammapy.maps import MapAxis, RegionNDMap
+from gammapy.datasets import DATASET_REGISTRY, MapDataset, SpectrumDataset, SpectrumDatasetOnOff
+from gammapy.maps import MapAxis, RegionGeom, RegionNDMap
+from gammapy.modeling.models import DatasetModels
 from gammapy.stats import FIT_STATISTICS_REGISTRY
+from matplotlib.axes import Axes
 
-from ..likelihoods.core import EventLikelihood, check_likelihood
+from ..inference.measurement import check_alpha_error
+from ..likelihoods.core import MarkLikelihood, check_likelihood, identity_of
 from ..likelihoods.psf import source_of
+from ..likelihoods.samples import RunEvents, masked_events
 from ..utils.files import read_fits, write_fits
-from ..utils.limits import check_limit
 from ..utils.messages import warn
 from ..utils.random import generator
 from ..utils.times import gti_intervals, joined_gti
-from ..utils.types import Array, Seed
+from ..utils.types import Seed
 from . import io, stacking
+from .evaluator import use_region_evaluators
 from .events import to_event_list
 from .fake import fake_runs
-from .fluxes import use_region_evaluators
-from .run import Run, alpha_of, axis_edges, check_counts, flat, follow_maps, mask_of
-from .stacking import like
-from .statistic import BasilFitStatistic, ForwardModel
+from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
+from .run import Run
+from .run_set import HoldsRuns, RunSet, put_runs, run_set_of
+from .statistic import DATASETS, BasilFitStatistic
 
 MAPS = ("counts", "counts_off", "acceptance", "acceptance_off", "exposure", "mask_safe", "mask_fit")
 MEMBERS = (*MAPS, "psf", "edisp", "gti", "meta_table", "meta")
 
 
-class BasilDataset(SpectrumDatasetOnOff):
+class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     """A `~gammapy.datasets.SpectrumDatasetOnOff` that keeps its events and weighs them in fits.
 
     Get one from `BasilMaker`, `read` or `create`. Its ``stat_type`` is ``"basil"``. A stack keeps
     each run's own events, PSF, alpha, threshold and likelihood. Methods that would lose the
     events refuse, except for the conversions to Gammapy's own classes.
+
+    Examples
+    --------
+    >>> from gammapy_basil.simulation.examples import simulated_dataset
+    >>> dataset = simulated_dataset()
+    >>> len(dataset.events.table) == int(dataset.counts.data.sum())
+    True
+    >>> dataset.alpha_error = 0.01
+    >>> dataset.stat_sum() < 0  # the model fits better than no source at all
+    True
     """
 
     tag = "BasilDataset"
-    counts: Any
-    counts_off: Any
-    models: Any
+    counts: RegionNDMap
+    counts_off: RegionNDMap | None
+    models: DatasetModels | None
     _gtis: list[GTI]
     _meta_tables: list[Table]
 
+    def __new__(cls, *args: object, **kwargs: object) -> "BasilDataset":
+        """Make a dataset known to the warning about joint fits. Copies come this way too."""
+        dataset = super().__new__(cls)
+        DATASETS[id(dataset)] = dataset
+        return dataset
+
     def __init__(
-        self, *args: Any, stat_type: str = "basil", background: Any = None, **kwargs: Any
+        self, *args: object, stat_type: str = "basil", background: object = None, **kwargs: object
     ) -> None:
         # SpectrumDatasetMaker passes a background model, which On/Off data have no use for.
-        self._runs: list[Run] = []
-        self._alpha_seen: Array | None = None
-        self._stacked_state: bytes | None = None
-        self._stacked_events: set[tuple] = set()
-        self._fit_cache: tuple[bytes, ForwardModel] | None = None
+        self._run_set = RunSet()
         super().__init__(*args, stat_type=stat_type, **kwargs)
 
     @classmethod
     def _from_plain(
-        cls, plain: Any, runs: list[Run], name: str | None, stat_type: str = "basil"
+        cls, plain: SpectrumDatasetOnOff, runs: list[Run] | RunSet, name: str | None, stat_type: str
     ) -> "BasilDataset":
-        dataset = cls(
-            name=name, stat_type=stat_type, **{key: getattr(plain, key) for key in MEMBERS}
-        )
-        dataset._runs, dataset._alpha_seen = runs, alpha_of(dataset)
+        dataset = cls(name=name, stat_type=stat_type, **members(plain))
+        put_runs(dataset, runs)
         return dataset
 
     def _plain(self, name: str | None = None) -> SpectrumDatasetOnOff:
         """Return the counts alone, sharing the maps."""
-        return SpectrumDatasetOnOff(
-            name=name or self.name, **{key: getattr(self, key) for key in MEMBERS}
-        )
+        return SpectrumDatasetOnOff(name=name or self.name, **members(self))
 
-    def _current_runs(self) -> list[Run]:
-        check_counts(self, self._runs)
-        return follow_maps(self, self._runs, self._alpha_seen)
-
-    def _masked_runs(self, mask: Any) -> list[Run]:
-        keep, edges = mask_of(self, mask), axis_edges(self.counts)
-        runs = self._current_runs() if keep.any() and self.counts_off is not None else []
-        return [run.masked(keep[run.bins(edges)]) for run in runs]
-
-    def _state(self) -> bytes:
-        """Return bytes that change with any map that the likelihood depends on."""
-        edisp = None if self.edisp is None else self.edisp.edisp_map
-        maps = [*(getattr(self, key) for key in MAPS), edisp]
-        return b"|".join(b"" if m is None else np.asarray(m.data).tobytes() for m in maps)
-
-    def _forward_model(self) -> ForwardModel:
-        state = self._state()
-        if self._fit_cache is None or self._fit_cache[0] != state:
-            self._fit_cache = state, ForwardModel(self)
-        return self._fit_cache[1]
-
-    def _set_runs(self, runs: list[Run]) -> None:
-        self._runs, self._alpha_seen, self._fit_cache = runs, alpha_of(self), None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_fit_cache": None}
+    @property
+    def _runs(self) -> tuple[Run, ...]:
+        return self._run_set.runs
 
     @property
     def events(self) -> EventList:
         """The On events, with all their columns and ``THETA2`` in deg². A stack gives a copy."""
-        self._fit_cache = None  # the caller may change a column
         return to_event_list([run.on for run in self._runs])
 
     @property
     def events_off(self) -> EventList:
         """The Off events, with ``THETA2`` measured from the centre of each one's own region."""
-        self._fit_cache = None
         return to_event_list([run.off for run in self._runs])
 
     @property
-    def likelihood(self) -> Any:
+    def alpha_error(self) -> float | list[float]:
+        """The relative uncertainty of alpha, such as 0.01; a list for runs that differ.
+
+        Setting it changes it for all runs. They all err together, each by its own amount.
+        """
+        each = [run.alpha_error for run in self._runs] or [0.0]
+        return each[0] if len(set(each)) == 1 else each
+
+    @alpha_error.setter
+    def alpha_error(self, value: float) -> None:
+        error = check_alpha_error(value)
+        if error and not self._runs:
+            raise ValueError(
+                f"Dataset {self.name} has no runs yet, and each run keeps its own alpha_error. Give "
+                "it to BasilMaker, or set it after stacking."
+            )
+        runs = (replace(run, alpha_error=error) for run in self._runs)
+        self._run_set = self._run_set.with_runs(runs)
+
+    @property
+    def likelihood(self) -> MarkLikelihood | list[MarkLikelihood | None] | None:
         """What scores the events: None for counts alone, and a list for runs that differ.
 
         Setting it changes it for all runs.
         """
         each = [run.likelihood for run in self._runs] or [None]
-        keys = {
-            tuple((repr(f), getattr(f, "_digest", id(f))) for f in x._factors) if x else None
-            for x in each
-        }
-        return each[0] if len(keys) == 1 else each
+        return each[0] if len(set(map(identity_of, each))) == 1 else each
 
     @likelihood.setter
-    def likelihood(self, value: EventLikelihood | None) -> None:
+    def likelihood(self, value: MarkLikelihood | None) -> None:
         check_likelihood(value)
-        if any(source_of(run.likelihood) != source_of(value) for run in self._runs):
+        if any(source_of(run.likelihood).digest != source_of(value).digest for run in self._runs):
             warn(
                 f"The new likelihood of dataset {self.name} has another spatial model, but the "
                 "exposure keeps its containment correction, if any. For the new source's whole "
                 "flux, run BasilMaker(likelihood, containment_correction=True) instead."
             )
-        self._runs, self._fit_cache = [replace(run, likelihood=value) for run in self._runs], None
+        runs = (replace(run, likelihood=value) for run in self._runs)
+        self._run_set = self._run_set.with_runs(runs)
 
     @property
     def background(self) -> RegionNDMap | None:
@@ -147,8 +153,10 @@ class BasilDataset(SpectrumDatasetOnOff):
         """
         if self.counts_off is None:
             return None
-        values = flat(self.alpha) * flat(self.counts_off)
-        return like(self.counts, np.where(values == 0, np.finfo(float).smallest_subnormal, values))
+        values = values_of(self.alpha) * values_of(self.counts_off)
+        return map_like(
+            self.counts, np.where(values == 0, np.finfo(float).smallest_subnormal, values)
+        )
 
     @property
     def excess(self) -> RegionNDMap:
@@ -167,8 +175,9 @@ class BasilDataset(SpectrumDatasetOnOff):
     def gti(self, value: GTI | None) -> None:
         if len(self._runs) > 1:
             raise ValueError("A stack's GTI is that of its runs. Set each run's before stacking.")
-        self._runs = [replace(run, gti=gti_intervals(value)) for run in self._runs]
-        self._gtis, self._fit_cache = [] if value is None else [value], None
+        runs = (replace(run, gti=gti_intervals(value)) for run in self._runs)
+        self._run_set = self._run_set.with_runs(runs)
+        self._gtis = [] if value is None else [value]
 
     @property
     def meta_table(self) -> Table | None:
@@ -182,7 +191,7 @@ class BasilDataset(SpectrumDatasetOnOff):
         self._meta_tables = [] if value is None else [value]
 
     @classmethod
-    def create(cls, geom: Any, *args: Any, **kwargs: Any) -> "BasilDataset":
+    def create(cls, geom: RegionGeom, *args: object, **kwargs: object) -> "BasilDataset":
         """Create an empty dataset, such as the reference of a `~gammapy.makers.DatasetsMaker`.
 
         The arguments are those of `gammapy.datasets.SpectrumDataset.create`.
@@ -194,7 +203,9 @@ class BasilDataset(SpectrumDatasetOnOff):
         return dataset
 
     @classmethod
-    def from_map_dataset(cls, dataset: Any, *args: Any, **kwargs: Any) -> "BasilDataset":
+    def from_map_dataset(
+        cls, dataset: MapDataset, *args: object, **kwargs: object
+    ) -> "BasilDataset":
         """Convert an empty dataset. One with counts is refused, since its events are unknown."""
         if dataset.counts is not None and dataset.counts.data.any():
             _refuse(
@@ -217,19 +228,10 @@ class BasilDataset(SpectrumDatasetOnOff):
                 f"A {type(other).__name__} has no events and cannot be stacked on a BasilDataset. "
                 "Pass it through BasilMaker, or analyse the two jointly."
             )
-        stacking.check_stackable(self, other)
-        check_limit("runs", len(self._runs) + len(other._runs), "Analyse them in several parts.")
-        is_masked = self._stacked_state == self._state()
-        runs = self._runs if is_masked else self._masked_runs(self.mask_safe)
-        added = other._masked_runs(other.mask_safe)
-        seen = self._stacked_events if is_masked else stacking.identities(runs)
-        self._stacked_events = stacking.warn_of_stack(self, other, seen, added)
         parts = [dataset for dataset in (self, other) if dataset.counts_off is not None]
-        stacking.stack_maps(self, other)
-        self._set_runs(runs + added)
-        self._gtis = [gti for dataset in parts for gti in dataset._gtis]
-        self._meta_tables = [table for dataset in parts for table in dataset._meta_tables]
-        self._stacked_state = self._state()
+        stacking.stack(self, other)
+        self._gtis = [gti for dataset in parts for gti in dataset._gtis]  # noqa: SLF001
+        self._meta_tables = [t for dataset in parts for t in dataset._meta_tables]  # noqa: SLF001
         self.models = self.models  # their evaluators hold the old responses
 
     def to_masked(self, name: str | None = None, nan_to_num: bool = True) -> "BasilDataset":
@@ -250,30 +252,29 @@ class BasilDataset(SpectrumDatasetOnOff):
         # here. A fault stays in the slice, and is reported when the slice is used.
         plain = self._plain().slice_by_idx(slices)
         cropped = (run.cropped(axis_edges(plain.counts)) for run in self._runs)
-        dataset = self._from_plain(plain, list(filter(None, cropped)), name, self.stat_type)
-        dataset._alpha_seen = None if self._alpha_seen is None else self._alpha_seen[span]
-        return dataset
+        seen = self._run_set.alpha_seen
+        runs = RunSet(tuple(filter(None, cropped)), None if seen is None else seen[span])
+        return self._from_plain(plain, runs, name, self.stat_type)
 
     def resample_energy_axis(self, energy_axis: MapAxis, name: str | None = None) -> "BasilDataset":
         """Return the safe bins summed onto a coarser axis. Events keep their densities."""
         plain = self._plain()
         if self.counts_off is None:
-            plain.counts_off = like(self.counts, 0 * flat(self.counts))
+            plain.counts_off = map_like(self.counts, 0 * values_of(self.counts))
         plain = plain.resample_energy_axis(energy_axis)
         # Gammapy's alpha is undefined in a bin without Off counts.
         with np.errstate(all="ignore"):
-            total = like(
-                self.counts, np.nan_to_num(flat(self.acceptance) / alpha_of(self), posinf=0)
+            total = map_like(
+                self.counts, np.nan_to_num(values_of(self.acceptance) / alpha_of(self), posinf=0)
             )
-        summed = flat(total.resample_axis(energy_axis, weights=self.mask_safe))
-        plain.acceptance_off = like(
-            plain.counts, np.where(flat(plain.counts_off) > 0, flat(plain.acceptance_off), summed)
+        summed = values_of(total.resample_axis(energy_axis, weights=self.mask_safe))
+        plain.acceptance_off = map_like(
+            plain.counts,
+            np.where(values_of(plain.counts_off) > 0, values_of(plain.acceptance_off), summed),
         )
         if self.counts_off is None:
             plain.counts_off = None
-        cropped = (
-            run.cropped(axis_edges(plain.counts)) for run in self._masked_runs(self.mask_safe)
-        )
+        cropped = (run.cropped(axis_edges(plain.counts)) for run in stacking.safe_runs(self))
         return self._from_plain(plain, list(filter(None, cropped)), name, self.stat_type)
 
     def downsample(
@@ -285,17 +286,20 @@ class BasilDataset(SpectrumDatasetOnOff):
         return self.resample_energy_axis(self.counts.geom.axes["energy"].downsample(factor), name)
 
     def cutout(
-        self, position: Any = None, width: Any = None, mode: str = "trim", name: str | None = None
+        self,
+        position: SkyCoord | None = None,
+        width: u.Quantity | None = None,
+        mode: str = "trim",
+        name: str | None = None,
     ) -> "BasilDataset":
         """Return the whole spectrum, which has no pixels to cut.
 
         `~gammapy.makers.DatasetsMaker` asks this of its reference dataset.
         """
-        dataset = self._from_plain(deepcopy(self._plain()), list(self._runs), name, self.stat_type)
-        dataset._alpha_seen = self._alpha_seen
-        return dataset
+        runs = self._run_set.with_runs(self._runs)
+        return self._from_plain(deepcopy(self._plain()), runs, name, self.stat_type)
 
-    def info_dict(self, in_safe_data_range: bool = True) -> dict[str, Any]:
+    def info_dict(self, in_safe_data_range: bool = True) -> dict[str, object]:
         """Return Gammapy's summary. Its ``stat_sum`` is NaN if the events cannot be scored."""
         try:
             return super().info_dict(in_safe_data_range)
@@ -306,17 +310,17 @@ class BasilDataset(SpectrumDatasetOnOff):
     def _plain_with_models(self) -> SpectrumDatasetOnOff:
         plain = self._plain()
         plain.models = self.models
-        use_region_evaluators(plain)
+        use_region_evaluators(plain, self)
         return plain
 
     def npred_signal(
         self, model_names: str | list[str] | None = None, stack: bool = True
     ) -> RegionNDMap:
         """Return the expected signal counts, of the models that the likelihood counts."""
-        use_region_evaluators(self)
+        use_region_evaluators(self, self)
         return super().npred_signal(model_names, stack)
 
-    def pad(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def pad(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: a spectrum has no pixels to add."""
         _refuse("A spectrum cannot be padded", "Reduce the observation on a wider axis.")
 
@@ -324,19 +328,19 @@ class BasilDataset(SpectrumDatasetOnOff):
         """Refuse: the maps would be gone for good."""
         _refuse("Nothing in this dataset is loaded lazily", "Delete it to free its memory.")
 
-    def to_region_map_dataset(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def to_region_map_dataset(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: the Off regions hold for this On region only."""
         _refuse("The On region cannot be changed", "Reduce the observation with the other region.")
 
-    def to_spectrum_dataset(self, name: str | None = None) -> Any:
+    def to_spectrum_dataset(self, name: str | None = None) -> SpectrumDataset:
         """Return a `~gammapy.datasets.SpectrumDataset`: the counts, with a known background."""
         return self._plain().to_spectrum_dataset(name=name)
 
-    def plot_residuals(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def plot_residuals(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: a spectrum has no spatial residuals."""
         _refuse("A spectrum has no spatial residuals", "Use plot_residuals_spectral or plot_fit.")
 
-    def plot_residuals_spectral(self, *args: Any, **kwargs: Any) -> Any:
+    def plot_residuals_spectral(self, *args: object, **kwargs: object) -> Axes:
         """Plot the counts' residuals, with the arguments of the base class's method."""
         return self._plain_with_models().plot_residuals_spectral(*args, **kwargs)
 
@@ -345,7 +349,7 @@ class BasilDataset(SpectrumDatasetOnOff):
         npred_background: RegionNDMap,
         random_state: Seed = "random-seed",
         *,
-        likelihood: EventLikelihood | None = None,
+        likelihood: MarkLikelihood | None = None,
     ) -> None:
         """Replace the events and the counts with a simulation of the current models.
 
@@ -366,13 +370,13 @@ class BasilDataset(SpectrumDatasetOnOff):
                 f"Dataset {self.name} knows no observation to simulate. Pass it through "
                 "BasilMaker, with an observation from Observation.create if there are no data."
             )
-        background = flat(npred_background)
+        background = values_of(npred_background)
         if (
             background.size != self.counts.data.size
             or not 0 <= background.min() <= background.max() < np.inf
         ):
             raise ValueError("npred_background must hold one finite count ≥ 0 per energy bin.")
-        runs = follow_maps(self, self._runs, self._alpha_seen)
+        runs = self._run_set.following(MapValues.of(self), self.name)
         runs = fake_runs(self, runs, background, likelihood, generator(random_state))
         edges = axis_edges(self.counts)
         on, off = (
@@ -380,15 +384,15 @@ class BasilDataset(SpectrumDatasetOnOff):
             for key in ("on", "off")
         )
         self.counts, self.counts_off = (
-            like(self.counts, np.bincount(bins, minlength=background.size).astype(float))
+            map_like(self.counts, np.bincount(bins, minlength=background.size).astype(float))
             for bins in (on, off)
         )
-        self._set_runs(runs)
+        put_runs(self, runs)
 
     def to_hdulist(self) -> fits.HDUList:
         """Return the maps in Gammapy's GADF layout, followed by the events and likelihoods."""
         plain = self._plain(io.file_name(self.name))
-        return io.to_hdulist(plain, self.name, self._runs, self._alpha_seen, self.stat_type)
+        return io.to_hdulist(plain, self.name, self._run_set, self.stat_type)
 
     @classmethod
     def from_hdulist(
@@ -397,9 +401,7 @@ class BasilDataset(SpectrumDatasetOnOff):
         """Build from what `to_hdulist` returns."""
         _check_format(format)
         plain, runs, content = io.from_hdulist(hdulist, hdulist.filename() or "The HDU list")
-        dataset = cls._from_plain(plain, runs, name or content["name"], content["stat_type"])
-        dataset._alpha_seen = content["alpha_seen"]
-        return dataset
+        return cls._from_plain(plain, runs, name or content["name"], content["stat_type"])
 
     def write(
         self,
@@ -456,9 +458,27 @@ class BasilDataset(SpectrumDatasetOnOff):
         return {"name": self.name, "type": self.tag, "filename": f"{io.file_name(self.name)}.fits"}
 
     @classmethod
-    def from_dict(cls, data: dict[str, str], **kwargs: Any) -> "BasilDataset":
+    def from_dict(cls, data: dict[str, str], **kwargs: object) -> "BasilDataset":
         """Read an entry for `gammapy.datasets.Datasets.read`. Nothing is loaded lazily."""
         return cls.read(data["filename"], name=data["name"])
+
+
+def members(dataset: SpectrumDatasetOnOff) -> dict[str, object]:
+    """Return the arguments that give another dataset the same maps and metadata."""
+    return {key: getattr(dataset, key) for key in MEMBERS}
+
+
+@masked_events.register
+def _masked_events(dataset: BasilDataset) -> list[RunEvents]:
+    maps, result = MapValues.of(dataset), []
+    if dataset.counts_off is None or not maps.is_used.any():
+        return []
+    for run in run_set_of(dataset).checked(maps, dataset.name):
+        run = run.masked(maps.is_used[run.bins(maps.edges)])
+        assert run.geometry is not None
+        on, off = run.on.columns, run.off.columns
+        result.append(RunEvents(run.name, run.geometry, on, off, run.alpha[run.off.cell]))
+    return result
 
 
 def _refuse(reason: str, cure: str) -> NoReturn:

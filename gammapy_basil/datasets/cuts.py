@@ -1,67 +1,84 @@
 """Catching data that were cut in a variable whose template was not."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..likelihoods.shape import Shape
+from ..inference.measurement import Mark, Measurement
+from ..likelihoods.direction import POSITION
 from ..utils.columns import THETA2
 from ..utils.types import Array
-from .cells import Cells
 
 #: How many missing events are no accident.
 MISSING = 40
+#: A cut that takes less of the signal is harmless. The events alone can only show a larger one.
+HARMLESS, VISIBLE = 1e-3, 0.01
+#: Without a trusted background, its density at the end comes from so many of at least so many.
+OUTERMOST, LEAST_EVENTS = 10, 30
 
 
-def check_cuts(runs: Sequence[Cells]) -> None:
+class _Tail(NamedTuple):
+    """The bins that hold events, as seen from one end of the variable's range."""
+
+    #: The bin's edge towards that end.
+    edge: Array
+    events: Array
+    #: The signal's probability between that end and the bin: without the bin, and with it.
+    signal_beyond: Array
+    signal_within: Array
+    #: The background's, without the bin. It is 0 if its sample is too small to tell.
+    background_beyond: Array
+
+
+def check_cuts(measurement: Measurement) -> None:
     """Raise if the events stop abruptly where a template goes on.
 
     The template is then normalised over values that cannot occur, and the flux would be wrong.
     """
-    values: dict[str, dict[Shape, list[Array]]] = {}
-    for cells in runs:
-        for index, name in enumerate(cells.source.variables[1:]):
-            for marks in (cells.on, cells.off) if name != THETA2 else ():
-                parts = np.split(
-                    marks.values[index + 1], marks.cell.searchsorted(np.arange(1, len(cells.kinds)))
-                )
-                for kind, part in zip(cells.kinds, parts, strict=False):
-                    values.setdefault(name, {}).setdefault(kind.shapes[index], []).append(part)
-
-    for name, by_shape in values.items():
-        samples = {shape: np.concatenate(parts) for shape, parts in by_shape.items()}
+    for index, mark in enumerate(measurement.marks):
+        if mark.name in ("", POSITION, THETA2):  # the On region makes their cut
+            continue
+        shape_of, size = mark.signal.index[:, 0], (len(mark.signal.tables), mark.edges.size - 1)
+        events = np.zeros(size[0] * size[1])
+        for counts in (measurement.on, measurement.off):
+            keys = counts.of_entries(shape_of * size[1])
+            keys += counts.bins[index]
+            events += np.bincount(keys, counts.events, events.size)
+        scored = np.flatnonzero(mark.is_scored)
+        examples = scored[np.unique(shape_of[scored], return_index=True)[1]]
         for side in ("below", "above"):
-            tails = [_tail(shape, x, side) for shape, x in samples.items() if x.size]
-            for tail in [*tails, np.hstack(tails)] if tails else ():
-                if _is_cut(tail):
+            tails = [_tail(mark, c, events.reshape(size)[shape_of[c]], side) for c in examples]
+            for tail in [*tails, _Tail(*np.hstack(tails))]:
+                if tail.events.size and _is_cut(tail):
                     raise ValueError(
-                        f"The data have no {name} {side} {tail[0, tail[1].argmin()]:.4g}, where "
-                        "the template goes on: they seem to have passed a cut that it has not. "
-                        "State the cut with template.with_cut(low, high)."
+                        f"The data have no {mark.name} {side} "
+                        f"{tail.edge[tail.signal_beyond.argmin()]:.3g}, where the template goes "
+                        "on: they seem to have passed a cut that it has not. State the cut with "
+                        "template.with_cut(low, high)."
                     )
 
 
-def _tail(shape: Shape, x: Array, side: str) -> Array:
-    """Return x, the signal beyond its bin, that with its bin, and the background beyond."""
-    index = shape.index(x)
-    trust = shape.n_background >= 2 * x.size
-    if side == "below":
-        return np.array(
-            [x, shape.signal[0, index], shape.signal[0, index + 1], trust * shape.background[index]]
-        )
-    signal, background = 1 - shape.signal[0], 1 - shape.background
-    return np.array([x, signal[index + 1], signal[index], trust * background[index + 1]])
+def _tail(mark: Mark, cell: int, events: Array, side: str) -> _Tail:
+    """Return the tail of all events that have the same shapes as one cell."""
+    inward = slice(None, None, 1 if side == "below" else -1)
+    signal, background = (
+        shapes.tables[shapes.index[cell, 0], 0, inward] for shapes in (mark.signal, mark.background)
+    )
+    is_trusted = mark.background.sample_sizes[mark.background.index[cell, 0]] >= 2 * events.sum()
+    within, beyond = np.cumsum(signal), is_trusted * (np.cumsum(background) - background)
+    columns = np.array([mark.edges[inward][:-1], events[inward], within - signal, within, beyond])
+    return _Tail(*columns[:, events[inward] > 0])
 
 
-def _is_cut(tail: Array) -> bool:
-    _, beyond, within, background_beyond = tail
-    size, lost = beyond.size, beyond.min()
-    if size * background_beyond.min() > MISSING and lost > 1e-3:
+def _is_cut(tail: _Tail) -> bool:
+    n_events, lost = tail.events.sum(), tail.signal_beyond.min()
+    if n_events * tail.background_beyond.min() > MISSING and lost > HARMLESS:
         return True
-    if size < 30 or lost < 0.01:
+    if n_events < LEAST_EVENTS or lost < VISIBLE:
         return False
     # The outermost events give the background per unit of signal there. Background that thins
     # out of itself does so at the signal-like end, where that is below 1.
-    reach = np.partition(within, 9)[9]
-    density = np.count_nonzero(within <= reach) / max(reach - lost, 1e-12)
-    return bool(density > size and density * lost > MISSING)
+    order = np.argsort(tail.signal_within)
+    reach = tail.signal_within[order[np.cumsum(tail.events[order]).searchsorted(OUTERMOST)]]
+    density = tail.events[tail.signal_within <= reach].sum() / max(reach - lost, 1e-12)
+    return bool(density > n_events and density * lost > MISSING)

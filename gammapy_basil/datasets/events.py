@@ -1,13 +1,13 @@
 """A run's On or Off events."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import zlib
+from collections.abc import Sequence
 
 import numpy as np
 from astropy.table import Column, Table, vstack
 from gammapy.data import EventList
 
-from ..utils.columns import ENERGY, UNITS
+from ..utils.columns import ENERGY, UNITS, Columns
 from ..utils.times import to_seconds, to_time
 from ..utils.types import Array
 
@@ -20,7 +20,7 @@ class Events:
     """
 
     def __init__(
-        self, columns: Mapping[str, Any], cell: Array, time: Array, meta: dict | None = None
+        self, columns: Columns, cell: Array, time: Array, meta: dict | None = None
     ) -> None:
         self._columns = dict(columns)
         self._table: Table | None = None
@@ -64,24 +64,39 @@ class Events:
         return self._time
 
     @property
-    def columns(self) -> Mapping[str, Any]:
+    def columns(self) -> Columns:
         """The columns by name."""
         self._follow_table()
         return self._columns if self._table is None else self._table.columns
 
-    @property
-    def table(self) -> Table:
-        """The events as a table."""
+    def to_table(self) -> Table:
+        """Return the events as a table, whose values must not be changed."""
+        columns = {
+            name: Column(value, unit=UNITS.get(name), copy=False)
+            if type(value) is np.ndarray
+            else value
+            for name, value in self.columns.items()
+        }
+        if "TIME" not in columns:
+            columns["TIME"] = to_time(self.time)
+        return Table(
+            columns, meta=self.meta if self._table is None else self._table.meta, copy=False
+        )
+
+    def hand_out(self) -> Table:
+        """Return the table that from now on holds the columns, and that the user may change."""
         if self._table is None:
-            columns = {
-                name: Column(value, unit=UNITS.get(name)) if type(value) is np.ndarray else value
-                for name, value in self._columns.items()
-            }
-            if "TIME" not in columns:
-                columns["TIME"] = to_time(self.time)
-            self._table, self._columns = Table(columns, meta=self.meta, copy=False), {}
+            self._table, self._columns = self.to_table().copy(), {}
             self._energy_seen = np.array(self._table[ENERGY])
         return self._table
+
+    def checksum(self) -> int:
+        """Return a number that changes when the user changes the table."""
+        result = 0
+        for name, column in () if self._table is None else self._table.columns.items():
+            if isinstance(column, np.ndarray) and column.dtype.kind in "fiub":
+                result = zlib.crc32(np.ascontiguousarray(column), zlib.crc32(name.encode(), result))
+        return result
 
     def select(self, keep: Array, first_cell: int = 0) -> "Events":
         """Return some of the events, with cells counted from ``first_cell``."""
@@ -91,5 +106,7 @@ class Events:
 
 def to_event_list(parts: Sequence[Events]) -> EventList:
     """Join runs' events. A single run's table is shared, and not copied."""
-    tables = [part.table for part in parts if len(part)] or [(parts or [Events.empty()])[0].table]
-    return EventList(tables[0] if len(tables) == 1 else vstack(tables, metadata_conflicts="silent"))
+    filled = [part for part in parts if len(part)] or [(parts or [Events.empty()])[0]]
+    if len(filled) == 1:
+        return EventList(filled[0].hand_out())
+    return EventList(vstack([part.to_table() for part in filled], metadata_conflicts="silent"))

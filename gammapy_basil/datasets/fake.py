@@ -1,22 +1,26 @@
 """Drawing a dataset's events from its model, responses and likelihood."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.modeling.models import SkyModel
 
-from ..likelihoods.aperture import T_EDGES, T_WIDTHS, contained, widening
-from ..likelihoods.core import EventLikelihood
-from ..likelihoods.psf import POINT_SOURCE
+from ..likelihoods.aperture import T_EDGES, T_WIDTHS
+from ..likelihoods.core import MarkLikelihood, members_of
+from ..likelihoods.direction import POSITION
+from ..likelihoods.psf import POINT_SOURCE, source_of
+from ..likelihoods.source import Source
+from ..likelihoods.tables import Template
 from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
 from ..utils.limits import check_limit
 from ..utils.sky import offset_by
 from ..utils.types import Array
+from .cells import Cells, Factors, folded
+from .components import components_of
 from .events import Events
-from .fluxes import sky_models, true_flux
-from .groups import split_by
-from .marks import Kind, Marker, Templates
-from .run import Run, axis_edges
+from .maps import axis_edges
+from .run import Run
 from .temporal import rate_in_steps, temporal_factor
 
 #: The background falls like this within one energy bin.
@@ -24,15 +28,20 @@ BACKGROUND_INDEX = 2.7
 
 
 def fake_runs(
-    dataset: Any,
+    dataset: SpectrumDatasetOnOff,
     runs: list[Run],
     background: Array,
-    truth: EventLikelihood | None,
+    truth: MarkLikelihood | None,
     rng: np.random.Generator,
 ) -> list[Run]:
     """Return the runs with new events, for an expected On background per energy bin."""
     edges, true_edges = axis_edges(dataset.counts), axis_edges(dataset.exposure, "energy_true")
-    models = [(model, true_flux(model, dataset)) for model in sky_models(dataset)]
+    components = components_of(dataset)
+    places = [None, *components.neighbours]
+    models = [
+        (model, components.flux(index, dataset), places[components.places[index]])
+        for index, model in enumerate(components.models)
+    ]
     # A stack's background is shared among its runs like the counts of a power law.
     weights = [-np.diff(true_edges ** (1 - BACKGROUND_INDEX)) @ run.response for run in runs]
     if len(runs) == 1 and runs[0].alpha.size == background.size:
@@ -49,7 +58,7 @@ def fake_runs(
             raise ValueError(
                 f"alpha of run {run.name} is zero, NaN or infinite. Set its acceptances."
             )
-        signal = sum(flux @ run.response for _, flux in models)
+        signal = sum(flux @ run.response for _, flux, _ in models)
         if not np.all((signal >= 0) & (signal < np.inf)):
             raise ValueError(
                 f"The model predicts NaN or negative counts in run {run.name}. Check it."
@@ -57,9 +66,9 @@ def fake_runs(
         expected += np.sum(signal) + counts[counts > 0] @ (1 + 1 / run.alpha[counts > 0])
     check_limit("events", expected, "Check the model's amplitude and npred_background.")
 
-    templates = Templates()
+    factors = Factors()
     return [
-        _Simulator(run, truth, true_edges, templates, rng).run(models, counts)
+        _Simulator(run, truth, true_edges, factors, rng).run(models, counts)
         for run, counts in zip(runs, shared, strict=True)
     ]
 
@@ -70,28 +79,29 @@ class _Simulator:
     def __init__(
         self,
         run: Run,
-        truth: EventLikelihood | None,
+        truth: MarkLikelihood | None,
         true_edges: Array,
-        templates: Templates,
+        factors: Factors,
         rng: np.random.Generator,
     ) -> None:
         assert run.geometry is not None
         self.original, self.geometry, self.rng = run, run.geometry, rng
         truth = truth or run.likelihood
-        factors = truth._factors if truth else ()
+        columns = [getattr(member, "column", "").upper() for member in members_of(truth)]
         # Events have positions whether or not they are scored by them.
-        if run.psf is not None and not any(f.column.upper().startswith(THETA2) for f in factors):
+        if run.psf is not None and not any(name.startswith(THETA2) for name in columns):
             truth = POINT_SOURCE * truth if truth else POINT_SOURCE
-        self.marker = Marker(replace(run, likelihood=truth), true_edges, templates)
-        self.cells = np.arange(self.marker.parent.size)
-        self.kinds: list[Kind] = self.marker.kinds(self.cells)
+        true_run = replace(run, likelihood=truth)
+        self.cells = Cells(true_run, true_edges, factors.of(true_run))
+        self.every_cell = np.arange(self.cells.parent.size)
 
-    def run(self, models: list[tuple[Any, Array]], background: Array) -> Run:
-        run, marker = self.original, self.marker
-        parts = -np.diff(marker.edges ** (1 - BACKGROUND_INDEX))
-        background = (background / np.bincount(marker.parent, parts))[marker.parent] * parts
+    def run(self, models: list[tuple[SkyModel, Array, Source | None]], background: Array) -> Run:
+        """Draw the background, and each model with its flux and, if a neighbour, its place."""
+        run, cells = self.original, self.cells
+        parts = -np.diff(cells.edges ** (1 - BACKGROUND_INDEX))
+        background = (background / np.bincount(cells.parent, parts))[cells.parent] * parts
         off = np.divide(
-            background, run.alpha[marker.parent], out=0 * background, where=background > 0
+            background, run.alpha[cells.parent], out=0 * background, where=background > 0
         )
 
         drawn = [self._background(background), *(self._signal(*model) for model in models)]
@@ -103,20 +113,22 @@ class _Simulator:
         )
 
     def _background(self, expected: Array) -> tuple[Array, Array, Array]:
-        cell = np.repeat(self.cells, self.rng.poisson(expected))
+        cell = np.repeat(self.every_cell, self.rng.poisson(expected))
         return cell, self.rng.random(cell.size), self._uniform(self.original.gti, cell.size)
 
-    def _signal(self, model: Any, flux: Array) -> tuple[Array, Array, Array]:
-        run, marker, rng = self.original, self.marker, self.rng
-        signal = (flux * temporal_factor(model, run.gti))[:, None] * marker.response
-        expected = signal.sum(axis=0)[:, None] * T_WIDTHS
-        if marker.angular is not None and run.psf is not None:
-            psf = run.psf if marker.scales[0] == 1 else run.psf @ widening(marker.scales[0])
-            apertures = [kind.aperture for kind in self.kinds]
-            for aperture in filter(None, set(apertures)):
-                here = np.array([other is aperture for other in apertures])
-                inside = np.maximum(contained(run.psf, aperture), 1e-30)
-                expected[here] = (signal[:, here].T / inside) @ psf @ aperture.matrix
+    def _signal(
+        self, model: SkyModel, flux: Array, neighbour: Source | None
+    ) -> tuple[Array, Array, Array]:
+        rng, flux = self.rng, flux * temporal_factor(model, self.original.gti)
+        if neighbour is None or self.original.psf is None:
+            per_flux, marks = self.cells.expect(self.every_cell, [])
+        else:
+            per_flux, marks = self.cells.expect(self.every_cell, [neighbour])
+            flux = np.r_[np.zeros(flux.size), flux]
+        events, in_bins_of_t = per_flux * flux, T_WIDTHS
+        for mark in (mark for mark in marks if mark.name == POSITION):
+            in_bins_of_t = folded(mark, events[:, None]).signal.tables[:, 0]
+        expected = events.sum(axis=1)[:, None] * in_bins_of_t
         cumulative = np.cumsum(np.maximum(expected, 0))
         place = np.searchsorted(
             cumulative, cumulative[-1] * rng.random(rng.poisson(cumulative[-1]))
@@ -137,7 +149,7 @@ class _Simulator:
         index = np.searchsorted(cumulative, cumulative[-1] * self.rng.random(size))
         return intervals[index, 0] + width[index] * self.rng.random(size)
 
-    def _times(self, model: Any, size: int) -> Array:
+    def _times(self, model: SkyModel, size: int) -> Array:
         gti = self.original.gti
         if model.temporal_model is None or not size:
             return self._uniform(gti, size)
@@ -147,37 +159,33 @@ class _Simulator:
     def _events(self, cell: Array, t: Array, time: Array, is_signal: Array, is_on: bool) -> Events:
         order = np.argsort(time)
         cell, t, time, is_signal = cell[order], t[order], time[order], is_signal[order]
-        marker, geometry, rng = self.marker, self.geometry, self.rng
+        cells, geometry, rng = self.cells, self.geometry, self.rng
         low, high = (
-            marker.edges[cell] ** (1 - BACKGROUND_INDEX),
-            marker.edges[cell + 1] ** (1 - BACKGROUND_INDEX),
+            cells.edges[cell] ** (1 - BACKGROUND_INDEX),
+            cells.edges[cell + 1] ** (1 - BACKGROUND_INDEX),
         )
         energy = (low + (high - low) * rng.uniform(1e-6, 1 - 1e-6, cell.size)) ** (
             1 / (1 - BACKGROUND_INDEX)
         )
         columns = {ENERGY: energy, "IS_SIGNAL": is_signal}
 
-        for index, template in enumerate(marker.templates):
-            numbers: dict = {}
-            number = np.array(
-                [numbers.setdefault(kind.shapes[index], len(numbers)) for kind in self.kinds]
-            )
-            values = columns[template.column.upper()] = np.empty(cell.size)
-            for shape, here in zip(numbers, split_by(number[cell], len(numbers)), strict=True):
-                values[here] = shape.draw(is_signal[here], rng)
+        for template in (factor for factor in cells.factors if isinstance(factor, Template)):
+            shapes, shape_of = template.shapes_in(cells.setting(self.every_cell))
+            values = columns[template.name] = np.empty(cell.size)
+            for index in dict.fromkeys(shape_of.tolist()):
+                here = np.flatnonzero(shape_of[cell] == index)
+                values[here] = shapes[index].draw(is_signal[here], rng)
 
-        radii: Any = geometry.radii(energy)
-        if geometry.rad_max is None:
-            aperture = self.kinds[0].aperture or POINT_SOURCE._apertures(geometry, marker.energy)[0]
+        radii = geometry.radii(energy)
+        if geometry.rad_max is None or radii is None:
+            (aperture,), _ = source_of(cells.run.likelihood).apertures(geometry, np.ones(1))
             theta2, angle = aperture.place(t, rng)
         else:
-            theta2, angle = (
-                columns.get(THETA2_FRACTION, t) * np.square(radii),
-                rng.uniform(-180, 180, t.size),
-            )
+            theta2 = columns.get(THETA2_FRACTION, t) * radii**2
+            angle = rng.uniform(-180, 180, t.size)
         theta2 = columns.setdefault(THETA2, theta2)
-        if geometry.rad_max is not None:
-            columns[THETA2_FRACTION] = np.minimum(theta2 / np.square(radii), 1)
+        if geometry.rad_max is not None and radii is not None:
+            columns[THETA2_FRACTION] = np.minimum(theta2 / radii**2, 1)
         columns[REGION_PA] = angle
 
         regions = np.array([[*geometry.centre, 0.0]])
@@ -187,4 +195,4 @@ class _Simulator:
         phases = self.original.phases
         if phases is not None:
             columns[phases.column] = self._uniform(phases.on if is_on else phases.off, cell.size)
-        return Events(columns, marker.parent[cell], time)
+        return Events(columns, cells.parent[cell], time)

@@ -9,9 +9,8 @@ from gammapy.modeling.models import FoVBackgroundModel, PointSpatialModel, SkyMo
 from regions import CircleSkyRegion, PixCoord, PointSkyRegion
 
 from ..utils.cache import Cache
-from ..utils.times import gti_intervals
 from ..utils.types import Array
-from .temporal import temporal_factor
+from .maps import axis_edges
 
 #: A model counts if it comes this close to the On region, in deg. Gammapy's test has the same
 #: margin, but is made on pixels, and passes any model if the region is a point.
@@ -26,7 +25,7 @@ _psf_shares: Cache[Array] = Cache(1024)
 
 
 def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
-    """Return the dataset's sources that reach its On region."""
+    """Return the dataset's sources, wherever they lie."""
     models = [m for m in dataset.models or () if not isinstance(m, FoVBackgroundModel)]
     for model in models:
         if not (
@@ -36,23 +35,26 @@ def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
                 f"Model {model.name} is not folded with the exposure and the energy dispersion, so "
                 "its events have no known distribution. Use a SkyModel with the default apply_irf."
             )
-    geom, has_psf = dataset.counts.geom, dataset.psf is not None
-    return [model for model in models if reaches_region(model, geom, has_psf)]
+    return models
 
 
 def reaches_region(model: SkyModel, geom: RegionGeom, has_psf: bool) -> bool:
-    """Return whether a model counts. Only its position and size, and the region, decide."""
+    """Return whether a model lies in the On region. Only the geometry decides."""
+    is_folded = has_psf and not isinstance(model.spatial_model, PointSpatialModel)
+    return distance_outside(model, geom) <= MARGIN + is_folded * PSF_REACH
+
+
+def distance_outside(model: SkyModel, geom: RegionGeom) -> float:
+    """Return how far a model's edge lies outside the On region, in deg; at most 0 if it does not."""
     spatial = model.spatial_model
     if spatial is None or spatial.evaluation_radius is None or geom.region is None:
-        return True
-    reach = spatial.evaluation_radius.to_value("deg") + MARGIN
-    if has_psf and not isinstance(spatial, PointSpatialModel):
-        reach += PSF_REACH
+        return 0.0
     place = (spatial.frame, *map(float, spatial.position_lonlat))
-    return reach >= _distances.get(place, lambda: _distance(spatial.position, geom), geom)
+    of_centre = _distances.get(place, lambda: position_outside(spatial.position, geom), geom)
+    return of_centre - spatial.evaluation_radius.to_value("deg")
 
 
-def _distance(position: SkyCoord, geom: RegionGeom) -> float:
+def position_outside(position: SkyCoord, geom: RegionGeom) -> float:
     """Return how far a position lies outside a region, in deg."""
     region = geom.region
     if isinstance(region, CircleSkyRegion):
@@ -66,15 +68,18 @@ def _distance(position: SkyCoord, geom: RegionGeom) -> float:
     return float(inside.separation(position).deg.min(initial=np.inf))
 
 
-def true_flux(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
-    """Return the flux per true-energy bin in cm⁻² s⁻¹, without the temporal model.
-
-    If the dataset has a ``psf``, it is the part that falls into the On region, as in Gammapy.
-    """
+def whole_flux(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
+    """Return the flux per true-energy bin in cm⁻² s⁻¹, without the temporal model."""
     edges = dataset.exposure.geom.axes["energy_true"].edges
     flux = model.spectral_model.integral(edges[:-1], edges[1:]).to_value("cm-2 s-1")
+    return np.asarray(flux, dtype=float)
+
+
+def true_flux(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
+    """Return the `whole_flux` or, if the dataset has a ``psf``, its part in the On region."""
+    flux = whole_flux(model, dataset)
     if dataset.psf is None or model.spatial_model is None:
-        return np.asarray(flux, dtype=float)
+        return flux
     if dataset.psf.energy_name != "energy_true":
         raise ValueError(
             f"The psf of dataset {dataset.name} is in reconstructed energy. Give it in true "
@@ -84,7 +89,7 @@ def true_flux(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
     key = (
         model.spatial_model.parameters.value.tobytes(),
         dataset.psf.psf_map.data.tobytes(),
-        edges.value.tobytes(),
+        axis_edges(dataset.exposure, "energy_true").tobytes(),
         model.apply_irf["psf"],
     )
     share = _psf_shares.get(
@@ -98,35 +103,3 @@ def _psf_share(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
     evaluator.update(dataset.exposure, dataset.psf, None, dataset.counts.geom, None)
     share = evaluator.psf_containment
     return np.ravel(np.asarray(evaluator.compute_flux_spatial() if share is None else share))
-
-
-class RegionEvaluator(MapEvaluator):
-    """Gammapy's evaluator, made to agree with our likelihood on what counts and when.
-
-    ``npred`` and the plots of a `BasilDataset` then show the model that was fitted.
-    """
-
-    def __init__(self, model: SkyModel, dataset: SpectrumDatasetOnOff) -> None:
-        # In its "global" mode, Gammapy leaves `contributes` alone.
-        super().__init__(model, evaluation_mode="global")
-        self.follow(dataset)
-
-    def follow(self, dataset: SpectrumDatasetOnOff) -> None:
-        """Take the dataset's good time, and the model's place, as they are now."""
-        self.gti = dataset.gti
-        if isinstance(self.model, SkyModel) and dataset.counts is not None:
-            has_psf = dataset.psf is not None
-            self.contributes = reaches_region(self.model, dataset.counts.geom, has_psf)
-
-    def compute_temporal_norm(self) -> float:
-        """Return the temporal model's mean over the good time."""
-        return temporal_factor(self.model, gti_intervals(self.gti))
-
-
-def use_region_evaluators(dataset: SpectrumDatasetOnOff) -> None:
-    """Give a dataset a `RegionEvaluator` for each model, and bring them up to date."""
-    for name, evaluator in dataset.evaluators.items():
-        if isinstance(evaluator, RegionEvaluator):
-            evaluator.follow(dataset)
-        else:
-            dataset.evaluators[name] = RegionEvaluator(evaluator.model, dataset)

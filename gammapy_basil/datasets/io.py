@@ -1,6 +1,5 @@
 """The dataset file: Gammapy's GADF maps, with the runs in further extensions."""
 
-from typing import Any
 from urllib.parse import quote
 
 import astropy.units as u
@@ -19,15 +18,18 @@ from gammapy.modeling.models import (
 from gammapy.utils.regions import compound_region_to_regions, regions_to_compound_region
 from regions import Regions
 
-from ..likelihoods.core import EventLikelihood, ProductLikelihood
+from ..likelihoods.core import MarkLikelihood, ProductLikelihood, factors_of
+from ..likelihoods.direction import Direction
+from ..likelihoods.factor import Factor
 from ..likelihoods.geometry import Geometry
-from ..likelihoods.psf import PSFLikelihood
-from ..likelihoods.template import TemplateLikelihood, as_template
-from ..utils.files import pack, unpack
-from ..utils.types import Array
+from ..likelihoods.psf import PSFLikelihood, direction_of
+from ..likelihoods.tables import Template
+from ..likelihoods.template import showing
+from ..utils.files import Content, pack, unpack
 from .events import Events
+from .maps import map_like
 from .run import Phases, Run
-from .stacking import like
+from .run_set import RunSet
 
 
 def file_name(name: str) -> str:
@@ -38,36 +40,33 @@ def file_name(name: str) -> str:
 def to_hdulist(
     plain: SpectrumDatasetOnOff,
     name: str,
-    runs: list[Run],
-    alpha_seen: Array | None,
+    run_set: RunSet,
     stat_type: str,
 ) -> fits.HDUList:
     """Serialise a dataset, given as a plain copy that may be changed, and its runs."""
     livetime = plain.exposure.meta.get("livetime") if plain.exposure else None
     if plain.counts_off is None:  # Gammapy cannot write that
-        plain.counts_off, has_off = like(plain.counts, 0 * plain.counts.data), False
+        plain.counts_off, has_off = map_like(plain.counts, 0 * plain.counts.data), False
     else:
         has_off = True
     # The Off regions are stored with the runs. Gammapy is slow to write them, and never uses them.
     for key in ("counts_off", "acceptance_off"):
         if getattr(plain, key) is not None:
             setattr(
-                plain, key, like(plain.counts, getattr(plain, key).data, getattr(plain, key).unit)
+                plain,
+                key,
+                map_like(plain.counts, getattr(plain, key).data, getattr(plain, key).unit),
             )
     hdulist = plain.to_hdulist()
-    likelihoods: dict[Any, int] = {}
-    stored: list[Any] = []
+    likelihoods: dict[tuple, int] = {}
+    stored: list[list[Content]] = []
 
     def place(run: Run) -> int:
         key = (id(run.likelihood), run.edges[0], run.edges[-1])
         if key not in likelihoods:
             likelihoods[key] = len(stored)
-            stored.append(
-                [
-                    _factor_content(f, run)
-                    for f in (run.likelihood._factors if run.likelihood else ())
-                ]
-            )
+            factors = factors_of(run.likelihood, run.edges[0], run.edges[-1])
+            stored.append([_factor_content(factor) for factor in factors])
         return likelihoods[key]
 
     content = {
@@ -75,8 +74,8 @@ def to_hdulist(
         "stat_type": stat_type,
         "has_off": has_off,
         "livetime": None if livetime is None else livetime.to_value("s"),
-        "alpha_seen": alpha_seen,
-        "runs": [{**_run_content(run), "likelihood": place(run)} for run in runs],
+        "alpha_seen": run_set.alpha_seen,
+        "runs": [{**_run_content(run), "likelihood": place(run)} for run in run_set.runs],
         "likelihoods": stored,
     }
     return pack(hdulist, "dataset", content)
@@ -84,14 +83,14 @@ def to_hdulist(
 
 def from_hdulist(
     hdulist: fits.HDUList, source: object
-) -> tuple[SpectrumDatasetOnOff, list[Run], dict[str, Any]]:
+) -> tuple[SpectrumDatasetOnOff, RunSet, Content]:
     """Return the plain dataset, the runs and the remaining content."""
     cure = "If it holds counts alone, read it with SpectrumDatasetOnOff.read."
     content = unpack(hdulist, "dataset", source, cure)
     plain = SpectrumDatasetOnOff.from_hdulist(hdulist, format="gadf")
     for key in ("mask_safe", "mask_fit"):
         if getattr(plain, key) is not None:
-            setattr(plain, key, like(plain.counts, getattr(plain, key).data.astype(bool)))
+            setattr(plain, key, map_like(plain.counts, getattr(plain, key).data.astype(bool)))
     if plain.exposure is not None:
         plain.exposure.meta = (
             {} if content["livetime"] is None else {"livetime": content["livetime"] * u.s}
@@ -99,10 +98,11 @@ def from_hdulist(
     if not content["has_off"]:
         plain.counts_off = None
     likelihoods = [_likelihood(factors) for factors in content["likelihoods"]]
-    return plain, [_run(run, likelihoods[run["likelihood"]]) for run in content["runs"]], content
+    runs = tuple(_run(run, likelihoods[run["likelihood"]]) for run in content["runs"])
+    return plain, RunSet(runs, content["alpha_seen"]), content
 
 
-def _run_content(run: Run) -> dict[str, Any]:
+def _run_content(run: Run) -> Content:
     assert run.geometry is not None
     region = run.geometry.region
     if region is not None:
@@ -123,10 +123,12 @@ def _run_content(run: Run) -> dict[str, Any]:
         "off": _events_content(run.off),
         "geometry": run.geometry._replace(region=region)._asdict(),
         "phases": run.phases and run.phases._asdict(),
+        "alpha_error": run.alpha_error,
+        "containment": run.containment,
     }
 
 
-def _run(content: dict[str, Any], likelihood: EventLikelihood | None) -> Run:
+def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
     stored = content["geometry"]
     region = stored["region"] and regions_to_compound_region(
         Regions.parse(stored["region"], format="ds9")
@@ -141,12 +143,16 @@ def _run(content: dict[str, Any], likelihood: EventLikelihood | None) -> Run:
         ),
         likelihood=likelihood,
         phases=content["phases"] and Phases(**content["phases"]),
+        # Version 1 has neither.
+        alpha_error=content.get("alpha_error", 0.0),
+        containment=content.get("containment"),
     )
 
 
-def _events_content(events: Events) -> dict[str, Any]:
-    columns, scales, names = {}, {}, list(events.table.colnames)
-    for name, column in events.table.columns.items():
+def _events_content(events: Events) -> Content:
+    given = events.to_table()
+    columns, scales, names = {}, {}, list(given.colnames)
+    for name, column in given.columns.items():
         if isinstance(column, Time):
             scales[name], column = column.scale, np.stack([column.jd1, column.jd2], axis=-1)
         elif np.asarray(column).dtype.kind == "O":
@@ -170,7 +176,7 @@ def _events_content(events: Events) -> dict[str, Any]:
     }
 
 
-def _events(content: dict[str, Any]) -> Events:
+def _events(content: Content) -> Events:
     table = Table.read(content["table"], mask_invalid=False)
     columns = dict(zip(content["names"], table.columns.values(), strict=True))
     for name, scale in content["time_scales"].items():
@@ -181,16 +187,17 @@ def _events(content: dict[str, Any]) -> Events:
     return Events(columns, content["cell"], content["time"], content["meta"])
 
 
-def _factor_content(factor: EventLikelihood, run: Run) -> dict[str, Any]:
-    if not isinstance(factor, PSFLikelihood):
-        return {"type": "template", **as_template(factor, run.edges[0], run.edges[-1])._content()}
-    content: dict[str, Any] = {
+def _factor_content(factor: Factor) -> Content:
+    if isinstance(factor, Template):
+        return {"type": "template", **factor.content()}
+    assert isinstance(factor, Direction)
+    content: Content = {
         "type": "psf",
-        "scale": factor._scale,
-        "scale_error": factor._scale_error,
+        "scale": factor.scale,
+        "scale_error": factor.scale_error,
         "model": None,
     }
-    model = factor.spatial_model
+    model = factor.source.model
     if isinstance(model, TemplateSpatialModel):
         image = model.map.sum_over_axes(keepdims=False)
         content["model"] = {
@@ -205,7 +212,9 @@ def _factor_content(factor: EventLikelihood, run: Run) -> dict[str, Any]:
     elif model is not None:
         content["model"] = model.to_dict()
     try:
-        same = _factor(content)._digest == factor._digest or isinstance(model, TemplateSpatialModel)
+        read = direction_of(_member(content))
+        same = read is not None and read.digest == factor.digest
+        same |= isinstance(model, TemplateSpatialModel)
     except (KeyError, TypeError, ValueError, AttributeError):
         same = False
     if not same:
@@ -216,9 +225,9 @@ def _factor_content(factor: EventLikelihood, run: Run) -> dict[str, Any]:
     return content
 
 
-def _factor(content: dict[str, Any]) -> Any:
+def _member(content: Content) -> MarkLikelihood:
     if content["type"] == "template":
-        return TemplateLikelihood._from_content(content)
+        return showing(Template.from_content(content))
     stored, model = content["model"], None
     if stored and "image" in stored:
         geom = WcsGeom(WCS(stored["header"]), npix=stored["image"].shape[::-1])
@@ -234,6 +243,6 @@ def _factor(content: dict[str, Any]) -> Any:
     return PSFLikelihood(model, scale=content["scale"], scale_error=content["scale_error"])
 
 
-def _likelihood(factors: list[dict[str, Any]]) -> EventLikelihood | None:
-    members = [_factor(content) for content in factors]
+def _likelihood(factors: list[Content]) -> MarkLikelihood | None:
+    members = [_member(content) for content in factors]
     return ProductLikelihood(*members) if len(members) > 1 else next(iter(members), None)

@@ -1,27 +1,58 @@
 """Adding up datasets' maps as Gammapy does, but at a cost that does not grow with the stack."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import EDispKernelMap, PSFMap
-from gammapy.maps import Map, RegionNDMap
+from gammapy.maps import Map
 
+from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
 from ..utils.types import Array
-from .run import Run, alpha_of, axis_edges, dispersion_of, exposure_of, flat, mask_of
+from .maps import (
+    MapValues,
+    alpha_of,
+    axis_edges,
+    dispersion_of,
+    exposure_of,
+    map_like,
+    mask_of,
+    values_of,
+)
+from .run import Run
+from .run_set import Identity, RunSet, put_runs, run_set_of
 
 CM2_S = "cm2 s"
 
 
-def like(map_: Any, values: Array, unit: Any = "", meta: dict | None = None) -> RegionNDMap:
-    """Return a new map on the geometry of another."""
-    return RegionNDMap(map_.geom, values.reshape(map_.geom.data_shape), unit=unit, meta=meta)
+def stack(dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff) -> None:
+    """Add another dataset's maps and runs in place, each within its own safe mask."""
+    _check_stackable(dataset, other)
+    own = run_set_of(dataset)
+    check_limit("runs", len(own.runs) + len(run_set_of(other).runs), "Analyse them in parts.")
+    runs, seen = list(own.runs), own.identities
+    if not MapValues.of(dataset).equals(own.stacked_maps):
+        runs = safe_runs(dataset)
+        seen = _identities(runs)
+    added = safe_runs(other)
+    seen = _warn_of_stack(dataset, other, seen, added)
+    _stack_maps(dataset, other)
+    maps = MapValues.of(dataset)
+    put_runs(dataset, RunSet((*runs, *added), maps.alpha, maps, seen))
 
 
-def check_stackable(dataset: Any, other: Any) -> None:
+def safe_runs(dataset: SpectrumDatasetOnOff) -> list[Run]:
+    """Return a dataset's runs with nothing outside its safe mask."""
+    if dataset.counts_off is None or not mask_of(dataset, dataset.mask_safe).any():
+        return []
+    maps = MapValues.of(dataset)
+    runs = run_set_of(dataset).checked(maps, dataset.name)
+    return [run.masked(maps.is_safe[run.bins(maps.edges)]) for run in runs]
+
+
+def _check_stackable(dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff) -> None:
     """Raise unless both have the same energy axes."""
     for name, axis in (("counts", "energy"), ("exposure", "energy_true")):
         if getattr(dataset, name) is None or getattr(other, name) is None:
@@ -36,21 +67,28 @@ def check_stackable(dataset: Any, other: Any) -> None:
             )
 
 
-def identities(runs: Sequence[Run]) -> set[tuple]:
+def _identities(runs: Sequence[Run]) -> frozenset[Identity]:
     """Return what tells runs with events apart."""
-    return {(run.name, run.on.time.min(), run.on.time.max()) for run in runs if len(run.on)}
+    return frozenset(
+        (run.name, run.on.time.min(), run.on.time.max()) for run in runs if len(run.on)
+    )
 
 
-def warn_of_stack(dataset: Any, other: Any, seen: set[tuple], added: Sequence[Run]) -> set[tuple]:
-    """Warn of what a stack would hide, and return the `identities` of all its runs."""
+def _warn_of_stack(
+    dataset: SpectrumDatasetOnOff,
+    other: SpectrumDatasetOnOff,
+    seen: frozenset[Identity],
+    added: Sequence[Run],
+) -> frozenset[Identity]:
+    """Warn of what a stack would hide, and return the identities of all its runs."""
     for part in (dataset, other):
         if part.counts_off is None:
             warn(f"Dataset {part.name} has no Off region and is left out of the stack.")
-    new = identities(added)
+    new = _identities(added)
     if new & seen:
         warn(f"The events of dataset {other.name} are in the stack already, and will count twice.")
     if (
-        dataset._runs
+        run_set_of(dataset).runs
         and added
         and (mask_of(dataset, dataset.mask_fit) != mask_of(other, other.mask_fit)).any()
     ):
@@ -61,14 +99,18 @@ def warn_of_stack(dataset: Any, other: Any, seen: set[tuple], added: Sequence[Ru
     return seen | new
 
 
-def _safe_sums(dataset: Any) -> tuple[Array, Array, Array, Array]:
+def _safe_sums(dataset: SpectrumDatasetOnOff) -> tuple[Array, Array, Array, Array]:
     """Return the safe mask and, within it, the sums per bin, the exposure and the response."""
     mask = mask_of(dataset, dataset.mask_safe) & (dataset.counts_off is not None)
     exposure = exposure_of(dataset) * mask.any()
     response = np.where(mask, exposure[:, None] * dispersion_of(dataset), 0)
     if not mask.any():
         return mask, np.zeros((5, mask.size)), np.zeros(exposure.size), response
-    off, acceptance, alpha = flat(dataset.counts_off), flat(dataset.acceptance), alpha_of(dataset)
+    off, acceptance, alpha = (
+        values_of(dataset.counts_off),
+        values_of(dataset.acceptance),
+        alpha_of(dataset),
+    )
     if not ((alpha > 0) & (alpha < np.inf))[mask].all():
         raise ValueError(
             f"alpha is zero, NaN or infinite in a safe bin of dataset {dataset.name}. Mask that "
@@ -81,12 +123,12 @@ def _safe_sums(dataset: Any) -> tuple[Array, Array, Array, Array]:
         )
     with np.errstate(all="ignore"):
         sums = np.where(
-            mask, [flat(dataset.counts), off, alpha * off, acceptance, acceptance / alpha], 0
+            mask, [values_of(dataset.counts), off, alpha * off, acceptance, acceptance / alpha], 0
         )
     return mask, sums, exposure, response
 
 
-def stack_maps(dataset: Any, other: Any) -> None:
+def _stack_maps(dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff) -> None:
     """Replace the dataset's maps with the sums of both, each within its own safe mask."""
     mine, theirs = _safe_sums(dataset), _safe_sums(other)
     mask, sums, exposure, response = (a + b for a, b in zip(mine, theirs, strict=True))
@@ -107,23 +149,23 @@ def stack_maps(dataset: Any, other: Any) -> None:
 
     counts, unit = dataset.counts, dataset.exposure.unit
     exposure = exposure / unit.to(CM2_S)
-    dataset.counts, dataset.counts_off = like(counts, on), like(counts, off)
+    dataset.counts, dataset.counts_off = map_like(counts, on), map_like(counts, off)
     dataset.acceptance, dataset.acceptance_off = (
-        like(counts, acceptance),
-        like(counts, acceptance_off),
+        map_like(counts, acceptance),
+        map_like(counts, acceptance_off),
     )
-    dataset.mask_safe = like(counts, mask)
-    dataset.exposure = like(dataset.exposure, exposure, unit, meta)
+    dataset.mask_safe = map_like(counts, mask)
+    dataset.exposure = map_like(dataset.exposure, exposure, unit, meta)
     edisp = dataset.edisp
     if not isinstance(edisp, EDispKernelMap) or edisp.exposure_map is None:
         axes = [counts.geom.axes["energy"], dataset.exposure.geom.axes["energy_true"]]
         edisp = EDispKernelMap.from_geom(counts.geom.to_image().to_cube(axes))
     dataset.edisp = EDispKernelMap(
-        like(edisp.edisp_map, dispersion), like(edisp.exposure_map, exposure, unit)
+        map_like(edisp.edisp_map, dispersion), map_like(edisp.exposure_map, exposure, unit)
     )
     if other.mask_fit is not None:
         own = False if dataset.mask_fit is None else mask_of(dataset, dataset.mask_fit)
-        dataset.mask_fit = like(counts, own | mask_of(other, other.mask_fit))
+        dataset.mask_fit = map_like(counts, own | mask_of(other, other.mask_fit))
 
 
 def _mean_psf(parts: Sequence[tuple[SpectrumDatasetOnOff, Array]]) -> PSFMap | None:

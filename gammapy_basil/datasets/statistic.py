@@ -1,126 +1,156 @@
 """The BASiL likelihood as a Gammapy fit statistic."""
 
-from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
+from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
-from scipy.special import logsumexp
 
-from ..stats.marginal import MarginalLikelihood
-from ..utils.limits import check_limit
+from ..inference.spectrum import SpectrumLikelihood
+from ..utils.messages import warn
 from ..utils.types import Array
-from .advice import JointCosts, warn_of_counts_only, warn_of_joint_fit, warn_of_spatial_model
-from .cells import cells_of, check_dataset
-from .cuts import check_cuts
-from .fluxes import sky_models, true_flux
-from .groups import Part
-from .marks import Templates
-from .run import axis_edges
-from .scoring import Scores
+from .advice import warn_of_counts_only, warn_of_neighbours, warn_of_spatial_model
+from .cells import Factors
+from .components import Components, components_of
+from .maps import MapValues, check_dataset
+from .measure import Request, in_merging_order, join, measure_runs
+from .run_set import HoldsRuns, run_set_of
 from .temporal import check_good_time, temporal_factor, warn_of_wrong_integral
 
-#: Sparse energy bins are merged only while their centres are within this factor.
-WIDEST = 1.5
-#: The groups are chosen for this spectrum, so that they stay put as parameters change.
-REFERENCE_INDEX = 2.5
+#: Groups and bins are chosen for this power law, so that they stay put as parameters change.
+REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
+#: A minimiser backs away from this value, which it gets where the model overflows or is undefined.
+HOPELESS = 1e30
+#: So many datasets in a joint fit are warned of, if they are biased together by half an error.
+MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
+
+#: Every dataset in memory. Gammapy hands a statistic one dataset at a time, so this is the only way
+#: to find those that are fitted jointly. Evaluating a statistic reads it, and never changes it.
+DATASETS: WeakValueDictionary[int, SpectrumDatasetOnOff] = WeakValueDictionary()
 
 
 class ForwardModel:
-    """A dataset's likelihood as a function of the flux in each true-energy bin.
+    """A dataset's likelihood, for any fluxes of its scored source and its neighbours."""
 
-    The expected signal and each event's signal density are linear in that flux, so the PSF is
-    folded with the current spectrum at the cost of one matrix product.
-    """
-
-    def __init__(self, dataset: Any) -> None:
-        check_dataset(dataset)
-        self.size = dataset.counts.data.size
-        self.reference = -np.diff(
-            axis_edges(dataset.exposure, "energy_true") ** (1 - REFERENCE_INDEX)
-        )
-        self.reference *= 1e-11
-        fluxes = self.reference, np.zeros(self.reference.size)
-        runs = list(cells_of(dataset, 0, None, lambda run: fluxes, Templates()))
-        check_cuts(runs)
-        check_good_time([dataset._runs[cells.source.run] for cells in runs])
-        scores = Scores.of([Part(cells, cells.bin) for cells in runs], resolved=True, widest=WIDEST)
-        self.strata = scores.strata
-        variants, self.log_chances = scores.variants()
-        check_limit(
-            "On events × true-energy bins × shape variants in a fit",
-            sum(stratum.weight.size for stratum in self.strata)
-            * self.reference.size
-            * len(variants),
-            "Use a coarser true-energy axis, or fewer uncertain shapes.",
-        )
-        self.rates = [[stratum.rates(variant) for stratum in self.strata] for variant in variants]
+    def __init__(
+        self, dataset: SpectrumDatasetOnOff, maps: MapValues, components: Components, key: tuple
+    ) -> None:
+        self.maps, self.key = maps, key
+        #: The models that were last checked against the runs.
+        self.models: list[SkyModel] = []
+        self.likelihood: SpectrumLikelihood | None = None
+        spectrum = -np.diff(maps.true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
+        self._reference = np.tile(spectrum, (1 + len(components.neighbours), 1))
+        request = Request(0, None, components.neighbours, lambda run: self._reference[None], True)
+        runs = in_merging_order(list(measure_runs(dataset, maps, request, Factors())))
+        self.good_times = [each.run.gti for each in runs]
+        if not runs:
+            return
+        check_good_time([each.run for each in runs])
+        warn_of_counts_only(runs)
+        is_scored_source = np.arange(self._reference.size) < spectrum.size
+        measurement = join(runs, [each.bin for each in runs], is_scored_source * 1.0)
+        self.likelihood = SpectrumLikelihood(measurement)
 
         #: Shares each stratum's statistic evenly among its energy bins.
-        self.to_bins = np.zeros((len(self.strata), self.size))
-        for row, stratum in zip(self.to_bins, self.strata, strict=True):
-            bins = np.unique(stratum.mixture.pool.bin[stratum.mixture.cells])
+        self._to_bins = np.zeros((len(self.likelihood.cells_of_strata), maps.n_on.size))
+        for row, cells in zip(self._to_bins, self.likelihood.cells_of_strata, strict=True):
+            bins = np.unique(measurement.slot[cells])
             row[bins] = 1 / bins.size
 
-        warn_of_counts_only(runs)
-        for model in sky_models(dataset):
+    def __call__(self, flux: Array) -> Array:
+        """Return -2 log m per energy bin, for fluxes in cm⁻² s⁻¹ as (place, true energy)."""
+        strengths = (flux / self._reference).ravel()
+        if not np.abs(strengths).max() < HOPELESS:
+            return np.full(self.maps.n_on.size, HOPELESS)
+        if self.likelihood is None:
+            return np.zeros(self.maps.n_on.size)
+        return -2 * self.likelihood(strengths) @ self._to_bins
+
+
+def _last_forward_model(dataset: SpectrumDatasetOnOff) -> ForwardModel | None:
+    kept = run_set_of(dataset).derived.get("forward model")
+    return kept if isinstance(kept, ForwardModel) else None
+
+
+def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> ForwardModel:
+    """Return the last forward model, or a new one if what it was made of has changed."""
+    run_set, forward = run_set_of(dataset), _last_forward_model(dataset)
+    maps = MapValues.of(dataset)
+    checksums = [events.checksum() for run in run_set.runs for events in (run.on, run.off)]
+    key = (checksums, [neighbour.digest for neighbour in components.neighbours])
+    if forward is None or forward.key != key or not maps.equals(forward.maps):
+        check_dataset(dataset)
+        forward = run_set.derived["forward model"] = ForwardModel(dataset, maps, components, key)
+    if forward.models != components.models:
+        forward.models = components.models
+        for model in components.scored():
             warn_of_spatial_model(model, [dataset])
-            warn_of_wrong_integral(model, [cells.source.gti for cells in runs])
-        self.costs = JointCosts(
-            sum(stratum.alpha / (1 + stratum.alpha) for stratum in self.strata) / 2,
-            sum(pool.unmeasured_slope() for pool in scores.pools),
-            sum(stratum.weight.sum() for stratum in self.strata),
+        for model in components.models:
+            warn_of_wrong_integral(model, forward.good_times)
+            _warn_of_joint_fit(model, forward)
+        warn_of_neighbours([dataset], [components])
+    return forward
+
+
+def _warn_of_joint_fit(model: SkyModel, newest: ForwardModel) -> None:
+    """Warn when one more dataset makes those that share a model too biased together."""
+
+    def is_biased(members: list[ForwardModel]) -> bool:
+        fitted = [member.likelihood for member in members if member.likelihood is not None]
+        lost, faked = sum(f.lost_signal for f in fitted), sum(f.faked_signal for f in fitted)
+        error = sum(each.n_on for each in fitted) ** 0.5
+        return len(fitted) >= MANY_DATASETS and max(lost, faked) > NOTABLE_BIAS * error
+
+    evaluated = filter(None, map(_last_forward_model, list(DATASETS.values())))
+    others = [each for each in evaluated if each is not newest and model in each.models]
+    if is_biased([*others, newest]) and not is_biased(others):
+        warn(
+            f"Many separate datasets share model {model.name}. Each has its own unknown "
+            "backgrounds and slope, which in a joint fit biases the flux either way. Fit "
+            "datasets.stack_reduce() instead: it keeps each run's events and responses."
         )
 
-    def __call__(self, flux: Array) -> Array:
-        """Return -2 log m in each energy bin."""
-        if not self.strata:
-            return np.zeros(self.size)
-        relative = flux / self.reference
-        groups = [
-            stratum.group_from(float(relative @ nu), relative @ rate, stratum.weight)
-            for rates in self.rates
-            for stratum, (nu, rate) in zip(self.strata, rates, strict=True)
-        ]
-        log_m = MarginalLikelihood(groups).by_group().reshape(len(self.rates), -1)
-        if len(self.rates) == 1:
-            return -2 * log_m[0] @ self.to_bins
-        # The variants are shared by all bins, which split what is gained over the nominal one.
-        gain = logsumexp(log_m.sum(axis=1) + self.log_chances) - log_m[0].sum()
-        return -2 * (log_m[0] + gain / len(self.strata)) @ self.to_bins
+
+def _temporal_factor(model: SkyModel, dataset: SpectrumDatasetOnOff) -> float:
+    if model.temporal_model is None:
+        return 1.0
+    factor, *others = (temporal_factor(model, run.gti) for run in run_set_of(dataset).runs)
+    if not np.allclose(others, factor, rtol=1e-9, atol=0):
+        raise ValueError(
+            f"Model {model.name} varies in time, and dataset {dataset.name} is a stack. Fit its "
+            "runs jointly instead."
+        )
+    return factor
 
 
 class BasilFitStatistic(FitStatistic):
     """Minus twice the log of the marginal likelihood, which is 0 without any signal."""
 
     @classmethod
-    def stat_array_dataset(cls, dataset: Any) -> Array:
+    def stat_array_dataset(cls, dataset: SpectrumDatasetOnOff) -> Array:
         """Return the statistic per energy bin. Merged bins share theirs evenly."""
-        if not hasattr(dataset, "_forward_model"):
+        if not isinstance(dataset, HoldsRuns):
             raise TypeError(
                 f"The 'basil' statistic needs events, and dataset {dataset.name} has none. Pass it "
                 "through BasilMaker."
             )
-        if dataset.counts_off is None or not (dataset._runs or dataset.counts.data.any()):
-            return np.zeros(dataset.data_shape)
-        forward = dataset._forward_model()
-        flux = np.zeros(forward.reference.size)
-        for model in sky_models(dataset):
-            warn_of_joint_fit(model, dataset.name, forward.costs)
-            factor = 1.0
-            if model.temporal_model is not None:
-                factor, *others = (temporal_factor(model, run.gti) for run in dataset._runs)
-                if not np.allclose(others, factor, rtol=1e-9, atol=0):
-                    raise ValueError(
-                        f"Model {model.name} varies in time, and dataset {dataset.name} is a "
-                        "stack. Fit its runs jointly instead."
-                    )
-            flux += factor * true_flux(model, dataset)
-        # A minimiser backs away from parameters at which the model overflows or is undefined.
-        if not np.abs(flux / forward.reference).max() < 1e30:
-            return np.full(dataset.data_shape, 1e30)
-        return forward(flux).reshape(dataset.data_shape)
+        return _statistic(dataset)
 
     @classmethod
-    def stat_sum_dataset(cls, dataset: Any) -> float:
+    def stat_sum_dataset(cls, dataset: SpectrumDatasetOnOff) -> float:
         """Return the sum over the bins, in which the masks are already applied."""
         return float(cls.stat_array_dataset(dataset).sum())
+
+
+def _statistic(dataset: SpectrumDatasetOnOff) -> Array:
+    if dataset.counts_off is None or not (run_set_of(dataset).runs or dataset.counts.data.any()):
+        return np.zeros(dataset.data_shape)
+    components = components_of(dataset)
+    forward = _forward_model(dataset, components)
+    flux = np.zeros((1 + len(components.neighbours), forward.maps.true_edges.size - 1))
+    for index, model in enumerate(components.models):
+        in_time = _temporal_factor(model, dataset)
+        flux[components.places[index]] += in_time * components.flux(index, dataset)
+    return forward(flux).reshape(dataset.data_shape)

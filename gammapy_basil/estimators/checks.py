@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..datasets.marks import POSITION
+from ..likelihoods.direction import POSITION
 from ..stats.goodness import Deviance, Histograms, background_deviance, signal_deviance
 from ..utils.messages import listed, warn
-from .point import FEW_OFF, Result
+from .estimate import FEW_OFF, USUAL_ALPHA_ERROR, Result
 
 #: A right likelihood is warned of about this often, per variable and test.
 FALSE_ALARM = 1e-4
@@ -24,7 +24,25 @@ def _worst(
 
 
 def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
-    """Warn of shapes that disagree with the events, and of too few Off events."""
+    """Warn once of each thing that casts doubt on some points, which have these labels."""
+    _warn_of_alpha(results, labels)
+    _warn_of_few_off(results, labels)
+    _warn_of_shapes(results)
+
+
+def _warn_of_alpha(results: Sequence[Result], labels: Sequence[str]) -> None:
+    shifts = [result.shift_by_alpha for result in results]
+    moved = [label for shift, label in zip(shifts, labels, strict=True) if shift > 1]
+    if moved:
+        warn(
+            f"alpha is taken as exact, but an error of {USUAL_ALPHA_ERROR:.0%} in it would move "
+            f"the flux at {listed(moved, 6)} by up to {max(shifts):.1f} times its statistical "
+            "error. State how well alpha is known, with alpha_error in BasilMaker or on the "
+            "dataset."
+        )
+
+
+def _warn_of_few_off(results: Sequence[Result], labels: Sequence[str]) -> None:
     few = [label for result, label in zip(results, labels, strict=True) if result.has_few_off]
     if few:
         warn(
@@ -34,6 +52,8 @@ def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
             "background sample."
         )
 
+
+def _warn_of_shapes(results: Sequence[Result]) -> None:
     by_name: dict[str, list[Histograms]] = {}
     for result in results:
         for name, histograms in result.histograms:

@@ -1,13 +1,14 @@
 """Snapping the requested energy edges to the datasets' axes, as Gammapy does."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import MapAxis
 
-from ..datasets.run import axis_edges
+from ..datasets.maps import axis_edges
 from ..utils.types import Array
 
 
@@ -21,7 +22,7 @@ class Binning(NamedTuple):
     shifts: Array
 
 
-def snap(datasets: Sequence[Any], energy_edges: Any) -> Binning:
+def snap(datasets: Sequence[SpectrumDatasetOnOff], energy_edges: u.Quantity) -> Binning:
     """Return the flux points' axis, and each dataset's bins in them."""
     try:
         edges = u.Quantity(energy_edges).to("TeV")

@@ -1,64 +1,82 @@
 """The flux-points file: Gammapy's table, with the exact values and posteriors after it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.time import Time
 from gammapy.data import GTI
+from gammapy.estimators import FluxPoints
 from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
 from gammapy.modeling.models import SPECTRAL_MODEL_REGISTRY, SpectralModel, TemplateSpectralModel
 
 from ..stats.curve import DEGREE, Curve
-from ..stats.marginal import Outline
-from ..stats.nuisance import SmearedLikelihood, TabulatedLikelihood
+from ..stats.exposure import SmearedLikelihood, without_exposure_error
+from ..stats.outline import Likelihood, Outline
 from ..stats.posterior import Posterior
-from ..utils.files import pack, unpack
+from ..stats.tabulated import TabulatedLikelihood
+from ..utils.files import Content, pack, unpack
 from ..utils.messages import warn
 from ..utils.types import Array
 from .priors import PriorChoice
+
+Axis: TypeAlias = MapAxis | LabelMapAxis | TimeMapAxis
 
 
 @dataclass(frozen=True)
 class Entry:
     """What a point holds beyond Gammapy's quantities."""
 
+    likelihood: Likelihood
     posterior: Posterior
     p_value: float
     prior: PriorChoice
 
 
-def to_hdulist(points: Any, sed_type: str | None, format: str | None) -> fits.HDUList:
-    """Serialise flux points."""
+class Extras(NamedTuple):
+    """What flux points hold beyond Gammapy's maps. Points made from a table have neither."""
+
+    #: An `Entry` or None for each point, in the shape of the norm without its spatial axes.
+    entries: Array | None = None
+    #: The expected signal at norm 1. Gammapy divides by the norm to get it, and ours may be 0.
+    excess_ref: RegionNDMap | None = None
+
+
+def to_hdulist(
+    points: FluxPoints,
+    maps: dict[str, RegionNDMap],
+    extras: Extras,
+    sed_type: str | None,
+    format: str | None,
+) -> fits.HDUList:
+    """Serialise flux points, given with all the maps that they hold."""
+    entries, excess_ref = extras
     table = points.to_table(sed_type=sed_type, format=format)
     hdulist = fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(table, name="FLUXPOINTS")])
     gti = points.gti
     if gti is not None:
         hdulist.append(gti.to_table_hdu())
-    axes = {axis.name: axis for map_ in points._data.values() for axis in map_.geom.axes}
+    axes = {axis.name: axis for map_ in maps.values() for axis in map_.geom.axes}
     content = {
         "axes": {name: _axis_content(axis) for name, axis in axes.items()},
         "maps": {
-            name: {"axes": m.geom.axes.names, "data": m.data[..., 0, 0]}
-            for name, m in points._data.items()
+            name: {"axes": m.geom.axes.names, "data": m.data[..., 0, 0]} for name, m in maps.items()
         },
-        "npred_excess_ref": None if points._excess_ref is None else points._excess_ref.data,
+        "npred_excess_ref": None if excess_ref is None else excess_ref.data,
         "meta": points.meta,
         "gti": None
         if gti is None
         else [_time_content(t) for t in (gti.time_start, gti.time_stop, gti.time_ref)],
         "reference_model": _model_content(points.reference_spectral_model, points.energy_axis),
-        "posteriors": None if points._entries is None else _entries_content(points._entries),
+        "posteriors": None if entries is None else _entries_content(entries),
     }
     return pack(hdulist, "flux-points", content)
 
 
-def from_hdulist(
-    hdulist: fits.HDUList, source: object
-) -> tuple[dict[str, Any], Array | None, Array | None]:
-    """Return the arguments of ``FluxPoints``, the entries, and ``npred_excess_ref`` if stored."""
+def from_hdulist(hdulist: fits.HDUList, source: object) -> tuple[Content, Extras]:
+    """Return the arguments of ``FluxPoints``, and the rest."""
     content = unpack(hdulist, "flux-points", source, "Try Gammapy's FluxPoints.read.")
     axes = {name: _axis(name, stored) for name, stored in content["axes"].items()}
     data = {
@@ -77,20 +95,23 @@ def from_hdulist(
     }
     stored = content["posteriors"]
     entries = None if stored is None else _entries(stored).reshape(data["norm"].data.shape[:-2])
-    return arguments, entries, content.get("npred_excess_ref")  # version 1 lacks it
+    excess_ref = content.get("npred_excess_ref")  # version 1 lacks it
+    if excess_ref is not None:
+        excess_ref = data["npred_excess"].copy(data=excess_ref)
+    return arguments, Extras(entries, excess_ref)
 
 
-def _time_content(time: Time) -> dict[str, Any]:
+def _time_content(time: Time) -> Content:
     return {"jd": np.array([time.jd1, time.jd2]), "scale": time.scale}
 
 
-def _time(content: dict[str, Any]) -> Time:
+def _time(content: Content) -> Time:
     time = Time(*content["jd"], format="jd", scale=content["scale"])
     time.format = "mjd"
     return time
 
 
-def _axis_content(axis: Any) -> dict[str, Any]:
+def _axis_content(axis: Axis) -> Content:
     if isinstance(axis, LabelMapAxis):
         return {"labels": axis.center.tolist()}
     if isinstance(axis, TimeMapAxis):
@@ -109,7 +130,7 @@ def _axis_content(axis: Any) -> dict[str, Any]:
     }
 
 
-def _axis(name: str, content: dict[str, Any]) -> Any:
+def _axis(name: str, content: Content) -> Axis:
     if "labels" in content:
         return LabelMapAxis(content["labels"], name=name)
     if "intervals" in content:
@@ -121,11 +142,11 @@ def _axis(name: str, content: dict[str, Any]) -> Any:
     return MapAxis(name=name, **content)
 
 
-def _model(content: dict[str, Any]) -> SpectralModel:
+def _model(content: Content) -> SpectralModel:
     return SPECTRAL_MODEL_REGISTRY.get_cls(content["spectral"]["type"]).from_dict(content)
 
 
-def _model_content(model: SpectralModel, axis: MapAxis) -> dict[str, Any]:
+def _model_content(model: SpectralModel, axis: MapAxis) -> Content:
     """Return the model's parameters or, if those do not rebuild it, a fine table of it."""
     energy = np.geomspace(axis.edges[0], axis.edges[-1], 200 * axis.nbin + 1)
     try:
@@ -145,16 +166,17 @@ def _model_content(model: SpectralModel, axis: MapAxis) -> dict[str, Any]:
     return TemplateSpectralModel(energy, model(energy)).to_dict()
 
 
-def _entries_content(entries: Array) -> dict[str, Any]:
+def _entries_content(entries: Array) -> Content:
     priors: dict[int, tuple[int, PriorChoice]] = {}
     points, panels = [], [np.empty((0, DEGREE + 3))]
     for place, entry in enumerate(entries.flat):
         if entry is None:
             continue
-        likelihood = entry.posterior._likelihood
-        table = TabulatedLikelihood.of(getattr(likelihood, "unsmeared", likelihood))
+        likelihood = entry.likelihood
+        table = TabulatedLikelihood.of(without_exposure_error(likelihood))
         prior = priors.setdefault(id(entry.prior), (len(priors), entry.prior))[0]
-        curve, error = table.curve, getattr(likelihood, "error", 0.0)
+        curve = table.curve
+        error = likelihood.error if isinstance(likelihood, SmearedLikelihood) else 0.0
         points.append(
             [
                 place,
@@ -177,7 +199,7 @@ def _entries_content(entries: Array) -> dict[str, Any]:
     }
 
 
-def _entries(content: dict[str, Any]) -> Array:
+def _entries(content: Content) -> Array:
     choices = [PriorChoice.from_content(prior) for prior in content["priors"]]
     densities = [choice.density() for choice in choices]
     entries, first = np.full(content["size"], None), 0
@@ -186,8 +208,7 @@ def _entries(content: dict[str, Any]) -> Array:
         table = TabulatedLikelihood(
             Curve(offset, panels[:, 0], panels[:, 1], panels[:, 2:]), null, Outline(*guess)
         )
-        posterior = Posterior(
-            SmearedLikelihood(table, error) if error else table, densities[int(prior)]
-        )
-        entries[int(place)] = Entry(posterior, p_value, choices[int(prior)])
+        likelihood: Likelihood = SmearedLikelihood(table, error) if error else table
+        posterior = Posterior(likelihood, densities[int(prior)])
+        entries[int(place)] = Entry(likelihood, posterior, p_value, choices[int(prior)])
     return entries

@@ -1,7 +1,7 @@
 """The light-curve estimator."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -9,14 +9,24 @@ from astropy.time import Time
 from gammapy.data import GTI
 from gammapy.maps import TimeMapAxis
 
-from ..datasets.cells import Cells
-from ..datasets.fluxes import sky_models
-from ..datasets.temporal import temporal_factor
+from ..datasets.measure import MeasuredRun
+from ..utils.arrays import split_by
 from ..utils.limits import check_limit
 from ..utils.times import gti_intervals, to_gti, to_seconds, to_time
 from ..utils.types import Array
-from .inputs import Inputs
+from .inputs import AnyDatasets, Inputs
 from .sed import BasilFluxPointsEstimator, Plan
+from .selection import Selection, TimeBin
+
+
+class _RunInBin(NamedTuple):
+    """The part of a run that lies in a time bin."""
+
+    #: Its place among `Inputs.runs`.
+    run: int
+    #: Of each source's expected events.
+    share: Array
+    is_whole: bool
 
 
 class BasilLightCurveEstimator(BasilFluxPointsEstimator):
@@ -37,13 +47,22 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         way, since sparse runs are always merged.
     **kwargs
         The arguments of `BasilFluxPointsEstimator`.
+
+    Examples
+    --------
+    >>> from gammapy_basil.simulation.examples import simulated_dataset
+    >>> dataset = simulated_dataset()  # one run of 30 minutes
+    >>> times = dataset.gti.time_start[0] + [0, 10, 20, 30] * u.min
+    >>> estimator = BasilLightCurveEstimator(list(zip(times, times[1:])))
+    >>> estimator.run(dataset).norm.geom.axes["time"].nbin
+    3
     """
 
     tag = "BasilLightCurveEstimator"
 
     def __init__(
         self,
-        time_intervals: Sequence[Any] | None = None,
+        time_intervals: Sequence[Sequence[Time]] | Time | None = None,
         atol: str | u.Quantity = "1e-6 s",
         stack_over_time_interval: bool = False,
         **kwargs: Any,
@@ -84,7 +103,7 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
             )
         return start, stop
 
-    def _plan(self, datasets: Any) -> Plan:
+    def _plan(self, datasets: AnyDatasets) -> Plan:
         inputs = Inputs(
             datasets,
             self.source,
@@ -98,13 +117,13 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         touching = np.flatnonzero(first[1:] - last[:-1] < self.atol.to_value("s"))
         last[touching], stop[touching] = first[touching + 1], start[touching + 1]
 
-        members: dict[int, list[Cells]] = {}
-        for cells in inputs.cells:
-            gti = cells.source.gti
+        members: dict[int, list[_RunInBin]] = {}
+        for number, each in enumerate(inputs.runs):
+            gti = each.run.gti
             for index in range(last.searchsorted(gti[0, 0]), first.searchsorted(gti[-1, 1])):
-                during = self._during(inputs, cells, first[index], last[index])
-                if during is not None:
-                    members.setdefault(index, []).append(during)
+                part = self._part(inputs, number, first[index], last[index])
+                if part is not None:
+                    members.setdefault(index, []).append(part)
         if not members:
             raise ValueError(
                 "No datasets in the time intervals. The data reach from "
@@ -117,8 +136,18 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         in_bins = np.concatenate([self._overlap(good, first[i], last[i]) for i in kept])
         axes = [inputs.binning.axis, TimeMapAxis.from_gti(bins)]
         plan = Plan(inputs, axes, to_gti(in_bins, like=bins), [], [], [])
+        whole, point_of = self._all_cells(inputs, with_times=True)
+        cells_of_run = split_by(whole.measurement.run)
         for place, (index, mjd) in enumerate(zip(kept, start[kept].mjd, strict=True)):
-            self._add_points(plan, members[index], (place,), f" at MJD {mjd:.4f}")
+            runs, shares, are_whole = zip(*members[index], strict=True)
+            cells = np.concatenate([cells_of_run[run] for run in runs])
+            sizes = [cells_of_run[run].size for run in runs]
+            share, is_whole = np.repeat(shares, sizes, axis=0), np.repeat(are_whole, sizes)
+            for energy in range(inputs.binning.axis.nbin):
+                here = point_of[cells] == energy
+                time_bin = TimeBin(first[index], last[index], share[here], is_whole[here])
+                selection = Selection(whole, cells[here], time_bin)
+                plan.add((place, energy), selection, f" at MJD {mjd:.4f}")
         return plan
 
     def _overlap(self, intervals: Array, start: float, stop: float) -> Array:
@@ -126,36 +155,41 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         overlap = np.clip(intervals, start, stop)
         return overlap[overlap[:, 1] - overlap[:, 0] > self.atol.to_value("s")]
 
-    def _during(self, inputs: Inputs, cells: Cells, start: float, stop: float) -> Cells | None:
-        """Return the part of a run that lies in a time bin, if any."""
-        source, atol = cells.source, self.atol.to_value("s")
-        overlap = self._overlap(source.gti, start, stop)
+    def _part(self, inputs: Inputs, number: int, start: float, stop: float) -> _RunInBin | None:
+        """Return the part of a run that lies in a time bin, if that expects any signal."""
+        each, atol = inputs.runs[number], self.atol.to_value("s")
+        gti = each.run.gti
+        overlap = self._overlap(gti, start, stop)
         if not len(overlap):
             return None
-        if start - atol <= source.gti[0, 0] and source.gti[-1, 1] <= stop + atol:
-            return cells
-        if not source.has_events:
+        if start - atol <= gti[0, 0] and gti[-1, 1] <= stop + atol:
+            return _RunInBin(number, np.ones(each.signal.shape[1]), True)
+        if each.counts is not None:
             raise ValueError(
-                f"A time bin holds only part of dataset {source.name}, which has no events to "
+                f"A time bin holds only part of dataset {each.run.name}, which has no events to "
                 "split. Pass it through BasilMaker, or use bins that hold whole datasets."
             )
-        share = np.diff(overlap).sum() / np.diff(source.gti).sum()
-        dataset = inputs.datasets[source.dataset]
-        # Each component's mean over the bin and over the run, as (source or other, bin or run).
-        rates = np.zeros((2, 2))
-        models = sky_models(dataset)
-        for model in models if any(m.temporal_model is not None for m in models) else ():
-            rate = inputs.flux(model, dataset) @ dataset._runs[source.run].response
-            factors = [temporal_factor(model, intervals) for intervals in (overlap, source.gti)]
-            rates[int(model.name != inputs.model.name)] += rate.sum() * np.array(factors)
-        own, other = share * np.divide(
-            rates[:, 0], rates[:, 1], out=np.ones(2), where=rates[:, 1] > 0
-        )
-        return cells.during(start, stop, own, other) if own > 0 else None
+        share = np.diff(overlap).sum() / np.diff(gti).sum() * _relative_rate(inputs, each, overlap)
+        return _RunInBin(number, share, False) if share[0] > 0 else None
 
     def _finish_datasets(
         self, plan: Plan, success: Array, per_dataset: Array
-    ) -> tuple[list[str], Any]:
+    ) -> tuple[list[str], Sequence[Array]]:
         if not self.stack_over_time_interval:
-            return plan.inputs.names, per_dataset
-        return ["stacked"], np.where(success, np.nansum(per_dataset, axis=-1), np.nan)[..., None]
+            return plan.inputs.names, list(per_dataset)
+        summed = np.where(success, np.nansum(per_dataset, axis=-1), np.nan)
+        return ["stacked"], list(summed[..., None])
+
+
+def _relative_rate(inputs: Inputs, each: MeasuredRun, intervals: Array) -> Array:
+    """Return each source's rate of events in some intervals, over its mean rate in the run."""
+    result = np.ones(each.signal.shape[1])
+    if all(model.temporal_model is None for model in inputs.components[each.dataset].models):
+        return result
+    per_flux = each.cells.events_per_flux(each.used, inputs.components[each.dataset].neighbours)
+    during, mean = (
+        inputs.fluxes(each.dataset, len(each.run.response), time).reshape(result.size, -1)
+        @ per_flux.sum(axis=0)
+        for time in (intervals, each.run.gti)
+    )
+    return np.divide(during, mean, out=result, where=mean > 0)

@@ -1,40 +1,46 @@
 """Turning flux points and scored events into the arrays that the plots take."""
 
 from collections.abc import Sequence
-from typing import Any
 
+import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 from gammapy.estimators import FluxPoints
 from gammapy.maps import TimeMapAxis
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
-from ..datasets.groups import Part
-from ..datasets.marks import POSITION
+from ..likelihoods.direction import POSITION
 from ..utils.columns import THETA2
+from ..utils.types import Array
 from ..visualization.distributions import Comparison, plot_comparisons
 from ..visualization.violin import Violin, violin_heights
-from .point import Options, Point, p_value
+from .estimate import Options, fitted_histograms, p_value
+from .selection import Selection
 
 MAX_PANELS = 120
 SED_LABELS = {"dnde": r"\mathrm{d}N/\mathrm{d}E", "e2dnde": r"E^2\,\mathrm{d}N/\mathrm{d}E"}
 
 
 def plot_violins(
-    points: Any,
-    ax: Any,
+    points: FluxPoints,
+    entries: Array,
+    ax: Axes | None,
     sed_type: str,
-    reference: Any,
+    reference: u.Quantity,
     energy_power: float,
     width: float,
     yscale: str,
-    kwargs: dict[str, Any],
-) -> Any:
-    """Draw points that have errors and limits with Gammapy, then a violin behind each."""
+    kwargs: dict[str, object],
+) -> Axes:
+    """Draw points that have errors and limits with Gammapy, then a violin behind each.
+
+    ``entries`` hold their posteriors, and ``reference`` is the quantity at norm 1 per energy bin.
+    """
     ax = plt.gca() if ax is None else ax
     before = len(ax.containers)
     style = {"marker": "o", "markersize": 4, "elinewidth": 1.2, "zorder": 3, "xerr": None}
-    entries, energy = points._entries, points.energy_axis
+    energy = points.energy_axis
     is_curve = "time" in points.geom.axes.names
     style["axis_name"] = "time" if is_curve else "energy"
     if (
@@ -53,7 +59,7 @@ def plot_violins(
     scales = (reference * energy.center**energy_power).to_value(ax.yaxis.units)
     is_limit = points.is_ul.data[..., 0, 0].astype(bool)
     series = ax.containers[before:]
-    shown: list[Any] = []
+    shown: list[tuple[float, float]] = []
     for place in np.ndindex(entries.shape):
         if entries[place] is None:
             continue
@@ -82,10 +88,8 @@ def plot_violins(
         )
         reach = posterior.ppf([0.1 if is_limit[place] else 0.003, 0.999]) * scale
         shown += zip(span, reach, strict=True)
-        posterior._release()
     if shown:
         ax.update_datalim(shown)
-
         ax.autoscale_view()
     if sed_type in SED_LABELS and not energy_power:
         ax.set_ylabel(f"${SED_LABELS[sed_type]}$ [{ax.yaxis.units:latex_inline}]")
@@ -93,23 +97,25 @@ def plot_violins(
 
 
 def plot_diagnostics(
-    points: Sequence[Sequence[Part]],
+    points: Sequence[Selection],
     labels: Sequence[str],
     options: Options,
     figsize: tuple[float, float] | None,
-) -> Any:
+) -> Array:
     """Draw one panel for each point and variable."""
     if len(points) > MAX_PANELS:
         raise ValueError(
             f"{len(points)} points are too many to plot. Use at most {MAX_PANELS} wider bins."
         )
     panels = []
-    for parts, title in zip(points, labels, strict=True):
-        for fine in Point(parts, options).histograms():
+    for selection, title in zip(points, labels, strict=True):
+        radii = selection.whole.radius[selection.cells]
+        radii = np.unique(radii[~np.isnan(radii)])
+        for fine in fitted_histograms(selection, options):
             edges, h = fine.for_plot()
             label = "θ² [deg²]" if fine.name == THETA2 else fine.name
-            if fine.name == POSITION and fine.radius:
-                edges, label = edges * fine.radius**2, "θ² [deg²]"
+            if fine.name == POSITION and radii.size == 1:
+                edges, label = edges * radii[0] ** 2, "θ² [deg²]"
             elif fine.name == POSITION:
                 label = "Share of the region, brightest first"
             # A known shape is scaled to the measured background; an unknown one is the Off events.

@@ -2,25 +2,30 @@
 
 import copy
 import os
-from collections.abc import Iterator, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterator, Sequence
+from typing import NoReturn, Self
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from gammapy.estimators import FluxPoints
-from gammapy.maps import Map, RegionNDMap
+from gammapy.maps import Map, MapAxis, RegionNDMap, TimeMapAxis
 from gammapy.modeling.models import Prior, SkyModel, SpectralModel
+from matplotlib.axes import Axes
 
+from ..stats.exposure import without_exposure_error
 from ..stats.posterior import log_bayes_factor
+from ..stats.priors import NormPrior
+from ..stats.tabulated import TabulatedLikelihood
 from ..utils.files import atomic, expand, read_fits, write_fits
 from ..utils.messages import listed, warn
 from ..utils.random import generator
 from ..utils.types import Array, Seed
 from . import io
-from .io import Entry
+from .estimate import interval_errors, level
+from .io import Entry, Extras
 from .plots import plot_violins
-from .point import interval_errors, level
 from .priors import PriorChoice
 
 #: What Gammapy's ``recompute_ul`` hands to its interpolation and to SciPy's root finders.
@@ -32,33 +37,39 @@ class BasilFluxPoints(FluxPoints):
 
     Get them from `BasilFluxPointsEstimator`, `BasilLightCurveEstimator` or `read`. Slices and
     stacks keep the posteriors; tables and maps do not hold them.
+
+    Examples
+    --------
+    >>> from gammapy_basil import BasilFluxPointsEstimator
+    >>> from gammapy_basil.simulation.examples import simulated_dataset
+    >>> points = BasilFluxPointsEstimator([1, 10] * u.TeV).run(simulated_dataset())
+    >>> points.posteriors[0].mode == points.norm.data.item()
+    True
+    >>> points.sample(1000, "flux", random_state=0).shape
+    (1000, 1)
     """
 
-    #: An `Entry` or None for each point, in the shape of the norm without its spatial axes.
-    _entries: Any = None
-    #: The expected signal at norm 1. Gammapy divides by the norm to get it, and ours may be 0.
-    _excess_ref: RegionNDMap | None = None
+    _extras = Extras()
 
-    def _require_entries(self) -> Any:
-        if self._entries is None:
+    def _require_entries(self) -> Array:
+        if self._extras.entries is None:
             raise ValueError(
                 "These points have no posteriors: they were built from a table or from maps. Take "
                 "them from the estimator, or from a FITS file with BasilFluxPoints.read."
             )
-        return self._entries
+        return self._extras.entries
 
-    def _each(self, function: Any) -> Array:
+    def _each(self, function: Callable[[Entry], float]) -> Array:
         """Return a number from each point's entry, and NaN where there is none."""
         entries = self._require_entries()
         values = np.full(entries.shape, np.nan)
         for place in np.ndindex(entries.shape):
             if entries[place] is not None:
                 values[place] = function(entries[place])
-                entries[place].posterior._release()
         return values
 
     @property
-    def posteriors(self) -> list[Any]:
+    def posteriors(self) -> list:
         """The posteriors of the norm: ``[i]`` in an SED and ``[t][i]`` in a light curve.
 
         Each has the methods of `OnOffPosterior` that concern s. A point without exposure has None.
@@ -67,7 +78,7 @@ class BasilFluxPoints(FluxPoints):
         return np.array(get(self._require_entries()), dtype=object).tolist()
 
     @property
-    def sqrt_ts(self) -> Any:
+    def sqrt_ts(self) -> RegionNDMap:
         """The square root of the TS, which is never negative here."""
         root = super().sqrt_ts
         return root.copy(data=np.abs(root.data))
@@ -75,18 +86,19 @@ class BasilFluxPoints(FluxPoints):
     @property
     def npred_excess_ref(self) -> RegionNDMap:
         """The expected signal events at norm 1, per dataset."""
-        if self._excess_ref is not None:
-            return self._excess_ref
+        entries, stored = self._extras
+        if stored is not None:
+            return stored
         with np.errstate(invalid="ignore"):
             result = super().npred_excess_ref
         at_zero = list(map(tuple, np.argwhere(self.norm.data[..., 0, 0] == 0)))
         if not at_zero:
             return result
         # A stored likelihood still tells the sum over the datasets.
-        if self._entries is not None and result.data.size == self._entries.size:
+        if entries is not None and result.data.size == entries.size:
             for place in at_zero:
-                likelihood = self._entries[place].posterior._likelihood
-                result.data[place] = getattr(likelihood, "unsmeared", likelihood).expected_signal()
+                likelihood = without_exposure_error(entries[place].likelihood)
+                result.data[place] = TabulatedLikelihood.of(likelihood).expected_signal()
             outcome = "taken from the likelihood, which holds if no scale_error was set"
         else:
             outcome = "NaN, and so are the error and the limit of npred_excess"
@@ -119,13 +131,13 @@ class BasilFluxPoints(FluxPoints):
         `~numpy.ndarray`
             In the shape of `posteriors`.
         """
-        known: dict[int, Any] = {}
+        known: dict[int, tuple[NormPrior, float]] = {}
 
         def factor(entry: Entry) -> float:
             if id(entry.prior) not in known:
                 density = (entry.prior if prior is None else PriorChoice(prior)).density()
                 known[id(entry.prior)] = density, density.log_integral()
-            return log_bayes_factor(entry.posterior._likelihood, *known[id(entry.prior)])
+            return log_bayes_factor(entry.likelihood, *known[id(entry.prior)])
 
         return self._each(factor)
 
@@ -154,7 +166,6 @@ class BasilFluxPoints(FluxPoints):
         for place in np.ndindex(entries.shape):
             if entries[place] is not None:
                 norm[(slice(None), *place)] = entries[place].posterior.rvs(size, rng)
-                entries[place].posterior._release()
         return norm * reference
 
     def _reference(self, sed_type: str) -> u.Quantity:
@@ -171,17 +182,17 @@ class BasilFluxPoints(FluxPoints):
 
     def _with(self, values: dict[str, Array]) -> "BasilFluxPoints":
         """Return a copy with some quantities set."""
-        points = self.copy()
+        points: Self = self.copy()
         for name, array in values.items():
             points._data[name] = self._data["norm"].copy(data=array[..., None, None])
         return points
 
-    def __deepcopy__(self, memo: dict) -> "BasilFluxPoints":
+    def __deepcopy__(self, memo: dict[int, object]) -> "BasilFluxPoints":
+        # Posteriors never change, and are shared.
+        memo[id(self._extras.entries)] = self._extras.entries
         points = copy.copy(self)
-        points.__dict__.update(
-            copy.deepcopy({k: v for k, v in vars(self).items() if k != "_entries"}, memo)
-        )
-        return points  # posteriors never change, and are shared
+        vars(points).update(copy.deepcopy(vars(self), memo))
+        return points
 
     def recompute_ul(self, n_sigma_ul: float = 2, **kwargs: object) -> "BasilFluxPoints":
         """Return a copy with upper limits at another level, from the posteriors.
@@ -209,15 +220,15 @@ class BasilFluxPoints(FluxPoints):
 
     def plot_violin(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         sed_type: str | None = None,
         energy_power: float = 0,
         time_format: str = "iso",
         *,
         width: float = 0.8,
         yscale: str = "log",
-        **kwargs: Any,
-    ) -> Any:
+        **kwargs: object,
+    ) -> Axes:
         """Plot each point's posterior as a violin, with its mode and interval, or its upper limit.
 
         Equal areas of a violin hold equal probability, so on a log axis its width is the density
@@ -246,46 +257,47 @@ class BasilFluxPoints(FluxPoints):
         """
         sed_type = sed_type or self.sed_type_plot_default
         reference = self._reference(sed_type)
-        points = self if self.has_ul else self.recompute_ul(self.n_sigma_ul or 2)
+        missing = {}
+        if not self.has_ul:
+            probability = level(self.n_sigma_ul or 2)
+            missing["norm_ul"] = self._each(lambda entry: entry.posterior.upper_limit(probability))
         if "norm_errn" not in self.available_quantities:
-            points = points._with(
-                {
-                    name: self._each(
-                        lambda entry, name=name: interval_errors(entry.posterior, self.n_sigma)[
-                            name
-                        ]
-                    )
-                    for name in ("norm_errn", "norm_errp")
-                }
-            )
-        points._require_entries()
+            missing |= {name: self._errors(name) for name in ("norm_errn", "norm_errp")}
+        points, entries = self._with(missing) if missing else self, self._require_entries()
         kwargs["time_format"] = time_format
-        return plot_violins(points, ax, sed_type, reference, energy_power, width, yscale, kwargs)
+        return plot_violins(
+            points, entries, ax, sed_type, reference, energy_power, width, yscale, kwargs
+        )
 
-    def slice_by_idx(self, slices: dict[str, Any]) -> "BasilFluxPoints":
+    def _errors(self, name: str) -> Array:
+        return self._each(lambda entry: interval_errors(entry.posterior, self.n_sigma)[name])
+
+    def slice_by_idx(self, slices: dict[str, slice | int]) -> "BasilFluxPoints":
         """Return some of the points with their posteriors, for indices or slices by axis name."""
-        points = super().slice_by_idx(slices)
-        if self._excess_ref is not None:
-            points._excess_ref = self._excess_ref.slice_by_idx(slices)
-        if self._entries is not None:
-            index = tuple(slices.get(name, slice(None)) for name in reversed(self.geom.axes.names))
-            points._entries = self._entries[(*index, ...)]
-        return points
+        entries, excess_ref = self._extras
+        if entries is not None:
+            entries = self._sliced_entries(slices)
+        if excess_ref is not None:
+            excess_ref = excess_ref.slice_by_idx(slices)
+        return with_extras(super().slice_by_idx(slices), Extras(entries, excess_ref))
+
+    def _sliced_entries(self, slices: dict[str, slice | int]) -> Array:
+        index = [slices.get(name, slice(None)) for name in reversed(self.geom.axes.names)]
+        return self._require_entries()[(*index, ...)]
 
     def iter_by_axis(self, axis_name: str) -> Iterator["BasilFluxPoints"]:
         """Yield the points of each bin of an axis, with their posteriors."""
-        references = list(self._excess_ref.iter_by_axis(axis_name)) if self._excess_ref else []
+        entries, excess_ref = self._extras
+        references = None if excess_ref is None else list(excess_ref.iter_by_axis(axis_name))
         for index, points in enumerate(super().iter_by_axis(axis_name)):
-            if references:
-                points._excess_ref = references[index]
-            if self._entries is not None:
-                entries = self.slice_by_idx({axis_name: index})._entries
-                points._entries = entries.reshape(points.geom.data_shape[:-2])
-            yield points
+            own = None
+            if entries is not None:
+                own = self._sliced_entries({axis_name: index}).reshape(points.geom.data_shape[:-2])
+            yield with_extras(points, Extras(own, references and references[index]))
 
     @classmethod
     def from_stack(
-        cls, maps: Sequence[Any], axis: Any, meta: dict | None = None
+        cls, maps: Sequence[FluxPoints], axis: MapAxis | TimeMapAxis, meta: dict | None = None
     ) -> "BasilFluxPoints":
         """Join points along an axis, with their posteriors. They must share one reference model."""
         for other in maps[1:]:
@@ -298,19 +310,19 @@ class BasilFluxPoints(FluxPoints):
                     "joined. Estimate them with the same model."
                 )
         points = super().from_stack(maps, axis, meta)
-        references = [getattr(member, "_excess_ref", None) for member in maps]
+        entries, references = zip(*(getattr(m, "_extras", Extras()) for m in maps), strict=True)
+        extras = Extras()
         if all(reference is not None for reference in references):
-            points._excess_ref = Map.from_stack(references, axis=axis)
-        entries = [getattr(member, "_entries", None) for member in maps]
+            extras = extras._replace(excess_ref=Map.from_stack(list(references), axis=axis))
         if all(entry is not None for entry in entries):
-            points._entries = np.array(entries).reshape(points.geom.data_shape[:-2])
-        return points
+            extras = extras._replace(entries=np.array(entries).reshape(points.geom.data_shape[:-2]))
+        return with_extras(points, extras)
 
-    def get_flux_points(self, position: Any = None) -> NoReturn:
+    def get_flux_points(self, position: SkyCoord | None = None) -> NoReturn:
         """Refuse: that extracts points from a sky map."""
         raise NotImplementedError("These are flux points already. Use them as they are.")
 
-    def resample_axis(self, axis_new: Any) -> NoReturn:
+    def resample_axis(self, axis_new: MapAxis | TimeMapAxis) -> NoReturn:
         """Refuse: merged posteriors would keep one background prior per old bin."""
         raise NotImplementedError(
             "Merging posteriors keeps one background prior per old bin, which biases sparse data "
@@ -329,7 +341,7 @@ class BasilFluxPoints(FluxPoints):
             raise ValueError(
                 "hdu_bands cannot apply: flux points are stored as a table. Leave it out."
             )
-        return io.to_hdulist(self, sed_type, format)
+        return io.to_hdulist(self, self._data, self._extras, sed_type, format)
 
     @classmethod
     def from_hdulist(
@@ -341,12 +353,8 @@ class BasilFluxPoints(FluxPoints):
     ) -> "BasilFluxPoints":
         """Build from what `to_hdulist` returns. Gammapy's other arguments are not needed."""
         source = hdulist.filename() or "The HDU list"
-        arguments, entries, excess_ref = io.from_hdulist(hdulist, source)
-        points = cls(**arguments)
-        points._entries = entries
-        if excess_ref is not None:
-            points._excess_ref = points.npred_excess.copy(data=excess_ref)
-        return points
+        arguments, extras = io.from_hdulist(hdulist, source)
+        return with_extras(cls(**arguments), extras)
 
     def write(
         self,
@@ -404,7 +412,7 @@ class BasilFluxPoints(FluxPoints):
         -------
         `BasilFluxPoints`
         """
-        points = cls.from_hdulist(read_fits(filename, checksum))
+        points: Self = cls.from_hdulist(read_fits(filename, checksum))
         if reference_model is None:
             return points
         if isinstance(reference_model, SpectralModel):
@@ -419,3 +427,9 @@ class BasilFluxPoints(FluxPoints):
                 "with. The stored one is kept, so that the fluxes are right. Leave it out."
             )
         return points
+
+
+def with_extras(points: BasilFluxPoints, extras: Extras) -> BasilFluxPoints:
+    """Give new points their posteriors, for which Gammapy's constructor has no place."""
+    points._extras = extras  # noqa: SLF001
+    return points

@@ -3,12 +3,13 @@
 import math
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from gammapy.modeling.models import PRIOR_REGISTRY, LogUniformPrior, Prior, UniformPrior
 
 from ..stats.priors import NormPrior, inverse_sqrt
+from ..utils.files import Content
 from ..utils.types import Array
 
 NAMED = {"flat": None, "inverse-sqrt": inverse_sqrt}
@@ -51,7 +52,7 @@ class PriorChoice(NamedTuple):
             )
         return NormPrior(NAMED[prior], low, high)
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> Content:
         """Return it as plain values, or raise if it could not be read back."""
         prior = self.prior
         if isinstance(prior, Prior):
@@ -66,7 +67,7 @@ class PriorChoice(NamedTuple):
         return {"prior": prior, "low": self.low, "high": self.high}
 
     @classmethod
-    def from_content(cls, content: dict[str, Any]) -> "PriorChoice":
+    def from_content(cls, content: Content) -> "PriorChoice":
         """Invert `content`."""
         prior = content["prior"]
         if isinstance(prior, dict):

@@ -1,33 +1,35 @@
 """The flux-point estimator."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import astropy.units as u
 import numpy as np
 from astropy.table import MaskedColumn, Table, vstack
 from gammapy.data import GTI
 from gammapy.estimators import Estimator
-from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap
+from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
 from gammapy.modeling import Parameter
 from gammapy.modeling.models import Prior
 from gammapy.utils.parallel import ParallelMixin
 
-from ..datasets.cells import Cells
-from ..datasets.groups import Part
-from ..datasets.run import flat, mask_of
+from ..datasets.maps import mask_of, values_of
+from ..datasets.run_set import HoldsRuns, run_set_of
 from ..utils.limits import check_limit
 from ..utils.parallel import check_backend, run_tasks
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
 from .checks import warn_of_results
-from .inputs import Inputs
-from .io import Entry
+from .estimate import Options, Result, estimate, event_probabilities, level
+from .inputs import AnyDatasets, Inputs
+from .io import Entry, Extras
 from .plots import plot_diagnostics
-from .point import Options, estimate, event_probabilities, level
-from .points import BasilFluxPoints
+from .points import BasilFluxPoints, with_extras
 from .priors import PriorChoice
+from .selection import AllCells, Selection
+
+Outcome = TypeVar("Outcome")
 
 PER_DATASET = ("counts", "npred", "npred_excess", "npred_excess_ref")
 OPTIONAL = {
@@ -43,12 +45,20 @@ class Plan(NamedTuple):
 
     inputs: Inputs
     #: Energy, then time if there is one.
-    axes: list[Any]
+    axes: list[MapAxis | TimeMapAxis]
     gti: GTI | None
-    #: The place, label and cells of each point that has exposure.
+    #: Of each point that has exposure: its index in the result, its label and its data.
     places: list[tuple[int, ...]]
     labels: list[str]
-    parts: list[list[Part]]
+    selections: list[Selection]
+
+    def add(self, place: tuple[int, ...], selection: Selection, when: str = "") -> None:
+        """Add a point, unless it has no cells. Its energy bin is the last index of ``place``."""
+        if selection.cells.size:
+            edges = self.axes[0].edges.to_value("TeV")
+            self.places.append(place)
+            self.labels.append(energy_label(edges[place[-1]], edges[place[-1] + 1]) + when)
+            self.selections.append(selection)
 
 
 class BasilFluxPointsEstimator(Estimator, ParallelMixin):
@@ -90,6 +100,15 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         Refused if given, since nothing is minimised.
     reoptimize : False
         Refused if true, since other parameters cannot be free.
+
+    Examples
+    --------
+    >>> from gammapy_basil.simulation.examples import simulated_dataset
+    >>> dataset = simulated_dataset()  # its model is the truth, so each norm should be near 1
+    >>> estimator = BasilFluxPointsEstimator([1, 3.16, 10] * u.TeV, selection_optional=["ul"])
+    >>> points = estimator.run(dataset)
+    >>> (abs(points.norm.data - 1) < 3 * points.norm_err.data).ravel().tolist()
+    [True, True]
     """
 
     tag = "BasilFluxPointsEstimator"
@@ -108,7 +127,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         n_sigma_ul: float = 2,
         n_sigma_sensitivity: float = 5,
         selection_optional: str | Sequence[str] | None = None,
-        norm: Parameter | dict[str, Any] | None = None,
+        norm: Parameter | dict[str, object] | None = None,
         exposure_error: float = 0.0,
         prior: str | Prior | None = None,
         fit: None = None,
@@ -124,13 +143,13 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         self.n_sigma = n_sigma
         self.n_sigma_ul = n_sigma_ul
         self.n_sigma_sensitivity = n_sigma_sensitivity
-        self.selection_optional: Any = (
+        self.selection_optional = (
             [selection_optional] if isinstance(selection_optional, str) else selection_optional
         )
         if not isinstance(norm, Parameter):
             scan = {"scan_min": 0.2, "scan_max": 5, "scan_n_values": 11, "interp": "log"}
             norm = Parameter(**{"name": "norm", "value": 1, **scan, **(norm or {})})
-        self.norm: Any = norm
+        self.norm: Parameter = norm
         self.exposure_error = exposure_error
         self.prior = prior
         self.fit = fit
@@ -190,40 +209,30 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             )
         return values
 
-    def _plan(self, datasets: Any) -> Plan:
+    def _plan(self, datasets: AnyDatasets) -> Plan:
         inputs = Inputs(datasets, self.source, self.energy_edges, self.allow_multiple_telescopes)
         plan = Plan(inputs, [inputs.binning.axis], inputs.good_time(), [], [], [])
-        self._add_points(plan, inputs.cells, (), "")
+        if inputs.runs:
+            whole, point_of = self._all_cells(inputs, with_times=False)
+            for index in range(inputs.binning.axis.nbin):
+                plan.add((index,), Selection(whole, np.flatnonzero(point_of == index)))
         return plan
 
-    def _add_points(
-        self, plan: Plan, runs: Sequence[Cells], place: tuple[int, ...], when: str
-    ) -> None:
-        """Add the energy bins in which these runs have exposure."""
-        binning = plan.inputs.binning
-        edges = binning.axis.edges.to_value("TeV")
-        for index in range(edges.size - 1):
-            parts = []
-            for run in runs:
-                owner = run.source.dataset
-                cells = run.between(*binning.bins[owner, index : index + 2])
-                if cells.bin.size:
-                    parts.append(
-                        Part(
-                            cells,
-                            (cells.bin + binning.shifts[owner]) * (not self.sum_over_energy_groups),
-                        )
-                    )
-            if parts:
-                plan.places.append((*place, index))
-                plan.labels.append(energy_label(*edges[index : index + 2]) + when)
-                plan.parts.append(parts)
+    def _all_cells(self, inputs: Inputs, with_times: bool) -> tuple[AllCells, Array]:
+        """Return the cells of all runs, and the flux points' energy bin that each lies in."""
+        _, first_bins, shifts = inputs.binning
+        keeps_bins_apart = not self.sum_over_energy_groups
+        slots = [(each.bin + shifts[each.dataset]) * keeps_bins_apart for each in inputs.runs]
+        point_of = [first_bins[r.dataset].searchsorted(r.bin, "right") - 1 for r in inputs.runs]
+        return AllCells.of(inputs.runs, slots, with_times), np.concatenate(point_of)
 
-    def _map(self, function: Any, plan: Plan, options: Options) -> list[Any]:
-        tasks = [(parts, options) for parts in plan.parts]
+    def _map(
+        self, function: Callable[[Selection, Options], Outcome], plan: Plan, options: Options
+    ) -> list[Outcome]:
+        tasks = [(selection, options) for selection in plan.selections]
         return run_tasks(function, tasks, self.n_jobs, self.parallel_backend, "Flux points")
 
-    def run(self, datasets: Any) -> BasilFluxPoints:
+    def run(self, datasets: AnyDatasets) -> BasilFluxPoints:
         """Estimate the flux points.
 
         Parameters
@@ -238,20 +247,26 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             A point without exposure is NaN, with ``success`` false.
         """
         options, plan = self._options(), self._plan(datasets)
-        shape, names = tuple(axis.nbin for axis in reversed(plan.axes)), plan.inputs.names
+        n_points = np.prod([axis.nbin for axis in plan.axes])
         check_limit(
-            "flux points × datasets", np.prod(shape) * len(names), "Stack the datasets first."
+            "flux points × datasets", n_points * len(plan.inputs.names), "Stack the datasets first."
         )
         results = self._map(estimate, plan, options)
         warn_of_results(results, plan.labels)
+        return self._flux_points(plan, options, results)
 
+    def _flux_points(
+        self, plan: Plan, options: Options, results: Sequence[Result]
+    ) -> BasilFluxPoints:
+        """Put the points' results into Gammapy's maps."""
+        shape, names = tuple(axis.nbin for axis in reversed(plan.axes)), plan.inputs.names
         wanted = [
             "norm",
             "norm_err",
             *(q for key in OPTIONAL if key in self.selection_optional for q in OPTIONAL[key]),
         ]
         data = {name: np.full(shape, np.nan) for name in (*wanted, "ts", "stat", "stat_null")}
-        extra_axes: dict[str, Any] = {}
+        extra_axes: dict[str, MapAxis | LabelMapAxis] = {}
         if options.scan is not None:
             data["stat_scan"] = np.full((*shape, options.scan.size), np.nan)
             extra_axes["stat_scan"] = MapAxis.from_nodes(options.scan, name="norm")
@@ -260,10 +275,11 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         for place, result in zip(plan.places, results, strict=True):
             for name, array in data.items():
                 array[place] = result.values[name]
-            success[place], entries[place] = True, Entry(result.posterior, result.p_value, prior)
+            success[place] = True
+            entries[place] = Entry(result.likelihood, result.posterior, result.p_value, prior)
             np.moveaxis(per_dataset, 0, -1)[place][result.datasets] = result.per_dataset.T
-        names, per_dataset = self._finish_datasets(plan, success, per_dataset)
-        data |= {**dict(zip(PER_DATASET, per_dataset, strict=True)), "success": success}
+        names, by_dataset = self._finish_datasets(plan, success, per_dataset)
+        data |= {**dict(zip(PER_DATASET, by_dataset, strict=True)), "success": success}
         extra_axes |= dict.fromkeys(PER_DATASET, LabelMapAxis(names, name="dataset"))
 
         maps = {}
@@ -279,13 +295,13 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             "SED_TYPE": "likelihood",
         }
         excess_ref = maps.pop("npred_excess_ref")
-        points = BasilFluxPoints(maps, plan.inputs.reference_model(), meta=meta, gti=plan.gti)
-        points._entries, points._excess_ref = entries, excess_ref
-        return points
+        spectrum = plan.inputs.model.spectral_model.copy()
+        points = BasilFluxPoints(maps, spectrum, meta=meta, gti=plan.gti)
+        return with_extras(points, Extras(entries, excess_ref))
 
     def _finish_datasets(
         self, plan: Plan, success: Array, per_dataset: Array
-    ) -> tuple[list[str], Any]:
+    ) -> tuple[list[str], Sequence[Array]]:
         """Fill in datasets that a point does not draw on, as Gammapy does."""
         inputs = plan.inputs
         expected = np.where(success[:, None], np.nan_to_num(per_dataset[1:]), np.nan)
@@ -295,11 +311,11 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
                 dataset.counts_off is not None
             )
             counts[:, index] = np.diff(
-                np.r_[0, np.cumsum(flat(dataset.counts) * used)][inputs.binning.bins[index]]
+                np.r_[0, np.cumsum(values_of(dataset.counts) * used)][inputs.binning.bins[index]]
             )
         return inputs.names, [counts, *expected]
 
-    def signal_probabilities(self, datasets: Any) -> Table:
+    def signal_probabilities(self, datasets: AnyDatasets) -> Table:
         """Return the On events, with each one's probability of coming from the source.
 
         Parameters
@@ -314,27 +330,39 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             from the event's own flux point, and is masked for an event that is in none.
         """
         plan = self._plan(datasets)
-        plain = [dataset.name for dataset in plan.inputs.datasets if not hasattr(dataset, "_runs")]
+        inputs = plan.inputs
+        plain = [dataset.name for dataset in inputs.datasets if not isinstance(dataset, HoldsRuns)]
         if plain:
             raise TypeError(f"Dataset {plain[0]} has no events. Pass it through BasilMaker.")
+        rows = [each.cells.events_in(each.run.on, each.used)[0] for each in inputs.runs]
+        starts = np.cumsum([0, *map(len, rows)])
+        of_entry = np.full(starts[-1], np.nan)
+        of_points = self._map(event_probabilities, plan, self._options())
+        for selection, values in zip(plan.selections, of_points, strict=True):
+            of_entry[selection.on_entries()] = values
+
         tables = {}
-        for index, dataset in enumerate(plan.inputs.datasets):
-            for number, run in enumerate(dataset._runs):
-                table = tables[index, number] = run.on.table.copy()
-                table["DATASET"], table["RUN"] = (
-                    np.full(len(table), dataset.name),
-                    np.full(len(table), run.name),
-                )
+        for index, dataset in enumerate(inputs.datasets):
+            for number, run in enumerate(run_set_of(dataset).runs):
+                table = tables[index, number] = run.on.to_table().copy()
+                table["DATASET"] = np.full(len(table), dataset.name)
+                table["RUN"] = np.full(len(table), run.name)
                 table["SIGNAL_PROBABILITY"] = MaskedColumn(np.full(len(table), np.nan), mask=True)
-        for point in self._map(event_probabilities, plan, self._options()):
-            for index, number, rows, values in point:
-                tables[index, number]["SIGNAL_PROBABILITY"][rows] = values
+        for each, own, values in zip(
+            inputs.runs, rows, np.split(of_entry, starts[1:-1]), strict=False
+        ):
+            in_point = ~np.isnan(values)
+            tables[each.dataset, each.number]["SIGNAL_PROBABILITY"][own[in_point]] = values[
+                in_point
+            ]
         every = list(tables.values())
         return vstack(
             [table for table in every if len(table)] or every[:1], metadata_conflicts="silent"
         )
 
-    def plot_diagnostics(self, datasets: Any, figsize: tuple[float, float] | None = None) -> Any:
+    def plot_diagnostics(
+        self, datasets: AnyDatasets, figsize: tuple[float, float] | None = None
+    ) -> Array:
         """Plot On events, Off events and the fitted model, for each point and variable.
 
         Each panel gives its goodness of fit. `BasilFluxPoints.p_value` combines a point's panels.
@@ -351,4 +379,4 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         `~numpy.ndarray` of `~matplotlib.axes.Axes`
         """
         plan = self._plan(datasets)
-        return plot_diagnostics(plan.parts, plan.labels, self._options(), figsize)
+        return plot_diagnostics(plan.selections, plan.labels, self._options(), figsize)

@@ -6,12 +6,12 @@ uniform in t whatever the region, so runs and energies can be merged without kno
 """
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from gammapy.maps import WcsGeom
-from gammapy.modeling.models import PointSpatialModel
-from regions import PixCoord
+from gammapy.modeling.models import PointSpatialModel, SpatialModel
+from regions import PixCoord, SkyRegion
 from scipy import fft, sparse
 
 from ..utils.types import Array
@@ -21,9 +21,10 @@ T_EDGES = np.linspace(0, 1, 129) ** 2
 T_WIDTHS = np.diff(T_EDGES)
 
 
-def t_index(t: Array) -> Array:
-    """Return the bin of each mark."""
-    return np.minimum((np.sqrt(t) * T_WIDTHS.size).astype(int), T_WIDTHS.size - 1)
+#: A bin of t is integrated in this many rings, and each ring of a displaced point at these angles.
+RINGS, ANGLES = 4, np.pi * (np.arange(32) + 0.5) / 32
+#: An extended source's light spills into the region from this far, in deg.
+SPILL = 0.6
 
 
 def _interpolation(radius: Array) -> sparse.csr_array:
@@ -42,11 +43,19 @@ def widening(scale: float) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _circle_matrix(radius: float) -> Array:
-    edges = radius * np.linspace(0, 1, 4 * T_WIDTHS.size + 1)
-    rings = _interpolation(np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)).toarray()
-    rings *= np.pi * np.diff(edges**2)[:, None]
-    return rings.reshape(T_WIDTHS.size, 4, RAD.size).sum(axis=1).T.copy()
+def displaced_point_matrix(radius: float, distance: float) -> Array:
+    """Return what takes a PSF table to a point's share in each bin of t = θ² / radius².
+
+    The point lies ``distance`` from the circle's centre. Both are in deg.
+    """
+    edges = radius * np.linspace(0, 1, RINGS * T_WIDTHS.size + 1)
+    ring = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)[:, None]
+    cosines = np.cos(ANGLES) if distance else np.zeros(1)
+    from_point = np.sqrt(ring**2 + distance**2 - 2 * ring * distance * cosines)
+    area = np.repeat(np.pi * np.diff(edges**2) / cosines.size, cosines.size)
+    bin_of = np.arange(area.size) // (RINGS * cosines.size)
+    summing = sparse.csr_array((area, (bin_of, np.arange(area.size))))
+    return (summing @ _interpolation(from_point.ravel())).toarray().T.copy()
 
 
 class CircleAperture:
@@ -58,9 +67,9 @@ class CircleAperture:
     @property
     def matrix(self) -> Array:
         """From a PSF table to the share of the source's events in each bin of t."""
-        return _circle_matrix(self.radius)
+        return displaced_point_matrix(self.radius, 0.0)
 
-    def mark(self, theta2: Array, angle: Array) -> Array:
+    def mark(self, theta2: Array) -> Array:
         """Return t. Gammapy's projection admits a few events from just beyond the radius."""
         return np.minimum(theta2 / self.radius**2, 1)
 
@@ -74,13 +83,13 @@ class MapAperture:
 
     PIXELS = 192  # across the region
 
-    def __init__(self, region: Any, centre: Any, spatial_model: Any) -> None:
-        def geometry(pixel: float, size: int) -> WcsGeom:
-            return WcsGeom.create(skydir=centre, npix=size, binsz=pixel, proj="TAN", frame="icrs")
-
-        box = region.to_pixel(geometry(1e-3, 1).wcs).bounding_box
+    def __init__(
+        self, region: SkyRegion, centre: SkyCoord, spatial_model: SpatialModel | None
+    ) -> None:
+        self._centre = centre
+        box = region.to_pixel(self._geom(1e-3, 1).wcs).bounding_box
         self.pixel = 2e-3 * (np.abs(box.extent).max() + 1) / self.PIXELS
-        geom = geometry(self.pixel, self.PIXELS)
+        geom = self._geom(self.pixel, self.PIXELS)
         # A Fibonacci lattice measures the pixels that the region's edge cuts.
         lattice = np.arange(832_040)
         x, y = (
@@ -93,31 +102,43 @@ class MapAperture:
         covered = np.bincount(flat[inside], minlength=self.PIXELS**2) / np.bincount(flat)
         pixels = np.flatnonzero(covered)
 
-        if spatial_model is None or isinstance(spatial_model, PointSpatialModel):
-            source = centre if spatial_model is None else spatial_model.position
-            distance = geom.separation(source).deg.ravel()[pixels]
-            response = _interpolation(distance).toarray()
-            brightness = -distance
-        else:
-            # Light spills in from as far as a PSF reaches.
-            margin = min(int(0.6 / self.pixel), self.PIXELS)
-            image = spatial_model.integrate_geom(geometry(self.pixel, self.PIXELS + 2 * margin))
-            response = self._convolved(np.nan_to_num(image.quantity.to_value("")), margin, pixels)
-            # Any ranking is valid, and a typical PSF gives nearly the best.
-            brightness = response @ (1 + RAD**2 / (2 * 2.5 * 0.05**2)) ** -2.5
+        response, brightness = self._response(spatial_model, pixels)
         if not response.any():
             raise ValueError(
                 "The spatial model puts no flux into the On region. Check its position."
             )
-
         order = np.argsort(-brightness, kind="stable")
-        self._pixels, area = pixels[order], covered[pixels[order]]
-        self._t_stop = np.cumsum(area) / area.sum()
+        self._pixels, self._area = pixels[order], covered[pixels[order]]
+        self._t_stop = np.cumsum(self._area) / self._area.sum()
         self._t = np.ones(self.PIXELS**2)
-        self._t[self._pixels] = self._t_stop - area / area.sum() / 2
-        light = np.cumsum(response[order] * (area * self.pixel**2)[:, None], axis=0)
+        self._t[self._pixels] = self._t_stop - self._area / self._area.sum() / 2
+        self.matrix = self._in_bins(response[order])
+
+    def matrix_of(self, spatial_model: SpatialModel | None) -> Array:
+        """Return the `matrix` of another source, in the same bins of t."""
+        return self._in_bins(self._response(spatial_model, self._pixels)[0])
+
+    def _geom(self, pixel: float, size: int) -> WcsGeom:
+        return WcsGeom.create(skydir=self._centre, npix=size, binsz=pixel, proj="TAN", frame="icrs")
+
+    def _response(self, model: SpatialModel | None, pixels: Array) -> tuple[Array, Array]:
+        """Return what takes a PSF table to some pixels' brightness, and a ranking of them."""
+        if model is None or isinstance(model, PointSpatialModel):
+            source = self._centre if model is None else model.position
+            distance = self._geom(self.pixel, self.PIXELS).separation(source).deg.ravel()[pixels]
+            return _interpolation(distance).toarray(), -distance
+        margin = min(int(SPILL / self.pixel), self.PIXELS)
+        image = model.integrate_geom(self._geom(self.pixel, self.PIXELS + 2 * margin))
+        response = self._convolved(np.nan_to_num(image.quantity.to_value("")), margin, pixels)
+        # Any ranking is valid, and a typical PSF gives nearly the best.
+        sigma, gamma = 0.05, 2.5
+        return response, response @ (1 + RAD**2 / (2 * gamma * sigma**2)) ** -gamma
+
+    def _in_bins(self, response: Array) -> Array:
+        """Sum a response as (ranked pixel, `RAD`) into the bins of t."""
+        light = np.cumsum(response * (self._area * self.pixel**2)[:, None], axis=0)
         t = np.r_[0, self._t_stop]
-        self.matrix = np.diff([np.interp(T_EDGES, t, np.r_[0, column]) for column in light.T])
+        return np.diff([np.interp(T_EDGES, t, np.r_[0, column]) for column in light.T])
 
     def _convolved(self, image: Array, margin: int, pixels: Array) -> Array:
         """Return the image folded with each radius's share of a PSF, as (pixel, `RAD`)."""
@@ -153,6 +174,6 @@ class MapAperture:
 Aperture = CircleAperture | MapAperture
 
 
-def contained(psf: Array, aperture: Aperture) -> Array:
-    """Return the share of the source inside the region, for each row of a PSF table."""
-    return psf @ aperture.matrix.sum(axis=1)
+def contained(psf: Array, matrix: Array) -> Array:
+    """Return a source's share inside the region per row of a PSF table, from its matrix."""
+    return psf @ matrix.sum(axis=1)

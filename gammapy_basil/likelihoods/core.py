@@ -1,15 +1,41 @@
-"""The base class of event likelihoods, and their products."""
+"""The base classes of likelihoods, and their products."""
 
-from typing import Any
+from abc import ABCMeta
 
 import astropy.units as u
 import numpy as np
 
-from ..utils.columns import ENERGY, columns_of, read_column
+from ..utils.columns import ENERGY, EventTable, columns_of, read_column
 from ..utils.types import Array
+from .estimation import from_densities
+from .factor import Factor
+from .tables import Template
+
+#: A user's densities are tabulated in this many steps per decade of energy.
+STEPS_PER_DECADE = 10
 
 
-class EventLikelihood:
+class MarkLikelihood:
+    """Anything that scores events. ``a * b`` is the likelihood of independent variables."""
+
+    #: Whether its factors are there already, and the same at whatever energies are asked for.
+    _is_fixed = False
+
+    def _factors(self, low: float, high: float) -> tuple[Factor, ...]:
+        """Return its factors, for reconstructed energies from ``low`` to ``high`` TeV."""
+        raise NotImplementedError
+
+    def __mul__(self, other: "MarkLikelihood") -> "ProductLikelihood":
+        if not isinstance(other, MarkLikelihood):
+            return NotImplemented
+        return ProductLikelihood(*members_of(self), *members_of(other))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "MarkLikelihood":
+        # Copies of a dataset share it, and with it the work of tabulating it.
+        return self
+
+
+class EventLikelihood(MarkLikelihood, metaclass=ABCMeta):
     """How one event variable is distributed, for signal and for background.
 
     To add a variable, subclass this: set `column` and `cut`, and write `signal` and `background`.
@@ -22,6 +48,20 @@ class EventLikelihood:
         The event column, in any letter case.
     cut : tuple of float
         The lowest and the highest value that the events can have. Both must be finite.
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> class Rising(EventLikelihood):
+    ...     column, cut = "X", (0, 1)
+    ...
+    ...     def signal(self, x, energy):
+    ...         return x
+    ...
+    ...     def background(self, x, energy):
+    ...         return np.ones(x.shape)
+    >>> round(float(np.exp(Rising().log_ratio(Table({"X": [0.75], "ENERGY": [1.0]})))[0]), 1)
+    1.5
     """
 
     column: str
@@ -48,7 +88,7 @@ class EventLikelihood:
         """Return the background's density, with the arguments of `signal`."""
         raise NotImplementedError(f"{type(self).__name__} must define background(x, energy).")
 
-    def log_ratio(self, events: Any) -> Array:
+    def log_ratio(self, events: EventTable) -> Array:
         """Return the natural log of each event's signal density over its background density.
 
         Parameters
@@ -60,53 +100,81 @@ class EventLikelihood:
         -------
         `~numpy.ndarray`
         """
-        from .template import as_template  # templates subclass this class
-
-        energy = read_column(columns_of(events, "events"), ENERGY, "the table")
+        columns = columns_of(events, "events")
+        energy = read_column(columns, ENERGY, "the table")
         ends = (energy.min(), energy.max() * 1.001) if energy.size else (1.0, 2.0)
-        return as_template(self, *ends).log_ratio(events)
+        return self._tabulated(*ends).log_ratio(columns)
 
-    @property
-    def _factors(self) -> tuple["EventLikelihood", ...]:
-        return (self,)
+    def _factors(self, low: float, high: float) -> tuple[Factor, ...]:
+        return (self._tabulated(low, high),)
 
-    def __mul__(self, other: "EventLikelihood") -> "EventLikelihood":
-        if not isinstance(other, EventLikelihood):
-            return NotImplemented
-        return ProductLikelihood(*self._factors, *other._factors)
+    def _tabulated(self, low: float, high: float) -> Template:
+        """Tabulate the densities over at least the energies from ``low`` to ``high`` TeV."""
+        if not (hasattr(self, "column") and hasattr(self, "cut")):
+            raise TypeError(
+                f"{type(self).__name__} must set the attributes column, such as 'GAMMANESS', "
+                "and cut, such as (0, 1)."
+            )
+        first, last = STEPS_PER_DECADE * np.log10([low, high])
+        steps = np.arange(np.floor(first + 1e-6), np.ceil(last - 1e-6) + 1)
+        energy_edges = 10 ** (steps / STEPS_PER_DECADE)
+        tables = from_densities(
+            lambda x, energy: self.signal(x, energy * u.TeV),
+            lambda x, energy: self.background(x, energy * u.TeV),
+            self.cut,
+            energy_edges,
+        )
+        everywhere = np.array([0.0, np.inf])
+        return Template.of(self.column, tables).with_cuts(everywhere, np.array([self.cut], float))
 
-    def __deepcopy__(self, memo: dict) -> "EventLikelihood":
-        # Copies of a dataset share it, and with it the work of tabulating it.
-        return self
 
-
-class ProductLikelihood(EventLikelihood):
+@EventLikelihood.register
+class ProductLikelihood(MarkLikelihood):
     """Variables that are independent at a given energy. The paper's is θ² × hadronness."""
 
-    def __init__(self, *factors: EventLikelihood) -> None:
-        names = [getattr(f, "column", repr(f)).upper().removesuffix("_FRACTION") for f in factors]
+    def __init__(self, *members: MarkLikelihood) -> None:
+        names = [getattr(m, "column", repr(m)).upper().removesuffix("_FRACTION") for m in members]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(
                     f"Two factors score {name}, which would count its evidence twice. Keep one."
                 )
-        self._members = factors
+        self.members = members
 
-    @property
-    def _factors(self) -> tuple[EventLikelihood, ...]:
-        return self._members
+    def _factors(self, low: float, high: float) -> tuple[Factor, ...]:
+        return tuple(factor for m in self.members for factor in factors_of(m, low, high))
 
-    def log_ratio(self, events: Any) -> Array:
-        """Return the sum of the factors' log ratios."""
-        return np.sum([factor.log_ratio(events) for factor in self._members], axis=0)
+    def log_ratio(self, events: EventTable) -> Array:
+        """Return the sum of the factors' log ratios. See `EventLikelihood.log_ratio`."""
+        return np.sum([member.log_ratio(events) for member in self.members], axis=0)  # type: ignore[attr-defined]
 
     def __repr__(self) -> str:
-        return " * ".join(map(repr, self._members))
+        return " * ".join(map(repr, self.members))
+
+
+def members_of(likelihood: MarkLikelihood | None) -> tuple[MarkLikelihood, ...]:
+    """Return the likelihoods of single variables that were multiplied into one."""
+    if isinstance(likelihood, ProductLikelihood):
+        return likelihood.members
+    return () if likelihood is None else (likelihood,)
+
+
+def factors_of(likelihood: MarkLikelihood | None, low: float, high: float) -> tuple[Factor, ...]:
+    """Return a likelihood's factors, for reconstructed energies from ``low`` to ``high`` TeV."""
+    return () if likelihood is None else likelihood._factors(low, high)  # noqa: SLF001
+
+
+def identity_of(likelihood: MarkLikelihood | None) -> tuple[bytes | int, ...]:
+    """Return what is equal for equal likelihoods, such as the copies that workers send back."""
+    return tuple(
+        factors_of(member, 1, 10)[0].digest if member._is_fixed else id(member)  # noqa: SLF001
+        for member in members_of(likelihood)
+    )
 
 
 def check_likelihood(likelihood: object) -> None:
     """Raise unless it is a likelihood or None."""
-    if not isinstance(likelihood, EventLikelihood | None):
+    if not isinstance(likelihood, MarkLikelihood | None):
         raise TypeError(
             "likelihood must be an instance of PSFLikelihood, TemplateLikelihood or another "
             f"EventLikelihood; got {likelihood!r}."

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..stats.binning import to_cdf
 from ..utils.messages import warn
@@ -193,7 +194,7 @@ def from_weights(
     return Tables(energy_edges, edges, next(cdfs), next(cdfs), n_signal, n_background)
 
 
-Density = Callable[[Array, float], Array]
+Density = Callable[[Array, float], ArrayLike]
 
 
 def from_densities(

@@ -1,9 +1,10 @@
 """What a likelihood needs to know of a run's On region."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.coordinates import SkyCoord
+from regions import SkyRegion
 
 from ..utils.types import Array
 
@@ -15,7 +16,7 @@ class Geometry(NamedTuple):
     #: Of a circle; None for any other shape.
     radius: float | None
     #: The sky region; None for RAD_MAX data, whose region is a point.
-    region: Any
+    region: SkyRegion | None
     #: Edges in reconstructed energy, in TeV, and the radius between each two.
     rad_max: tuple[Array, Array] | None
     #: For each Off region: its centre, and the turn that takes the On region onto it.

@@ -1,27 +1,25 @@
 """The angular likelihood."""
 
-import hashlib
-from functools import cached_property, lru_cache
-from typing import Any
+from typing import NoReturn
 
-import numpy as np
-from gammapy.modeling.models import PointSpatialModel, SpatialModel
+import astropy.units as u
+from gammapy.modeling.models import SpatialModel
 
-from ..utils.columns import THETA2
-from ..utils.sky import polar
+from ..utils.columns import THETA2, EventTable
 from ..utils.types import Array
-from .aperture import Aperture, CircleAperture, MapAperture
-from .core import EventLikelihood
-from .geometry import Geometry
+from .core import EventLikelihood, MarkLikelihood, members_of
+from .direction import Direction
+from .source import CENTRE, Source
 
-#: A source this close to the region's centre, in deg, is at the centre.
-CENTRED = 1e-3
+NEEDS_RUN = (
+    "A PSFLikelihood has no ratios for bare events: they depend on the run's PSF and on the "
+    "spectrum. Use BasilFluxPointsEstimator.signal_probabilities(datasets)."
+)
 
-_circle = lru_cache(maxsize=1024)(CircleAperture)
-_maps: dict[tuple[bytes, str], MapAperture] = {}
 
-
-class PSFLikelihood(EventLikelihood):
+# Its densities need a run, so it has the plainer base. Programs may still ask isinstance.
+@EventLikelihood.register
+class PSFLikelihood(MarkLikelihood):
     """The events' positions: the source folded with the run's PSF, on a flat background.
 
     The PSF is averaged over true energy with the exposure, the energy dispersion and the
@@ -37,9 +35,15 @@ class PSFLikelihood(EventLikelihood):
         The share of the signal inside the On region changes with it.
     scale_error : float, optional
         The relative uncertainty of that width, such as 0.1. The posterior includes it.
+
+    Examples
+    --------
+    >>> PSFLikelihood(scale_error=0.1)
+    PSFLikelihood(scale=1, scale_error=0.1)
     """
 
     column = THETA2
+    _is_fixed = True
 
     def __init__(
         self,
@@ -64,76 +68,45 @@ class PSFLikelihood(EventLikelihood):
                 "scale must lie from 0.1 to 10, and scale_error, a fraction, from 0 to 0.5; "
                 f"got {scale} and {scale_error}."
             )
-        self._model = None if spatial_model is None else spatial_model.copy()
-        self._scale, self._scale_error = float(scale), float(scale_error)
+        source = CENTRE if spatial_model is None else Source(spatial_model.copy())
+        self._direction = Direction(source, float(scale), float(scale_error))
 
     @property
     def spatial_model(self) -> SpatialModel | None:
         """A copy of the source's spatial model; None for a point at the region's centre."""
-        return None if self._model is None else self._model.copy()
+        model = self._direction.source.model
+        return None if model is None else model.copy()
 
-    def log_ratio(self, events: Any) -> Array:
+    def _factors(self, low: float, high: float) -> tuple[Direction]:
+        return (self._direction,)
+
+    def log_ratio(self, events: EventTable) -> NoReturn:
         """Refuse: these ratios depend on a dataset's responses and on its model."""
-        raise TypeError(
-            "A PSFLikelihood has no ratios for bare events: they depend on the run's PSF and on "
-            "the spectrum. Use BasilFluxPointsEstimator.signal_probabilities(datasets)."
-        )
+        raise TypeError(NEEDS_RUN)
 
-    @property
-    def _is_extended(self) -> bool:
-        return not isinstance(self._model, PointSpatialModel | None)
+    def signal(self, x: Array, energy: u.Quantity) -> NoReturn:
+        """Refuse, as `log_ratio` does."""
+        raise NotImplementedError(NEEDS_RUN)
 
-    @cached_property
-    def _position(self) -> tuple[float, float] | None:
-        # A model that fills the sky has no position, or not even the attribute.
-        position = getattr(self._model, "position", None)
-        return None if position is None else (position.icrs.ra.deg, position.icrs.dec.deg)
-
-    @cached_property
-    def _digest(self) -> bytes:
-        model = self._model
-        if model is None:
-            return b""
-        text = repr((type(model), model.frame, [str(p.quantity) for p in model.parameters]))
-        image = (
-            (model.map.data.tobytes(), repr(model.map.geom).encode())
-            if hasattr(model, "map")
-            else ()
-        )
-        return hashlib.sha256(b"".join([text.encode(), *image])).digest()
-
-    def _apertures(self, geometry: Geometry, energy: Array) -> list[Aperture]:
-        """Return the aperture at each reconstructed energy in TeV. Equal ones are one object."""
-        radii = geometry.radii(energy)
-        centred = self._position is None or polar(geometry.centre, *self._position)[0] < CENTRED
-        if radii is not None and centred and not self._is_extended:
-            return [_circle(radius) for radius in radii.tolist()]
-        if geometry.rad_max is not None:
-            raise ValueError(
-                "RAD_MAX responses hold for a point source at the region's centre only. Use "
-                "attach_psf and a wider region for this spatial model."
-            )
-        key = (self._digest, repr(geometry.region))
-        if key not in _maps:
-            if len(_maps) >= 16:
-                del _maps[next(iter(_maps))]
-            _maps[key] = MapAperture(geometry.region, geometry.position, self._model)
-        return [_maps[key]] * np.size(energy)
+    background = signal
 
     def __repr__(self) -> str:
-        source = "" if self._model is None else f"{type(self._model).__name__}, "
-        return f"PSFLikelihood({source}scale={self._scale:g}, scale_error={self._scale_error:g})"
+        source, scale, error = self._direction
+        model = "" if source.model is None else f"{type(source.model).__name__}, "
+        return f"PSFLikelihood({model}scale={scale:g}, scale_error={error:g})"
 
 
 POINT_SOURCE = PSFLikelihood()
 
 
-def angular_factor(likelihood: EventLikelihood | None) -> PSFLikelihood | None:
+def direction_of(likelihood: MarkLikelihood | None) -> Direction | None:
     """Return the factor that scores positions with the PSF, if there is one."""
-    factors = likelihood._factors if likelihood else ()
-    return next((factor for factor in factors if isinstance(factor, PSFLikelihood)), None)
+    for member in members_of(likelihood):
+        if isinstance(member, PSFLikelihood):
+            return member._direction  # noqa: SLF001
+    return None
 
 
-def source_of(likelihood: EventLikelihood | None) -> bytes:
-    """Return what identifies the spatial model that a likelihood assumes."""
-    return (angular_factor(likelihood) or POINT_SOURCE)._digest
+def source_of(likelihood: MarkLikelihood | None) -> Source:
+    """Return the source that a likelihood is about: by default, a point at the region's centre."""
+    return (direction_of(likelihood) or Direction()).source

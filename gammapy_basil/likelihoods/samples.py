@@ -1,30 +1,50 @@
 """Reading and checking the samples that templates are built from."""
 
-from typing import Any
+from functools import singledispatch
+from typing import NamedTuple
 
 import numpy as np
+from gammapy.datasets import Dataset, Datasets
+from numpy.typing import ArrayLike
 
 from ..utils.columns import (
     ENERGY,
     THETA2,
     THETA2_FRACTION,
     UNITS,
+    Columns,
+    EventTable,
     columns_of,
     find_column,
     read_column,
 )
 from ..utils.types import Array
 from .estimation import Sample
+from .geometry import Geometry
+
+#: A flat θ² background is as near to the truth as a sample of this size / R⁴, for R in deg. The
+#: acceptance may fall by 0.9 R² to the rim, and flat is then trusted while that moves the flux by
+#: less than 0.3 of its error: 30 × (0.3 / (0.2 × 0.9))².
+FLAT_SAMPLE = 83
 
 
-def unit_of(events: Any, column: str, what: str) -> str:
+def unit_of(events: EventTable, column: str, what: str) -> str:
     """Return the unit in which a template holds a column."""
-    unit = getattr(find_column(columns_of(events, what), column, what), "unit", None)
+    return _unit(columns_of(events, what), column, what)
+
+
+def _unit(columns: Columns, column: str, what: str) -> str:
+    unit = getattr(find_column(columns, column, what), "unit", None)
     return UNITS.get(column.upper(), "" if unit is None else str(unit))
 
 
 def read_sample(
-    events: Any, column: str, unit: str, what: str, axis_edges: Array | None, weights: Any = None
+    events: EventTable,
+    column: str,
+    unit: str,
+    what: str,
+    axis_edges: Array | None,
+    weights: ArrayLike | str | None = None,
 ) -> Sample:
     """Return the events of an ``EventList`` or ``Table`` that lie on the energy axis."""
     columns = columns_of(events, what)
@@ -57,51 +77,67 @@ def on_axis(sample: Sample, axis_edges: Array | None, what: str) -> Sample:
     )
 
 
-def on_minus_off(column: str, datasets: Any) -> tuple[str, str, Sample, Sample, float | None]:
-    """Return the column and its unit, the excess, the Off events, and θ²'s end if it is θ².
+class RunEvents(NamedTuple):
+    """One run's events within its dataset's masks."""
 
-    Only events within the datasets' masks are used.
-    """
+    name: str
+    geometry: Geometry
+    on: Columns
+    off: Columns
+    #: For each Off event.
+    alpha: Array
+
+
+@singledispatch
+def masked_events(dataset: object) -> list[RunEvents]:
+    """Return the events of each of a dataset's runs. Classes that have events register here."""
+    raise TypeError("from_on_off needs datasets with events. Pass them through BasilMaker.")
+
+
+class OnOffSamples(NamedTuple):
+    """What a template is estimated from."""
+
+    column: str
+    unit: str
+    #: On and Off events together, the latter with the weight -alpha.
+    excess: Sample
+    off: Sample
+    #: For θ²: where it ends, and the size of a sample that is as good as a flat background.
+    end: float | None
+    flat_size: float
+
+
+def on_minus_off(column: str, datasets: Dataset | Datasets) -> OnOffSamples:
+    """Return a column's samples from the events within the datasets' masks."""
     datasets = [datasets] if hasattr(datasets, "counts") else list(datasets)
-    if not datasets or not all(hasattr(dataset, "_masked_runs") for dataset in datasets):
-        raise TypeError("from_on_off needs datasets with events. Pass them through BasilMaker.")
-    runs = [run for dataset in datasets for run in dataset._masked_runs(dataset.mask)]
-    if not sum(len(run.on) for run in runs) or not sum(len(run.off) for run in runs):
+    runs = [run for dataset in datasets or [None] for run in masked_events(dataset)]
+    if not sum(np.size(run.on[ENERGY]) for run in runs) or not sum(run.alpha.size for run in runs):
         raise ValueError(
             "The datasets are empty: they have no On or no Off events within their masks."
         )
 
     end = None
     if column.upper() in (THETA2, THETA2_FRACTION):
-        radii = [run.geometry.radius for run in runs]
+        radii = [run.geometry.radius for run in runs if run.geometry.radius is not None]
         if all(run.geometry.rad_max is not None for run in runs):
             column, end = THETA2_FRACTION, 1.0
-        elif None in radii:
+        elif len(radii) < len(runs):
             raise ValueError("A θ² template needs datasets that all have circles, or all RAD_MAX.")
         else:
             end = min(radii) ** 2
 
-    unit = unit_of(runs[0].on.table, column, f"dataset {runs[0].name}")
+    unit = _unit(runs[0].on, column, f"dataset {runs[0].name}")
     on: list[Array] = []
     off: list[Array] = []
     for run in runs:
         what = f"dataset {run.name}"
-        for parts, events in ((on, run.on), (off, run.off)):
-            x = read_column(events.columns, column, what, unit)
-            part = np.array([x, read_column(events.columns, ENERGY, what), run.alpha[events.cell]])
+        for parts, columns, weight in ((on, run.on, 1.0), (off, run.off, run.alpha)):
+            x = read_column(columns, column, what, unit)
+            part = np.array(np.broadcast_arrays(x, read_column(columns, ENERGY, what), weight))
             parts.append(part if end is None else part[:, x <= end])
     signal, background = np.hstack(on), np.hstack(off)
-    weight = np.r_[np.ones(signal.shape[1]), -background[2]]
-    x, energy, _ = np.hstack([signal, background])
-    return column, unit, Sample(x, energy, weight), Sample(*background), end
-
-
-def flat_sample_size(datasets: Any) -> float:
-    """Return the size of a sample that would be as near to the truth as a flat θ² background.
-
-    The acceptance may fall by 0.9 R² / deg² to the rim. At this size the flat shape is trusted
-    while that moves the flux by less than 0.3 of its error.
-    """
-    datasets = [datasets] if hasattr(datasets, "counts") else datasets
-    theta2 = np.concatenate([run.off.columns[THETA2] for d in datasets for run in d._runs])
-    return 83 / (2 * float(theta2.mean())) ** 2
+    excess = Sample(*np.hstack([signal, background * [[1], [1], [-1]]]))
+    squared_radius = 2 * np.concatenate([np.asarray(run.off[THETA2]) for run in runs]).mean()
+    return OnOffSamples(
+        column, unit, excess, Sample(*background), end, FLAT_SAMPLE / squared_radius**2
+    )

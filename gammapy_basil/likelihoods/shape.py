@@ -7,14 +7,15 @@ import numpy as np
 from ..stats.binning import MIN_BACKGROUND, coarsen, floored
 from ..utils.types import Array
 
-#: An uncertain shape is averaged over these pulls, in standard deviations. The nominal is first.
-PULLS = np.r_[0, -6:0, 1:7] / 2
-PULL_PROBABILITIES = np.exp(-(PULLS**2) / 2) / np.exp(-(PULLS**2) / 2).sum()
-
 
 def slack(value: Array | float) -> Array:
     """Return how far a value may move when it is stored in single precision."""
     return 2e-7 * np.abs(value) + 1e-30
+
+
+def outside(x: Array, low: Array | float, high: Array | float) -> Array:
+    """Return which values fail a cut, by more than rounding."""
+    return (x < low - 3 * slack(low)) | (x > high + 3 * slack(high))
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,22 +23,13 @@ class Shape:
     """Two CDFs on fine edges. Values beyond the outer edges belong to the outer bins."""
 
     edges: Array
-    #: Shape (variant, edge). The nominal one is first.
+    #: Shape (variant, edge). The nominal one is first, and the alternatives follow.
     signal: Array
     background: Array
     #: The samples' effective sizes: infinite for an exact density, and NaN if unknown.
     n_signal: float
     n_background: float
     cut: tuple[float, float] = (-np.inf, np.inf)
-
-    def index(self, x: Array) -> Array:
-        """Return each value's bin."""
-        return np.searchsorted(self.edges[1:-1], x, side="right")
-
-    def outside(self, x: Array) -> Array:
-        """Return which values fail the cut."""
-        low, high = self.cut
-        return (x < low - 3 * slack(low)) | (x > high + 3 * slack(high))
 
     def probabilities(self, inner_edges: Array) -> tuple[Array, Array]:
         """Return the signal's, per variant, and the background's probabilities in other bins."""

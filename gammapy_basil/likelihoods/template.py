@@ -1,19 +1,17 @@
 """Densities of any event column, given the energy."""
 
-import hashlib
 import os
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
+from gammapy.datasets import Dataset, Datasets
 from gammapy.maps import MapAxis
 from numpy.typing import ArrayLike
 
-from ..stats.binning import MIN_BACKGROUND, to_cdf
-from ..utils.columns import ENERGY, UNITS, columns_of, read_column
+from ..stats.binning import MIN_BACKGROUND
+from ..utils.columns import UNITS, EventTable, read_column
 from ..utils.files import pack, read_fits, unpack, write_fits
 from ..utils.messages import warn
 from ..utils.types import Array
@@ -21,7 +19,9 @@ from ..visualization.distributions import plot_densities
 from . import estimation, samples
 from .core import EventLikelihood
 from .estimation import ALL_ENERGIES, Tables
-from .shape import PULLS, Shape
+from .tables import Template
+
+PEEK_BINS = 60
 
 Cut = tuple[float, float]
 
@@ -38,7 +38,19 @@ class TemplateLikelihood(EventLikelihood):
     ----------
     column : str
         The event column. Letter case does not matter.
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> template = TemplateLikelihood.from_histograms(
+    ...     "GAMMANESS", edges=[0, 0.5, 1], signal=[2000, 8000], background=[9000, 1000]
+    ... )
+    >>> events = Table({"GAMMANESS": [0.2, 0.9], "ENERGY": [1.0, 1.0]})
+    >>> np.exp(template.log_ratio(events)).round(2).tolist()
+    [0.22, 8.0]
     """
+
+    _is_fixed = True
 
     def __init__(
         self,
@@ -48,22 +60,19 @@ class TemplateLikelihood(EventLikelihood):
         cuts: Array | None = None,
         alternatives: Array | None = None,
     ) -> None:
-        self.column, self._tables = column, tables
-        self._unit = unit or UNITS.get(column.upper(), "")
-        bins = len(tables.signal)
-        self._cuts = np.tile([-np.inf, np.inf], (bins, 1)) if cuts is None else cuts
-        self._alternatives = (
-            np.empty((0, *tables.signal.shape)) if alternatives is None else alternatives
-        )
-        self.cut = (float(self._cuts.min()), float(self._cuts.max()))
-        self._shapes: dict[tuple[int, float], Shape] = {}
+        self._template = Template.of(column, tables, unit, cuts, alternatives)
+        self.column = column
+        self.cut = (float(self._template.cuts.min()), float(self._template.cuts.max()))
+
+    def _tabulated(self, low: float, high: float) -> Template:
+        return self._template
 
     @classmethod
     def from_events(
         cls,
         column: str,
-        signal: Any,
-        background: Any,
+        signal: EventTable,
+        background: EventTable,
         energy_axis: MapAxis | None = None,
         *,
         weights: ArrayLike | str | None = None,
@@ -105,7 +114,7 @@ class TemplateLikelihood(EventLikelihood):
 
     @classmethod
     def from_on_off(
-        cls, column: str, datasets: Any, energy_axis: MapAxis | None = None
+        cls, column: str, datasets: Dataset | Datasets, energy_axis: MapAxis | None = None
     ) -> "TemplateLikelihood":
         """Estimate the signal's density from On minus Off of a bright source.
 
@@ -124,7 +133,7 @@ class TemplateLikelihood(EventLikelihood):
         `TemplateLikelihood`
         """
         edges = _edges(energy_axis)
-        column, unit, excess, off, end = samples.on_minus_off(column, datasets)
+        column, unit, excess, off, end, flat_size = samples.on_minus_off(column, datasets)
         excess, off = (samples.on_axis(sample, edges, "the datasets") for sample in (excess, off))
         if end is None:
             return cls(column, estimation.from_samples(excess, off, edges), unit)
@@ -134,7 +143,7 @@ class TemplateLikelihood(EventLikelihood):
         tables = tables._replace(
             edges=x,
             background=flat,
-            n_background=np.full(len(flat), samples.flat_sample_size(datasets)),
+            n_background=np.full(len(flat), flat_size),
         )
         return cls(column, tables, unit).with_cut(0.0, end)
 
@@ -195,8 +204,8 @@ class TemplateLikelihood(EventLikelihood):
     def from_functions(
         cls,
         column: str,
-        signal: Callable[..., Any],
-        background: Callable[..., Any],
+        signal: Callable[..., ArrayLike],
+        background: Callable[..., ArrayLike],
         cut: Cut,
         energy_axis: MapAxis | None = None,
     ) -> "TemplateLikelihood":
@@ -219,7 +228,7 @@ class TemplateLikelihood(EventLikelihood):
         """
         edges = _edges(energy_axis)
 
-        def density(function: Callable[..., Any]) -> estimation.Density:
+        def density(function: Callable[..., ArrayLike]) -> estimation.Density:
             return lambda x, energy: function(x) if edges is None else function(x, energy * u.TeV)
 
         energy_edges = ALL_ENERGIES if edges is None else edges
@@ -246,7 +255,7 @@ class TemplateLikelihood(EventLikelihood):
         edges = ALL_ENERGIES if edges is None else edges
         try:
             ends = [
-                np.broadcast_to(u.Quantity(end, self._unit).value, edges.size - 1)
+                np.broadcast_to(u.Quantity(end, self._template.unit).value, edges.size - 1)
                 for end in (low, high)
             ]
         except ValueError:
@@ -257,17 +266,7 @@ class TemplateLikelihood(EventLikelihood):
             raise ValueError(
                 f"The cut's low end must not exceed its high end; got {low!r} and {high!r}."
             )
-        result = self._regridded(edges, self._tables.edges)
-        given = np.stack(ends, axis=1)[
-            np.searchsorted(edges[1:-1], result._tables.energy_edges[:-1], "right")
-        ]
-        cuts = np.stack(
-            [np.maximum(result._cuts, given)[:, 0], np.minimum(result._cuts, given)[:, 1]], 1
-        )
-        result = type(self)(self.column, result._tables, self._unit, cuts, result._alternatives)
-        for index in range(len(cuts)):
-            result._shape(index)  # a cut that leaves nothing fails here, not in the analysis
-        return result
+        return showing(self._template.with_cuts(edges, np.stack(ends, axis=1)), type(self))
 
     def with_alternatives(self, *alternatives: "TemplateLikelihood") -> "TemplateLikelihood":
         """Return a copy whose signal shape is uncertain.
@@ -284,7 +283,7 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `TemplateLikelihood`
         """
-        result = self
+        result = self._template
         for other in alternatives:
             if (
                 not isinstance(other, TemplateLikelihood)
@@ -293,91 +292,10 @@ class TemplateLikelihood(EventLikelihood):
                 raise ValueError(
                     f"An alternative must be a template of {self.column}; got {other!r}."
                 )
-            edges = np.union1d(result._tables.edges, other._tables.edges)
-            result = result._regridded(other._tables.energy_edges, edges)
-            other = other._regridded(result._tables.energy_edges, edges)
-            # Compare like with like: this template's signal outside the other's cut stays put.
-            own, signal = result._tables.signal, other._tables.signal.copy()
-            for row, base, cut in zip(signal, own, other._cuts, strict=True):
-                a, b = np.interp(cut, edges, row), np.interp(cut, edges, base)
-                inside = (edges > cut[0]) & (edges < cut[1])
-                row[:] = np.where(inside, b[0] + (row - a[0]) * np.ptp(b) / np.ptp(a), base)
-            stacked = np.concatenate([result._alternatives, signal[None]])
-            result = type(self)(self.column, result._tables, self._unit, result._cuts, stacked)
-        return result
+            result = result.with_alternative(other._template)
+        return showing(result, type(self))
 
-    def _regridded(self, energy_edges: Array, edges: Array) -> "TemplateLikelihood":
-        """Return the same template on finer bins, over the energies that both cover."""
-        tables, own = self._tables, self._tables.energy_edges
-        joint = np.union1d(own, energy_edges)
-        joint = joint[
-            (joint >= max(own[0], energy_edges[0])) & (joint <= min(own[-1], energy_edges[-1]))
-        ]
-        if joint.size < 2:
-            raise ValueError("The template does not cover any of these energies. Check their unit.")
-        row = np.searchsorted(own[1:-1], joint[:-1], side="right")
-
-        def resample(cdf: Array) -> Array:
-            values = [np.interp(edges, tables.edges, c) for c in cdf.reshape(-1, cdf.shape[-1])]
-            return np.reshape(values, (*cdf.shape[:-1], edges.size))[..., row, :]
-
-        new = Tables(
-            joint,
-            edges,
-            resample(tables.signal),
-            resample(tables.background),
-            tables.n_signal[row],
-            tables.n_background[row],
-        )
-        return type(self)(
-            self.column, new, self._unit, self._cuts[row], resample(self._alternatives)
-        )
-
-    def _shape(self, index: int, end: float = np.inf) -> Shape:
-        """Return an energy bin's distributions, cut at ``end`` as well."""
-        if (index, end) not in self._shapes:
-            tables = self._tables
-            nominal = tables.signal[index]
-            variants = [
-                to_cdf(np.diff(nominal + pull * (other[index] - nominal)))
-                for other in self._alternatives
-                for pull in PULLS[1:]
-            ]
-            shape = Shape(
-                tables.edges,
-                np.array([nominal, *variants]),
-                tables.background[index],
-                tables.n_signal[index],
-                tables.n_background[index],
-            )
-            low, high = self._cuts[index]
-            self._shapes[index, end] = shape.restricted(low, min(high, end))
-        return self._shapes[index, end]
-
-    def _energy_index(self, energy: Array) -> Array:
-        return np.searchsorted(self._tables.energy_edges[1:-1], energy, side="right")
-
-    def _check_covers(self, energy: Array, what: str) -> None:
-        low, high = self._tables.energy_edges[[0, -1]]
-        if energy.size and not low * (1 - 1e-6) <= energy.min() <= energy.max() <= high * (
-            1 + 1e-6
-        ):
-            raise ValueError(
-                f"The {self.column} template covers energies from {low:.3g} to {high:.3g} TeV, but "
-                f"the events of {what} reach from {energy.min():.3g} to {energy.max():.3g} TeV. "
-                "Use samples that cover them, or narrow the energy range with the edges or a mask."
-            )
-
-    def _check_cut(self, shape: Shape, x: Array, what: str) -> None:
-        outside = x[shape.outside(x)]
-        if outside.size:
-            raise ValueError(
-                f"{outside.size} events of {what} have {self.column} outside the template's cut "
-                f"from {shape.cut[0]:g} to {shape.cut[1]:g}, such as {outside[0]:g}. Give the "
-                "template the cut that the data have passed, or apply its cut to the data."
-            )
-
-    def log_ratio(self, events: Any) -> Array:
+    def log_ratio(self, events: EventTable) -> Array:
         """Return the natural log of each event's signal density over its background density.
 
         The ratios carry the noise of the background sample. In `OnOffPosterior`, use them only if
@@ -392,24 +310,14 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `~numpy.ndarray`
         """
-        columns = columns_of(events, "events")
-        x = read_column(columns, self.column, "the table", self._unit)
-        energy = read_column(columns, ENERGY, "the table")
-        self._check_covers(energy, "the table")
-        index, result = self._energy_index(energy), np.empty(x.size)
-        for value in np.unique(index):
-            here, shape = index == value, self._shape(value)
-            self._check_cut(shape, x[here], "the table")
-            edges, signal, background = shape.binned()
-            result[here] = np.log(signal / background)[
-                np.searchsorted(edges[1:-1], x[here], "right")
-            ]
-        return result
+        return super().log_ratio(events)
 
     def _density(self, which: int, x: Array, energy: u.Quantity) -> Array:
         value = np.atleast_1d(energy.to_value("TeV"))
-        self._check_covers(value, "this call")
-        edges, *probabilities = self._shape(self._energy_index(value)[0]).binned()
+        self._template.check_covers(value, "this call")
+        edges, *probabilities = self._template.shapes[
+            self._template.energy_index(value)[0]
+        ].binned()
         return np.r_[0, probabilities[which] / np.diff(edges), 0][
             np.searchsorted(edges, x, "right")
         ]
@@ -422,7 +330,7 @@ class TemplateLikelihood(EventLikelihood):
         """Return the background's density at values ``x`` and one reconstructed ``energy``."""
         return self._density(1, x, energy)
 
-    def peek(self, figsize: tuple[float, float] | None = None) -> Any:
+    def peek(self, figsize: tuple[float, float] | None = None) -> Array:
         """Plot both densities in each energy bin, as in the paper's Fig. 4.
 
         Parameters
@@ -434,15 +342,12 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `~numpy.ndarray` of `~matplotlib.axes.Axes`
         """
-        panels = []
-        for index in range(len(self._cuts)):
-            shape = self._shape(index)
-            edges, signal, background = shape.binned(60)
-            one_sigma = 1 + np.flatnonzero(np.tile(PULLS[1:], len(self._alternatives)) == 1)
-            others = shape.probabilities(edges[1:-1])[0][one_sigma]
-            panels.append((edges, signal, background, others))
-        label = f"{self.column} [{self._unit}]" if self._unit else self.column
-        return plot_densities(panels, self._tables.energy_edges, label, figsize)
+        template, panels = self._template, []
+        for shape in template.shapes:
+            edges, signal, background = shape.binned(PEEK_BINS)
+            panels.append((edges, signal, background, shape.probabilities(edges[1:-1])[0][1:]))
+        label = f"{self.column} [{template.unit}]" if template.unit else self.column
+        return plot_densities(panels, template.tables.energy_edges, label, figsize)
 
     def write(
         self, filename: str | os.PathLike[str], overwrite: bool = False, checksum: bool = False
@@ -458,7 +363,7 @@ class TemplateLikelihood(EventLikelihood):
         checksum : bool, optional
             Whether to add FITS checksums.
         """
-        hdulist = pack(fits.HDUList([fits.PrimaryHDU()]), "template", self._content())
+        hdulist = pack(fits.HDUList([fits.PrimaryHDU()]), "template", self._template.content())
         write_fits(hdulist, filename, overwrite, checksum)
 
     @classmethod
@@ -477,27 +382,11 @@ class TemplateLikelihood(EventLikelihood):
         `TemplateLikelihood`
         """
         cure = "Write one with TemplateLikelihood.write."
-        return cls._from_content(unpack(read_fits(filename, checksum), "template", filename, cure))
-
-    def _content(self) -> dict[str, Any]:
-        own = {"column": self.column, "unit": self._unit, "cuts": self._cuts}
-        return {**own, "alternatives": self._alternatives, **self._tables._asdict()}
-
-    @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> "TemplateLikelihood":
-        tables = Tables(*(content[name] for name in Tables._fields))
-        return cls(
-            content["column"], tables, content["unit"], content["cuts"], content["alternatives"]
-        )
-
-    @cached_property
-    def _digest(self) -> bytes:
-        """The same for equal templates, such as the copies that workers send back."""
-        parts = (np.asarray(value).tobytes() for value in self._content().values())
-        return hashlib.sha256(b"".join(parts)).digest()
+        content = unpack(read_fits(filename, checksum), "template", filename, cure)
+        return showing(Template.from_content(content), cls)
 
     def __repr__(self) -> str:
-        low, high = self._tables.energy_edges[[0, -1]]
+        low, high = self._template.tables.energy_edges[[0, -1]]
         return f"<TemplateLikelihood of {self.column}, {low:.3g} to {high:.3g} TeV>"
 
 
@@ -507,17 +396,10 @@ def _edges(energy_axis: MapAxis | None) -> Array | None:
     return None if energy_axis is None else energy_axis.edges.to_value("TeV")
 
 
-def as_template(likelihood: EventLikelihood, low: float, high: float) -> TemplateLikelihood:
-    """Tabulate a user's likelihood over at least the energies from ``low`` to ``high`` TeV."""
-    if isinstance(likelihood, TemplateLikelihood):
-        return likelihood
-    if not (hasattr(likelihood, "column") and hasattr(likelihood, "cut")):
-        raise TypeError(
-            f"{type(likelihood).__name__} must set the attributes column, such as 'GAMMANESS', "
-            "and cut, such as (0, 1)."
-        )
-    steps = np.arange(np.floor(10 * np.log10(low) + 1e-6), np.ceil(10 * np.log10(high) - 1e-6) + 1)
-    axis = MapAxis.from_energy_edges(10 ** (steps / 10) * u.TeV)
-    return TemplateLikelihood.from_functions(
-        likelihood.column, likelihood.signal, likelihood.background, likelihood.cut, axis
+def showing(
+    template: Template, cls: type[TemplateLikelihood] = TemplateLikelihood
+) -> TemplateLikelihood:
+    """Return the public face of a template."""
+    return cls(
+        template.column, template.tables, template.unit, template.cuts, template.alternatives
     )

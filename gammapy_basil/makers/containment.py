@@ -10,9 +10,10 @@ from gammapy.irf import EffectiveAreaTable2D
 from gammapy.makers import SpectrumDatasetMaker
 from gammapy.modeling.models import ConstantFluxSpatialModel
 
-from ..datasets.run import Run, axis_edges, exposure_of, flat, mask_of
+from ..datasets.maps import axis_edges, exposure_of, mask_of, values_of
+from ..datasets.run import Run
 from ..likelihoods.aperture import CircleAperture, contained
-from ..likelihoods.psf import POINT_SOURCE, angular_factor
+from ..likelihoods.psf import source_of
 from ..utils.messages import warn
 from ..utils.types import Array
 
@@ -44,7 +45,8 @@ def check_containment(
     Returns
     -------
     `~numpy.ndarray` or None
-        With ``apply``, the share of the source inside the region, per true-energy bin.
+        The containment per true-energy bin by which the exposure is multiplied or, with ``apply``,
+        is to be. None if that cannot be told.
     """
     geometry, aeff = run.geometry, observation.aeff
     assert geometry is not None
@@ -58,16 +60,16 @@ def check_containment(
             )
         return None
 
-    angular = angular_factor(run.likelihood) or POINT_SOURCE
+    scored = source_of(run.likelihood)
     edges = axis_edges(dataset.exposure, "energy_true")
     energy = np.sqrt(edges[1:] * edges[:-1])
-    aperture = angular._apertures(geometry, energy[:1])[0]
-    source = contained(run.psf, aperture)
-    if angular._is_extended and isinstance(angular.spatial_model, ConstantFluxSpatialModel):
+    (aperture,), _ = scored.apertures(geometry, energy[:1])
+    source = contained(run.psf, aperture.matrix)
+    if isinstance(scored.model, ConstantFluxSpatialModel):
         source = np.ones(energy.size)  # that model's flux is the one in the region
     point = source
     if geometry.radius is not None:
-        point = contained(run.psf, CircleAperture(geometry.radius))
+        point = contained(run.psf, CircleAperture(geometry.radius).matrix)
 
     in_safe_range = np.nan_to_num(run.response) @ mask_of(dataset, dataset.mask_safe)
     weight = -np.diff(edges ** (1 - TYPICAL_INDEX)) * in_safe_range
@@ -84,7 +86,8 @@ def check_containment(
             yield "point", np.ravel(np.asarray(share, dtype=float))
         yield "source", source
 
-    found = _correction_in(dataset, observation, aeff, offset, dict(corrections()))
+    shares = dict(corrections())
+    found = _correction_in(dataset, observation, aeff, offset, shares)
     if found is None:
         warn(
             f"The exposure of run {run.name} was changed in a way that hides whether it is "
@@ -109,14 +112,16 @@ def check_containment(
             f"region's centre, {of_point:.0%}, but {needed:.0%} of this source is inside. For its "
             f"whole flux use {IN_OUR_MAKER}."
         )
-    elif found == "none" and not (apply or angular._is_extended or observation.rad_max):
+    elif found == "none" and not (apply or scored.is_extended or observation.rad_max):
         gammapys = "SpectrumDatasetMaker(containment_correction=True)"
         warn(
             f"The exposure of run {run.name} has no containment correction, so a point source's "
             f"flux will be about {1 - needed:.0%} low, even in this region. Use "
             f"{gammapys if isinstance(aperture, CircleAperture) else IN_OUR_MAKER}."
         )
-    return source if apply else None
+    if apply:
+        return source
+    return None if found is None else shares.get(found, np.ones(energy.size))
 
 
 def _correction_in(
@@ -133,7 +138,7 @@ def _correction_in(
         area = aeff.evaluate(offset=offset * u.deg, energy_true=geom.axes["energy_true"].center)
         yield (area * observation.observation_live_time_duration).to_value("cm2 s")
         averaged = SpectrumDatasetMaker(use_region_center=False).make_exposure(geom, observation)
-        yield flat(averaged) * averaged.unit.to("cm2 s")
+        yield values_of(averaged) * averaged.unit.to("cm2 s")
 
     for whole in uncorrected():
         # Towards a response's ends, interpolation is too delicate to be evidence.

@@ -3,22 +3,25 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from gammapy.data import Observation
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.makers import Maker, PhaseBackgroundMaker
 
-from ..datasets.cells import check_dataset
-from ..datasets.core import MAPS, BasilDataset
+from ..datasets.cells import Factors
+from ..datasets.core import MAPS, BasilDataset, members
 from ..datasets.events import Events
-from ..datasets.marks import Marker, Templates
-from ..datasets.run import Phases, Run, alpha_of, axis_edges, flat, response_of
-from ..datasets.stacking import like
-from ..likelihoods.core import EventLikelihood, check_likelihood
-from ..likelihoods.psf import POINT_SOURCE
+from ..datasets.maps import alpha_of, axis_edges, check_dataset, map_like, response_of, values_of
+from ..datasets.run import Phases, Run
+from ..datasets.run_set import put_runs
+from ..inference.measurement import check_alpha_error
+from ..likelihoods.core import MarkLikelihood, check_likelihood
+from ..likelihoods.direction import require_psf
+from ..likelihoods.factor import Setting
+from ..likelihoods.psf import POINT_SOURCE, direction_of
 from ..likelihoods.psf_table import MissingPSFError, tabulate_psf, warn_of_normalisation
+from ..likelihoods.tables import Template
 from ..utils.columns import find_column
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
@@ -45,16 +48,27 @@ class BasilMaker(Maker):
         Scale the exposure by the share of the source that falls inside the On region, for any
         region and spatial model. Use it in place of the correction of
         `~gammapy.makers.SpectrumDatasetMaker`, which is for a point at a circle's centre.
+    alpha_error : float, optional
+        The relative uncertainty of alpha, such as 0.01 for 1%. Flux points and fits include it.
+
+    Examples
+    --------
+    >>> from gammapy_basil.simulation.examples import simulated_reduction
+    >>> counts, observation = simulated_reduction()  # what Gammapy's makers take and give
+    >>> dataset = BasilMaker(alpha_error=0.01).run(counts, observation)
+    >>> dataset.likelihood, dataset.alpha_error
+    (PSFLikelihood(scale=1, scale_error=0), 0.01)
     """
 
     tag = "BasilMaker"
 
     def __init__(
         self,
-        likelihood: EventLikelihood | Mapping[Any, EventLikelihood] | None = None,
+        likelihood: MarkLikelihood | Mapping[int | str, MarkLikelihood] | None = None,
         phase_maker: PhaseBackgroundMaker | None = None,
         *,
         containment_correction: bool = False,
+        alpha_error: float = 0.0,
     ) -> None:
         for member in likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]:
             check_likelihood(member)
@@ -63,6 +77,7 @@ class BasilMaker(Maker):
         self.likelihood = likelihood
         self.phase_maker = phase_maker
         self.containment_correction = containment_correction
+        self.alpha_error = check_alpha_error(alpha_error)
 
     def run(self, dataset: SpectrumDatasetOnOff, observation: Observation) -> BasilDataset:
         """Return the dataset with its events.
@@ -85,7 +100,7 @@ class BasilMaker(Maker):
             log.error("BasilMaker failed on run %s: %s", getattr(observation, "obs_id", "?"), error)
             raise
 
-    def _run(self, dataset: Any, observation: Any) -> BasilDataset:
+    def _run(self, dataset: SpectrumDatasetOnOff, observation: Observation) -> BasilDataset:
         check_dataset(dataset)
         check_limit("energy bins", dataset.counts.data.size, "Use a coarser energy axis.")
         off_region = dataset.counts_off is None or dataset.counts_off.geom.region is not None
@@ -94,14 +109,14 @@ class BasilMaker(Maker):
                 f"Dataset {dataset.name} does not record its regions, so its events cannot be "
                 "found. Reduce the observation with SpectrumDatasetMaker."
             )
-        result = BasilDataset._from_plain(dataset, [], dataset.name)
+        result = BasilDataset(name=dataset.name, **members(dataset))
         for key in MAPS:  # the copies share only their geometry, which is slow to copy
             map_ = getattr(result, key)
             if map_ is not None:
                 setattr(
                     result,
                     key,
-                    like(
+                    map_like(
                         map_,
                         np.array(map_.data, bool if "mask" in key else float),
                         map_.unit,
@@ -121,7 +136,7 @@ class BasilMaker(Maker):
             energy = np.sqrt(true_edges[1:] * true_edges[:-1])
             try:
                 psf = tabulate_psf(response, energy, offset, geometry.position)
-                warn_of_normalisation(response, psf, flat(result.exposure), name)
+                warn_of_normalisation(response, psf, values_of(result.exposure), name)
             except MissingPSFError as error:
                 no_exposure = str(error)
 
@@ -138,7 +153,7 @@ class BasilMaker(Maker):
                     f"An Off region of run {observation.obs_id} overlaps the On region, so signal "
                     "is counted as background. Use a smaller radius."
                 )
-        elif flat(result.counts).any():
+        elif values_of(result.counts).any():
             raise ValueError(
                 f"Dataset {dataset.name} has counts, but run {observation.obs_id} has no events. "
                 "Pass the observation that it was reduced from."
@@ -159,22 +174,25 @@ class BasilMaker(Maker):
             psf,
             self._likelihood_of(observation, psf is not None),
             phases,
+            check_alpha_error(self.alpha_error),
         )
         if not no_exposure:
-            for template in (
-                Marker(run, true_edges, Templates()).templates if events is not None else ()
-            ):
-                find_column(on.columns, template.column, f"run {name}")
-            share = check_containment(result, observation, run, offset, self.containment_correction)
+            if events is not None and direction_of(run.likelihood) is not None:
+                require_psf(Setting(name, geometry, psf, run.edges))
+            for factor in Factors().of(run) if events is not None else ():
+                if isinstance(factor, Template):
+                    find_column(on.columns, factor.column, f"run {name}")
+            apply = self.containment_correction
+            share = check_containment(result, observation, run, offset, apply)
             exposure = without_double_time(result, observation)
-            values = flat(exposure) if share is None else flat(exposure) * share
-            result.exposure = like(exposure, values, exposure.unit, exposure.meta)
-            run = replace(run, response=response_of(result))
-        result._set_runs([run])
+            values = values_of(exposure) * share if apply else values_of(exposure)
+            result.exposure = map_like(exposure, values, exposure.unit, exposure.meta)
+            run = replace(run, response=response_of(result), containment=share)
+        put_runs(result, [run])
         result.models = dataset.models
         return result
 
-    def _likelihood_of(self, observation: Any, has_psf: bool) -> EventLikelihood | None:
+    def _likelihood_of(self, observation: Observation, has_psf: bool) -> MarkLikelihood | None:
         likelihood = self.likelihood
         if not isinstance(likelihood, Mapping):
             return likelihood or (POINT_SOURCE if has_psf else None)
@@ -194,7 +212,7 @@ class BasilMaker(Maker):
             np.array(intervals, dtype=float) for intervals in (maker.on_phase, maker.off_phase)
         )
         dataset.acceptance, dataset.acceptance_off = (
-            like(dataset.counts, np.full(dataset.counts.data.size, np.diff(intervals).sum()))
+            map_like(dataset.counts, np.full(dataset.counts.data.size, np.diff(intervals).sum()))
             for intervals in (on, off)
         )
         return Phases(maker.phase_column_name, on, off)

@@ -6,8 +6,7 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import PSF3D, EffectiveAreaTable2D
 from gammapy.maps import RegionNDMap
 
-from ..datasets.run import axis_edges, exposure_of, flat, mask_of, response_of
-from ..datasets.stacking import like
+from ..datasets.maps import axis_edges, exposure_of, map_like, mask_of, response_of, values_of
 from ..likelihoods.geometry import Geometry
 from ..utils.messages import warn
 from ..utils.times import gti_intervals
@@ -56,7 +55,7 @@ def beyond_psf_table(observation: Observation, radius: float) -> str | None:
 
 def leave_out(dataset: SpectrumDatasetOnOff, run_name: str, reason: str) -> None:
     """Mask all of a run, and say why."""
-    dataset.mask_safe = like(dataset.counts, np.zeros(dataset.counts.data.size, dtype=bool))
+    dataset.mask_safe = map_like(dataset.counts, np.zeros(dataset.counts.data.size, dtype=bool))
     warn(f"Run {run_name} has no usable exposure and is left out. {reason}")
 
 
@@ -76,7 +75,7 @@ def mask_beyond_rad_max(
     safe = mask_of(dataset, dataset.mask_safe)
     lost = is_cut & safe & (response_of(dataset) > 0).any(axis=0)
     if lost.any():
-        dataset.mask_safe = like(dataset.counts, safe & ~lost)
+        dataset.mask_safe = map_like(dataset.counts, safe & ~lost)
         warn(
             f"RAD_MAX of run {observation.obs_id} is 0 or undefined in {lost.sum()} energy bins "
             f"(its table covers {low:.3g} to {high:.3g} TeV). No event is counted there, which "
@@ -98,4 +97,4 @@ def without_double_time(dataset: SpectrumDatasetOnOff, observation: Observation)
         f"twice. The exposure is lowered by {1 - share:.1%}. Merge the rows with gti.union()."
     )
     meta = exposure.meta | {"livetime": livetime * share}
-    return like(exposure, flat(exposure) * share, exposure.unit, meta)
+    return map_like(exposure, values_of(exposure) * share, exposure.unit, meta)

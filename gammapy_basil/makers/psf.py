@@ -1,18 +1,23 @@
 """Turning point-like responses into full-enclosure ones."""
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 from gammapy.data import Observation
-from gammapy.irf import EffectiveAreaTable2D, EnergyDispersion2D
+from gammapy.irf import (
+    IRF,
+    PSF3D,
+    EffectiveAreaTable2D,
+    EnergyDispersion2D,
+    ParametricPSF,
+    RadMax2D,
+)
 from scipy.integrate import cumulative_trapezoid
 
 from ..likelihoods.psf_table import RAD, tabulate_psf, warn_of_normalisation
 from ..utils.types import Array
 
 
-def attach_psf(observation: Observation, psf: Any) -> Observation:
+def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observation:
     """Give a point-like observation a PSF, and undo the ``RAD_MAX`` cut in its responses.
 
     A wide On region can then be used, with ``containment_correction=True``. The effective area is
@@ -48,7 +53,7 @@ def attach_psf(observation: Observation, psf: Any) -> Observation:
         )
     migra = edisp.axes["migra"]
 
-    def gains(irf: Any) -> tuple[Array, Array]:
+    def gains(irf: IRF) -> tuple[Array, Array]:
         """Return 1 / containment, and its mean over the dispersion, on a response's nodes."""
         energy, offsets = irf.axes["energy_true"].center.to_value("TeV"), irf.axes["offset"].center
         gain = np.stack(
@@ -80,7 +85,9 @@ def attach_psf(observation: Observation, psf: Any) -> Observation:
     )
 
 
-def _gain(psf: Any, rad_max: Any, energy: Array, migra: Array, offset: u.Quantity) -> Array:
+def _gain(
+    psf: PSF3D | ParametricPSF, rad_max: RadMax2D, energy: Array, migra: Array, offset: u.Quantity
+) -> Array:
     """Return 1 / containment within RAD_MAX, as (true energy in TeV, migration)."""
     table = tabulate_psf(psf, energy, offset.to_value("deg"), None)
     contained = cumulative_trapezoid(np.pi * table, RAD**2, initial=0)
@@ -98,7 +105,7 @@ def _gain(psf: Any, rad_max: Any, energy: Array, migra: Array, offset: u.Quantit
     return np.divide(1, share, out=np.ones(share.shape), where=share > 0)
 
 
-def _full_enclosure(irf: Any, factor: Array) -> Any:
+def _full_enclosure(irf: IRF, factor: Array) -> IRF:
     meta = {key: value for key, value in irf.meta.items() if key != "RAD_MAX"}
     meta["HDUCLAS3"] = "FULL-ENCLOSURE"
     return type(irf)(axes=irf.axes, data=irf.data * factor, unit=irf.unit, meta=meta)

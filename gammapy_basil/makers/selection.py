@@ -1,6 +1,6 @@
 """Finding the events that Gammapy counted in the On and Off regions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -9,16 +9,17 @@ from gammapy.data import EventList, Observation
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import RegionGeom
 from gammapy.utils.regions import compound_region_to_regions
-from regions import CircleSkyRegion, PointSkyRegion
+from regions import CircleSkyRegion, PointSkyRegion, SkyRegion
 
 from ..datasets.events import Events
-from ..datasets.run import Phases, flat, mask_of
+from ..datasets.maps import mask_of, values_of
+from ..datasets.run import Phases
 from ..likelihoods.geometry import Geometry
 from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, find_column, read_column
 from ..utils.messages import warn
 from ..utils.sky import polar
 from ..utils.times import to_seconds, unmasked
-from ..utils.types import Array
+from ..utils.types import Array, Values
 
 #: A projection that changes the On region's area by more than this is warned of.
 AREA_TOLERANCE = 0.01
@@ -36,19 +37,22 @@ class Found(NamedTuple):
     angle: Array
 
 
-def _centre(region: Any, geom: Any) -> tuple[float, float]:
+def _centre(region: SkyRegion, geom: RegionGeom) -> tuple[float, float]:
     position = getattr(region, "center", None)
     position = (geom.center_skydir if position is None else position).icrs.spherical
     return float(position.lon.deg), float(position.lat.deg)
 
 
 def describe(
-    dataset: Any, observation: Any, pointing: tuple[float, float], is_phased: bool
+    dataset: SpectrumDatasetOnOff,
+    observation: Observation,
+    pointing: tuple[float, float],
+    is_phased: bool,
 ) -> Geometry:
     """Return the geometry of the On and Off regions."""
     geom = dataset.counts.geom
     region, centre = geom.region, _centre(geom.region, geom)
-    off_regions: list[Any] = []
+    off_regions: list[list[Values]] = []
     if dataset.counts_off is not None and not is_phased:
         for off in compound_region_to_regions(dataset.counts_off.geom.region):
             at = _centre(off, geom)
@@ -121,7 +125,7 @@ class Selector:
         if is_on or phases is not None:
             geom, centres = self.dataset.counts.geom, np.array([[*self.geometry.centre, 0.0]])
         # Some of Gammapy's steps empty the bins outside the safe mask.
-        emptied = ~mask_of(self.dataset, self.dataset.mask_safe) & (flat(counts) == 0)
+        emptied = ~mask_of(self.dataset, self.dataset.mask_safe) & (values_of(counts) == 0)
 
         for find in (self._by_distance, self._by_gammapy):
             row, region = find(geom, centres)
@@ -132,12 +136,12 @@ class Selector:
             cell = self._energy_bin(row[order], geom)
             keep = (cell >= 0) & ~emptied[cell]
             number = np.bincount(cell[keep], minlength=emptied.size)
-            if (number == flat(counts)).all():
+            if (number == values_of(counts)).all():
                 chosen = order[keep]
                 return self._events(self._locate(row[chosen], centres[region[chosen]]), cell[keep])
         raise ValueError(
             f"The {'On' if is_on else 'Off'} events of {self.what} ({number.sum()}) do not match "
-            f"the counts of dataset {self.dataset.name} ({flat(counts).sum():.6g}) bin by bin. "
+            f"the counts of dataset {self.dataset.name} ({values_of(counts).sum():.6g}) bin by bin. "
             "Likely causes: the dataset is another observation's; its counts were stacked, faked "
             "or changed; or it comes from PhaseBackgroundMaker, which must be given as "
             "BasilMaker(phase_maker=...). Run BasilMaker on each run, right after Gammapy's "
@@ -208,7 +212,7 @@ class Selector:
         return Found(row, theta, (angle - turn + 180) % 360 - 180)
 
     def _events(self, found: Found, cell: Array) -> Events:
-        added: dict[str, Any] = {THETA2: found.theta**2, REGION_PA: found.angle}
+        added: dict[str, Array] = {THETA2: found.theta**2, REGION_PA: found.angle}
         if self.geometry.rad_max is not None:
             added[THETA2_FRACTION] = np.minimum(found.theta / self._radii(found.row), 1) ** 2
         # An input column of the same name is measured from somewhere else, but is kept.

@@ -1,1 +1,1 @@
-"""Simulated measurements, observations and studies."""
+"""Simulated measurements and observations."""

@@ -1,6 +1,6 @@
 """The paper's simulation recipe on plain arrays."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -9,8 +9,20 @@ from ..utils.random import generator
 from ..utils.types import Array, Seed
 
 
+class Distribution(Protocol):
+    """A mark's distribution, as in `scipy.stats`."""
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Array:
+        """Draw values."""
+
+
 def simulate_on_off(
-    s: float, b: float, alpha: float, signal: Any, background: Any, random_state: Seed = None
+    s: float,
+    b: float,
+    alpha: float,
+    signal: Distribution,
+    background: Distribution,
+    random_state: Seed = None,
 ) -> tuple[Array, Array]:
     """Simulate one On/Off measurement of marked events, as in the paper's Sec. IV.
 
@@ -31,6 +43,13 @@ def simulate_on_off(
     -------
     on, off : `~numpy.ndarray`
         The marks of the On and the Off events, in random order.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> on, off = simulate_on_off(100, 3000, 1 / 3, stats.beta(4, 1), stats.uniform(), 0)
+    >>> abs(on.size - 1100) < 100, abs(off.size - 3000) < 200
+    (True, True)
     """
     if not (s >= 0 and b >= 0 and alpha > 0):
         raise ValueError(f"s and b must be ≥ 0, and alpha above 0; got {s}, {b} and {alpha}.")

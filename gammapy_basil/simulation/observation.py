@@ -1,7 +1,5 @@
 """A made-up telescope with analytic responses, and observations of it by Gammapy's sampler."""
 
-from typing import Any
-
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import EarthLocation, SkyCoord
@@ -9,12 +7,13 @@ from astropy.time import Time
 from astropy.utils import iers
 from gammapy.data import FixedPointingInfo, Observation
 from gammapy.datasets import MapDataset, MapDatasetEventSampler
-from gammapy.irf import Background2D, EffectiveAreaTable2D, EnergyDispersion2D, PSFKing
+from gammapy.irf import IRF, Background2D, EffectiveAreaTable2D, EnergyDispersion2D, PSFKing
 from gammapy.makers import MapDatasetMaker
 from gammapy.maps import MapAxis, WcsGeom
 from gammapy.modeling.models import FoVBackgroundModel, SkyModel
 
 from ..utils.times import unmasked
+from ..utils.types import Values
 
 TARGET = SkyCoord(83.63308, 22.0145, unit="deg")
 START = Time("2020-01-01T22:00:00", scale="tt")
@@ -22,14 +21,14 @@ ENERGY = MapAxis.from_energy_bounds(0.05, 200, nbin=54, unit="TeV", name="energy
 OFFSET = MapAxis.from_bounds(0, 4, nbin=8, unit="deg", name="offset")
 
 
-def king_psf(energy: MapAxis, sigma: Any, gamma: float, offset: MapAxis = OFFSET) -> PSFKing:
+def king_psf(energy: MapAxis, sigma: Values, gamma: float, offset: MapAxis = OFFSET) -> PSFKing:
     """Return a King PSF with a width in deg for each true energy."""
     data = np.zeros((energy.nbin, offset.nbin), dtype=[("gamma", "f8"), ("sigma", "f8")])
     data["gamma"], data["sigma"] = gamma, np.reshape(sigma, (-1, 1))
     return PSFKing(axes=[energy, offset], data=data, unit={"gamma": u.one, "sigma": u.deg})
 
 
-def responses(sigma: float = 0.0543, slope: float = -0.15, gamma: float = 3.6) -> dict[str, Any]:
+def responses(sigma: float = 0.0543, slope: float = -0.15, gamma: float = 3.6) -> dict[str, IRF]:
     """Return responses whose King PSF has the width ``sigma`` × (E / TeV) ** ``slope`` in deg."""
     energy = ENERGY.center.to_value("TeV")
     area = 3e5 * np.outer(1 / (1 + (0.3 / energy) ** 2), np.ones(OFFSET.nbin))
@@ -45,7 +44,7 @@ def responses(sigma: float = 0.0543, slope: float = -0.15, gamma: float = 3.6) -
 
 
 def plan_observation(
-    livetime: u.Quantity, irfs: dict[str, Any] | None = None, obs_id: int = 1, start: Time = START
+    livetime: u.Quantity, irfs: dict[str, IRF] | None = None, obs_id: int = 1, start: Time = START
 ) -> Observation:
     """Return an observation without events, pointed 0.7 deg from `TARGET`."""
     return Observation.create(

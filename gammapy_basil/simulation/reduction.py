@@ -1,17 +1,17 @@
 """Gammapy's standard 1D reduction, for the demo, the studies and the tests."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import astropy.units as u
 from astropy.coordinates import SkyCoord
+from gammapy.data import Observation
 from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker, SpectrumDatasetMaker
 from gammapy.maps import MapAxis, RegionGeom
-from regions import CircleSkyRegion
+from regions import CircleSkyRegion, SkyRegion
 
 from ..datasets.core import BasilDataset
-from ..datasets.stacking import like
+from ..datasets.maps import map_like
 from ..makers.core import BasilMaker
 from .observation import TARGET
 
@@ -25,15 +25,15 @@ def circle(radius: float, centre: SkyCoord = TARGET) -> CircleSkyRegion:
 
 
 def reduce(
-    observations: Iterable[Any],
-    region: Any,
+    observations: Iterable[Observation],
+    region: SkyRegion,
     maker: BasilMaker | None = None,
     axis: MapAxis = AXIS,
     *,
     axis_true: MapAxis = AXIS_TRUE,
     containment_correction: bool = True,
     safe: bool = True,
-    **background: Any,
+    **background: object,
 ) -> Datasets:
     """Reduce runs with reflected regions; with ``maker``, keep their events."""
     empty = SpectrumDataset.create(
@@ -55,8 +55,8 @@ def reduce(
 
 
 def prepare(
-    observation: Any,
-    region: Any,
+    observation: Observation,
+    region: SkyRegion,
     alpha: float,
     maker: BasilMaker | None = None,
     axis: MapAxis = AXIS,
@@ -75,7 +75,7 @@ def prepare(
         dataset=dataset,
         acceptance=alpha,
         acceptance_off=1.0,
-        counts_off=like(dataset.counts, dataset.background.data / alpha),
+        counts_off=map_like(dataset.counts, dataset.background.data / alpha),
         name=str(observation.obs_id),
     )
     return maker.run(on_off, observation)

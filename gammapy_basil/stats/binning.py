@@ -7,7 +7,14 @@ from ..utils.types import Array
 
 #: The fewest background events that a bin may rest on.
 MIN_BACKGROUND = 20
-MAX_STRATA = 8
+#: Further strata would add under 1% each to the information, and further bins under 0.01% in all.
+MAX_STRATA, MAX_BINS = 8, 256
+#: A new stratum must add this share to the information, to pay for one more prior.
+LEAST_GAIN = 0.01
+#: A histogram of n events is best with a number of bins that grows as the cube root of n.
+BINS_PER_CUBE_ROOT = 1.3
+#: What an empty bin of a sample counts for, in events.
+EMPTY_BIN = 0.3
 
 
 def to_cdf(weights: Array) -> Array:
@@ -47,7 +54,7 @@ def coarsen(
     background: Array,
     n_signal: float,
     n_background: float,
-    most: int = 256,
+    most: int = MAX_BINS,
     least: float = MIN_BACKGROUND,
 ) -> Array:
     """Return where merged bins start, given fine bins' probabilities and the samples' sizes.
@@ -55,7 +62,7 @@ def coarsen(
     The bins hold equal shares of both samples together, and their number grows as the cube root
     of the smaller one. None rests on fewer than ``least`` background events.
     """
-    number = int(np.clip(1.3 * min(n_signal, n_background) ** (1 / 3), 2, most))
+    number = int(np.clip(BINS_PER_CUBE_ROOT * min(n_signal, n_background) ** (1 / 3), 2, most))
     if min(n_signal, n_background) == np.inf and signal.size <= most:
         return np.arange(signal.size)
     starts = np.r_[0, quantile_edges((signal + background) / 2, np.arange(1, number) / number)]
@@ -65,9 +72,13 @@ def coarsen(
 
 
 def floored(probability: Array, n_sample: float) -> Array:
-    """Give bins where a sample ran out the worth of part of an event, along the last axis."""
-    result = np.maximum(probability, max(0.3 / max(n_sample, 1), 1e-30))
-    return result / result.sum(axis=-1, keepdims=True)
+    """Give bins where a sample ran out the worth of part of an event, along the last axis.
+
+    Each sum along that axis is kept.
+    """
+    total = probability.sum(axis=-1, keepdims=True)
+    result = np.maximum(probability, total * max(EMPTY_BIN / max(n_sample, 1), 1e-30))
+    return result * (total / np.maximum(result.sum(axis=-1, keepdims=True), 1e-300))
 
 
 def stratify(signal: Array, events: Array, off: Array) -> list[int]:
@@ -97,7 +108,7 @@ def stratify(signal: Array, events: Array, off: Array) -> list[int]:
         start, stop = ends[place - 1], ends[place]
         gain = information(start, cuts) + information(cuts, stop) - information(start, stop)
         gain *= np.minimum(m[cuts] - m[start], m[stop] - m[cuts]) >= MIN_BACKGROUND
-        if not gain.max(initial=0) > 0.01 * information(ends[:-1], ends[1:]).sum():
+        if not gain.max(initial=0) > LEAST_GAIN * information(ends[:-1], ends[1:]).sum():
             break
         edges = sorted([*edges, int(cuts[gain.argmax()])])
     return edges[:-1]

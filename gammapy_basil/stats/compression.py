@@ -9,6 +9,8 @@ BINS_PER_UNIT = 32
 EXACT_UP_TO = 1024
 #: An event with a smaller log ratio is background for every purpose.
 LOWEST = -100.0
+#: Below this variance within a bin, the skewness is rounding noise.
+LEAST_VARIANCE = 1e-8
 CHUNK = 2**15  # stays in the processor's cache
 
 
@@ -50,15 +52,31 @@ def compress(log_ratio: Array) -> tuple[Array, Array]:
         sums[3] += np.bincount(index, power, size)
 
     filled = np.flatnonzero(sums[0])
-    count = sums[0, filled]
-    mean, second, third = sums[1:, filled] / count
+    inside, weight = two_point_rule(sums[:, filled])
+    nodes = np.clip(inside, 0, 1 - 1e-9) + (filled + first)[:, None]
+    return nodes[weight > 0] / BINS_PER_UNIT, weight[weight > 0]
+
+
+def two_point_rule(sums: Array) -> tuple[Array, Array]:
+    """Return two weighted values per bin that have the same moments 0 to 3 as its events.
+
+    Parameters
+    ----------
+    sums : `~numpy.ndarray`
+        The sums of x⁰, x¹, x² and x³ over each bin's events, as (power, bin). x is of order 1.
+
+    Returns
+    -------
+    x, weight : `~numpy.ndarray`
+        As (bin, 2). Where all x are equal, the second weight is 0.
+    """
+    count = sums[0]
+    mean, second, third = sums[1:] / count
     variance = second - mean**2
-    spread = variance > 1e-8  # below that, the skewness is rounding noise
-    variance = np.where(spread, variance, 1.0)
+    is_spread = variance > LEAST_VARIANCE
+    variance = np.where(is_spread, variance, 1.0)
     shift = (third - 3 * mean * second + 2 * mean**3) / (2 * variance)
     reach = np.sqrt(shift**2 + variance)
-    upper_share = spread * (reach - shift) / (2 * reach)
-    inside = np.concatenate([mean + spread * (shift - reach), mean + shift + reach])
-    nodes = np.clip(inside, 0, 1 - 1e-9) + np.tile(filled + first, 2)
-    weight = np.concatenate([count * (1 - upper_share), count * upper_share])
-    return nodes[weight > 0] / BINS_PER_UNIT, weight[weight > 0]
+    upper_share = is_spread * (reach - shift) / (2 * reach)
+    x = np.stack([mean + is_spread * (shift - reach), mean + shift + reach], axis=1)
+    return x, np.stack([count * (1 - upper_share), count * upper_share], axis=1)

@@ -4,7 +4,8 @@ The logarithm tames the singularities that a Poisson likelihood has just below x
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,15 +15,26 @@ from numpy.polynomial import chebyshev
 from ..utils.types import Array
 
 DEGREE = 24
-NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
-FROM_VALUES = np.linalg.inv(chebyshev.chebvander(NODES, DEGREE)).T
 TOLERANCE = 2e-8
+#: For a function that is slow to compute. An error of this size in a log density moves its mode
+#: and its intervals by well under 1% of their width.
+ROUGH_DEGREE, ROUGH_TOLERANCE = 12, 3e-4
+#: Such a function has small steps of its own, which no number of splits would resolve.
+MAX_ROUGH_SPLITS = 6
 #: Probability below exp(-DEPTH) of the largest is left out of integrals.
 DEPTH = 30.0
 #: The most that a log density may vary over one panel, and its width, for its table to resolve it.
 MAX_VARIATION, MAX_WIDTH = 150.0, 8.0
 
 Function = Callable[[Array], Array]
+
+
+@cache
+def _nodes(degree: int) -> tuple[Array, Array]:
+    """Return Chebyshev's nodes, and the matrix from the values there to `DEGREE` + 1 terms."""
+    nodes = -np.cos(np.pi * np.arange(degree + 1) / degree)
+    from_values = np.linalg.inv(chebyshev.chebvander(nodes, degree)).T
+    return nodes, np.pad(from_values, ((0, 0), (0, DEGREE - degree)))
 
 
 class UnboundedError(ValueError):
@@ -63,11 +75,19 @@ class _Panel(NamedTuple):
     last: float
 
 
+#: A panel's start and stop in z, and how often it was halved.
 Span = tuple[float, float, int]
 
 
-def _sample(function: Function, offset: float, spans: list[Span], bounds: tuple) -> list[_Panel]:
-    z = np.array([(a + b) / 2 + (b - a) / 2 * NODES for a, b, _ in spans])
+def _sample(
+    function: Function,
+    offset: float,
+    spans: list[Span],
+    bounds: tuple[float, float],
+    degree: int = DEGREE,
+) -> list[_Panel]:
+    nodes, from_values = _nodes(degree)
+    z = np.array([(a + b) / 2 + (b - a) / 2 * nodes for a, b, _ in spans])
     x = np.minimum(np.maximum(np.exp(z.ravel()) - offset, bounds[0]), bounds[1])
     values = np.maximum(function(x), -1e300).reshape(z.shape)
     if not values.max() < np.inf:
@@ -75,8 +95,8 @@ def _sample(function: Function, offset: float, spans: list[Span], bounds: tuple)
             f"The log density is NaN or +inf at {x[~(values.ravel() < np.inf)][0]:.6g}. "
             "Check the prior."
         )
-    coefficients = values @ FROM_VALUES
-    errors = np.abs(coefficients[:, -3:]).max(axis=1).tolist()
+    coefficients = values @ from_values
+    errors = np.abs(coefficients[:, degree - degree // 12 : degree + 1]).max(axis=1).tolist()
     return [
         _Panel(*span, row, error, max(density), min(density), density[0], density[-1])
         for span, row, error, density in zip(
@@ -153,3 +173,25 @@ def fit_function(function: Function, offset: float, edges: Array) -> Curve:
             else:
                 spans += _halves(panel)
     return _curve(offset, panels)
+
+
+def fit_roughly(function: Function, offset: float, ends: Array, top: float) -> Curve:
+    """Fit a log likelihood between two norms, less closely the further it is below ``top``."""
+    low, high = ends
+    spans: list[Span] = [(math.log(low + offset), math.log(high + offset), 0)]
+    panels: list[_Panel] = []
+    while spans:
+        sampled, spans = _sample(function, offset, spans, (low, high), ROUGH_DEGREE), []
+        for panel in sampled:
+            depth = max(top - (panel.highest - panel.start), 0.0)
+            if panel.error < ROUGH_TOLERANCE * (1 + depth) or panel.splits == MAX_ROUGH_SPLITS:
+                panels.append(panel)
+            else:
+                spans += _halves(panel)
+    return _curve(offset, panels)
+
+
+def joined(curves: Sequence[Curve]) -> Curve:
+    """Join curves that have one offset, and follow each other."""
+    _, *arrays = zip(*curves, strict=True)
+    return Curve(curves[0].offset, *map(np.concatenate, arrays))

@@ -1,20 +1,39 @@
 """The posterior of a signal's strength, from its likelihood and prior."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..utils.cache import Cache
 from ..utils.random import generator
-from ..utils.types import Array, Seed
-from .curve import fit_density
-from .marginal import Likelihood
+from ..utils.types import Seed, Values
+from .curve import Curve, fit_density
+from .exposure import without_exposure_error
+from .outline import Likelihood
 from .priors import NormPrior
 from .table import Table
 
 ONE_SIGMA = 0.6826894921370859
 FLAT = NormPrior()
+
+#: A table is large and quick to build, so a light curve does not keep one for every point.
+_tables: Cache[Table] = Cache(32)
+
+
+def log_posterior(likelihood: Likelihood, prior: NormPrior) -> Curve:
+    """Fit the log of likelihood × prior, wherever that holds probability."""
+    low, high, offset = likelihood.outline()
+    start, stop = prior.low, prior.high
+    offset = max(offset, 1e-13 * high)
+    if prior.has_pole:  # 1/√s holds 1e-11 of its probability below this start
+        start = offset = 1e-22 * min(high, stop)
+    if start > 0:
+        offset = min(offset, start)
+    low, high = max(low, start), min(high, stop)
+    if not low < high:  # the bounds exclude the likelihood's peak
+        low, high = start, min(stop, 2 * start + high)
+    return fit_density(lambda x: likelihood(x) + prior(x), low, high, offset, (start, stop))
 
 
 class Posterior:
@@ -28,14 +47,6 @@ class Posterior:
         self._likelihood = likelihood
         self._prior = prior
 
-    def __getstate__(self) -> dict[str, Any]:
-        # The table is large, and quick to build again.
-        return {key: value for key, value in vars(self).items() if key != "_table"}
-
-    def _release(self) -> None:
-        """Free the table, which a light curve could not afford to keep for every point."""
-        vars(self).pop("_table", None)
-
     def __repr__(self) -> str:
         low, high = self.credible_interval()
         return (
@@ -43,28 +54,13 @@ class Posterior:
             f"TS {self.ts:.4g}>"
         )
 
-    def _log_density(self, x: Array) -> Array:
-        if self._prior.log_density is None:
-            return self._likelihood(x)
-        return self._likelihood(x) + self._prior(x)
-
     @cached_property
-    def _curve(self) -> Any:
-        low, high, offset = self._likelihood.outline()
-        start, stop = self._prior.low, self._prior.high
-        offset = max(offset, 1e-13 * high)
-        if self._prior.has_pole:
-            start = offset = 1e-22 * min(high, stop)
-        if start > 0:
-            offset = min(offset, start)
-        low, high = max(low, start), min(high, stop)
-        if not low < high:  # the bounds exclude the likelihood's peak
-            low, high = start, min(stop, 2 * start + high)
-        return fit_density(self._log_density, low, high, offset, (start, stop))
+    def _curve(self) -> Curve:
+        return log_posterior(self._likelihood, self._prior)
 
-    @cached_property
+    @property
     def _table(self) -> Table:
-        return Table(self._curve)
+        return _tables.get(None, lambda: Table(self._curve), self._curve)
 
     @cached_property
     def _peak(self) -> tuple[float, float]:
@@ -104,12 +100,12 @@ class Posterior:
 
         Neither a prior nor an uncertainty of the exposure changes it.
         """
-        unsmeared = getattr(self._likelihood, "unsmeared", self._likelihood)
+        unsmeared = without_exposure_error(self._likelihood)
         if self._prior != FLAT or unsmeared is not self._likelihood:
             return Posterior(unsmeared).ts
         return max(2 * (self._peak[1] - self._null), 0.0) if self.mode > 0 else 0.0
 
-    def logpdf(self, x: ArrayLike) -> Any:
+    def logpdf(self, x: ArrayLike) -> Values:
         """Return the natural log of the density.
 
         Parameters
@@ -129,11 +125,11 @@ class Posterior:
         log_density = self._curve(values)
         far = np.isnan(log_density) | (values == 0)
         if far.any():
-            log_density[far] = self._log_density(values[far])
+            log_density[far] = self._likelihood(values[far]) + self._prior(values[far])
         result[inside] = log_density - self._table.log_integral
         return result[()]
 
-    def pdf(self, x: ArrayLike) -> Any:
+    def pdf(self, x: ArrayLike) -> Values:
         """Return the density.
 
         Parameters
@@ -147,7 +143,7 @@ class Posterior:
         """
         return np.exp(self.logpdf(x))
 
-    def cdf(self, x: ArrayLike) -> Any:
+    def cdf(self, x: ArrayLike) -> Values:
         """Return the probability of a value below ``x``.
 
         Parameters
@@ -162,7 +158,7 @@ class Posterior:
         x = np.asarray(x, dtype=float)
         return np.where(x <= self._prior.low, 0.0, self._table.cdf(np.maximum(x, 0)))[()]
 
-    def ppf(self, q: ArrayLike) -> Any:
+    def ppf(self, q: ArrayLike) -> Values:
         """Return quantiles: the inverse of `cdf`.
 
         Parameters
@@ -181,7 +177,7 @@ class Posterior:
         x = np.clip(self._table.ppf(np.maximum(q, 1e-300)), low, high)
         return np.where(q == 0, low, np.where(q == 1, high, x))[()]
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Any:
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Values:
         """Draw samples.
 
         Parameters
@@ -241,5 +237,5 @@ def _checked(level: float) -> float:
 
 def log_bayes_factor(likelihood: Likelihood, prior: NormPrior, log_integral: float) -> float:
     """Return the log of the likelihood's mean under a prior, over its value at 0."""
-    posterior = Posterior(likelihood, prior)
-    return posterior._table.log_integral - log_integral - posterior._null
+    null = float(likelihood(np.zeros(1))[0])
+    return Table(log_posterior(likelihood, prior)).log_integral - log_integral - null

@@ -1,7 +1,6 @@
 """Integrals, quantiles and intervals of a fitted log density."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -19,12 +18,12 @@ _TO_CELLS = np.array(
 _GAUSS = legendre.leggauss(64)
 
 
-def _cubic(t: Any, rise: Any, first: Any, last: Any) -> Any:
+def _cubic(t: Array, rise: Array, first: Array, last: Array) -> Array:
     """Return the cubic that climbs by ``rise`` on (0, 1), with slopes ``first`` and ``last``."""
     return t * (first + t * (3 * rise - 2 * first - last + t * (first + last - 2 * rise)))
 
 
-def _solve_cubic(target: Any, first: Any, last: Any) -> Any:
+def _solve_cubic(target: Array, first: Array, last: Array) -> Array:
     """Invert `_cubic` with rise 1. It is nearly a straight line, so Newton needs few steps."""
     square, cube = 3 - 2 * first - last, first + last - 2
     t = target
@@ -72,7 +71,7 @@ class Table:
         # Between two panels that do not touch there is no mass.
         return np.clip(self.cumulative[end - 1] + inside * (self.mass[end] > 0), 0, 1)
 
-    def _locate(self, q: Any) -> tuple[Any, Any, Any]:
+    def _locate(self, q: Array) -> tuple[Array, Array, Array]:
         """Return the cell in which 0 < q ≤ 1 is reached, its width, and the place within it."""
         end = self.cumulative.searchsorted(q)
         h, mass, below = self.z[end] - self.z[end - 1], self.mass[end], self.cumulative[end - 1]
@@ -80,7 +79,7 @@ class Table:
         t = _solve_cubic(share, self.density[end - 1] * h / mass, self.density[end] * h / mass)
         return end, h, t
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Array) -> Array:
         """Return the quantile at 0 < q ≤ 1."""
         end, h, t = self._locate(q)
         return np.exp(self.z[end - 1] + t * h) - self.curve.offset

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
+from astropy.time import Time
+from gammapy.data import EventList
+from numpy.typing import ArrayLike
 
 from .messages import listed
 from .types import Array
@@ -20,11 +23,13 @@ THETA2_FRACTION = "THETA2_FRACTION"
 REGION_PA = "REGION_PA"
 UNITS = {ENERGY: "TeV", THETA2: "deg2", REGION_PA: "deg", "RA": "deg", "DEC": "deg"}
 
+EventTable: TypeAlias = EventList | Table
+Columns: TypeAlias = Mapping[str, Column | Time | ArrayLike]
 
 _unit = lru_cache(u.Unit)
 
 
-def columns_of(events: Any, what: str) -> Mapping[str, Any]:
+def columns_of(events: EventTable, what: str) -> Columns:
     """Return the columns of an ``EventList`` or a ``Table``."""
     table = getattr(events, "table", events)
     if not isinstance(table, Table):
@@ -32,7 +37,7 @@ def columns_of(events: Any, what: str) -> Mapping[str, Any]:
     return table.columns
 
 
-def find_column(columns: Mapping[str, Any], name: str, what: str) -> Any:
+def find_column(columns: Columns, name: str, what: str) -> Column:
     """Return a column by its name, in any letter case."""
     matches = [name] if name in columns else [key for key in columns if key.upper() == name.upper()]
     if not matches:
@@ -46,17 +51,17 @@ def find_column(columns: Mapping[str, Any], name: str, what: str) -> Any:
 
 
 def read_column(
-    columns: Mapping[str, Any], name: str, what: str, unit: str = "", rows: Array | None = None
+    columns: Columns, name: str, what: str, unit: str = "", rows: Array | None = None
 ) -> Array:
     """Return a column, or some rows, as finite floats in ``unit``, if it has a unit."""
     column = find_column(columns, name, what)
     index = slice(None) if rows is None else rows
     if hasattr(column, "mask") and np.broadcast_to(column.mask, column.shape)[index].any():
         raise ValueError(f"Column {name} in {what} has masked values. Fill or cut those events.")
-    values = np.asarray(column)[index]
+    values = np.asarray(column)
     if values.ndim != 1 or values.dtype.kind not in "fiub":
         raise ValueError(f"Column {name} in {what} must hold one number per event.")
-    values = values.astype(float, copy=False)
+    values = (values if rows is None else values.take(rows)).astype(float, copy=False)
     if not np.isfinite(values).all():
         raise ValueError(
             f"Column {name} in {what} is NaN or infinite for {(~np.isfinite(values)).sum()} "

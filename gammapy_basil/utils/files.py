@@ -7,15 +7,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 #: The newest version of each format. docs/formats.md describes them.
-VERSIONS = {"dataset": 1, "flux-points": 2, "template": 1}
+VERSIONS = {"dataset": 2, "flux-points": 2, "template": 1}
 MANIFEST = "BASIL"
+#: What a file holds: nested JSON values, arrays and tables, under the keys of docs/formats.md.
+Content: TypeAlias = dict[str, Any]
 
 
 def expand(filename: str | os.PathLike[str]) -> Path:
@@ -41,10 +43,10 @@ def atomic(filename: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def pack(hdulist: fits.HDUList, kind: str, content: dict[str, Any]) -> fits.HDUList:
+def pack(hdulist: fits.HDUList, kind: str, content: Content) -> fits.HDUList:
     """Append nested content as JSON, with each array or table in an extension of its own."""
 
-    def encode(value: Any) -> Any:
+    def encode(value: object) -> object:
         if isinstance(value, np.generic):
             return value.item()
         if isinstance(value, np.ndarray):
@@ -64,7 +66,7 @@ def pack(hdulist: fits.HDUList, kind: str, content: dict[str, Any]) -> fits.HDUL
     return hdulist
 
 
-def unpack(hdulist: fits.HDUList, kind: str, source: object, other_reader: str = "") -> Any:
+def unpack(hdulist: fits.HDUList, kind: str, source: object, other_reader: str = "") -> Content:
     """Return what `pack` stored. Tables come back as their extensions."""
     header = hdulist[0].header
     found = header.get("BASILFMT")
@@ -78,7 +80,7 @@ def unpack(hdulist: fits.HDUList, kind: str, source: object, other_reader: str =
             f"{VERSIONS[kind]} that this release reads. Upgrade gammapy-basil."
         )
 
-    def decode(value: dict[str, Any]) -> Any:
+    def decode(value: Content) -> object:
         if "$values" in value:
             return np.array(value["$values"], value["dtype"]).reshape(value["shape"])
         if "$hdu" not in value:

@@ -7,7 +7,7 @@ LIMITS = {
     "time bins": 100_000,
     "flux points": 100_000,
     "flux points × datasets": 100_000_000,
-    "On events × true-energy bins × shape variants in a fit": 500_000_000,
+    "cells × true-energy bins in a fit": 100_000_000,
 }
 
 

@@ -1,16 +1,20 @@
 """Gammapy's parallel layer, without its silent fall-back."""
 
+import importlib
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 from unittest import mock
 
 import gammapy.utils.pbar
 from gammapy.utils import parallel
 from tqdm.auto import tqdm
 
+Backend: TypeAlias = str | parallel.ParallelBackendEnum | None
+Outcome = TypeVar("Outcome")
 
-def check_backend(backend: Any) -> None:
+
+def check_backend(backend: Backend) -> None:
     """Raise if Ray is asked for and missing, where Gammapy would only log a line."""
     name = getattr(backend, "value", backend)
     if name not in (None, "multiprocessing", "ray"):
@@ -32,23 +36,34 @@ def _start_local_ray() -> None:
     if "RAY_ADDRESS" in os.environ:
         ray.init()
         return
+    # Two of Ray's habits have no option against them, so its private names are patched.
+    try:
+        constants = importlib.import_module("ray._private.ray_constants")
+        node = importlib.import_module("ray._private.node").Node
+        _ = constants.ENABLE_RAY_CLUSTER, node.start_api_server
+    except (ImportError, AttributeError) as error:
+        raise RuntimeError(
+            f"Ray {ray.__version__} cannot be kept to this machine in the way that gammapy-basil "
+            "knows. Start Ray yourself first, with ray.init(), or use "
+            "parallel_backend='multiprocessing'."
+        ) from error
     # Ray swaps loopback for the outward address unless this is off. It reads the variable on
     # import, which Gammapy has done already, and its own processes read it again.
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
-    ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+    vars(constants)["ENABLE_RAY_CLUSTER"] = False
     # With the dashboard and the statistics off, Ray still starts their process, which asks cloud
-    # metadata addresses where it runs. There is no option against that.
-    with mock.patch.object(ray._private.node.Node, "start_api_server"):
+    # metadata addresses where it runs.
+    with mock.patch.object(node, "start_api_server"):
         ray.init(address="local", include_dashboard=False, _node_ip_address="127.0.0.1")
 
 
 def run_tasks(
-    function: Callable[..., Any],
+    function: Callable[..., Outcome],
     tasks: Sequence[tuple],
     n_jobs: int | None,
-    backend: Any,
+    backend: Backend,
     name: str,
-) -> list[Any]:
+) -> list[Outcome]:
     """Return ``function(*task)`` for each task, in order, under Gammapy's progress-bar switch."""
     backend = parallel.BACKEND_DEFAULT if backend is None else backend
     check_backend(backend)
@@ -80,10 +95,10 @@ def run_tasks(
     return [row for chunk in pending for row in (chunk if isinstance(chunk, list) else chunk.get())]
 
 
-def _run_chunk(function: Callable[..., Any], tasks: Sequence[tuple]) -> list[Any]:
+def _run_chunk(function: Callable[..., Outcome], tasks: Sequence[tuple]) -> list[Outcome]:
     return [function(*task) for task in tasks]
 
 
-def _advance(bar: tqdm, done: list[Any]) -> list[Any]:
+def _advance(bar: tqdm, done: list[Outcome]) -> list[Outcome]:
     bar.update(len(done))
     return done

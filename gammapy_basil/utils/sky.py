@@ -1,28 +1,25 @@
-"""Spherical geometry on plain arrays of ICRS degrees, without the cost of ``SkyCoord``."""
+"""Astropy's spherical geometry on plain ICRS degrees, without the cost of ``SkyCoord``."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from astropy import coordinates
 
-from .types import Array
+from .types import Array, Values
 
-
-def polar(centre: Any, ra: Any, dec: Any) -> tuple[Array, Array]:
-    """Return the distance and position angle of points, seen from ``centre`` = (ra, dec)."""
-    turn, dec, dec_0 = np.radians(ra - centre[0]), np.radians(dec), np.radians(centre[1])
-    east = np.cos(dec) * np.sin(turn)
-    north = np.cos(dec_0) * np.sin(dec) - np.sin(dec_0) * np.cos(dec) * np.cos(turn)
-    towards = np.sin(dec_0) * np.sin(dec) + np.cos(dec_0) * np.cos(dec) * np.cos(turn)
-    return np.degrees(np.arctan2(np.hypot(east, north), towards)), np.degrees(
-        np.arctan2(east, north)
-    )
+#: RA and Dec in deg.
+Position: TypeAlias = tuple[Values, Values]
 
 
-def offset_by(centre: Any, distance: Array, angle: Array) -> tuple[Array, Array]:
-    """Return the ra and dec at a distance and position angle from ``centre``."""
-    distance, angle, dec_0 = np.radians(distance), np.radians(angle), np.radians(centre[1])
-    east, north = np.sin(distance) * np.sin(angle), np.sin(distance) * np.cos(angle)
-    x = np.cos(dec_0) * np.cos(distance) - np.sin(dec_0) * north
-    z = np.sin(dec_0) * np.cos(distance) + np.cos(dec_0) * north
-    ra = (centre[0] + np.degrees(np.arctan2(east, x))) % 360
-    return ra, np.degrees(np.arctan2(z, np.hypot(x, east)))
+def polar(centre: Position, ra: Values, dec: Values) -> tuple[Array, Array]:
+    """Return the distance and the position angle of points as seen from a centre, all in deg."""
+    radians = [np.radians(value) for value in (*centre, ra, dec)]
+    distance = np.degrees(coordinates.angular_separation(*radians))
+    return distance, coordinates.position_angle(*radians).deg
+
+
+def offset_by(centre: Position, distance: Values, angle: Values) -> tuple[Array, Array]:
+    """Return the RA and Dec at a distance and a position angle from a centre, all in deg."""
+    radians = np.broadcast_arrays(*(np.radians(value) for value in (*centre, angle, distance)))
+    ra, dec = coordinates.offset_by(*radians)
+    return ra.deg, dec.deg

@@ -1,7 +1,7 @@
 """Distributions of the event variables."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -36,7 +36,7 @@ def plot_densities(
     energy_edges: Array,
     label: str,
     figsize: tuple[float, float] | None,
-) -> Any:
+) -> Array:
     """Plot (edges, signal, background, alternative signals), given per bin, for each energy bin."""
     axes = _grid(len(panels), figsize)
     for index, (ax, (edges, signal, background, others)) in enumerate(
@@ -75,7 +75,7 @@ class Comparison(NamedTuple):
     model: Array
 
 
-def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] | None) -> Any:
+def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] | None) -> Array:
     """Plot On events, Off events and the fitted model."""
     axes = _grid(len(panels), figsize)
     for ax, panel in zip(axes, panels, strict=True):

@@ -1,10 +1,10 @@
 """Violins of posterior densities."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import PolyCollection
 
 from ..utils.types import Array
@@ -33,7 +33,7 @@ class Violin(PolyCollection):
     """
 
     def __init__(
-        self, ax: Axes, centre: float, span: Array, y: Array, density: Array, **style: Any
+        self, ax: Axes, centre: float, span: Array, y: Array, density: Array, **style: object
     ) -> None:
         super().__init__([], **style)
         self._shape = centre, span, y, density
@@ -42,7 +42,7 @@ class Violin(PolyCollection):
 
     def _outline(self) -> None:
         centre, span, y, density = self._shape
-        ax: Any = self.axes
+        ax: Axes = self.axes
         x_scale, y_scale = ax.xaxis.get_transform(), ax.yaxis.get_transform()
         if ax.get_yscale() != "linear":
             y, density = y[y > 0], density[y > 0]
@@ -53,7 +53,7 @@ class Violin(PolyCollection):
         x = x_scale.inverted().transform(np.r_[middle + reach, middle - reach[::-1]][:, None])
         self.set_verts([np.column_stack([x.ravel(), np.r_[y, y[::-1]]])])
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         """Draw it for the current scales."""
         self._outline()
         super().draw(renderer)

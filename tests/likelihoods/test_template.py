@@ -169,7 +169,7 @@ def test_a_bright_source_gives_a_template_for_another(column):
     truth = PSFLikelihood() * lst1_template(200)
     bright = faked(plan_observation(30 * u.h), 1, likelihood=truth)
     faint = faked(plan_observation(100 * u.h), 2, likelihood=truth, model=source(1e-12))
-    faint.likelihood = truth._factors[column == "GAMMANESS"]
+    faint.likelihood = truth.members[column == "GAMMANESS"]
     known = estimate(faint, [0.316, 10] * u.TeV)
     faint.likelihood = TemplateLikelihood.from_on_off(column, bright)
     points = estimate(faint, [0.316, 10] * u.TeV)

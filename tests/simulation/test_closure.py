@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from benchmarks import calibration, closure
+from benchmarks.experiment import Experiment, summarise
 from gammapy_basil import BasilFluxPointsEstimator
-from gammapy_basil.simulation.closure import Experiment, summarise
 from gammapy_basil.simulation.instruments import lst1_template
 
 # Among thousands of points, the goodness of fit raises a false alarm now and then.

@@ -1,4 +1,3 @@
-import doctest
 import json
 import pickle
 from pathlib import Path
@@ -12,7 +11,6 @@ from scipy import stats
 
 from benchmarks.calibration import posterior_ranks
 from gammapy_basil import OnOffPosterior
-from gammapy_basil.stats import onoff
 
 from .literal import Literal
 
@@ -172,7 +170,3 @@ def test_bad_densities_and_levels_are_named():
         OnOffPosterior(1, 1, 1).upper_limit(95)
     with pytest.raises(ValueError, match="Too many events"):
         OnOffPosterior(10**11, 1, 1).pmf()
-
-
-def test_the_docstring_example_runs():
-    assert doctest.testmod(onoff) == (0, 2)

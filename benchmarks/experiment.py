@@ -15,15 +15,16 @@ from astropy.table import Table, vstack
 from gammapy.maps import MapAxis
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
-from ..datasets.core import BasilDataset
-from ..datasets.stacking import like
-from ..estimators.sed import BasilFluxPointsEstimator
-from ..likelihoods.core import EventLikelihood
-from ..likelihoods.psf import POINT_SOURCE
-from ..utils.parallel import run_tasks
-from ..utils.types import Array
-from .observation import plan_observation, responses
-from .reduction import circle, prepare
+from gammapy_basil.datasets.core import BasilDataset
+from gammapy_basil.datasets.maps import map_like
+from gammapy_basil.datasets.run_set import run_set_of
+from gammapy_basil.estimators.sed import BasilFluxPointsEstimator
+from gammapy_basil.likelihoods.core import EventLikelihood
+from gammapy_basil.likelihoods.psf import POINT_SOURCE
+from gammapy_basil.simulation.observation import plan_observation, responses
+from gammapy_basil.simulation.reduction import circle, prepare
+from gammapy_basil.utils.parallel import run_tasks
+from gammapy_basil.utils.types import Array
 
 #: The paper's θ² study: a King PSF and θ² < 0.08 deg².
 SIGMA, GAMMA, RADIUS = 0.0543, 3.6, 0.08**0.5
@@ -128,7 +129,7 @@ class Experiment:
         estimator = BasilFluxPointsEstimator(
             edges, n_jobs=1, selection_optional=["errn-errp", "ul"], **options
         )
-        background = like(
+        background = map_like(
             dataset.counts, np.full(dataset.counts.data.size, self.background / self.bins)
         )
         truth = self.truth or (dataset.likelihood if self.rescore else None)
@@ -152,7 +153,7 @@ class Experiment:
 
 def _bend_background(dataset: BasilDataset, drop: float) -> None:
     """Move flat background events to the density 1 - drop × (θ² / R² - 1/2)."""
-    for run in dataset._runs:
+    for run in run_set_of(dataset).runs:
         for events in (run.on, run.off):
             theta2, flat = events.columns["THETA2"], ~events.columns["IS_SIGNAL"]
             top = 1 + drop / 2
@@ -198,7 +199,7 @@ def cut_counts(
     """Return each point's On and Off counts with a column from ``low`` to ``high``."""
     result = {}
     for name in ("on", "off"):
-        events = [getattr(run, name).columns for run in dataset._runs]
+        events = [getattr(run, name).columns for run in run_set_of(dataset).runs]
         x, energy = (
             np.concatenate([np.asarray(e[key]) for e in events]) for key in (column, "ENERGY")
         )

@@ -1,64 +1,42 @@
-"""Which On events are signal: each one's probability, and the distribution of their number."""
+"""The distribution of the number of signal events: Eq. 2 of the manual's method page."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import expit, gammaln, logsumexp
 
 from ..utils.types import Array
-from .compression import BINS_PER_UNIT, EXACT_UP_TO, LOWEST, compress
-from .marginal import Group, MarginalLikelihood
+from .compression import EXACT_UP_TO, LOWEST, compress
 
+#: The exponential of anything smaller is 0.
 UNDERFLOW = -750.0
-
-
-def signal_probabilities(
-    groups: Sequence[Group], log_ratios: Sequence[Array], norm: Array, weight: Array
-) -> list[Array]:
-    """Return each event's probability to come from the source, for each group.
-
-    That is rho × norm × nu / (B + rho × s), averaged over B and over the nodes ``norm`` with
-    their probabilities ``weight``.
-    """
-    results: list[Array] = [np.empty(0)] * len(groups)
-    norm, weight = norm[norm > 0], weight[norm > 0]
-    for index, b, probability in MarginalLikelihood(groups).background(norm):
-        group, log_ratio = groups[index], log_ratios[index]
-        s = norm * group.nu + group.known
-        odds = (np.log(s[:, None] / b) + math.log1p(1 / group.alpha)).ravel()
-        terms = (probability * (weight * norm * group.nu / s)[:, None]).ravel()
-        matters = terms >= 1e-14 * terms.max()
-        results[index] = _mean_expit(log_ratio, odds[matters], terms[matters])
-    return results
-
-
-def _mean_expit(x: Array, shifts: Array, weights: Array) -> Array:
-    def exact(x: Array) -> Array:
-        parts = np.array_split(x, 1 + x.size * shifts.size // 2**18)
-        return np.concatenate([expit(part[:, None] + shifts) @ weights for part in parts])
-
-    if x.size <= EXACT_UP_TO:
-        return exact(x)
-    # The function is smooth, and constant to all digits beyond these ends.
-    low, high = np.clip([x.min(), x.max()], -40 - shifts.max(), 40 - shifts.min())
-    grid = np.arange(low - 0.1, high + 0.1, 1 / BINS_PER_UNIT)
-    values = np.clip(CubicSpline(grid, exact(grid))(np.clip(x, low, high)), 0, weights.sum())
-    return np.where(x == -np.inf, 0.0, values)
+#: From this standard deviation up, a sum of Bernoulli variables is nearly normal.
+NEARLY_NORMAL = 8
 
 
 def signal_count_pmf(
-    n_on: int, n_off: float, alpha: float, log_ratio: Array | None, start: float
+    n_off: float, log_alpha_factor: Array, log_ratio: Array | None, start: float
 ) -> Array:
-    """Return the probability of each number of signal events, from 0 to ``n_on``.
+    """Return the probability of each number of signal events k, from 0 to N_on.
 
-    It is the paper's PMF of N_s: e_k(rho) k! (N - k)!, where the elementary symmetric polynomial
-    e_k is its combinatorial term C. ``start`` is a number near the peak.
+    It is the paper's PMF of N_s, (1 + 1/α)ᵏ e_k(r) k! (N - k)!, where the elementary symmetric
+    polynomial e_k is its combinatorial term C.
+
+    Parameters
+    ----------
+    n_off : float
+        The number of Off events.
+    log_alpha_factor : `~numpy.ndarray`
+        The log of (1 + 1/α)ᵏ for each k, or of what an uncertain α makes of it.
+    log_ratio : `~numpy.ndarray` or None
+        Each On event's log r. None stands for counts alone.
+    start : float
+        A number near the peak.
     """
+    n_on = log_alpha_factor.size - 1
     k = np.arange(n_on + 1)
-    log_pmf = k * math.log1p(1 / alpha) + gammaln(k + 1) + gammaln(n_on + n_off - k + 1)
+    log_pmf = log_alpha_factor + gammaln(k + 1) + gammaln(n_on + n_off - k + 1)
     if log_ratio is None:
         log_pmf -= gammaln(k + 1) + gammaln(n_on - k + 1)
     else:
@@ -108,7 +86,7 @@ def _tilted(log_ratio: Array, nodes: Array, weight: Array, target: int) -> tuple
     )
     p = expit(nodes + u)
     sigma = math.sqrt(p * (1 - p) @ weight)
-    if sigma < 8 and n > EXACT_UP_TO:
+    if sigma < NEARLY_NORMAL and n > EXACT_UP_TO:
         # All frequencies count here, and compression fails for events with even odds.
         low, high = math.floor(-u - 1), math.ceil(-u + 1)
         far = (nodes < low) | (nodes >= high)
@@ -117,11 +95,11 @@ def _tilted(log_ratio: Array, nodes: Array, weight: Array, target: int) -> tuple
 
     period = 2 * math.ceil(6 * sigma + 12) + 1
     angle = 2 * np.pi / period * np.arange(period // 2 + 1)
-    if sigma >= 8:
+    if sigma >= NEARLY_NORMAL:
         angle = angle[angle < 9 / sigma]
     odds = nodes + u
     # Likely events are counted as certain less a correction, which keeps the logs on one branch.
-    likely = (odds > 0) & (sigma < 8)
+    likely = (odds > 0) & (sigma < NEARLY_NORMAL)
     q = expit(np.where(likely, -odds, odds))
     turn = np.expm1(1j * angle[:, None])
     log_cf = np.log(1 + q * np.where(likely, turn.conj(), turn)) @ weight

@@ -1,0 +1,224 @@
+"""From datasets to the one `~gammapy_basil.inference.measurement.Measurement` that is analysed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from gammapy.datasets import SpectrumDatasetOnOff
+
+from ..inference.measurement import Counts, Mark, Measurement, check_alpha_error
+from ..likelihoods.source import Source
+from ..utils.arrays import BinFinder
+from ..utils.limits import check_limit
+from ..utils.messages import warn
+from ..utils.times import gti_intervals
+from ..utils.types import Array
+from .cells import Cells, Factors, folded
+from .cuts import check_cuts
+from .events import Events
+from .maps import MapValues
+from .marks import joined_mark
+from .run import Run
+from .run_set import HoldsRuns, run_set_of
+
+
+class Request(NamedTuple):
+    """What to measure in one dataset."""
+
+    #: Its place among the datasets.
+    number: int
+    #: Which of its energy bins are wanted, if not all.
+    wanted: Array | None
+    neighbours: Sequence[Source]
+    #: Gives a run's fluxes in cm⁻² s⁻¹, as (source, place on the sky, true energy). The places are
+    #: the scored source's and the neighbours'.
+    fluxes: Callable[[Run], Array]
+    #: If true, as in a fit, there is one such source, and each of its fluxes becomes a source.
+    is_resolved: bool = False
+
+
+class MeasuredRun(NamedTuple):
+    """A run's usable cells, before they join the other runs'."""
+
+    cells: Cells
+    #: The dataset's place among the datasets, and the run's within the dataset.
+    dataset: int
+    number: int
+    #: The indices of the usable cells, and of the others within the safe range.
+    used: Array
+    spare: Array
+    #: Per usable cell: the dataset's energy bin, alpha, and the expected events of each source.
+    bin: Array
+    alpha: Array
+    signal: Array
+    marks: dict[str, Mark]
+    #: For a plain dataset, which has no events: the On and the Off counts per usable cell.
+    counts: tuple[Array, Array] | None
+
+    @property
+    def run(self) -> Run:
+        """The observation."""
+        return self.cells.run
+
+
+def measure_runs(
+    dataset: SpectrumDatasetOnOff, maps: MapValues, request: Request, factors: Factors
+) -> Iterator[MeasuredRun]:
+    """Yield each run's cells that pass the masks, are wanted, and expect signal."""
+    has_events = isinstance(dataset, HoldsRuns)
+    runs = run_set_of(dataset).checked(maps, dataset.name) if has_events else [_run(dataset, maps)]
+    is_wanted = maps.is_used if request.wanted is None else maps.is_used & request.wanted
+    if is_wanted.any() and not any(run.response.any() for run in runs):
+        warn(
+            f"Dataset {dataset.name} has no exposure and is left out. Check that its On region "
+            "lies within the responses' range in offset, and its radius within the PSF's table."
+        )
+    for number, run in enumerate(runs):
+        if not is_wanted[run.bins(maps.edges)].any():
+            continue
+        cells, fluxes = Cells(run, maps.true_edges, factors.of(run)), request.fluxes(run)
+        bins = run.bins(maps.edges)[cells.parent]
+        nu = fluxes[0].sum(axis=0) @ cells.response
+        if not (np.isfinite(nu) & (nu >= 0))[is_wanted[bins]].all():
+            raise ValueError(
+                f"The expected counts of run {run.name} are NaN or negative. Check its exposure "
+                "and energy dispersion, and the model over the whole true-energy axis."
+            )
+        is_used = is_wanted[bins] & (nu > 0)
+        used, spare = np.flatnonzero(is_used), np.flatnonzero(maps.is_safe[bins] & ~is_used)
+        if not used.size:
+            continue
+        alpha = run.alpha[cells.parent[used]]
+        _check_alpha(alpha, cells.energy[used], dataset.name)
+
+        per_flux, marks = cells.expect(used, request.neighbours)
+        events = per_flux[:, None] * fluxes.reshape(len(fluxes), -1)
+        if request.is_resolved:
+            signal = events[:, 0]
+        else:
+            signal, marks = events.sum(axis=2), [folded(mark, events) for mark in marks]
+        by_name = {mark.name: _phased(mark) if run.phases else mark for mark in marks}
+        counts = None if has_events else (maps.n_on[used], maps.n_off[used])
+        yield MeasuredRun(
+            cells, request.number, number, used, spare, bins[used], alpha, signal, by_name, counts
+        )
+
+
+def _run(dataset: SpectrumDatasetOnOff, maps: MapValues) -> Run:
+    """Describe a plain dataset as a run without events."""
+    none, gti = Events.empty(), gti_intervals(dataset.gti)
+    error = check_alpha_error(getattr(dataset, "alpha_error", 0.0))
+    return Run(
+        dataset.name, maps.edges, maps.response, maps.alpha, none, none, gti, alpha_error=error
+    )
+
+
+def _check_alpha(alpha: Array, energy: Array, name: str) -> None:
+    is_bad = ~((alpha > 0) & (alpha < 1e30))
+    if is_bad.any():
+        raise ValueError(
+            f"alpha is {alpha[is_bad][0]} in dataset {name} at {energy[is_bad][0]:.3g} TeV, in a "
+            "bin that is not masked. Mask it, or set acceptance and acceptance_off. Gammapy loses "
+            "alpha where it resamples a bin without Off counts."
+        )
+
+
+def _phased(mark: Mark) -> Mark:
+    """In a phase analysis the background may hold steady gammas, so no shape of it is known."""
+    unknown = np.zeros(mark.background.sample_sizes.size)
+    return mark._replace(background=mark.background._replace(sample_sizes=unknown), slope=None)
+
+
+def in_merging_order(runs: Sequence[MeasuredRun]) -> list[MeasuredRun]:
+    """Sort runs so that like ones are neighbours, however they were given."""
+
+    def key(each: MeasuredRun) -> tuple[float, float, str]:
+        gti = each.run.gti
+        return round(each.alpha[0], 4), gti[0, 0] if len(gti) else 0.0, each.run.name
+
+    return sorted(runs, key=key)
+
+
+def join(runs: Sequence[MeasuredRun], slots: Sequence[Array], reference: Array) -> Measurement:
+    """Return the measurement of one or more runs, with its cells in their order.
+
+    See `Measurement` for each run's ``slots``, and for ``reference``.
+    """
+    n_events = sum(len(each.run.on) + len(each.run.off) for each in runs)
+    check_limit("events", n_events, "Use fewer runs or a cut.")
+    sizes = [each.used.size for each in runs]
+    names = list(dict.fromkeys(name for each in runs for name in each.marks)) or [""]
+    marks = [joined_mark(name, [each.marks.get(name) for each in runs], sizes) for name in names]
+    finders = {mark.name: BinFinder(mark.edges) for mark in marks}
+
+    on, off = [], []
+    for number, each in enumerate(runs):
+        on.append(_binned(each, True, finders))
+        off.append(_binned(each, False, finders))
+        for mark, bins in zip(marks, off[-1].bins, strict=True):
+            if mark.slope is not None and mark.name in each.marks:
+                every = np.r_[bins, _spare_off_bins(each, mark.name, finders[mark.name])]
+                mark.slope.whole_runs[number] = np.bincount(every, minlength=mark.edges.size - 1)
+
+    pools: dict[tuple, int] = {}
+    kinds = [(*each.marks, each.run.phases is not None) for each in runs]
+    measurement = Measurement(
+        run=np.repeat(np.arange(len(runs)), sizes),
+        slot=np.concatenate(slots),
+        pool=np.repeat([pools.setdefault(kind, len(pools)) for kind in kinds], sizes),
+        energy=np.concatenate([each.cells.energy[each.used] for each in runs]),
+        alpha=np.concatenate([each.alpha for each in runs]),
+        alpha_error=np.repeat([each.run.alpha_error for each in runs], sizes),
+        signal=np.concatenate([each.signal for each in runs]),
+        reference=reference,
+        marks=tuple(marks),
+        on=_joined_counts(on),
+        off=_joined_counts(off),
+    )
+    check_cuts(measurement)
+    return measurement
+
+
+def _binned(each: MeasuredRun, is_on: bool, finders: dict[str, BinFinder]) -> Counts:
+    """Return a run's On or Off counts: an entry per event, or per cell if it has no events."""
+    if each.counts is not None:
+        sizes = np.ones(each.used.size, dtype=int)
+        return Counts(sizes, np.zeros((len(finders), sizes.size), np.int16), each.counts[not is_on])
+    cells, events = each.cells, each.run.on if is_on else each.run.off
+    rows, sizes = cells.events_in(events, each.used)
+    bins = np.zeros((len(finders), rows.size), dtype=np.int16)
+    for factor in cells.factors if rows.size else ():
+        values = factor.values(cells.setting(each.used), events.columns, rows, sizes)
+        bins[list(finders).index(factor.name)] = finders[factor.name](values)
+    return Counts(sizes, bins)
+
+
+def _spare_off_bins(each: MeasuredRun, name: str, finder: BinFinder) -> Array:
+    """Return one mark's bins for the Off events that are safe, but not in the measurement."""
+    cells, events = each.cells, each.run.off
+    if not (each.spare.size and len(events)):
+        return np.empty(0, dtype=np.int16)
+    (factor,) = (factor for factor in cells.factors if factor.name == name)
+    rows, sizes = cells.events_in(events, each.spare)
+    return finder(factor.values(cells.setting(each.spare), events.columns, rows, sizes))
+
+
+def _joined_counts(parts: Sequence[Counts]) -> Counts:
+    events = None
+    if any(part.events is not None for part in parts):
+        each = [np.ones(p.bins.shape[1]) if p.events is None else p.events for p in parts]
+        events = np.concatenate(each)
+    sizes, bins = np.concatenate([p.sizes for p in parts]), np.hstack([p.bins for p in parts])
+    return Counts(sizes, bins, events)
+
+
+def entry_times(runs: Sequence[MeasuredRun], is_on: bool) -> Array:
+    """Return the time in seconds of each On or Off entry of `join`; NaN if it is no event."""
+    times = []
+    for each in runs:
+        events = each.run.on if is_on else each.run.off
+        if each.counts is None:
+            times.append(events.time[each.cells.events_in(events, each.used)[0]])
+        else:
+            times.append(np.full(each.used.size, np.nan))
+    return np.concatenate(times)

@@ -1,0 +1,164 @@
+"""One flux point, from its selection to its numbers: the work that a worker process is given."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from gammapy.stats import get_wstat_mu_bkg
+
+from ..inference.diagnostics import FineHistograms, histograms
+from ..inference.groups import known_backgrounds
+from ..inference.measurement import Measurement
+from ..inference.point import Point
+from ..stats.exposure import SmearedLikelihood
+from ..stats.goodness import Histograms, background_deviance, combined_p_value, signal_deviance
+from ..stats.outline import Likelihood
+from ..stats.posterior import Posterior
+from ..stats.priors import NormPrior
+from ..utils.messages import listed
+from ..utils.types import Array, Values
+from .selection import Selection
+
+#: With fewer Off events than this, a shape taken from them can lose to a cut.
+FEW_OFF = 200
+#: The error of alpha that is tried where none is stated. LST-1 and CTAO assume about this much.
+USUAL_ALPHA_ERROR = 0.01
+
+
+def level(n_sigma: float) -> float:
+    """Return the probability within ± ``n_sigma`` of a normal distribution."""
+    if not 0 < n_sigma <= 6:
+        raise ValueError(
+            f"n_sigma and n_sigma_ul must lie above 0 and at most at 6; got {n_sigma}."
+        )
+    return math.erf(n_sigma / math.sqrt(2))
+
+
+def interval_errors(posterior: Posterior, n_sigma: float) -> dict[str, float]:
+    """Return the errors that reach from the mode to the ends of the credible interval."""
+    low, high = posterior.credible_interval(level(n_sigma))
+    errn, errp = max(posterior.mode - low, 0.0), max(high - posterior.mode, 0.0)
+    return {"norm_err": (high - low) / 2, "norm_errn": errn, "norm_errp": errp}
+
+
+class Options(NamedTuple):
+    """What to compute. None leaves a quantity out."""
+
+    prior: NormPrior
+    exposure_error: float
+    n_sigma: float
+    n_sigma_ul: float | None
+    n_sigma_sensitivity: float | None
+    scan: Array | None
+
+
+class Result(NamedTuple):
+    """A point's posterior and quantities."""
+
+    likelihood: Likelihood
+    posterior: Posterior
+    #: By their names in Gammapy.
+    values: dict[str, Values]
+    p_value: float
+    #: The datasets that it draws on, and for each: counts, npred, npred_excess and its _ref.
+    datasets: Array
+    per_dataset: Array
+    #: What the warnings are drawn from: each mark's events and model, whether there are under
+    #: `FEW_OFF` events for a shape, and by how many errors the `USUAL_ALPHA_ERROR` moves the norm.
+    histograms: list[tuple[str, Histograms]]
+    has_few_off: bool
+    shift_by_alpha: float
+
+
+def estimate(selection: Selection, options: Options) -> Result:
+    """Compute a point. An error names its runs, which a worker's traceback would not."""
+    try:
+        return _estimate(selection, options)
+    except Exception as error:
+        names = (selection.whole.run_names[run] for run in np.unique(selection.runs))
+        error.add_note(f"This arose in a flux point of runs {listed(names)}.")
+        raise
+
+
+def _estimate(selection: Selection, options: Options) -> Result:
+    point = Point(selection.measurement())
+    likelihood = _with_exposure_error(point, options)
+    posterior = Posterior(likelihood, options.prior)
+
+    stat_null, stat = -2 * likelihood(np.array([0.0, posterior.mode])) + 0.0
+    values: dict[str, Values] = {
+        "norm": posterior.mode,
+        **interval_errors(posterior, options.n_sigma),
+        "ts": posterior.ts,
+        "stat_null": stat_null,
+        "stat": stat,
+    }
+    if options.scan is not None:
+        # Far from the peak, computing a few norms is quicker than interpolating all between them.
+        scanned = likelihood if options.exposure_error else point.direct
+        values["stat_scan"] = -2 * scanned(options.scan) + 0.0
+    if options.n_sigma_ul is not None:
+        values["norm_ul"] = posterior.upper_limit(level(options.n_sigma_ul))
+    if options.n_sigma_sensitivity is not None:
+        values["norm_sensitivity"] = point.sensitivity(options.n_sigma_sensitivity)
+
+    tested = [(fine.name, fine.for_test()) for fine in _histograms(point, posterior.mode)]
+    owners = selection.whole.dataset[selection.runs]
+    # In a phase analysis alpha is a ratio of two intervals, and exact.
+    is_phased = selection.whole.is_phased[selection.runs].all()
+    return Result(
+        likelihood,
+        posterior,
+        values,
+        p_value([each for _, each in tested]),
+        *_per_dataset(point.measurement, owners, posterior.mode),
+        tested,
+        _has_few_off(point.measurement),
+        0.0 if is_phased else point.shift_by_alpha(USUAL_ALPHA_ERROR),
+    )
+
+
+def _with_exposure_error(point: Point, options: Options) -> Likelihood:
+    error = options.exposure_error
+    return SmearedLikelihood(point.likelihood, error) if error else point.likelihood
+
+
+def _histograms(point: Point, norm: float) -> list[FineHistograms]:
+    return list(histograms(point.measurement, norm, point.direct.best_pulls(norm)))
+
+
+def _per_dataset(measurement: Measurement, owners: Array, norm: float) -> tuple[Array, Array]:
+    """Return the fields of that name in `Result`, given each cell's dataset."""
+    m = measurement
+    at_norm_1, known = m.signal[:, 0], m.signal[:, 1:].sum(axis=1)
+    signal = norm * at_norm_1 + known
+    background = m.alpha * get_wstat_mu_bkg(m.n_on, m.n_off, m.alpha, signal)
+    datasets, owner = np.unique(owners, return_inverse=True)
+    rows = m.n_on, signal + background, norm * at_norm_1, at_norm_1
+    return datasets, np.array([np.bincount(owner, row) for row in rows])
+
+
+def _has_few_off(measurement: Measurement) -> bool:
+    needs_shape = ~known_backgrounds(measurement).all(axis=0)
+    off_in_pool = np.bincount(measurement.pool, measurement.n_off)
+    return bool((off_in_pool[measurement.pool[needs_shape]] < FEW_OFF).any())
+
+
+def p_value(tested: Sequence[Histograms]) -> float:
+    """Return the goodness of fit of all variables' signal and background shapes together."""
+    return combined_p_value(
+        [test(h) for h in tested for test in (signal_deviance, background_deviance)]
+    )
+
+
+def fitted_histograms(selection: Selection, options: Options) -> list[FineHistograms]:
+    """Return each mark's events, and the model at the posterior's mode."""
+    point = Point(selection.measurement())
+    return _histograms(point, Posterior(_with_exposure_error(point, options), options.prior).mode)
+
+
+def event_probabilities(selection: Selection, options: Options) -> Array:
+    """Return each of a point's On events' probability to come from the source."""
+    # An unknown exposure rescales the flux, but not the number of signal events.
+    return Point(selection.measurement(), keep_events=True).signal_probabilities(options.prior)

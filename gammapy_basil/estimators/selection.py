@@ -1,0 +1,88 @@
+"""All cells of an estimate as one measurement, and the part of it that each flux point takes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..datasets.measure import MeasuredRun, entry_times, join
+from ..inference.measurement import Counts, Measurement
+from ..utils.types import Array
+
+
+class AllCells(NamedTuple):
+    """The measurement of all runs, and where its cells come from. Workers get nothing else."""
+
+    #: Source 0 is the measured one. If there are other models, source 1 is their sum.
+    measurement: Measurement
+    run_names: list[str]
+    #: Per run: its dataset's place among the datasets, and whether On and Off are phases.
+    dataset: Array
+    is_phased: Array
+    #: Per cell: the On region's radius in deg, or NaN unless a point in a circle is scored.
+    radius: Array
+    #: For a light curve: each On and Off entry's time in seconds.
+    times: tuple[Array, Array] | None
+
+    @classmethod
+    def of(
+        cls, runs: Sequence[MeasuredRun], slots: Sequence[Array], with_times: bool
+    ) -> "AllCells":
+        """Join one or more runs. See `Measurement` for each one's ``slots``."""
+        is_measured = np.arange(runs[0].signal.shape[1]) == 0
+        return cls(
+            join(runs, slots, is_measured * 1.0),
+            [each.run.name for each in runs],
+            np.array([each.dataset for each in runs]),
+            np.array([each.run.phases is not None for each in runs]),
+            np.concatenate([each.cells.circle_radii(each.used) for each in runs]),
+            (entry_times(runs, True), entry_times(runs, False)) if with_times else None,
+        )
+
+
+class TimeBin(NamedTuple):
+    """The part of a flux point's cells that lies between two times, in seconds."""
+
+    start: float
+    stop: float
+    #: The share of each source's expected events, as (cell, source).
+    share: Array
+    #: Which cells lie wholly within. They keep the events that rounding put just outside.
+    is_whole: Array
+
+
+class Selection(NamedTuple):
+    """One flux point's data. They are picked when they are needed, so that few are held at once."""
+
+    whole: AllCells
+    cells: Array
+    time_bin: TimeBin | None = None
+
+    @property
+    def runs(self) -> Array:
+        """Each cell's run."""
+        return self.whole.measurement.run[self.cells]
+
+    def measurement(self) -> Measurement:
+        """Return the measurement of this point alone."""
+        part = self.whole.measurement.select(self.cells)
+        if self.time_bin is None:
+            return part
+        on, off = part.on.thinned(self._in_time(True)), part.off.thinned(self._in_time(False))
+        return replace(part, signal=part.signal * self.time_bin.share, on=on, off=off)
+
+    def on_entries(self) -> Array:
+        """Return the places of its On entries among those of the whole measurement."""
+        entries = self._counts(True).entries_of(self.cells)
+        return entries if self.time_bin is None else entries[self._in_time(True)]
+
+    def _counts(self, is_on: bool) -> Counts:
+        return self.whole.measurement.on if is_on else self.whole.measurement.off
+
+    def _in_time(self, is_on: bool) -> Array:
+        """Return which of its cells' On or Off entries lie in the time bin."""
+        assert self.time_bin is not None and self.whole.times is not None
+        counts, (start, stop, _, is_whole) = self._counts(is_on), self.time_bin
+        time = self.whole.times[not is_on][counts.entries_of(self.cells)]
+        return np.repeat(is_whole, counts.sizes[self.cells]) | ((time >= start) & (time < stop))

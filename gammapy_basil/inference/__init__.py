@@ -1,0 +1,12 @@
+"""From one `measurement.Measurement` to the likelihood of the norm, on NumPy and SciPy only.
+
+| Step | Module |
+|---|---|
+| The record that all steps read | `measurement` |
+| The Off events fix the slope of the background | `slope` |
+| Sparse cells merge into groups | `groups` |
+| Each group gets its mean densities, and one unknown background per stratum | `strata` |
+| Events that look alike become one row | `model`, `rows` |
+| Nuisances bend the rows | `nuisances` |
+| Backgrounds and nuisances are integrated out | `likelihood` |
+"""

@@ -1,0 +1,65 @@
+"""The mean of several likelihoods, one for each alternative that a template's shape may follow.
+
+The shape moves along one of its alternatives, each as likely as the others, and not along their
+sum. So each has a likelihood with one nuisance for that template, and the cost is linear in them.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ..stats.outline import Outline
+from ..utils.types import Array
+from .likelihood import NormLikelihood
+from .profile import Intensities
+
+
+class MeanLikelihood:
+    """The log of the mean m(norm). The methods are those of `NormLikelihood`.
+
+    Parameters
+    ----------
+    each : sequence of `Intensities`
+        One or more, which differ only in the nuisances of the signal.
+    baseline : float
+        What `likelihood.log_evidence_without_signal` gives for any of them.
+    """
+
+    def __init__(self, each: Sequence[Intensities], baseline: float) -> None:
+        self.parts = [NormLikelihood(intensities, baseline) for intensities in each]
+
+    def __call__(self, norm: Array) -> Array:
+        """Evaluate at a 1D array of norms ≥ 0."""
+        if len(self.parts) == 1:
+            return self.parts[0](norm)
+        return logsumexp(self._each(norm), axis=0) - math.log(len(self.parts))
+
+    def _each(self, norm: Array) -> Array:
+        return np.array([part(norm) for part in self.parts])
+
+    def by_stratum(self, norm: Array) -> Array:
+        """Return log m as (case, stratum). The strata share evenly what the others add."""
+        first, *others = (part.by_stratum(norm) for part in self.parts)
+        if not others:
+            return first
+        ratios = [(each - first).sum(axis=1) for each in (first, *others)]
+        added = logsumexp(ratios, axis=0) - math.log(len(self.parts))
+        return first + added[:, None] / first.shape[1]
+
+    def outline(self) -> Outline:
+        """Say roughly where the likelihood lies."""
+        low, high, offset = zip(*(part.outline() for part in self.parts), strict=True)
+        return Outline(min(low), max(high), min(offset))
+
+    def best_pulls(self, norm: float) -> dict[str, float]:
+        """Return the most probable pulls of the part that fits best at a norm."""
+        best = self._each(np.array([norm])).argmax() if len(self.parts) > 1 else 0
+        return self.parts[best].best_pulls(norm)
+
+    def scaled_share(self, norm: Array, probability: Array) -> Array:
+        """Return for each row an event's probability to come from the source."""
+        chances = softmax(self._each(norm), axis=0) if len(self.parts) > 1 else np.ones((1, 1))
+        pairs = zip(self.parts, chances, strict=True)
+        return np.sum([part.scaled_share(norm, probability * own) for part, own in pairs], axis=0)

@@ -1,0 +1,106 @@
+"""Comparing a measurement's events with the fitted model, mark by mark."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stats.binning import quantile_edges
+from ..stats.goodness import Histograms
+from ..utils.types import Array
+from .groups import known_backgrounds
+from .measurement import Mark, Measurement
+from .model import ALPHA, nuisance_name
+from .nuisances import ShiftedShape, TabulatedShape
+
+#: The test's bins end at these quantiles of the signal, so that points can be added up. They are
+#: closest in the tail, where a wrong shape shows first.
+TEST_LEVELS = np.array([0.2, 0.45, 0.7, 0.88, 0.97])
+PLOT_BINS = 16
+
+
+class FineHistograms(NamedTuple):
+    """One mark's events and model, in its fine bins."""
+
+    name: str
+    edges: Array
+    histograms: Histograms
+    #: Of the measured source.
+    signal_probability: Array
+
+    def for_test(self) -> Histograms:
+        """Merge the bins into those of `TEST_LEVELS`. Some may be empty."""
+        middle = np.cumsum(self.signal_probability) - self.signal_probability / 2
+        index = np.searchsorted(TEST_LEVELS, middle)
+        return Histograms(*np.array(self.histograms) @ np.eye(TEST_LEVELS.size + 1)[index])
+
+    def for_plot(self) -> tuple[Array, Histograms]:
+        """Merge the bins into a few that hold like shares of the range and of the signal."""
+        # Beyond a cut there is nothing to show.
+        filled = np.flatnonzero(self.signal_probability + self.histograms.on + self.histograms.off)
+        inside = slice(filled[0], filled[-1] + 1)
+        edges = self.edges[filled[0] : filled[-1] + 2]
+        share = (self.signal_probability[inside] + 2 * np.diff(edges) / np.ptp(edges)) / 3
+        starts = np.r_[0, quantile_edges(share, np.arange(1, PLOT_BINS) / PLOT_BINS)]
+        histograms = Histograms(*np.array(self.histograms)[:, inside])
+        return np.r_[edges[starts], edges[-1]], histograms.merged(starts)
+
+
+def histograms(
+    measurement: Measurement, norm: float, pulls: Mapping[str, float]
+) -> Iterator[FineHistograms]:
+    """Yield the histograms of each scored mark of a flux point, at a norm and pulls by name."""
+    m = measurement
+    alpha = m.alpha * np.exp(m.alpha_error * pulls.get(ALPHA, 0.0))
+    strengths = np.r_[norm, np.ones(m.reference.size - 1)]
+    # A wider PSF leaves fewer events in the region, in the other marks too.
+    shapes = [_bent_shapes(mark, pulls) for mark in m.marks]
+    events = m.signal
+    for mark, bent in zip(m.marks, shapes, strict=True):
+        events = events * bent.sum(axis=1)[mark.signal.index]
+
+    for index, is_known in enumerate(known_backgrounds(m)):
+        mark, size = m.marks[index], m.marks[index].edges.size - 1
+        if not (mark.name and mark.is_scored.any()):
+            continue
+        scored = mark.is_scored * 1.0
+        probabilities = shapes[index] / shapes[index].sum(axis=1, keepdims=True)
+        shape_of = np.broadcast_to(mark.signal.index, events.shape)
+        by_shape = np.array(
+            [
+                np.bincount(own, scored * expected, len(probabilities))
+                for own, expected in zip(shape_of.T, events.T, strict=True)
+            ]
+        )
+        by_source = by_shape @ probabilities
+        signal = strengths @ by_source
+        signal_noise = strengths @ by_shape @ (1 / mark.signal.sample_sizes)
+
+        background = mark.background
+        off_by_shape = np.bincount(background.index[:, 0], m.n_off * scored, len(background.tables))
+        off_model, off_noise = np.zeros(size), 0.0
+        if is_known[mark.is_scored].all():
+            off_model = off_by_shape @ background.tables[:, 0]
+            smallest = background.sample_sizes[background.index[mark.is_scored]].min()
+            off_noise = off_by_shape.sum() / smallest
+        filled = Histograms(
+            m.on.histogram(index, size, scored),
+            *(m.off.histogram(index, size, scored * alpha**power) for power in range(3)),
+            signal,
+            signal * signal_noise,
+            off_model,
+            off_model * off_noise,
+        )
+        yield FineHistograms(mark.name, mark.edges, filled, by_source[0] / by_source[0].sum())
+
+
+def _bent_shapes(mark: Mark, pulls: Mapping[str, float]) -> Array:
+    """Return the signal's shapes at some pulls, as (shape, bin)."""
+    tables, is_tabulated = mark.signal.tables, mark.signal.is_tabulated
+    if tables.shape[1] == 1:
+        return tables[:, 0]
+    number = 1 if is_tabulated else tables.shape[1] - 1
+    own = [pulls.get(nuisance_name(mark.name, "signal", 1 + v), 0.0) for v in range(number)]
+    kind = TabulatedShape if is_tabulated else ShiftedShape
+    deformation = kind(tables.swapaxes(0, 1)[:, None], np.ones((1, 1)))
+    return tables[:, 0] * deformation(np.array([own]))[0, 0, :, :-1]

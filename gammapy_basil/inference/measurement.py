@@ -1,0 +1,202 @@
+"""The measurement: all that the inference knows of the data, as plain arrays.
+
+A *cell* is one run in one narrow range of energy. A *mark* is something that each event has, such
+as its position or its gammaness, in fine bins. A *source* is anything with a strength of its own:
+a flux point has the measured source and the known ones, and a fit has one per true-energy bin.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..utils.types import Array
+
+#: A shape whose width is uncertain is tabulated at these pulls, after the nominal one.
+KNOTS = np.array([0.0, -5, -4, -3, -2, -1, 1, 2, 3, 4, 5])
+
+
+class Counts(NamedTuple):
+    """On or Off counts by cell and by bin of the marks, as a list of entries in order of cell.
+
+    An entry may be one event or any number in the same bins, and several may name the same bins.
+    """
+
+    #: The number of entries in each cell.
+    sizes: Array
+    #: As (mark, entry).
+    bins: Array
+    #: The events in each entry. None stands for one in each.
+    events: Array | None = None
+
+    def of_entries(self, per_cell: Array) -> Array:
+        """Return each entry's value, from one per cell."""
+        return np.repeat(per_cell, self.sizes)
+
+    def per_cell(self) -> Array:
+        """Return the number of events in each cell."""
+        if self.events is None:
+            return self.sizes.astype(float)
+        cell = self.of_entries(np.arange(self.sizes.size))
+        return np.bincount(cell, self.events, self.sizes.size).astype(float)
+
+    def histogram(self, mark: int, size: int, weight: Array) -> Array:
+        """Return the events in the ``size`` bins of a mark, weighted by a value per cell."""
+        if weight.min() == weight.max():
+            return np.bincount(self.bins[mark], self.events, size) * float(weight[0])
+        events = self.of_entries(weight) * (1.0 if self.events is None else self.events)
+        return np.bincount(self.bins[mark], events, size).astype(float)
+
+    def entries_of(self, cells: Array) -> Array:
+        """Return the indices of the entries in some cells, cell by cell."""
+        sizes, stops = self.sizes[cells], np.cumsum(self.sizes)[cells]
+        return np.arange(sizes.sum()) + np.repeat(stops - np.cumsum(sizes), sizes)
+
+    def select(self, cells: Array) -> "Counts":
+        """Return the counts of some cells."""
+        entries = self.entries_of(cells)
+        events = None if self.events is None else self.events[entries]
+        return Counts(self.sizes[cells], self.bins.take(entries, axis=1), events)
+
+    def thinned(self, keep: Array) -> "Counts":
+        """Return the entries for which ``keep`` is true."""
+        kept_before = np.r_[0, np.cumsum(keep)][np.r_[0, np.cumsum(self.sizes)]]
+        events = None if self.events is None else self.events[keep]
+        return Counts(np.diff(kept_before), self.bins[:, keep], events)
+
+
+class Shapes(NamedTuple):
+    """A mark's distributions for signal or for background. Cells share those that are equal."""
+
+    #: The probability of each bin, as (shape, variant, bin). Variant 0 is the nominal one, and
+    #: sums to 1. The others say how nuisances bend it: see `is_tabulated`.
+    tables: Array
+    #: The effective size of the sample behind each shape: infinite if it is exact, and 0 or NaN
+    #: if it is not to be relied on.
+    sample_sizes: Array
+    #: Which shape applies, as (cell, source). The second axis has length 1 if no source differs.
+    index: Array
+    #: If true, the variants are one nuisance at the pulls `KNOTS`, and sum to the share of the
+    #: events that is then still counted. If false, each is a nuisance of its own at the
+    #: pull 1. Of a signal's, only one acts at a time.
+    is_tabulated: bool = False
+
+    def select(self, cells: Array) -> "Shapes":
+        """Return the shapes of some cells, without those that none of them has."""
+        index = self.index[cells]
+        used = np.unique(index)
+        return Shapes(
+            self.tables[used], self.sample_sizes[used], used.searchsorted(index), self.is_tabulated
+        )
+
+
+class Slope(NamedTuple):
+    """What is known of a slope across the bins of a background that is nominally flat."""
+
+    #: By what share the background may plausibly fall from the first bin to the last, per cell.
+    plausible: Array
+    #: Each run's Off events at all its safe energies and times, as (run, bin).
+    whole_runs: Array
+
+
+class Mark(NamedTuple):
+    """One variable of the events. Given the cell and the source, the marks are independent."""
+
+    #: Empty for the single bin that stands in where there is nothing but counts.
+    name: str
+    #: Of the bins, in the variable's unit.
+    edges: Array
+    signal: Shapes
+    background: Shapes
+    #: Which cells have this mark. In the others, all events and all probability are in bin 0.
+    is_scored: Array
+    slope: Slope | None = None
+
+    def select(self, cells: Array) -> "Mark":
+        """Return the mark in some cells."""
+        slope = self.slope and self.slope._replace(plausible=self.slope.plausible[cells])
+        signal, background = self.signal.select(cells), self.background.select(cells)
+        return Mark(self.name, self.edges, signal, background, self.is_scored[cells], slope)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """On and Off counts, and what is expected of them. Each array's first axis is the cell.
+
+    Attributes
+    ----------
+    run : `~numpy.ndarray`
+        Its run, as a whole number. Sparse cells merge in this order.
+    slot : `~numpy.ndarray`
+        A whole number that rises with energy. Cells in one slot merge first.
+    pool : `~numpy.ndarray`
+        Cells with different numbers here never merge, as those with different marks must not.
+    energy : `~numpy.ndarray`
+        In TeV.
+    alpha : `~numpy.ndarray`
+        The On exposure over the Off exposure.
+    alpha_error : `~numpy.ndarray`
+        The standard deviation of log alpha. All cells err together.
+    signal : `~numpy.ndarray`
+        The expected On events of each source at strength 1, as (cell, source).
+    reference : `~numpy.ndarray`
+        A strength for each source, for which groups and bins are chosen. Every cell must then
+        expect some signal.
+    marks : tuple of `Mark`
+        At least one.
+    on, off : `Counts`
+        With the marks in that order.
+    """
+
+    run: Array
+    slot: Array
+    pool: Array
+    energy: Array
+    alpha: Array
+    alpha_error: Array
+    signal: Array
+    reference: Array
+    marks: tuple[Mark, ...]
+    on: Counts
+    off: Counts
+
+    @cached_property
+    def n_on(self) -> Array:
+        """The On events in each cell."""
+        return self.on.per_cell()
+
+    @cached_property
+    def n_off(self) -> Array:
+        """The Off events in each cell."""
+        return self.off.per_cell()
+
+    @cached_property
+    def nu(self) -> Array:
+        """The expected signal in each cell at the reference strengths."""
+        return self.signal @ self.reference
+
+    def select(self, cells: Array) -> "Measurement":
+        """Return the measurement of some cells, given by their indices."""
+        per_cell = ("run", "slot", "pool", "energy", "alpha", "alpha_error", "signal")
+        return replace(
+            self,
+            **{name: getattr(self, name)[cells] for name in per_cell},
+            marks=tuple(mark.select(cells) for mark in self.marks),
+            on=self.on.select(cells),
+            off=self.off.select(cells),
+        )
+
+
+def check_alpha_error(value: float) -> float:
+    """Return a valid ``alpha_error`` as a float, or raise."""
+    try:
+        error = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"alpha_error must be one number, such as 0.01; got {value!r}.") from None
+    if not 0 <= error <= 0.5:
+        raise ValueError(
+            "alpha_error is the relative uncertainty of alpha, a fraction from 0 to 0.5: give "
+            f"0.01 for 1%. Got {value}."
+        )
+    return error

@@ -1,0 +1,217 @@
+"""A measurement's strata as rows, whose expected events follow from the sources' strengths."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
+from ..utils.arrays import stack_padded
+from ..utils.types import Array
+from .alternatives import MeanLikelihood
+from .likelihood import log_evidence_without_signal
+from .measurement import Mark, Measurement
+from .nuisances import AlphaFactor, Bend, ShiftedShape, TabulatedShape, with_total
+from .profile import Intensities
+from .rows import Rows, background_of, bin_counts, compressed, joined_alike, with_wider_bins
+from .strata import Stratum, summed_mark
+
+#: With more rows than this, computing outweighs Python's overhead, and compression pays.
+MANY_ROWS = 20_000
+#: Compressed rows keep their nominal ratios. But a mark's shape then changes, with a nuisance or
+#: with the spectrum, in only this many steps. tests/inference holds what that costs.
+WIDE_BINS = 32
+ALPHA = "alpha"
+
+
+def nuisance_name(mark: str, kind: str, variant: int) -> str:
+    """Name the nuisance that bends a mark's "signal" or "background" towards a variant."""
+    return f"{mark} {kind} {variant}"
+
+
+def _variants(mark: Mark) -> Sequence[int]:
+    """Return the variants that a mark's signal may bend towards, one at a time; 0 if none."""
+    number = mark.signal.tables.shape[1] - 1
+    return [min(number, 1)] if mark.signal.is_tabulated or not number else range(1, number + 1)
+
+
+class Model:
+    """Rows of events, and the tables that give their signal.
+
+    Parameters
+    ----------
+    measurement : `Measurement`
+        With its slopes fitted.
+    strata : sequence of `Stratum`
+        Its strata.
+    rows : `Rows`
+        In any order.
+    may_compress : bool
+        Whether many rows may be replaced by fewer.
+
+    Attributes
+    ----------
+    events : `~gammapy_basil.stats.marginal.BackgroundIntegrals`
+        The rows' events. Each stratum's rows follow one for its total, as `Intensities` has them.
+    row_of : `~numpy.ndarray` or None
+        Where each of the given rows went, unless they were compressed.
+    """
+
+    def __init__(
+        self, measurement: Measurement, strata: Sequence[Stratum], rows: Rows, may_compress: bool
+    ) -> None:
+        self._marks = [(mark.name, mark.signal.is_tabulated) for mark in measurement.marks]
+        self._summed = summed_mark(measurement)
+        #: Each way to choose one variant per mark: see `intensities`.
+        self._choices = list(itertools.product(*(_variants(mark) for mark in measurement.marks)))
+        self._baseline: float | None = None
+        self.alpha = np.array([stratum.alpha for stratum in strata])
+        self.alpha_error = np.array([stratum.alpha_error for stratum in strata])
+        n_off = np.array([stratum.n_off for stratum in strata])
+
+        possible = len(strata) * math.prod(bin_counts(strata))
+        if may_compress and min(rows.weight.size, possible) > MANY_ROWS:
+            strata, rows, detail = self._compress(strata, rows, measurement.reference, n_off)
+            joined_row = None
+        else:
+            rows, joined_row = joined_alike(rows, strata)
+            detail = 1 / background_of(rows, strata)
+
+        sizes = np.bincount(rows.stratum, minlength=len(strata)) + 1
+        self._stratum = np.repeat(np.arange(len(strata)), sizes)
+        places = np.arange(rows.stratum.size) + rows.stratum + 1
+        self.row_of = None if joined_row is None else places[joined_row]
+
+        def with_totals(values: Array, of_totals: float) -> Array:
+            result = np.full(self._stratum.size, of_totals)
+            result[places] = values
+            return result
+
+        #: For each mark: its signal as (source or 1, variant, component, stratum, bin), which of
+        #: its bins lie inside as (stratum, bin), and each row's place in (stratum, bins + total).
+        self._signal: list[Array] = []
+        self._is_inside: list[Array] = []
+        self._place: list[Array] = []
+        self._background_bends = (
+            [self.alpha_bend(self.alpha_error)] if self.alpha_error.any() else []
+        )
+        for index, bins in enumerate(rows.bins):
+            marks = [stratum.marks[index] for stratum in strata]
+            signal = stack_padded([mark.signal for mark in marks]).transpose(2, 3, 1, 0, 4)
+            n_bins = signal.shape[-1]
+            self._signal.append(np.ascontiguousarray(signal))
+            self._is_inside.append(np.arange(n_bins) < np.array([[mark.inside] for mark in marks]))
+            self._place.append(self._stratum * (n_bins + 1) + with_totals(bins, n_bins))
+            if marks[0].background.shape[1] > 1:
+                self._background_bends.append(self._background_bend(strata, index))
+
+        #: The part of each row's signal that no source's strength changes, as (component, row).
+        self._fixed = with_totals(detail, 1.0)[None]
+        for index, signal in enumerate(self._signal):
+            if index != self._summed:
+                self._fixed = self._fixed * self._in_rows(index, signal[0, 0])
+        has_nuisances = self._background_bends or any(x.shape[1] > 1 for x in self._signal)
+        rules = QUICK_RULES if has_nuisances else EXACT_RULES
+        self.events = BackgroundIntegrals(with_totals(rows.weight, 0.0), sizes, n_off, rules)
+
+    def _compress(
+        self, strata: Sequence[Stratum], rows: Rows, reference: Array, n_off: Array
+    ) -> tuple[list[Stratum], Rows, Array]:
+        """Return strata with wide bins, fewer rows, and each row's ratio over its bins' signal."""
+
+        def signal_in(rows: Rows, strata: Sequence[Stratum]) -> Array:
+            tables = [[s.marks[m].signal[:, :, 0] for s in strata] for m in range(len(rows.bins))]
+            return rows.look_up(
+                [
+                    [reference @ table if m == self._summed else table[:, 0] for table in of_mark]
+                    for m, of_mark in enumerate(tables)
+                ]
+            )
+
+        def changes(index: int) -> bool:
+            """Whether a nuisance or the strengths can change a mark's shape."""
+            marks = [stratum.marks[index] for stratum in strata]
+            is_mixed = index == self._summed or any(len(mark.signal) > 1 for mark in marks)
+            is_bent = marks[0].signal.shape[2] > 1 or marks[0].background.shape[1] > 1
+            return is_bent or (is_mixed and reference.size > 1)
+
+        ratio = signal_in(rows, strata) / background_of(rows, strata)
+        most = [WIDE_BINS if changes(index) else 1 for index in range(len(rows.bins))]
+        wider, steps = with_wider_bins(strata, most)
+        rows = rows._replace(bins=rows.bins // steps[:, rows.stratum])
+
+        # The largest signal that matters: twice what the counts allow at three standard deviations.
+        n_on, background = np.bincount(rows.stratum, rows.weight, len(strata)), self.alpha * n_off
+        signal = 2 * (np.maximum(n_on - background, 0) + 3 * np.sqrt(background + n_on + 1))
+        nu = np.array([stratum.nu for stratum in strata])
+        scale = signal / np.maximum(nu, 1e-300) / (background + self.alpha)
+        rows, ratio = compressed(rows, most, ratio, scale)
+        return wider, rows, ratio / np.maximum(signal_in(rows, wider), 1e-300)
+
+    def _in_rows(self, index: int, table: Array) -> Array:
+        """Look up a mark's table as (term, stratum, bin), which gives (term, row)."""
+        columns = with_total(table, self._is_inside[index])
+        return columns.reshape(len(table), -1).take(self._place[index], axis=1)
+
+    def _background_bend(self, strata: Sequence[Stratum], index: int) -> Bend:
+        means = [np.tensordot(s.shares, s.marks[index].background, 1) for s in strata]
+        tables = stack_padded(means).transpose(1, 0, 2)[:, None]
+        mark = self._marks[index][0]
+        names = tuple(nuisance_name(mark, "background", v) for v in range(1, len(tables)))
+        return Bend(names, False, ShiftedShape(tables, self._is_inside[index]), self._place[index])
+
+    def alpha_bend(self, error: Array) -> Bend:
+        """Return the nuisance of an alpha with these errors per stratum."""
+        return Bend((ALPHA,), False, AlphaFactor(error), self._stratum)
+
+    def likelihood(self, scaled: Array, known: Array | None = None) -> MeanLikelihood:
+        """Return the likelihood of the norm. See `intensities` for the arguments."""
+        each = [self.intensities(scaled, known, variants) for variants in self._choices]
+        if self._baseline is None:
+            self._baseline = log_evidence_without_signal(each[0])
+        return MeanLikelihood(each, self._baseline)
+
+    def intensities(
+        self, scaled: Array, known: Array | None = None, variants: Sequence[int] | None = None
+    ) -> Intensities:
+        """Return the expected events.
+
+        Parameters
+        ----------
+        scaled, known : `~numpy.ndarray`
+            Each source's strength is norm × ``scaled`` + ``known``. None may be negative.
+        variants : sequence of int, optional
+            For each mark, the variant towards which its signal may bend. With 0, the default, the
+            shape is exact. A tabulated shape takes all its variants for any other number.
+        """
+        strengths = np.array([scaled] if known is None else [scaled, known])
+        n_parts, n_components = len(strengths), self._signal[0].shape[2]
+        bends = []
+        for index, (name, is_tabulated) in enumerate(self._marks):
+            tables, variant = self._signal[index], variants[index] if variants else 0
+            if not variant:
+                tables = tables[:, :1]
+            elif not is_tabulated and tables.shape[1] > 2:
+                tables = tables[:, [0, variant]]
+            if index == self._summed:
+                tables = np.tensordot(strengths, tables, 1)
+            elif variant:
+                tables = np.repeat(tables, n_parts, axis=0)
+            else:
+                continue
+            # A term is one component of one part: (variant, term, stratum, bin).
+            tables = tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
+            if index == self._summed:
+                signal = self._in_rows(index, tables[0]).reshape(n_parts, n_components, -1)
+            if variant:
+                kind = TabulatedShape if is_tabulated else ShiftedShape
+                names = (nuisance_name(name, "signal", variant),)
+                deformation = kind(tables, self._is_inside[index])
+                bends.append(Bend(names, True, deformation, self._place[index]))
+
+        signal *= self._fixed
+        terms = signal.reshape(n_parts * n_components, -1) if bends else signal.sum(axis=1)
+        is_scaled = np.arange(len(terms)) < len(terms) // n_parts
+        bends += self._background_bends
+        return Intensities(self.events, self.alpha, terms, is_scaled, bends)

@@ -1,0 +1,174 @@
+"""Nuisances: directions along which the signal, the background or alpha may bend.
+
+Each has a *pull* with a standard normal prior. A `Bend` turns pulls into a factor on the expected
+events in every row, and `likelihood` integrates over all pulls in the same way.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..utils.types import Array
+from .measurement import KNOTS
+
+#: The step in a pull for derivatives. Their error is then about 1e-5, and their noise 1e-12.
+STEP = 0.01
+#: A shifted bin that would fall below this share of its nominal probability tends to 0 smoothly.
+SOFT_FLOOR = 0.1
+#: A bin with less than this share of a shape is too empty to have a logarithm worth a spline.
+EMPTY_BIN = 1e-8
+
+_ORDER = np.argsort(KNOTS)
+#: For a pull, the weight of each knot's value in a natural spline through them.
+_SPLINE_WEIGHTS = CubicSpline(KNOTS[_ORDER], np.eye(KNOTS.size)[_ORDER], bc_type="natural")
+
+
+class Deformation(Protocol):
+    """How pulls change expected events."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether those are linear in the pulls, so that second derivatives vanish."""
+
+    def __call__(self, pulls: Array) -> Array:
+        """Return the factor for pulls as (case, nuisance), as (case, term, stratum, column).
+
+        The columns are a mark's bins, followed by one for the stratum's total.
+        """
+
+    def strengths(self) -> Array:
+        """Return the typical relative change of a density for a pull of 1, per nuisance."""
+
+
+def with_total(tables: Array, is_inside: Array) -> Array:
+    """Append the sum over a stratum's bins to tables as (..., stratum, bin)."""
+    return np.concatenate([tables, (tables * is_inside).sum(axis=-1, keepdims=True)], axis=-1)
+
+
+class _ShapeDeformation:
+    """What both ways of bending a shape share.
+
+    Parameters
+    ----------
+    tables : `~numpy.ndarray`
+        As (variant, term, stratum, bin), with the nominal variant first.
+    is_inside : `~numpy.ndarray`
+        Which bins lie in the stratum, as (stratum, bin).
+    """
+
+    def __init__(self, tables: Array, is_inside: Array) -> None:
+        # Relative to its own sum, a table of events works as one of probabilities does.
+        self._tables = tables / np.maximum(tables[0].sum(axis=-1, keepdims=True), 1e-300)
+        self._nominal = self._tables[0]
+        inside = self._nominal * is_inside + 1e-300
+        self._total_weights = inside / inside.sum(axis=-1, keepdims=True)
+
+    def _with_total(self, factor: Array) -> Array:
+        return with_total(factor, self._total_weights)
+
+    def _root_mean_square(self, change: Array) -> Array:
+        """Average over the events of the most affected shape, from (nuisance, ..., bin)."""
+        return np.sqrt((change**2 * self._nominal).sum(axis=-1).max(axis=(1, 2)))
+
+
+class TabulatedShape(_ShapeDeformation):
+    """One nuisance, whose shapes are given at the pulls `KNOTS`: the PSF's width.
+
+    The log of each bin's probability is a spline through them, and a straight line beyond.
+    """
+
+    is_linear = False
+
+    def __init__(self, tables: Array, is_inside: Array) -> None:
+        super().__init__(tables, is_inside)
+        self._log_factors = np.log((self._tables + EMPTY_BIN) / (self._nominal + EMPTY_BIN))
+
+    def __call__(self, pulls: Array) -> Array:
+        """See `Deformation`."""
+        pull = pulls[:, 0]
+        within = np.clip(pull, KNOTS.min(), KNOTS.max())
+        weights = _SPLINE_WEIGHTS(within) + _SPLINE_WEIGHTS(within, 1) * (pull - within)[:, None]
+        return self._with_total(np.exp(np.tensordot(weights, self._log_factors, 1)))
+
+    def strengths(self) -> Array:
+        """See `Deformation`."""
+        return self._root_mean_square(self._log_factors[KNOTS == 1])
+
+
+class ShiftedShape(_ShapeDeformation):
+    """Nuisances that each move a shape towards another: a template's alternatives, or the slope.
+
+    A pull of 1 goes all the way to its variant.
+    """
+
+    is_linear = True
+
+    def __init__(self, tables: Array, is_inside: Array) -> None:
+        super().__init__(tables, is_inside)
+        shifts = self._tables[1:] - self._nominal
+        self._changes = shifts / np.maximum(self._nominal, EMPTY_BIN)
+
+    def __call__(self, pulls: Array) -> Array:
+        """See `Deformation`."""
+        factor = 1 + np.tensordot(pulls, self._changes, 1)
+        if factor.min() < SOFT_FLOOR:
+            # This meets the straight line with the same slope and curvature.
+            below = np.minimum(factor / SOFT_FLOOR - 1, 0)
+            factor = np.where(below < 0, SOFT_FLOOR / (1 - below + below * below), factor)
+        total = (factor * self._nominal).sum(axis=-1, keepdims=True)
+        return self._with_total(factor / np.where(total > 0, total, 1))
+
+    def strengths(self) -> Array:
+        """See `Deformation`."""
+        return self._root_mean_square(self._changes)
+
+
+class AlphaFactor(NamedTuple):
+    """The true alpha is the nominal one times exp(error × pull): Eq. 7 of the method page."""
+
+    #: Per stratum.
+    error: Array
+    is_linear: bool = False
+
+    def __call__(self, pulls: Array) -> Array:
+        """See `Deformation`. The only column is the total."""
+        return np.exp(pulls[:, :, None, None] * self.error[:, None])
+
+    def strengths(self) -> Array:
+        """See `Deformation`."""
+        return self.error.max(keepdims=True)
+
+
+class Bend(NamedTuple):
+    """One or more nuisances that act on the same mark, or on alpha."""
+
+    names: tuple[str, ...]
+    #: If false, it acts on the On region's background.
+    acts_on_signal: bool
+    deformation: Deformation
+    #: Each row's place in the deformation's (stratum, column), flattened.
+    place: Array
+
+    def _per_row(self, tables: Array) -> Array:
+        return tables.reshape(*tables.shape[:-2], -1).take(self.place, axis=-1)
+
+    def factor(self, pulls: Array) -> Array:
+        """Return the factor as (case, term, row), for its own pulls as (case, nuisance)."""
+        return self._per_row(self.deformation(pulls))
+
+    def expand(self, pulls: Array) -> tuple[Array, Array, Array | None]:
+        """Return the `factor` F, and F'/F and F''/F as (nuisance, case, term, row).
+
+        The last is None for a linear deformation.
+        """
+        size = len(self.names)
+        steps = STEP * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+        tables = self.deformation((steps[:, None] + pulls).reshape(-1, size))
+        tables = tables.reshape(len(steps), len(pulls), *tables.shape[1:])
+        centre = np.maximum(tables[0], 1e-300)
+        above, below = tables[1 : size + 1] / centre, tables[size + 1 :] / centre
+        first = self._per_row((above - below) / (2 * STEP))
+        if self.deformation.is_linear:
+            return self._per_row(centre), first, None
+        return self._per_row(centre), first, self._per_row((above + below - 2) / STEP**2)

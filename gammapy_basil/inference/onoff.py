@@ -1,0 +1,253 @@
+"""The paper on plain arrays, for any On/Off experiment."""
+
+import math
+from functools import cached_property
+from typing import SupportsFloat
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, logsumexp, roots_hermitenorm
+
+from ..stats.compression import BINS_PER_UNIT, EXACT_UP_TO, compress
+from ..stats.marginal import BackgroundIntegrals
+from ..stats.outline import Likelihood, Outline
+from ..stats.pmf import signal_count_pmf
+from ..stats.posterior import Posterior
+from ..stats.tabulated import InterpolatedLikelihood
+from ..utils.limits import check_limit
+from ..utils.types import Array
+from .likelihood import NormLikelihood
+from .measurement import check_alpha_error
+from .model import ALPHA
+from .nuisances import AlphaFactor, Bend
+from .profile import Intensities
+
+#: Larger values of log r would overflow. Their excess is a constant factor for any s > 0.
+LOG_RATIO_CAP = 300.0
+#: Beyond ± this log ratio, an event's probability to be signal is constant to all digits.
+CERTAIN = 100.0
+MAX_LOG_RATIO = 1e4
+MAX_COUNT = 1e12
+
+
+class OnOffPosterior(Posterior):
+    """The posterior of s, the expected number of signal events in the On region.
+
+    It follows D'Amico et al. (2021), Secs. I and III, with flat priors on signal and
+    background. The cost is linear in the number of events.
+
+    Parameters
+    ----------
+    n_on : int
+        The number of On events.
+    n_off : float
+        The number of Off events. It need not be an integer.
+    alpha : float
+        The On exposure over the Off exposure.
+    log_ratio : array_like, optional
+        For each On event, the natural log of its signal density over its background density,
+        both normalised over the On region and the cuts. It may be ``-inf``. Without it, the
+        counts alone are used.
+    alpha_error : float, optional
+        The relative uncertainty of alpha, such as 0.01. The true alpha is the given one times
+        exp(``alpha_error`` × z), and the likelihood is averaged over a standard normal z.
+
+    Examples
+    --------
+    >>> posterior = OnOffPosterior(n_on=215, n_off=435, alpha=1 / 3)
+    >>> round(posterior.mode, 1)
+    69.9
+
+    With an uncertain alpha, the same counts are less significant:
+
+    >>> uncertain = OnOffPosterior(n_on=215, n_off=435, alpha=1 / 3, alpha_error=0.1)
+    >>> round(posterior.ts**0.5, 1), round(uncertain.ts**0.5, 1)
+    (4.6, 3.1)
+    """
+
+    def __init__(
+        self,
+        n_on: int,
+        n_off: float,
+        alpha: float,
+        log_ratio: ArrayLike | None = None,
+        *,
+        alpha_error: float = 0.0,
+    ) -> None:
+        on, off, ratio = _number("n_on", n_on), _number("n_off", n_off), _number("alpha", alpha)
+        if not (0 <= on <= MAX_COUNT and on.is_integer()):
+            raise ValueError(f"n_on must be a whole number of events, 0 to 1e12; got {n_on}.")
+        if not 0 <= off <= MAX_COUNT:
+            raise ValueError(f"n_off must be a number of events, 0 to 1e12; got {n_off}.")
+        if not 0 < ratio < math.inf:
+            raise ValueError(
+                f"alpha, the On over the Off exposure, must be positive and finite; got {alpha}."
+            )
+        self._n_on, self._n_off, self._alpha = int(on), off, ratio
+        self._alpha_error = check_alpha_error(alpha_error)
+        self._log_ratio = None if log_ratio is None else _log_ratios(log_ratio, self._n_on)
+        self._rows = (
+            (np.zeros(1), np.array([on])) if self._log_ratio is None else compress(self._log_ratio)
+        )
+        nodes, weight = self._rows
+        beyond_cap = float(np.maximum(nodes - LOG_RATIO_CAP, 0) @ weight)
+        likelihood: Likelihood = self._likelihood_of(nodes, weight)
+        if self._alpha_error:
+            likelihood = InterpolatedLikelihood(likelihood)
+        super().__init__(_Raised(likelihood, beyond_cap))
+
+    def _likelihood_of(self, log_ratio: Array, weight: Array) -> NormLikelihood:
+        """Return the likelihood of s for weighted events. Row 0 is the total: s at norm 1."""
+        ratio = np.exp(np.r_[0.0, np.minimum(log_ratio, LOG_RATIO_CAP)])
+        events = BackgroundIntegrals(
+            np.r_[0, weight], np.array([ratio.size]), np.array([self._n_off])
+        )
+        bends = []
+        if self._alpha_error:
+            factor = AlphaFactor(np.array([self._alpha_error]))
+            bends.append(Bend((ALPHA,), False, factor, np.zeros(ratio.size, dtype=int)))
+        alpha, is_scaled = np.array([self._alpha]), np.ones(1, dtype=bool)
+        return NormLikelihood(Intensities(events, alpha, ratio[None], is_scaled, bends))
+
+    @classmethod
+    def from_likelihoods(
+        cls,
+        n_on: int,
+        n_off: float,
+        alpha: float,
+        signal: ArrayLike,
+        background: ArrayLike,
+        *,
+        alpha_error: float = 0.0,
+    ) -> "OnOffPosterior":
+        """Build from the two densities at each On event.
+
+        Parameters
+        ----------
+        n_on, n_off, alpha, alpha_error : float
+            As for the class.
+        signal, background : array_like
+            The densities p(x | signal) and p(x | background), in the same unit, both normalised
+            over the On region and the cuts.
+
+        Returns
+        -------
+        `OnOffPosterior`
+        """
+        signal, background = (
+            _per_event("signal", signal, n_on),
+            _per_event("background", background, n_on),
+        )
+        if not (np.isfinite(signal) & (signal >= 0)).all():
+            raise ValueError("signal holds NaN, infinite or negative densities. Give values ≥ 0.")
+        if not (np.isfinite(background) & (background > 0)).all():
+            raise ValueError(
+                "background holds NaN, infinite, negative or zero densities. A zero would make "
+                "one event an infinitely significant source: give positive values."
+            )
+        with np.errstate(divide="ignore"):
+            return cls(
+                n_on, n_off, alpha, np.log(signal) - np.log(background), alpha_error=alpha_error
+            )
+
+    @cached_property
+    def signal_probability(self) -> Array:
+        """Each On event's probability of being signal. They sum to the mean of N_s."""
+        check_limit("events", self._n_on, "Use the mean, which is that of N_s plus 1.")
+        (nodes, weight), log_ratio = self._rows, self._log_ratio
+        s, probability = self._table.quadrature()
+        if log_ratio is None or log_ratio.size <= EXACT_UP_TO:
+            shares = self._likelihood_of(nodes, weight).scaled_share(s, probability)[1:]
+            return np.full(self._n_on, shares[0]) if log_ratio is None else shares
+        # The probability is smooth in log r. Rows without events sample it for a spline.
+        log_ratio = np.clip(log_ratio, -CERTAIN, CERTAIN)
+        grid = np.arange(log_ratio.min() - 0.1, log_ratio.max() + 0.1, 1 / BINS_PER_UNIT)
+        likelihood = self._likelihood_of(np.r_[nodes, grid], np.r_[weight, np.zeros(grid.size)])
+        spline = CubicSpline(grid, likelihood.scaled_share(s, probability)[-grid.size :])
+        return np.where(log_ratio > -CERTAIN, np.clip(spline(log_ratio), 0, 1), 0.0)
+
+    def pmf(self) -> Array:
+        """Return the probability of each number of signal events N_s.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            The probabilities of N_s = 0, 1, …, ``n_on``.
+        """
+        check_limit("events", self._n_on, "Use the density of s, which is nearly the same.")
+        factor = _log_alpha_factor(self._n_on, self._n_off, self._alpha, self._alpha_error)
+        return signal_count_pmf(self._n_off, factor, self._log_ratio, self.mode)
+
+
+class _Raised:
+    """A log likelihood, plus a constant wherever s > 0."""
+
+    def __init__(self, likelihood: Likelihood, constant: float) -> None:
+        self._likelihood, self._constant = likelihood, constant
+
+    def __call__(self, s: Array) -> Array:
+        return self._likelihood(s) + self._constant * (s > 0)
+
+    def outline(self) -> Outline:
+        return self._likelihood.outline()
+
+
+def _log_alpha_factor(n_on: int, n_off: float, alpha: float, error: float) -> Array:
+    """Return how alpha enters the probability of k signal events, for k from 0 to ``n_on``.
+
+    That is the mean over z of α^(N_on - k) / (1 + α)^(N + 1 - k). For an exact alpha it is the
+    paper's (1 + 1/α)ᵏ, but for a constant.
+    """
+    k = np.arange(n_on + 1)
+    if not error:
+        return k * math.log1p(1 / alpha)
+    on, total = n_on - k, n_on + n_off + 1 - k
+    # The integrand is log-concave in z. Steps of at most 1 in log alpha keep Newton's method safe.
+    z, step = np.zeros(k.size), np.ones(1)
+    while np.abs(step).max() > 1e-6:
+        share = expit(math.log(alpha) + error * z)
+        curvature = 1 + error**2 * total * share * (1 - share)
+        step = np.clip((error * (on - total * share) - z) / curvature, -1 / error, 1 / error)
+        z += step
+    terms = []
+    for node, weight in zip(*roots_hermitenorm(12), strict=True):
+        at = z + node / np.sqrt(curvature)
+        log_alpha = math.log(alpha) + error * at
+        log_integrand = on * log_alpha - total * np.logaddexp(0, log_alpha) - at**2 / 2
+        terms.append(log_integrand + node**2 / 2 + math.log(weight))
+    return logsumexp(terms, axis=0) - np.log(curvature) / 2
+
+
+def _number(name: str, value: SupportsFloat) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be one number; got {value!r}.") from None
+
+
+def _per_event(name: str, values: ArrayLike, n_on: int) -> Array:
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values. Give a value for every On event.")
+    check_limit("events", np.size(values), "Cut the most background-like events first.")
+    result = np.array(values, dtype=float)
+    if result.shape != (n_on,):
+        raise ValueError(
+            f"{name} has shape {result.shape}, but n_on is {n_on}. Give one value per On event."
+        )
+    return result
+
+
+def _log_ratios(values: ArrayLike, n_on: int) -> Array:
+    log_ratio = _per_event("log_ratio", values, n_on)
+    highest = log_ratio.max(initial=0.0)
+    if math.isnan(highest):
+        raise ValueError(
+            f"log_ratio is NaN for {np.isnan(log_ratio).sum()} events. Check the two densities."
+        )
+    if highest > MAX_LOG_RATIO:
+        raise ValueError(
+            f"log_ratio reaches {highest:.3g}, which would make one event a certain source. "
+            "Give the log of the ratio, with a background density above zero."
+        )
+    return log_ratio

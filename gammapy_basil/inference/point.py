@@ -1,0 +1,115 @@
+"""One flux point: the likelihood of its norm, and what else follows from its measurement.
+
+Source 0 of the measurement is the measured one, and any others are known, at strength 1.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..stats.marginal import BackgroundIntegrals
+from ..stats.outline import Likelihood
+from ..stats.posterior import log_posterior
+from ..stats.priors import NormPrior
+from ..stats.table import Table
+from ..stats.tabulated import InterpolatedLikelihood
+from ..utils.types import Array
+from .likelihood import NormLikelihood
+from .measurement import Measurement
+from .model import Model
+from .profile import Intensities
+from .rows import every_bin, row_per_entry, with_wider_bins
+from .slope import with_slopes
+from .strata import make_strata
+
+#: Expected events are put on a grid of about this many bins, which is 64 for each of two marks. That
+#: raises the sensitivity's flux by under 1% on the simulated campaign, and 32 would by 3%.
+GRID_BINS = 4096
+
+
+class Point:
+    """The inference for one flux point.
+
+    Parameters
+    ----------
+    measurement : `Measurement`
+        Its cells.
+    keep_events : bool, optional
+        Whether `signal_probabilities` is wanted, which rules out compression.
+
+    Attributes
+    ----------
+    measurement : `Measurement`
+        With the fitted slope in its background.
+    direct : `MeanLikelihood`
+        The log likelihood of the norm.
+    likelihood : `~gammapy_basil.stats.outline.Likelihood`
+        The same, but interpolated if nuisances make it slow.
+    """
+
+    def __init__(self, measurement: Measurement, keep_events: bool = False) -> None:
+        self.measurement = measurement = with_slopes(measurement)
+        self._strata = make_strata(measurement)
+        # An uncertain signal shape is measured in every fine bin, so those have to stay.
+        is_exact = all(mark.signal.tables.shape[1] == 1 for mark in measurement.marks)
+        rows = row_per_entry(measurement.on, self._strata)
+        self._model = Model(measurement, self._strata, rows, is_exact and not keep_events)
+
+        scaled = np.arange(measurement.reference.size) == 0
+        self._strengths = (scaled * 1.0, None if scaled.all() else ~scaled * 1.0)
+        self.direct = self._model.likelihood(*self._strengths)
+        is_slow = bool(self.direct.parts[0].intensities.bends)
+        self.likelihood: Likelihood = InterpolatedLikelihood(self.direct) if is_slow else self.direct
+
+    def signal_probabilities(self, prior: NormPrior) -> Array:
+        """Return each On entry's probability to come from the measured source."""
+        assert self._model.row_of is not None
+        nodes = Table(log_posterior(self.likelihood, prior)).quadrature()
+        return self.direct.scaled_share(*nodes)[self._model.row_of]
+
+    def shift_by_alpha(self, change: float) -> float:
+        """Return by how many errors the norm moves if each alpha that is taken as exact is off.
+
+        ``change`` is relative, such as 0.01.
+        """
+        model = self._model
+        changes = np.where(model.alpha_error > 0, 0.0, change)
+        # That changes the background by this much, and the error is at least 0.1 √background.
+        background = model.alpha * model.events.n_off
+        if changes @ background < 0.1 * math.sqrt(background.sum() + 1):
+            return 0.0
+        return abs(self.direct.parts[0].shift_by(model.alpha_bend(changes)))
+
+    def sensitivity(self, n_sigma: float) -> float:
+        """Return the norm whose expected events, on the measured background, give this √TS.
+
+        The background's nuisances count, and the signal has its nominal shape.
+        """
+        n_marks = len(self.measurement.marks)
+        strata, _ = with_wider_bins(self._strata, [round(GRID_BINS ** (1 / n_marks))] * n_marks)
+        model = Model(self.measurement, strata, every_bin(strata), may_compress=True)
+        nominal = model.intensities(*self._strengths)
+        grid, background = model.events, model.alpha * model.events.n_off
+
+        def log_excess(log_norm: float) -> float:
+            """Return the log of √TS / n_sigma, which is nearly a straight line."""
+            norms = np.array([0.0, math.exp(log_norm)])
+            signal = np.where(nominal.is_scaled, norms[1], 1.0) @ nominal.signal
+            expected = grid.weight * (grid.per_row(background) + signal)
+            events = BackgroundIntegrals(expected, grid.sizes, grid.n_off, grid.rules)
+            asimov = Intensities(
+                events, model.alpha, nominal.signal, nominal.is_scaled, nominal.bends
+            )
+            null, best = NormLikelihood(asimov, baseline=0.0).by_stratum(norms).sum(axis=1)
+            return math.log(max(2 * (best - null), 1e-6) / n_sigma**2) / 2
+
+        # Start from the counts alone, and step past the root.
+        noise = math.sqrt(background @ (1 + model.alpha))
+        start = math.log(n_sigma * (noise + n_sigma) / self.measurement.nu.sum())
+        known = {start: log_excess(start)}
+        step = -math.copysign(0.1 + min(1.5 * abs(known[start]), 3), known[start])
+        while known.setdefault(start + step, log_excess(start + step)) * known[start] > 0:
+            start += step
+        root = brentq(lambda x: known.get(x) or log_excess(x), start, start + step, xtol=1e-3)
+        return math.exp(root)

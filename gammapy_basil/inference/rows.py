@@ -1,0 +1,156 @@
+"""Rows: the On events of a stratum that are scored alike, and how to make do with few of them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stats.compression import two_point_rule
+from ..utils.arrays import distinct, stack_padded
+from ..utils.types import Array
+from .measurement import Counts
+from .strata import BinnedMark, Stratum
+
+#: Rows whose intensities differ by less than this in log, at a generous signal, are compressed
+#: together. Their error grows as its fourth power, and is 0.3% of the flux's at 10⁵ events.
+INTENSITY_STEP, AT_EVENTS = 0.5, 1e5
+
+
+class Rows(NamedTuple):
+    """Each array's last axis is the row."""
+
+    stratum: Array
+    #: In the stratum's own bins, as (mark, row).
+    bins: Array
+    weight: Array
+
+    def keys(self, sizes: Sequence[int]) -> Array:
+        """Return one number per row for its stratum and bins, given the marks' numbers of bins."""
+        key = self.stratum.astype(np.int64)
+        for bins, size in zip(self.bins, sizes, strict=True):
+            key = key * size + bins
+        return key
+
+    @classmethod
+    def from_keys(cls, keys: Array, sizes: Sequence[int], weight: Array) -> "Rows":
+        """Invert `keys`."""
+        stratum, joint = np.divmod(keys, math.prod(sizes))
+        return cls(stratum, np.array(np.unravel_index(joint, sizes)), weight)
+
+    def look_up(self, tables: Sequence[Sequence[Array]]) -> Array:
+        """Return a density in each row: the sum over components of the product over marks.
+
+        ``tables`` holds for each mark, and each stratum, an array as (component, bin).
+        """
+        product = np.ones((1, 1))
+        for bins, of_mark in zip(self.bins, tables, strict=True):
+            table = stack_padded(of_mark).transpose(1, 0, 2)
+            place = self.stratum * table.shape[2] + bins
+            product = product * table.reshape(len(table), -1).take(place, axis=1)
+        return product.sum(axis=0)
+
+
+def bin_counts(strata: Sequence[Stratum]) -> list[int]:
+    """Return the most bins that each mark has in any stratum."""
+    return np.max([[mark.inside for mark in each.marks] for each in strata], axis=0).tolist()
+
+
+def row_per_entry(on: Counts, strata: Sequence[Stratum]) -> Rows:
+    """Return one row for each On entry, in the order of the entries."""
+    stratum = np.empty(on.bins.shape[1], dtype=np.intp)
+    for index, each in enumerate(strata):
+        stratum[each.on] = index
+    bins = np.empty(on.bins.shape, dtype=np.intp)
+    for index, fine in enumerate(on.bins):
+        bin_of = np.array([each.marks[index].bin_of for each in strata])
+        bin_of.take(stratum * bin_of.shape[1] + fine, out=bins[index])
+    return Rows(stratum, bins, np.ones(stratum.size) if on.events is None else on.events)
+
+
+def joined_alike(rows: Rows, strata: Sequence[Stratum]) -> tuple[Rows, Array]:
+    """Return the rows with those in the same bins joined, and the place of each old one."""
+    sizes = bin_counts(strata)
+    keys, place = distinct(rows.keys(sizes))
+    return Rows.from_keys(keys, sizes, np.bincount(place, rows.weight, keys.size)), place
+
+
+def background_of(rows: Rows, strata: Sequence[Stratum]) -> Array:
+    """Return the nominal background's probability in each row."""
+    tables = [[each.marks[m].background[:, 0] for each in strata] for m in range(len(rows.bins))]
+    tables[0] = [
+        each.shares[:, None] * table for each, table in zip(strata, tables[0], strict=True)
+    ]
+    return rows.look_up(tables)
+
+
+def every_bin(strata: Sequence[Stratum]) -> Rows:
+    """Return a row for each combination of bins, weighted by the background's probability."""
+    sizes = bin_counts(strata)
+    keys = np.arange(len(strata) * math.prod(sizes))
+    rows = Rows.from_keys(keys, sizes, keys)
+    weight = background_of(rows, strata)
+    return Rows(*(array[..., weight > 0] for array in rows._replace(weight=weight)))
+
+
+def with_wider_bins(strata: Sequence[Stratum], most: Sequence[int]) -> tuple[list[Stratum], Array]:
+    """Merge neighbouring bins until each mark has at most so many.
+
+    Also return how many old bins make a new one, as (mark, stratum).
+    """
+
+    def merged(mark: BinnedMark, step: int) -> BinnedMark:
+        inside = np.arange(0, mark.inside, step)
+        starts = np.r_[inside, mark.inside : mark.signal.shape[-1]]
+        signal, background = (
+            np.add.reduceat(x, starts, -1) for x in (mark.signal, mark.background)
+        )
+        return BinnedMark(mark.bin_of // step, signal, background, inside.size)
+
+    steps = -(-np.array([[mark.inside for mark in each.marks] for each in strata]) // most)
+    wider = [
+        each._replace(marks=list(map(merged, each.marks, own.tolist())))
+        for each, own in zip(strata, steps, strict=True)
+    ]
+    return wider, steps.T
+
+
+def compressed(rows: Rows, sizes: Sequence[int], ratio: Array, scale: Array) -> tuple[Rows, Array]:
+    """Replace rows in the same bins, and with a like ratio, by two that keep its moments 0 to 3.
+
+    Parameters
+    ----------
+    rows : `Rows`
+        With at most ``sizes`` bins in each mark.
+    sizes : sequence of int
+        See ``rows``.
+    ratio : `~numpy.ndarray`
+        Each row's signal over its background probability.
+    scale : `~numpy.ndarray`
+        Per stratum, the factor on ``ratio`` that gives signal over background events for the
+        largest signal that matters.
+
+    Returns
+    -------
+    rows : `Rows`
+    ratio : `~numpy.ndarray`
+    """
+    step = INTENSITY_STEP * min(AT_EVENTS / rows.weight.sum(), 1) ** (1 / 8)
+    signal = ratio * scale[rows.stratum]
+    level = (np.log1p(signal) / step).astype(np.intp)
+    n_levels = level.max() + 1
+    keys, place = distinct(rows.keys(sizes) * n_levels + level)
+
+    floors = np.exp(step * np.arange(n_levels))
+    floor = floors[level]
+    x = (signal - (floor - 1)) / floor  # the intensity's rise above its level's floor
+    sums, power = np.empty((4, keys.size)), rows.weight
+    for moment in sums:
+        moment[:] = np.bincount(place, power)
+        power = power * x
+    filled = sums[0] > 0
+    x, weight = two_point_rule(sums[:, filled])
+    keys, level = np.divmod(np.repeat(keys[filled], 2)[weight.ravel() > 0], n_levels)
+    result = Rows.from_keys(keys, sizes, weight[weight > 0])
+    signal = np.maximum(x[weight > 0], 0) * floors[level] + (floors[level] - 1)
+    return result, signal / scale[result.stratum]

@@ -1,0 +1,77 @@
+"""The likelihood of a whole spectrum, for a fit.
+
+The measurement's sources are true-energy bins. The expected signal and each event's signal density
+are linear in their fluxes, so the PSF is folded with the current spectrum by one matrix product.
+"""
+
+import math
+
+import numpy as np
+
+from ..utils.limits import check_limit
+from ..utils.types import Array
+from .measurement import Measurement
+from .model import Model
+from .rows import row_per_entry
+from .slope import fit_slope, with_slopes
+from .strata import make_strata
+
+#: Sparse energy bins are merged only while their centres are within this factor: twice the usual
+#: energy resolution, so that little of the spectrum's shape is lost.
+WIDEST = 1.5
+#: Derivatives at zero flux are taken over this many √N_on of signal events.
+SMALL_SIGNAL = 1e-3
+
+
+class SpectrumLikelihood:
+    """The log of m, as a function of the strength of each of a measurement's sources.
+
+    Attributes
+    ----------
+    cells_of_strata : list of `~numpy.ndarray`
+        The cells of each stratum. Results are given by stratum.
+    lost_signal, faked_signal : float
+        The signal events that the backgrounds' priors cost, and that a slope could fake. They are
+        small beside the error, but add up if many such likelihoods are multiplied.
+    """
+
+    def __init__(self, measurement: Measurement) -> None:
+        check_limit(
+            "cells × true-energy bins in a fit",
+            measurement.signal.size,
+            "Use a coarser energy axis or true-energy axis.",
+        )
+        marks = range(len(measurement.marks))
+        self.faked_signal = sum(fit_slope(measurement, index).faked_signal for index in marks)
+        measurement = with_slopes(measurement)
+        strata = make_strata(measurement, WIDEST)
+        self._model = Model(measurement, strata, row_per_entry(measurement.on, strata), True)
+        self.cells_of_strata = [stratum.cells for stratum in strata]
+        self.lost_signal = float(np.sum(self._model.alpha / (1 + self._model.alpha)) / 2)
+        self.n_on = float(self._model.events.n_on.sum())
+
+    def __call__(self, strengths: Array) -> Array:
+        """Return log m for each stratum."""
+        if strengths.min() < 0:
+            return self._below_zero(np.maximum(strengths, 0), np.maximum(-strengths, 0))
+        return self._model.likelihood(strengths).by_stratum(np.ones(1))[0]
+
+    def _below_zero(self, positive: Array, negative: Array) -> Array:
+        """Continue log m to negative fluxes as a parabola, for minimisers that step there."""
+        model, events = self._model, self._model.events
+        likelihood = model.likelihood(negative, positive)
+        intensities = likelihood.parts[0].intensities
+        lacking = intensities.signal[intensities.is_scaled][:, events.starts].sum(axis=0)
+        total = max(lacking.sum(), 1e-300)
+        step = min(SMALL_SIGNAL * math.sqrt(self.n_on + 1) / total, 1.0)
+        log_m = likelihood.by_stratum(step * np.arange(3))
+        at_zero, one_step, two_steps = log_m.sum(axis=1)
+        curvature = (two_steps - 2 * one_step + at_zero) / step**2
+        slope = (one_step - at_zero) / step - curvature * step / 2
+        # Without On events m has no curvature, and nothing would bound the fit.
+        background = model.alpha * (events.n_off + 1)
+        variance = (
+            background @ (1 + model.alpha) + self.n_on + (background @ model.alpha_error) ** 2
+        )
+        curvature = min(curvature, -(total**2) / variance)
+        return log_m[0] + (curvature / 2 - slope) * lacking / total

@@ -1,0 +1,250 @@
+"""From groups of cells to strata: sets of events that share one unknown background.
+
+All events of a group are scored with its mean densities: the signal's weighted by the expected
+signal, and the background's by the background. A group is one stratum, unless a mark's background
+shape is unknown. It is then split into ranges of that mark.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..stats.binning import MAX_BINS, coarsen, floored, stratify
+from ..utils.arrays import split_by
+from ..utils.types import Array
+from .groups import background_shares, group_cells, known_backgrounds
+from .measurement import Counts, Mark, Measurement
+
+#: Strata are made of at most this many ranges, so that their edges cannot follow the noise. An
+#: exact signal counts as a sample this large, which is plenty for that many.
+MAX_RANGES, LARGE_SAMPLE = 12, 1e6
+
+
+class BinnedMark(NamedTuple):
+    """A mark in one stratum, on the bins that its samples can support."""
+
+    #: The bin into which each of the measurement's fine bins goes.
+    bin_of: Array
+    #: As (component, source or 1, variant, bin). The product over the marks, summed over the
+    #: components, is a source's expected number of events. So the table of the `summed_mark` holds
+    #: events, and the others hold probabilities.
+    signal: Array
+    #: As (kind of cell, variant, bin).
+    background: Array
+    #: The number of leading bins that lie in the stratum.
+    inside: int
+
+
+class Stratum(NamedTuple):
+    """Events that share one unknown background."""
+
+    cells: Array
+    #: The indices of its On entries.
+    on: Array
+    #: The expected signal at the reference strengths.
+    nu: float
+    #: Off events with unlike alpha are one scaled Poisson count with the same mean and variance.
+    n_off: float
+    alpha: float
+    alpha_error: float
+    #: How the background is shared among the kinds of cell.
+    shares: Array
+    marks: list[BinnedMark]
+
+
+def make_strata(measurement: Measurement, widest: float = np.inf) -> list[Stratum]:
+    """Return a measurement's strata. See `groups.group_cells` for ``widest``."""
+    group_of, is_known = group_cells(measurement, widest), known_backgrounds(measurement)
+    kind_of = _combinations([mark.background.index[:, 0] for mark in measurement.marks])
+    strata: list[Stratum] = []
+    for cells, signal in zip(split_by(group_of), _mix(measurement, group_of), strict=True):
+        strata += _Group(
+            measurement, cells, signal, kind_of, is_known[:, cells].all(axis=1)
+        ).split()
+    return strata
+
+
+def _combinations(indices: list[Array]) -> Array:
+    """Return a number for each combination of indices, which keeps their order."""
+    result = np.zeros((), dtype=np.int64)
+    for index in indices:
+        result = result * (index.max() + 1) + index
+    return result
+
+
+class _Signal(NamedTuple):
+    """A group's signal, as a sum of components within which the marks are independent."""
+
+    #: The expected events, as (component, source).
+    events: Array
+    #: For each mark, as `BinnedMark.signal` but on the fine bins.
+    tables: list[Array]
+
+
+def summed_mark(measurement: Measurement) -> int:
+    """Return the mark with the most signal shapes: as a rule the position, with each cell's PSF."""
+    return int(np.argmax([len(mark.signal.tables) for mark in measurement.marks]))
+
+
+def _mix(measurement: Measurement, group_of: Array) -> Iterator[_Signal]:
+    """Yield each group's signal. Cells that differ only in the `summed_mark` are one component."""
+    shapes, summed = [mark.signal for mark in measurement.marks], summed_mark(measurement)
+    cell, source = np.nonzero(measurement.signal)
+    index = [np.broadcast_to(each.index, measurement.signal.shape)[cell, source] for each in shapes]
+    key = _combinations([group_of[cell], *index[:summed], *index[summed + 1 :]])
+    _, example, component = np.unique(key, return_index=True, return_inverse=True)
+
+    library, n_sources = shapes[summed].tables, measurement.reference.size
+    amounts = sparse.csr_array(
+        (measurement.signal[cell, source], (component * n_sources + source, index[summed])),
+        shape=(example.size * n_sources, len(library)),
+    )
+    sums = (amounts @ library.reshape(len(library), -1)).reshape(-1, n_sources, *library.shape[1:])
+    events = sums[:, :, 0].sum(axis=-1)
+    for here in split_by(group_of[cell[example]]):
+        tables = [
+            sums[here] if mark == summed else each.tables[index[mark][example[here]], None]
+            for mark, each in enumerate(shapes)
+        ]
+        yield _Signal(events[here], tables)
+
+
+class _Box(NamedTuple):
+    """Part of a group: its entries, its expected signal per component, and each mark's bins."""
+
+    on: Array
+    off: Array | None
+    nu: Array
+    ranges: dict[int, slice]
+
+
+class _Group:
+    """One group's cells and densities, on their way to strata."""
+
+    def __init__(
+        self, measurement: Measurement, cells: Array, signal: _Signal, kind_of: Array, known: Array
+    ) -> None:
+        self.measurement, self.cells = measurement, cells
+        self.unknown: list[int] = np.flatnonzero(~known).tolist()
+        #: Cells of one kind have the same background shapes.
+        _, example, self.kind = np.unique(kind_of[cells], return_index=True, return_inverse=True)
+        self.shares = self._shares(measurement.n_on[cells], measurement.n_off[cells])
+        # Single Off entries are needed only to be split among strata.
+        off = measurement.off.entries_of(cells) if self.unknown else None
+        nu = signal.events @ measurement.reference
+        self.whole = _Box(measurement.on.entries_of(cells), off, nu, {})
+        self.marks = [
+            self._binned(index, tables, mark.background.index[cells[example], 0])
+            for index, (mark, tables) in enumerate(
+                zip(measurement.marks, signal.tables, strict=True)
+            )
+        ]
+
+    def _shares(self, n_on: Array, n_off: Array) -> Array:
+        """Return each cell's share of the background, unless it makes no difference."""
+        m, cells = self.measurement, self.cells
+        if not (self.kind.any() or np.ptp(m.alpha[cells]) or np.ptp(m.alpha_error[cells])):
+            return np.full(cells.size, 1 / cells.size)
+        return background_shares(m, cells, n_on, n_off)
+
+    def _probabilities(self, tables: Array) -> Array:
+        """Return the nominal signal's probabilities at the reference, as (component, bin)."""
+        nominal = tables[:, :, 0]
+        rows = nominal[:, 0] if tables.shape[1] == 1 else self.measurement.reference @ nominal
+        return rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300)
+
+    def _binned(self, index: int, signal: Array, background_shapes: Array) -> BinnedMark:
+        """Merge a mark's fine bins as far as the samples behind its shapes require."""
+        m = self.measurement
+        mark = m.marks[index]
+        background, n_fine = mark.background.tables[background_shapes], mark.edges.size - 1
+        n_signal = _signal_sample_size(mark, self.cells, m.nu[self.cells])
+        n_background = mark.background.sample_sizes[background_shapes].min()
+        if n_signal == n_background == np.inf and n_fine <= MAX_BINS:
+            return BinnedMark(np.arange(n_fine), signal, np.maximum(background, 1e-30), n_fine)
+
+        mean_signal = self.whole.nu @ self._probabilities(signal) / self.whole.nu.sum()
+        if index in self.unknown:
+            bins = np.r_[m.on.bins[index, self.whole.on], m.off.bins[index, self.whole.off]]
+            events = np.bincount(bins, minlength=n_fine) / max(bins.size, 1)
+            starts = coarsen(mean_signal, events, min(n_signal, LARGE_SAMPLE), np.inf, MAX_RANGES)
+            n_background = np.inf
+        else:
+            mean_background = np.bincount(self.kind, self.shares) @ background[:, 0]
+            starts = coarsen(mean_signal, mean_background, n_signal, n_background)
+        return BinnedMark(
+            starts.searchsorted(np.arange(n_fine), side="right") - 1,
+            floored(np.add.reduceat(signal, starts, axis=-1), n_signal),
+            floored(np.add.reduceat(background, starts, axis=-1), n_background),
+            starts.size,
+        )
+
+    def split(self) -> list[Stratum]:
+        """Return the group's strata."""
+        boxes = [self.whole]
+        for index in self.unknown:
+            boxes = [part for box in boxes for part in self._split_box(box, index)]
+        return [self._stratum(box) for box in boxes]
+
+    def _counts(self, counts: Counts, entries: Array) -> Array:
+        """Return the events that some entries put into each of the group's cells."""
+        cell = np.cumsum(counts.sizes).searchsorted(entries, side="right")
+        events = None if counts.events is None else counts.events[entries]
+        return np.bincount(self.cells.searchsorted(cell), events, self.cells.size).astype(float)
+
+    def _split_box(self, box: _Box, index: int) -> Iterator[_Box]:
+        """Split in one mark, while that gains enough information."""
+        assert box.off is not None
+        m, mark = self.measurement, self.marks[index]
+        on_bin = mark.bin_of[m.on.bins[index, box.on]]
+        off_bin = mark.bin_of[m.off.bins[index, box.off]]
+        events = np.zeros(mark.inside)
+        for counts, entries, bins in ((m.on, box.on, on_bin), (m.off, box.off, off_bin)):
+            weights = None if counts.events is None else counts.events[entries]
+            events += np.bincount(bins, weights, mark.inside)
+
+        probabilities = self._probabilities(mark.signal)
+        share = box.nu @ probabilities / box.nu.sum()
+        off_by_cell = self._counts(m.off, box.off)
+        n_off, background = off_by_cell.sum(), m.alpha[self.cells] @ off_by_cell
+        excess = max(events.sum() - n_off - background, 0)
+        expected_off = np.maximum(events - excess * share, 0) * n_off / max(n_off + background, 1)
+        for start, stop in itertools.pairwise([*stratify(share, events, expected_off), share.size]):
+            yield _Box(
+                box.on[(on_bin >= start) & (on_bin < stop)],
+                box.off[(off_bin >= start) & (off_bin < stop)],
+                box.nu * probabilities[:, start:stop].sum(axis=1),
+                box.ranges | {index: slice(start, stop)},
+            )
+
+    def _stratum(self, box: _Box) -> Stratum:
+        m, cells = self.measurement, self.cells
+        n_off, shares = m.n_off[cells], self.shares
+        if box.off is not None:
+            n_off = self._counts(m.off, box.off)
+            shares = self._shares(self._counts(m.on, box.on), n_off)
+        alpha, alpha_error = float(shares @ m.alpha[cells]), float(shares @ m.alpha_error[cells])
+        marks = [
+            _as_one_bin(mark, box.ranges[index]) if index in box.ranges else mark
+            for index, mark in enumerate(self.marks)
+        ]
+        scaled_off = float(m.alpha[cells] @ n_off) / alpha
+        by_kind = np.bincount(self.kind, shares)
+        return Stratum(cells, box.on, box.nu.sum(), scaled_off, alpha, alpha_error, by_kind, marks)
+
+
+def _signal_sample_size(mark: Mark, cells: Array, nu: Array) -> float:
+    """Return the size of a sample as noisy as the signal shapes of some cells are on average."""
+    noise = float(nu @ (1 / mark.signal.sample_sizes[mark.signal.index[cells, 0]]) / nu.sum())
+    return 1 / noise if noise else np.inf
+
+
+def _as_one_bin(mark: BinnedMark, bins: slice) -> BinnedMark:
+    """Return a mark with two bins: a stratum's range, in which nothing is scored, and the rest."""
+    inside = mark.signal[..., bins].sum(axis=-1)
+    signal = np.stack([inside, np.maximum(mark.signal.sum(axis=-1) - inside, 0)], axis=-1)
+    background = np.broadcast_to([1.0, 0.0], (*mark.background.shape[:-1], 2))
+    return BinnedMark(np.zeros_like(mark.bin_of), signal, background, 1)

@@ -1,0 +1,98 @@
+"""The events' positions as a factor: a source folded with the run's PSF, on a flat background."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inference.measurement import KNOTS, Mark, Shapes, Slope
+from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, Columns, read_column
+from ..utils.types import Array
+from .aperture import T_EDGES, T_WIDTHS, CircleAperture, contained, widening
+from .factor import Densities, Setting
+from .source import CENTRE, Source
+
+#: The name of the mark t.
+POSITION = "position"
+#: By what share the background may plausibly fall from the centre to the rim: per deg² of squared
+#: radius, as benchmarks/slope.py measures for MAGIC; at most; and in any other geometry.
+SLOPE_PER_DEG2, LARGEST_SLOPE, SLOPE_OTHERWISE = 0.9, 0.3, 0.15
+#: A flat background, exactly. It is the same array for all runs, so that they share it.
+FLAT = T_WIDTHS[None, None]
+
+
+class Direction(NamedTuple):
+    """A `~gammapy_basil.likelihoods.factor.Factor`. See `PSFLikelihood` for the fields."""
+
+    source: Source = CENTRE
+    scale: float = 1.0
+    scale_error: float = 0.0
+
+    @property
+    def name(self) -> str:
+        """See `Factor`."""
+        return POSITION
+
+    @property
+    def digest(self) -> bytes:
+        """See `Factor`."""
+        return self.source.digest + repr((self.scale, self.scale_error)).encode()
+
+    def energy_breaks(self) -> Array:
+        """Return none: the PSF is folded into each cell."""
+        return np.empty(0)
+
+    def densities(self, setting: Setting, neighbours: Sequence[Source]) -> Densities:
+        """See `Factor`. There is a shape for each aperture, place on the sky and true energy."""
+        psf, geometry = require_psf(setting), setting.geometry
+        apertures, aperture_of = self.source.apertures(geometry, setting.energy)
+        scales = self.scale * np.exp(self.scale_error * KNOTS[: None if self.scale_error else 1])
+        widened = np.stack([psf if s == 1 else psf @ widening(s) for s in scales.tolist()], axis=1)
+        tables, unscaled = [], []
+        for aperture in apertures:
+            for matrix in [aperture.matrix, *(n.matrix_in(aperture, geometry) for n in neighbours)]:
+                tables.append(
+                    (widened.reshape(-1, len(matrix)) @ matrix).reshape(len(psf), scales.size, -1)
+                )
+                unscaled.append(contained(psf, matrix))
+        # A PSF that puts nothing into the region is given a flat shape.
+        table = np.concatenate(tables) + 1e-30 * T_WIDTHS
+        inside = table[:, 0].sum(axis=1)
+        table /= inside[:, None, None]
+        share = inside / (np.concatenate(unscaled) + 1e-30)
+
+        n_sources, n_cells = (1 + len(neighbours)) * len(psf), setting.energy.size
+        index = aperture_of[:, None] * n_sources + np.arange(n_sources)
+        signal = Shapes(table, np.full(len(table), np.inf), index, is_tabulated=True)
+        background = Shapes(FLAT, np.array([np.inf]), np.zeros((n_cells, 1), dtype=int))
+        slopes = [
+            min(SLOPE_PER_DEG2 * each.radius**2, LARGEST_SLOPE)
+            if isinstance(each, CircleAperture)
+            else SLOPE_OTHERWISE
+            for each in apertures
+        ]
+        slope = Slope(np.array(slopes)[aperture_of], np.zeros((1, T_WIDTHS.size)))
+        mark = Mark(POSITION, T_EDGES, signal, background, np.ones(n_cells, dtype=bool), slope)
+        return Densities(mark, share[index])
+
+    def values(self, setting: Setting, columns: Columns, rows: Array, sizes: Array) -> Array:
+        """See `Factor`."""
+        if setting.geometry.rad_max is not None:
+            return read_column(columns, THETA2_FRACTION, f"run {setting.name}", rows=rows)
+        (aperture,), _ = self.source.apertures(setting.geometry, np.ones(1))
+        theta2 = read_column(columns, THETA2, f"run {setting.name}", rows=rows)
+        if isinstance(aperture, CircleAperture):
+            return aperture.mark(theta2)
+        return aperture.mark(
+            theta2, read_column(columns, REGION_PA, f"run {setting.name}", rows=rows)
+        )
+
+
+def require_psf(setting: Setting) -> Array:
+    """Return the run's PSF, or raise if it has none."""
+    if setting.psf is None:
+        raise ValueError(
+            f"Run {setting.name} has no PSF, which PSFLikelihood needs. Load its PSF, give it "
+            "one with attach_psf, or use a θ² template from TemplateLikelihood.from_on_off."
+        )
+    return setting.psf

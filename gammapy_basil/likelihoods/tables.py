@@ -1,0 +1,258 @@
+"""A template: any column's distributions, tabulated in bins of energy, as a factor."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..inference.measurement import Mark, Shapes
+from ..stats.binning import to_cdf
+from ..utils.columns import ENERGY, THETA2, UNITS, Columns, read_column
+from ..utils.files import Content
+from ..utils.types import Array
+from .estimation import Tables
+from .factor import Densities, Setting
+from .shape import Shape, outside
+from .source import Source
+
+#: Energies and radii that differ by less than these shares are equal but for rounding.
+ENERGY_ROUNDING, RADIUS_ROUNDING = 1e-6, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A `~gammapy_basil.likelihoods.factor.Factor`, which `TemplateLikelihood` shows to users."""
+
+    column: str
+    tables: Tables
+    unit: str
+    #: The lowest and highest value that passes, as (energy bin, 2).
+    cuts: Array
+    #: Other signal CDFs, as (alternative, energy bin, edge).
+    alternatives: Array
+    #: What `_on_common_bins` gave. Runs that get the very same arrays share their shapes.
+    _binned: dict[tuple[float, ...], Mark] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        column: str,
+        tables: Tables,
+        unit: str = "",
+        cuts: Array | None = None,
+        alternatives: Array | None = None,
+    ) -> "Template":
+        """Build one, by default without cuts or alternatives."""
+        return cls(
+            column,
+            tables,
+            unit or UNITS.get(column.upper(), ""),
+            np.tile([-np.inf, np.inf], (len(tables.signal), 1)) if cuts is None else cuts,
+            np.empty((0, *tables.signal.shape)) if alternatives is None else alternatives,
+        )
+
+    @property
+    def name(self) -> str:
+        """See `Factor`."""
+        return self.column.upper()
+
+    def content(self) -> Content:
+        """Return what a file holds."""
+        own = {"column": self.column, "unit": self.unit, "cuts": self.cuts}
+        return {**own, "alternatives": self.alternatives, **self.tables._asdict()}
+
+    @classmethod
+    def from_content(cls, content: Content) -> "Template":
+        """Invert `content`."""
+        tables = Tables(*(content[name] for name in Tables._fields))
+        column, unit = content["column"], content["unit"]
+        return cls.of(column, tables, unit, content["cuts"], content["alternatives"])
+
+    @cached_property
+    def digest(self) -> bytes:
+        """See `Factor`."""
+        parts = (np.asarray(value).tobytes() for value in self.content().values())
+        return hashlib.sha256(b"".join(parts)).digest()
+
+    def with_cuts(self, energy_edges: Array, cuts: Array) -> "Template":
+        """Return a copy with further cuts, given as (bin, 2) between edges in TeV."""
+        result = self._regridded(energy_edges, self.tables.edges)
+        given = cuts[np.searchsorted(energy_edges[1:-1], result.tables.energy_edges[:-1], "right")]
+        low, high = np.maximum(result.cuts, given)[:, 0], np.minimum(result.cuts, given)[:, 1]
+        result = replace(result, cuts=np.stack([low, high], axis=1))
+        _ = result.shapes  # a cut that leaves nothing fails here, not in the analysis
+        return result
+
+    def with_alternative(self, other: "Template") -> "Template":
+        """Return a copy that has another template's signal as one more alternative."""
+        edges = np.union1d(self.tables.edges, other.tables.edges)
+        result = self._regridded(other.tables.energy_edges, edges)
+        other = other._regridded(result.tables.energy_edges, edges)
+        # Compare like with like: this template's signal outside the other's cut stays put.
+        signal = other.tables.signal.copy()
+        for cdf, own, cut in zip(signal, result.tables.signal, other.cuts, strict=True):
+            at_cut, own_at_cut = np.interp(cut, edges, cdf), np.interp(cut, edges, own)
+            rescaled = own_at_cut[0] + (cdf - at_cut[0]) * np.ptp(own_at_cut) / np.ptp(at_cut)
+            cdf[:] = np.where((edges > cut[0]) & (edges < cut[1]), rescaled, own)
+        return replace(result, alternatives=np.concatenate([result.alternatives, signal[None]]))
+
+    def _regridded(self, energy_edges: Array, edges: Array) -> "Template":
+        """Return the same template on finer bins, over the energies that both cover."""
+        tables, own = self.tables, self.tables.energy_edges
+        joint = np.union1d(own, energy_edges)
+        joint = joint[
+            (joint >= max(own[0], energy_edges[0])) & (joint <= min(own[-1], energy_edges[-1]))
+        ]
+        if joint.size < 2:
+            raise ValueError("The template does not cover any of these energies. Check their unit.")
+        row = np.searchsorted(own[1:-1], joint[:-1], side="right")
+
+        def resample(cdf: Array) -> Array:
+            values = [np.interp(edges, tables.edges, c) for c in cdf.reshape(-1, cdf.shape[-1])]
+            return np.reshape(values, (*cdf.shape[:-1], edges.size))[..., row, :]
+
+        new = Tables(
+            joint,
+            edges,
+            resample(tables.signal),
+            resample(tables.background),
+            tables.n_signal[row],
+            tables.n_background[row],
+        )
+        return Template(self.column, new, self.unit, self.cuts[row], resample(self.alternatives))
+
+    @cached_property
+    def shapes(self) -> list[Shape]:
+        """Each energy bin's distributions, normalised over its cut."""
+        tables = self.tables
+        return [
+            Shape(
+                tables.edges,
+                np.array(
+                    [tables.signal[i], *(to_cdf(np.diff(c)) for c in self.alternatives[:, i])]
+                ),
+                tables.background[i],
+                tables.n_signal[i],
+                tables.n_background[i],
+            ).restricted(*cut)
+            for i, cut in enumerate(self.cuts)
+        ]
+
+    def energy_index(self, energy: Array) -> Array:
+        """Return the bin of each energy in TeV."""
+        return np.searchsorted(self.tables.energy_edges[1:-1], energy, side="right")
+
+    def energy_breaks(self) -> Array:
+        """See `Factor`."""
+        return self.tables.energy_edges[1:-1]
+
+    def _ends(self, setting: Setting) -> tuple[tuple[float, ...], Array]:
+        """Return the cuts that the On region makes in the column, and which one each cell has."""
+        if self.name != THETA2:
+            return (np.inf,), np.zeros(setting.energy.size, dtype=int)
+        radii = setting.geometry.radii(setting.energy)
+        if radii is None:
+            raise ValueError(
+                f"A θ² template needs a circular On region, and run {setting.name} has another. "
+                "Use PSFLikelihood, which takes any region."
+            )
+        if radii.max(initial=0) ** 2 > self.cuts.max() * (1 + RADIUS_ROUNDING):
+            raise ValueError(
+                f"The On region of run {setting.name} reaches {radii.max():.3g} deg, outside the "
+                f"θ² template's cut at {self.cuts.max() ** 0.5:.3g} deg. Use a smaller region."
+            )
+        ends, end_of = np.unique(radii**2, return_inverse=True)
+        return tuple(ends.tolist()), end_of
+
+    def shapes_in(self, setting: Setting) -> tuple[list[Shape], Array]:
+        """Return the distributions within a run's On region, and which one each cell has."""
+        ends, end_of = self._ends(setting)
+        return self._cut_at(ends), end_of * len(self.shapes) + self.energy_index(setting.energy)
+
+    def _cut_at(self, ends: tuple[float, ...]) -> list[Shape]:
+        if ends == (np.inf,):
+            return self.shapes
+        return [shape.restricted(-np.inf, end) for end in ends for shape in self.shapes]
+
+    def _on_common_bins(self, shapes: Sequence[Shape]) -> Mark:
+        """Return a mark that has these shapes, and no cells yet."""
+        edges = np.unique(np.concatenate([shape.edges for shape in shapes]))
+        signal, background = zip(
+            *(shape.probabilities(edges[1:-1]) for shape in shapes), strict=True
+        )
+        sizes = np.array([[shape.n_signal, shape.n_background] for shape in shapes]).T
+        none = np.empty((0, 1), dtype=int)
+        return Mark(
+            self.name,
+            edges,
+            Shapes(np.array(signal), sizes[0], none),
+            Shapes(np.array(background)[:, None], sizes[1], none),
+            np.empty(0, dtype=bool),
+        )
+
+    def densities(self, setting: Setting, neighbours: Sequence[Source]) -> Densities:
+        """See `Factor`. Gammas have the same distribution wherever they come from."""
+        ends, end_of = self._ends(setting)
+        if ends not in self._binned:
+            self._binned[ends] = self._on_common_bins(self._cut_at(ends))
+        mark = self._binned[ends]
+        index = (end_of * len(self.shapes) + self.energy_index(setting.energy))[:, None]
+        mark = mark._replace(
+            signal=mark.signal._replace(index=index),
+            background=mark.background._replace(index=index),
+            is_scored=np.ones(len(index), dtype=bool),
+        )
+        return Densities(mark, np.ones((1, 1)))
+
+    def values(self, setting: Setting, columns: Columns, rows: Array, sizes: Array) -> Array:
+        """See `Factor`. Events that the template does not cover are an error."""
+        what = f"run {setting.name}"
+        x = read_column(columns, self.column, what, self.unit, rows)
+        if not x.size:
+            return x
+        if np.isfinite(self.tables.energy_edges[-1]) or self.tables.energy_edges[0]:
+            self.check_covers(read_column(columns, ENERGY, what, rows=rows), what)
+        cuts = self.cuts[self.energy_index(setting.energy)]
+        if self.name == THETA2:  # the region has made this cut, with Gammapy's own rounding
+            ends, end_of = self._ends(setting)
+            return np.minimum(x, np.repeat(np.minimum(cuts[:, 1], np.array(ends)[end_of]), sizes))
+        tightest = cuts[:, 0].max(), cuts[:, 1].min()
+        if outside(np.array([x.min(), x.max()]), *tightest).any():
+            self._check_cuts(x, np.repeat(cuts, sizes, axis=0), what)
+        return x
+
+    def check_covers(self, energy: Array, what: str) -> None:
+        """Raise unless the template covers these energies in TeV."""
+        low, high = self.tables.energy_edges[[0, -1]]
+        lowest, highest = energy.min(initial=np.inf), energy.max(initial=0)
+        if lowest < low * (1 - ENERGY_ROUNDING) or highest > high * (1 + ENERGY_ROUNDING):
+            raise ValueError(
+                f"The {self.column} template covers energies from {low:.3g} to {high:.3g} TeV, but "
+                f"the events of {what} reach from {lowest:.3g} to {highest:.3g} TeV. "
+                "Use samples that cover them, or narrow the energy range with the edges or a mask."
+            )
+
+    def _check_cuts(self, x: Array, cuts: Array, what: str) -> None:
+        failing = np.flatnonzero(outside(x, *cuts.T))
+        if failing.size:
+            low, high = cuts[failing[0]]
+            raise ValueError(
+                f"{failing.size} events of {what} have {self.column} outside the template's cut "
+                f"from {low:g} to {high:g}, such as {x[failing[0]]:g}. Give the "
+                "template the cut that the data have passed, or apply its cut to the data."
+            )
+
+    def log_ratio(self, columns: Columns) -> Array:
+        """Return the log of each event's signal density over its background density."""
+        x = read_column(columns, self.column, "the table", self.unit)
+        energy = read_column(columns, ENERGY, "the table")
+        self.check_covers(energy, "the table")
+        index, result = self.energy_index(energy), np.empty(x.size)
+        self._check_cuts(x, self.cuts[index], "the table")
+        for value in np.unique(index):
+            here = index == value
+            edges, signal, background = self.shapes[value].binned()
+            result[here] = np.log(signal / background)[edges[1:-1].searchsorted(x[here], "right")]
+        return result

@@ -1,0 +1,46 @@
+"""Today's code against what the release gave and promised."""
+
+import json
+
+import numpy as np
+import pytest
+
+from . import release
+
+RECORD = json.loads(release.RECORD.read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+
+
+def test_every_released_name_argument_and_flag_is_kept():
+    today = release.interface()
+    for name, arguments in RECORD["interface"].items():
+        assert name in today
+        if arguments is None:
+            continue
+        in_order = [argument for argument in arguments if argument[1].startswith("POSITIONAL")]
+        assert today[name][: len(in_order)] == in_order, name
+        assert all(argument in today[name] for argument in arguments), name
+        added = [argument for argument in today[name] if argument not in arguments]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+
+
+def assert_within_a_tenth_of_the_errors(name, case):
+    today = release.results(case)
+    for quantity, (values, errors) in RECORD[name].items():
+        shift = (np.array(today[quantity][0]) - values) / errors
+        assert np.array_equal(np.isnan(shift), np.isnan(values)), quantity
+        assert np.nanmax(np.abs(shift)) < 0.1, quantity
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", release.SIMULATED)
+def test_simulated_results_are_the_releases(name):
+    assert_within_a_tenth_of_the_errors(name, release.SIMULATED[name])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("gammapy_data")
+@pytest.mark.parametrize("name", release.REAL)
+def test_results_with_real_responses_are_the_releases(name):
+    assert_within_a_tenth_of_the_errors(name, release.REAL[name])
