@@ -29,7 +29,7 @@ from gammapy_basil import (
 from gammapy_basil.simulation.observation import plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
 
-from . import real_data
+from . import real_data, workloads
 from .environment import hardware, report
 
 MEMORY_CAP = 4 * 2**30
@@ -205,6 +205,61 @@ def run_rows():
         )
 
 
+def campaign_rows():
+    """The first call on a campaign of 100 runs. Each timing has datasets of its own."""
+
+    def runs(likelihood=None, alpha_error=0.0, events=4e6):
+        datasets, edges = workloads.campaign(events=events)
+        for dataset in datasets:
+            dataset.likelihood = likelihood or dataset.likelihood
+            dataset.alpha_error = alpha_error
+        return datasets, edges
+
+    def points(datasets, edges, *more, kind=BasilFluxPointsEstimator):
+        return kind(edges, selection_optional=["errn-errp", "ul", *more]).run(datasets)
+
+    def stack(datasets, convert=lambda dataset: dataset):
+        stacked = Datasets([convert(datasets.stack_reduce())])
+        stacked.models = datasets.models.copy()
+        return stacked
+
+    def first_call(work, **settings):
+        return seconds(work, lambda: runs(**settings), repeat=2)
+
+    def fit(datasets, *convert):
+        return seconds(Fit().run, lambda: [stack(datasets, *convert)])
+
+    uncertain = {"likelihood": workloads.uncertain_shapes(), "alpha_error": 0.01}
+    datasets, edges = runs()
+    counts = stack(datasets, workloads.counts_only)
+    gammapy = seconds(lambda: points(counts, edges, kind=FluxPointsEstimator), repeat=2)
+    exact, against = first_call(points), "`FluxPointsEstimator` on the stacked counts"
+    yield "Campaign: ten points, exact shapes", against, exact, gammapy, "s", -5
+    all_uncertain = first_call(points, **uncertain)
+    yield (
+        "With PSF width, template, slope and α uncertain",
+        "the same",
+        all_uncertain,
+        gammapy,
+        "s",
+        -1,
+    )
+    with_sensitivity = first_call(lambda *both: points(*both, "sensitivity"))
+    yield "With the sensitivity", "without it", with_sensitivity, exact, "s", 2
+    yield "With ten times the events", "4 × 10⁶", first_call(points, events=4e7), exact, "s", 12
+    tables = sum(
+        column.nbytes
+        for dataset in runs()[0]
+        for events in (dataset.events, dataset.events_off)
+        for column in events.table.itercols()
+    )
+    extra = megabytes(lambda: points(datasets, edges))
+    yield "Its extra memory", "the event tables", extra, tables / 1e6, "MB", 1
+    wstat = fit(datasets, workloads.counts_only)
+    yield "`Fit` of the campaign's stack, exact shapes", "WStat", fit(datasets), wstat, "s", 10
+    yield "With all uncertain", "WStat", fit(runs(**uncertain)[0]), wstat, "s", 100
+
+
 def night():
     runs = real_data.hess_observations(range(33787, 33802))
     datasets = reduce(runs, circle(0.25, real_data.PKS), BasilMaker())
@@ -244,13 +299,13 @@ def refusals():
 
 def main():
     rows, missed = [], False
-    for part in (real_rows, array_rows, run_rows):
+    for part in (real_rows, array_rows, run_rows, campaign_rows):
         for work, against, ours, theirs, unit, target in part():
             # A negative target asks to be that many times faster.
             ratio = theirs / ours if target < 0 else ours / theirs
             met = ratio >= -target if target < 0 else ratio <= target
             shown = (
-                (f"{ratio:.0f}× faster", f"≥ {-target}×")
+                (f"{ratio:.{0 if ratio > 10 else 1}f}× as fast", f"≥ {-target}×")
                 if target < 0
                 else (f"{ratio:.3g}×", f"≤ {target}×")
             )

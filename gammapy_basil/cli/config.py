@@ -7,6 +7,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 from gammapy.analysis import AnalysisConfig
+from gammapy.analysis.config import GammapyBaseConfig
 from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker
 from gammapy.maps import Map
 from pydantic import BaseModel, ValidationError
@@ -75,7 +76,8 @@ def _fault(section: BaseModel, settings: Content, prefix: str = "") -> str | Non
     return None
 
 
-def _get(config: AnalysisConfig, key: str) -> object:
+def _get(config: AnalysisConfig, key: str) -> GammapyBaseConfig:
+    """Return the section with a dotted name."""
     return reduce(getattr, key.split("."), config)
 
 

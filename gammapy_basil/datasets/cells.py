@@ -85,14 +85,13 @@ class Cells:
         return Setting(self.run.name, self.run.geometry, self.run.psf, self.energy[cells])
 
     def circle_radii(self, cells: Array) -> Array:
-        """Return the On region's radius in deg where the position's mark is θ² / radius², or NaN."""
+        """Return the On radius in deg where the position's mark is θ² / radius², or NaN."""
         geometry, direction = self.run.geometry, direction_of(self.run.likelihood)
         if geometry is None or direction is None:
             return np.full(cells.size, np.nan)
         apertures, aperture_of = direction.source.apertures(geometry, self.energy[cells])
-        return np.array([getattr(aperture, "radius", np.nan) for aperture in apertures])[
-            aperture_of
-        ]
+        radii = np.array([getattr(aperture, "radius", np.nan) for aperture in apertures])
+        return radii[aperture_of]
 
     def events_per_flux(self, cells: Array, neighbours: Sequence[Source]) -> Array:
         """Return the events of `expect` as the responses give them, whatever the likelihood."""
@@ -157,6 +156,6 @@ def folded(mark: Mark, events: Array) -> Mark:
     sums = signal._replace(
         tables=np.tensordot(weights, tables, 1),
         sample_sizes=np.full(len(weights), sizes.min()),
-        index=np.arange(len(weights)).reshape(events.shape[:2]),
+        of_cell=np.arange(len(weights)).reshape(events.shape[:2]),
     )
     return mark._replace(signal=sums)

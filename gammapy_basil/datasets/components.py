@@ -82,7 +82,9 @@ def source_for(spatial: SpatialModel) -> Source:
 def _scored(models: Sequence[SkyModel], run: Run) -> list[SkyModel]:
     """Return the models that are the likelihood's source or, if none is, the one meant to be."""
     assert run.geometry is not None
-    source, exact, meant = source_of(run.likelihood), [], []
+    source = source_of(run.likelihood)
+    exact: list[SkyModel] = []
+    meant: list[SkyModel] = []
     for model in models:
         spatial = model.spatial_model
         own = None if spatial is None else source_for(spatial)

@@ -117,8 +117,8 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
         error = check_alpha_error(value)
         if error and not self._runs:
             raise ValueError(
-                f"Dataset {self.name} has no runs yet, and each run keeps its own alpha_error. Give "
-                "it to BasilMaker, or set it after stacking."
+                f"Dataset {self.name} has no runs yet, and each run keeps its own alpha_error. "
+                "Give it to BasilMaker, or set it after stacking."
             )
         runs = (replace(run, alpha_error=error) for run in self._runs)
         self._run_set = self._run_set.with_runs(runs)

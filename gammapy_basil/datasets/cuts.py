@@ -38,7 +38,7 @@ def check_cuts(measurement: Measurement) -> None:
     for index, mark in enumerate(measurement.marks):
         if mark.name in ("", POSITION, THETA2):  # the On region makes their cut
             continue
-        shape_of, size = mark.signal.index[:, 0], (len(mark.signal.tables), mark.edges.size - 1)
+        shape_of, size = mark.signal.of_cell[:, 0], (len(mark.signal.tables), mark.edges.size - 1)
         events = np.zeros(size[0] * size[1])
         for counts in (measurement.on, measurement.off):
             keys = counts.of_entries(shape_of * size[1])
@@ -62,9 +62,10 @@ def _tail(mark: Mark, cell: int, events: Array, side: str) -> _Tail:
     """Return the tail of all events that have the same shapes as one cell."""
     inward = slice(None, None, 1 if side == "below" else -1)
     signal, background = (
-        shapes.tables[shapes.index[cell, 0], 0, inward] for shapes in (mark.signal, mark.background)
+        shapes.tables[shapes.of_cell[cell, 0], 0, inward]
+        for shapes in (mark.signal, mark.background)
     )
-    is_trusted = mark.background.sample_sizes[mark.background.index[cell, 0]] >= 2 * events.sum()
+    is_trusted = mark.background.sample_sizes[mark.background.of_cell[cell, 0]] >= 2 * events.sum()
     within, beyond = np.cumsum(signal), is_trusted * (np.cumsum(background) - background)
     columns = np.array([mark.edges[inward][:-1], events[inward], within - signal, within, beyond])
     return _Tail(*columns[:, events[inward] > 0])

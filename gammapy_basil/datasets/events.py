@@ -95,12 +95,13 @@ class Events:
         result = 0
         for name, column in () if self._table is None else self._table.columns.items():
             if isinstance(column, np.ndarray) and column.dtype.kind in "fiub":
-                result = zlib.crc32(np.ascontiguousarray(column), zlib.crc32(name.encode(), result))
+                result = zlib.crc32(name.encode(), result)
+                result = zlib.crc32(np.ascontiguousarray(column).data, result)
         return result
 
     def select(self, keep: Array, first_cell: int = 0) -> "Events":
         """Return some of the events, with cells counted from ``first_cell``."""
-        columns = {name: column[keep] for name, column in self.columns.items()}
+        columns = {name: np.asanyarray(column)[keep] for name, column in self.columns.items()}
         return Events(columns, self.cell[keep] - first_cell, self.time[keep], self.meta)
 
 

@@ -45,7 +45,7 @@ def reaches_region(model: SkyModel, geom: RegionGeom, has_psf: bool) -> bool:
 
 
 def distance_outside(model: SkyModel, geom: RegionGeom) -> float:
-    """Return how far a model's edge lies outside the On region, in deg; at most 0 if it does not."""
+    """Return how far a model's edge lies outside the On region, in deg. Inside, it is ≤ 0."""
     spatial = model.spatial_model
     if spatial is None or spatial.evaluation_radius is None or geom.region is None:
         return 0.0

@@ -25,7 +25,7 @@ def joined_mark(name: str, marks: Sequence[Mark | None], sizes: Sequence[int]) -
     """
     scored = [mark for mark in marks if mark is not None]
     distinct = {id(mark.edges): mark.edges for mark in scored}
-    edges = np.unique(np.concatenate([*distinct.values()] or [[0.0, 1.0]]))
+    edges = np.unique(np.concatenate([*distinct.values()] or [np.array([0.0, 1.0])]))
     if edges.size > MAX_EDGES:
         edges = edges[np.linspace(0, edges.size - 1, MAX_EDGES).round().astype(int)]
     variants = {mark.signal.tables.shape[1] for mark in scored} | {1}
@@ -61,7 +61,7 @@ class _Library:
         self._tables: list[Array] = []
         self._sample_sizes: list[Array] = []
         self._indices: list[Array] = []
-        self._size, self._is_tabulated = 0, False
+        self._size, self._is_widened = 0, False
 
     def add(self, shapes: Shapes, edges: Array) -> None:
         """Add the next run's shapes, which are on these edges."""
@@ -74,15 +74,15 @@ class _Library:
             self._sample_sizes.append(shapes.sample_sizes)
             self._first[key] = self._size
             self._size += len(tables)
-        self._indices.append(shapes.index + self._first[key])
-        self._is_tabulated |= shapes.is_tabulated
+        self._indices.append(shapes.of_cell + self._first[key])
+        self._is_widened |= shapes.is_widened
 
     def joined(self) -> Shapes:
         """Return the shapes of all runs."""
         n_sources = max(index.shape[1] for index in self._indices)
         index = np.concatenate([np.broadcast_to(i, (len(i), n_sources)) for i in self._indices])
         tables, sample_sizes = np.concatenate(self._tables), np.concatenate(self._sample_sizes)
-        return Shapes(tables, sample_sizes, index, self._is_tabulated)
+        return Shapes(tables, sample_sizes, index, self._is_widened)
 
 
 def _rebinned(tables: Array, old: Array, new: Array) -> Array:

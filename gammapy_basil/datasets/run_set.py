@@ -87,12 +87,13 @@ class RunSet:
             )
         raise ValueError(
             f"The counts of dataset {name} do not match its events: they were changed after "
-            "BasilMaker, or its observation had no events. Reduce it again, or call its fake method."
+            "BasilMaker, or its observation had no events. Reduce it again, or call its fake "
+            "method."
         )
 
 
 class HoldsRuns:
-    """The base of a dataset with events. Its runs are no public attribute, so as not to be fixed."""
+    """The base of a dataset with events. Its runs are private, so that their form may change."""
 
     _run_set = RunSet()
 

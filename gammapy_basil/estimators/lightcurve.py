@@ -1,7 +1,7 @@
 """The light-curve estimator."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import astropy.units as u
 import numpy as np
@@ -15,7 +15,7 @@ from ..utils.limits import check_limit
 from ..utils.times import gti_intervals, to_gti, to_seconds, to_time
 from ..utils.types import Array
 from .inputs import AnyDatasets, Inputs
-from .sed import BasilFluxPointsEstimator, Plan
+from .sed import BasilFluxPointsEstimator, Plan, Settings
 from .selection import Selection, TimeBin
 
 
@@ -65,7 +65,7 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         time_intervals: Sequence[Sequence[Time]] | Time | None = None,
         atol: str | u.Quantity = "1e-6 s",
         stack_over_time_interval: bool = False,
-        **kwargs: Any,
+        **kwargs: Unpack[Settings],
     ) -> None:
         self.time_intervals = time_intervals
         self.atol = u.Quantity(atol)

@@ -9,6 +9,7 @@ from gammapy.estimators import FluxPoints
 from gammapy.maps import TimeMapAxis
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
+from matplotlib.container import ErrorbarContainer
 
 from ..likelihoods.direction import POSITION
 from ..utils.columns import THETA2
@@ -58,14 +59,14 @@ def plot_violins(
 
     scales = (reference * energy.center**energy_power).to_value(ax.yaxis.units)
     is_limit = points.is_ul.data[..., 0, 0].astype(bool)
-    series = ax.containers[before:]
+    series = [each for each in ax.containers[before:] if isinstance(each, ErrorbarContainer)]
     shown: list[tuple[float, float]] = []
-    for place in np.ndindex(entries.shape):
-        if entries[place] is None:
+    for place, entry in np.ndenumerate(entries):
+        if entry is None:
             continue
-        posterior, scale = entries[place].posterior, scales[place[-1]]
+        posterior, scale = entry.posterior, scales[place[-1]]
         line = series[place[-1] if is_curve else 0].lines[0]
-        centre = line.get_xydata()[place[0] if is_curve else place[-1], 0]
+        centre = np.asarray(line.get_xydata())[place[0] if is_curve else place[-1], 0]
         if is_curve:
             axis: TimeMapAxis = points.geom.axes[1]
             span = centre + width * np.array([-0.5, 0.5]) * axis.time_delta[place[0]].to_value("d")

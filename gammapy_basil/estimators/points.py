@@ -63,9 +63,9 @@ class BasilFluxPoints(FluxPoints):
         """Return a number from each point's entry, and NaN where there is none."""
         entries = self._require_entries()
         values = np.full(entries.shape, np.nan)
-        for place in np.ndindex(entries.shape):
-            if entries[place] is not None:
-                values[place] = function(entries[place])
+        for place, entry in np.ndenumerate(entries):
+            if entry is not None:
+                values[place] = function(entry)
         return values
 
     @property
@@ -163,9 +163,9 @@ class BasilFluxPoints(FluxPoints):
         entries, rng = self._require_entries(), generator(random_state)
         reference = self._reference(sed_type)
         norm = np.full((size, *entries.shape), np.nan)
-        for place in np.ndindex(entries.shape):
-            if entries[place] is not None:
-                norm[(slice(None), *place)] = entries[place].posterior.rvs(size, rng)
+        for place, entry in np.ndenumerate(entries):
+            if entry is not None:
+                norm[(slice(None), *place)] = entry.posterior.rvs(size, rng)
         return norm * reference
 
     def _reference(self, sed_type: str) -> u.Quantity:
@@ -191,7 +191,7 @@ class BasilFluxPoints(FluxPoints):
         # Posteriors never change, and are shared.
         memo[id(self._extras.entries)] = self._extras.entries
         points = copy.copy(self)
-        vars(points).update(copy.deepcopy(vars(self), memo))
+        points.__dict__.update(copy.deepcopy(vars(self), memo))
         return points
 
     def recompute_ul(self, n_sigma_ul: float = 2, **kwargs: object) -> "BasilFluxPoints":

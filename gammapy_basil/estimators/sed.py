@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypedDict, TypeVar
 
 import astropy.units as u
 import numpy as np
@@ -59,6 +59,26 @@ class Plan(NamedTuple):
             self.places.append(place)
             self.labels.append(energy_label(edges[place[-1]], edges[place[-1] + 1]) + when)
             self.selections.append(selection)
+
+
+class Settings(TypedDict, total=False):
+    """The arguments of `BasilFluxPointsEstimator`, which a subclass passes on."""
+
+    energy_edges: u.Quantity
+    sum_over_energy_groups: bool
+    n_jobs: int | None
+    parallel_backend: str | None
+    allow_multiple_telescopes: bool
+    source: int | str
+    n_sigma: float
+    n_sigma_ul: float
+    n_sigma_sensitivity: float
+    selection_optional: str | Sequence[str] | None
+    norm: Parameter | dict[str, object] | None
+    exposure_error: float
+    prior: str | Prior | None
+    fit: None
+    reoptimize: bool
 
 
 class BasilFluxPointsEstimator(Estimator, ParallelMixin):
@@ -143,9 +163,9 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         self.n_sigma = n_sigma
         self.n_sigma_ul = n_sigma_ul
         self.n_sigma_sensitivity = n_sigma_sensitivity
-        self.selection_optional = (
-            [selection_optional] if isinstance(selection_optional, str) else selection_optional
-        )
+        if isinstance(selection_optional, str):
+            selection_optional = [selection_optional]
+        self.selection_optional = [] if selection_optional is None else list(selection_optional)
         if not isinstance(norm, Parameter):
             scan = {"scan_min": 0.2, "scan_max": 5, "scan_n_values": 11, "interp": "log"}
             norm = Parameter(**{"name": "norm", "value": 1, **scan, **(norm or {})})

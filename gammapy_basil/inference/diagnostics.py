@@ -9,9 +9,9 @@ from ..stats.binning import quantile_edges
 from ..stats.goodness import Histograms
 from ..utils.types import Array
 from .groups import known_backgrounds
-from .measurement import Mark, Measurement
+from .measurement import Mark, Measurement, variants_of
 from .model import ALPHA, nuisance_name
-from .nuisances import ShiftedShape, TabulatedShape
+from .nuisances import ShiftedShape, WidenedShape
 
 #: The test's bins end at these quantiles of the signal, so that points can be added up. They are
 #: closest in the tail, where a wrong shape shows first.
@@ -57,7 +57,7 @@ def histograms(
     shapes = [_bent_shapes(mark, pulls) for mark in m.marks]
     events = m.signal
     for mark, bent in zip(m.marks, shapes, strict=True):
-        events = events * bent.sum(axis=1)[mark.signal.index]
+        events = events * bent.sum(axis=1)[mark.signal.of_cell]
 
     for index, is_known in enumerate(known_backgrounds(m)):
         mark, size = m.marks[index], m.marks[index].edges.size - 1
@@ -65,7 +65,7 @@ def histograms(
             continue
         scored = mark.is_scored * 1.0
         probabilities = shapes[index] / shapes[index].sum(axis=1, keepdims=True)
-        shape_of = np.broadcast_to(mark.signal.index, events.shape)
+        shape_of = np.broadcast_to(mark.signal.of_cell, events.shape)
         by_shape = np.array(
             [
                 np.bincount(own, scored * expected, len(probabilities))
@@ -77,15 +77,20 @@ def histograms(
         signal_noise = strengths @ by_shape @ (1 / mark.signal.sample_sizes)
 
         background = mark.background
-        off_by_shape = np.bincount(background.index[:, 0], m.n_off * scored, len(background.tables))
-        off_model, off_noise = np.zeros(size), 0.0
+        off_by_shape = np.bincount(
+            background.of_cell[:, 0], m.n_off * scored, len(background.tables)
+        )
+        off_model: Array = np.zeros(size)
+        off_noise = 0.0
         if is_known[mark.is_scored].all():
             off_model = off_by_shape @ background.tables[:, 0]
-            smallest = background.sample_sizes[background.index[mark.is_scored]].min()
+            smallest = background.sample_sizes[background.of_cell[mark.is_scored]].min()
             off_noise = off_by_shape.sum() / smallest
         filled = Histograms(
             m.on.histogram(index, size, scored),
-            *(m.off.histogram(index, size, scored * alpha**power) for power in range(3)),
+            m.off.histogram(index, size, scored),
+            m.off.histogram(index, size, scored * alpha),
+            m.off.histogram(index, size, scored * alpha**2),
             signal,
             signal * signal_noise,
             off_model,
@@ -96,11 +101,14 @@ def histograms(
 
 def _bent_shapes(mark: Mark, pulls: Mapping[str, float]) -> Array:
     """Return the signal's shapes at some pulls, as (shape, bin)."""
-    tables, is_tabulated = mark.signal.tables, mark.signal.is_tabulated
-    if tables.shape[1] == 1:
-        return tables[:, 0]
-    number = 1 if is_tabulated else tables.shape[1] - 1
-    own = [pulls.get(nuisance_name(mark.name, "signal", 1 + v), 0.0) for v in range(number)]
-    kind = TabulatedShape if is_tabulated else ShiftedShape
-    deformation = kind(tables.swapaxes(0, 1)[:, None], np.ones((1, 1)))
-    return tables[:, 0] * deformation(np.array([own]))[0, 0, :, :-1]
+    tables = mark.signal.tables
+    for number in range(1, mark.signal.n_nuisances + 1):
+        pull = pulls.get(nuisance_name(mark.name, "signal", number))
+        if pull is not None:
+            kind = WidenedShape if mark.signal.is_widened else ShiftedShape
+            at_knots = tables[:, variants_of(number, mark.signal.is_widened)].swapaxes(0, 1)[
+                :, None
+            ]
+            factor = kind(at_knots, np.ones((1, 1)))(np.array([[pull]]))
+            return tables[:, 0] * factor[0, 0, :, :-1]
+    return tables[:, 0]

@@ -29,7 +29,7 @@ def known_backgrounds(measurement: Measurement) -> Array:
     """Return whether the background's shape is as good as known, as (mark, cell)."""
     result = []
     for mark in measurement.marks:
-        sizes, shape = mark.background.sample_sizes, mark.background.index[:, 0]
+        sizes, shape = mark.background.sample_sizes, mark.background.of_cell[:, 0]
         on_background = np.bincount(shape, measurement.alpha * measurement.n_off, sizes.size)
         result.append((sizes >= np.maximum(KNOWN_RATIO * on_background, KNOWN_SIZE))[shape])
     return np.array(result)
@@ -45,13 +45,13 @@ def group_cells(measurement: Measurement, widest: float = np.inf) -> Array:
     widest : float, optional
         Slots whose energies differ by more than this factor stay apart, as a fit needs.
     """
-    m, is_known = measurement, known_backgrounds(measurement).all(axis=0)
+    m, is_known = measurement, known_backgrounds(measurement)
     order = np.lexsort((m.run, m.slot, m.pool))
     starts_group = np.zeros(order.size, dtype=bool)
     for pool in np.unique(m.pool):
         places = np.flatnonzero(m.pool[order] == pool)
         cells = order[places]
-        least = MIN_OFF if is_known[cells].all() else MIN_OFF_FOR_SHAPES
+        least = MIN_OFF if is_known[:, cells].all() else MIN_OFF_FOR_SHAPES
         starts_group[places[_group_starts(m, cells, least, widest)]] = True
     group = np.empty(order.size, dtype=int)
     group[order] = np.cumsum(starts_group) - 1
@@ -77,7 +77,7 @@ def _group_starts(m: Measurement, cells: Array, least: float, widest: float) -> 
     for first, stop, energy in zip(slot_starts, slot_stops, energies, strict=True):
         held, left = off_before[first] - off_before[starts[-1]], off_before[-1] - off_before[first]
         if first and (min(held, left) >= least_for_bins or energy > widest * lowest_energy):
-            starts.append(first)
+            starts.append(int(first))
             lowest_energy = energy
         candidates = run_starts[slice(*run_starts.searchsorted([first + 1, stop]))]
         off_at = off_before[candidates]

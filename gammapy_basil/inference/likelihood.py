@@ -6,7 +6,7 @@ The cost grows with the square of the number of nuisances.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +29,12 @@ LEAST_INFORMATION = 0.25
 #: Laplace's error in log m is about the square of the relative change that a nuisance still makes
 #: within its posterior's width. Between these two changes, the quadrature is phased in.
 WEAK, STRONG = 0.03, 0.06
-#: The nodes of that quadrature: few for a nuisance whose prior allows less than this change.
-MILD, FEW_NODES, MANY_NODES = 0.2, 3, 9
+#: A nuisance whose prior allows less than this change has a nearly normal posterior, for which a
+#: Gauss-Hermite rule with few nodes will do.
+MILD, FEW_NODES = 0.2, 3
+#: A stronger one may have several peaks. Its trapezoid rule reaches this many of the nearest peak's
+#: widths, and at least this far into the prior.
+MANY_NODES, PEAK_REACH, PRIOR_REACH = 33, 7.0, 5.0
 
 
 class _Peak(NamedTuple):
@@ -213,17 +217,37 @@ class NormLikelihood:
             cases = np.flatnonzero(ramp)
             if not cases.size:
                 continue
-            nodes, weights = roots_hermitenorm(FEW_NODES if strength < MILD else MANY_NODES)
-            pulls = peak.pulls[cases] + nodes[:, None, None] * peak.axes[cases, :, index]
-            norms, flat = np.tile(norm[cases], nodes.size), pulls.reshape(-1, pulls.shape[-1])
+            if strength < MILD:
+                nodes, log_weights = _hermite_rule()
+            else:
+                distance = PRIOR_REACH + np.abs(peak.pulls[cases, index])
+                nodes, log_weights = _wide_rule(distance / peak.axes[cases, index, index])
+            pulls = peak.pulls[cases] + nodes[:, :, None] * peak.axes[cases, :, index]
+            norms, flat = np.tile(norm[cases], len(nodes)), pulls.reshape(-1, pulls.shape[-1])
             values = np.empty(norms.size)
             for block in self._blocks(norms.size):
                 log_m, shared = self.intensities.log_m(norms[block], flat[block])
                 values[block] = log_m.sum(axis=1) + shared
-            log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
-            log_terms = values.reshape(nodes.size, -1) - top[cases] + log_weights[:, None]
+            log_terms = values.reshape(len(nodes), -1) - top[cases] + log_weights
             # A smooth step, since a minimiser takes second derivatives of the result.
             yield _Axis(cases, (ramp * ramp * (3 - 2 * ramp))[cases], pulls, log_terms)
+
+
+@cache
+def _hermite_rule() -> tuple[Array, Array]:
+    """Return nodes x and log weights, as (node, 1), whose sum over exp(-x²/2) is 1."""
+    nodes, weights = roots_hermitenorm(FEW_NODES)
+    return nodes[:, None], (np.log(weights / weights.sum()) + nodes**2 / 2)[:, None]
+
+
+def _wide_rule(reach: Array) -> tuple[Array, Array]:
+    """Return the same as (node, case), with nodes that thin out towards each case's ±reach."""
+    reach = np.hypot(reach, PEAK_REACH)
+    stretch = np.log(2 * reach / PEAK_REACH)
+    u, step = np.linspace(-1, 1, MANY_NODES, retstep=True)
+    angle, scale = u[:, None] * stretch, reach / np.sinh(stretch)
+    widths = scale * np.cosh(angle) * stretch * step
+    return scale * np.sinh(angle), np.log(widths / np.sqrt(2 * np.pi))
 
 
 def _inverse(information: Array) -> Array:
@@ -235,7 +259,7 @@ def _inverse(information: Array) -> Array:
 
 
 def log_evidence_without_signal(intensities: Intensities) -> float:
-    """Return the log of the integral over the pulls if there is no signal, which m is divided by."""
+    """Return the log of the integral over the pulls without signal, which m is divided by."""
     bends = [bend for bend in intensities.bends if not bend.acts_on_signal]
     if not bends:
         return 0.0

@@ -13,8 +13,16 @@ import numpy as np
 
 from ..utils.types import Array
 
-#: A shape whose width is uncertain is tabulated at these pulls, after the nominal one.
-KNOTS = np.array([0.0, -5, -4, -3, -2, -1, 1, 2, 3, 4, 5])
+#: The pulls at which an uncertain signal shape is tabulated, with the nominal one first. A shift
+#: towards an alternative needs more than a width does, since it has a kink where a bin runs empty.
+WIDTH_KNOTS = np.r_[0.0, -5:0, 1:6]
+SHIFT_KNOTS = np.r_[0.0, -8:0, 1:9] / 2
+
+
+def variants_of(nuisance: int, is_widened: bool) -> Array:
+    """Return the variants of a signal that hold the knots of a nuisance, counted from 1."""
+    others = (WIDTH_KNOTS if is_widened else SHIFT_KNOTS).size - 1
+    return np.r_[0, 1 + (nuisance - 1) * others + np.arange(others)]
 
 
 class Counts(NamedTuple):
@@ -70,24 +78,29 @@ class Shapes(NamedTuple):
     """A mark's distributions for signal or for background. Cells share those that are equal."""
 
     #: The probability of each bin, as (shape, variant, bin). Variant 0 is the nominal one, and
-    #: sums to 1. The others say how nuisances bend it: see `is_tabulated`.
+    #: sums to 1. A background's others are each a nuisance at the pull 1. A signal's are one
+    #: nuisance after the other at the remaining knots, of which only one acts at a time.
     tables: Array
     #: The effective size of the sample behind each shape: infinite if it is exact, and 0 or NaN
     #: if it is not to be relied on.
     sample_sizes: Array
     #: Which shape applies, as (cell, source). The second axis has length 1 if no source differs.
-    index: Array
-    #: If true, the variants are one nuisance at the pulls `KNOTS`, and sum to the share of the
-    #: events that is then still counted. If false, each is a nuisance of its own at the
-    #: pull 1. Of a signal's, only one acts at a time.
-    is_tabulated: bool = False
+    of_cell: Array
+    #: If true, a nuisance widens the signal, and a variant sums to the share of the events that
+    #: is then still counted. If false, it moves probability between the bins.
+    is_widened: bool = False
+
+    @property
+    def n_nuisances(self) -> int:
+        """The number of nuisances that a signal's variants stand for."""
+        return (self.tables.shape[1] - 1) // (variants_of(1, self.is_widened).size - 1)
 
     def select(self, cells: Array) -> "Shapes":
         """Return the shapes of some cells, without those that none of them has."""
-        index = self.index[cells]
+        index = self.of_cell[cells]
         used = np.unique(index)
         return Shapes(
-            self.tables[used], self.sample_sizes[used], used.searchsorted(index), self.is_tabulated
+            self.tables[used], self.sample_sizes[used], used.searchsorted(index), self.is_widened
         )
 
 

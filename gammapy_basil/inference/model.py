@@ -11,8 +11,8 @@ from ..utils.arrays import stack_padded
 from ..utils.types import Array
 from .alternatives import MeanLikelihood
 from .likelihood import log_evidence_without_signal
-from .measurement import Mark, Measurement
-from .nuisances import AlphaFactor, Bend, ShiftedShape, TabulatedShape, with_total
+from .measurement import Measurement, variants_of
+from .nuisances import AlphaFactor, Bend, ShiftedShape, TiltedShape, WidenedShape, with_total
 from .profile import Intensities
 from .rows import Rows, background_of, bin_counts, compressed, joined_alike, with_wider_bins
 from .strata import Stratum, summed_mark
@@ -25,15 +25,9 @@ WIDE_BINS = 32
 ALPHA = "alpha"
 
 
-def nuisance_name(mark: str, kind: str, variant: int) -> str:
-    """Name the nuisance that bends a mark's "signal" or "background" towards a variant."""
-    return f"{mark} {kind} {variant}"
-
-
-def _variants(mark: Mark) -> Sequence[int]:
-    """Return the variants that a mark's signal may bend towards, one at a time; 0 if none."""
-    number = mark.signal.tables.shape[1] - 1
-    return [min(number, 1)] if mark.signal.is_tabulated or not number else range(1, number + 1)
+def nuisance_name(mark: str, kind: str, number: int) -> str:
+    """Name one of the nuisances, counted from 1, of a mark's "signal" or "background"."""
+    return f"{mark} {kind} {number}"
 
 
 class Model:
@@ -61,10 +55,11 @@ class Model:
     def __init__(
         self, measurement: Measurement, strata: Sequence[Stratum], rows: Rows, may_compress: bool
     ) -> None:
-        self._marks = [(mark.name, mark.signal.is_tabulated) for mark in measurement.marks]
+        self._marks = [(mark.name, mark.signal.is_widened) for mark in measurement.marks]
         self._summed = summed_mark(measurement)
-        #: Each way to choose one variant per mark: see `intensities`.
-        self._choices = list(itertools.product(*(_variants(mark) for mark in measurement.marks)))
+        #: Each way to choose one signal nuisance per mark: see `intensities`.
+        numbers = [mark.signal.n_nuisances for mark in measurement.marks]
+        self._choices = list(itertools.product(*(range(min(n, 1), n + 1) for n in numbers)))
         self._baseline: float | None = None
         self.alpha = np.array([stratum.alpha for stratum in strata])
         self.alpha_error = np.array([stratum.alpha_error for stratum in strata])
@@ -159,7 +154,7 @@ class Model:
         tables = stack_padded(means).transpose(1, 0, 2)[:, None]
         mark = self._marks[index][0]
         names = tuple(nuisance_name(mark, "background", v) for v in range(1, len(tables)))
-        return Bend(names, False, ShiftedShape(tables, self._is_inside[index]), self._place[index])
+        return Bend(names, False, TiltedShape(tables, self._is_inside[index]), self._place[index])
 
     def alpha_bend(self, error: Array) -> Bend:
         """Return the nuisance of an alpha with these errors per stratum."""
@@ -167,13 +162,13 @@ class Model:
 
     def likelihood(self, scaled: Array, known: Array | None = None) -> MeanLikelihood:
         """Return the likelihood of the norm. See `intensities` for the arguments."""
-        each = [self.intensities(scaled, known, variants) for variants in self._choices]
+        each = [self.intensities(scaled, known, chosen) for chosen in self._choices]
         if self._baseline is None:
             self._baseline = log_evidence_without_signal(each[0])
         return MeanLikelihood(each, self._baseline)
 
     def intensities(
-        self, scaled: Array, known: Array | None = None, variants: Sequence[int] | None = None
+        self, scaled: Array, known: Array | None = None, chosen: Sequence[int] | None = None
     ) -> Intensities:
         """Return the expected events.
 
@@ -181,22 +176,20 @@ class Model:
         ----------
         scaled, known : `~numpy.ndarray`
             Each source's strength is norm × ``scaled`` + ``known``. None may be negative.
-        variants : sequence of int, optional
-            For each mark, the variant towards which its signal may bend. With 0, the default, the
-            shape is exact. A tabulated shape takes all its variants for any other number.
+        chosen : sequence of int, optional
+            For each mark, which of its signal's nuisances acts. With 0, the default, none does.
         """
         strengths = np.array([scaled] if known is None else [scaled, known])
         n_parts, n_components = len(strengths), self._signal[0].shape[2]
         bends = []
-        for index, (name, is_tabulated) in enumerate(self._marks):
-            tables, variant = self._signal[index], variants[index] if variants else 0
-            if not variant:
-                tables = tables[:, :1]
-            elif not is_tabulated and tables.shape[1] > 2:
-                tables = tables[:, [0, variant]]
+        for index, (name, is_widened) in enumerate(self._marks):
+            nuisance = chosen[index] if chosen else 0
+            tables = self._signal[index][
+                :, variants_of(nuisance, is_widened) if nuisance else slice(1)
+            ]
             if index == self._summed:
                 tables = np.tensordot(strengths, tables, 1)
-            elif variant:
+            elif nuisance:
                 tables = np.repeat(tables, n_parts, axis=0)
             else:
                 continue
@@ -204,9 +197,9 @@ class Model:
             tables = tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
             if index == self._summed:
                 signal = self._in_rows(index, tables[0]).reshape(n_parts, n_components, -1)
-            if variant:
-                kind = TabulatedShape if is_tabulated else ShiftedShape
-                names = (nuisance_name(name, "signal", variant),)
+            if nuisance:
+                kind = WidenedShape if is_widened else ShiftedShape
+                names = (nuisance_name(name, "signal", nuisance),)
                 deformation = kind(tables, self._is_inside[index])
                 bends.append(Bend(names, True, deformation, self._place[index]))
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..utils.types import Array
-from .measurement import KNOTS
+from .measurement import SHIFT_KNOTS, WIDTH_KNOTS
 
 #: The step in a pull for derivatives. Their error is then about 1e-5, and their noise 1e-12.
 STEP = 0.01
@@ -19,9 +19,21 @@ SOFT_FLOOR = 0.1
 #: A bin with less than this share of a shape is too empty to have a logarithm worth a spline.
 EMPTY_BIN = 1e-8
 
-_ORDER = np.argsort(KNOTS)
-#: For a pull, the weight of each knot's value in a natural spline through them.
-_SPLINE_WEIGHTS = CubicSpline(KNOTS[_ORDER], np.eye(KNOTS.size)[_ORDER], bc_type="natural")
+
+class _Spline:
+    """A natural spline through knots, which goes on straight beyond them."""
+
+    def __init__(self, knots: Array) -> None:
+        order = np.argsort(knots)
+        self._spline = CubicSpline(knots[order], np.eye(knots.size)[order], bc_type="natural")
+
+    def weights(self, pull: Array) -> Array:
+        """Return the weight of each knot's value, as (case, knot)."""
+        within = np.clip(pull, self._spline.x[0], self._spline.x[-1])
+        return self._spline(within) + self._spline(within, 1) * (pull - within)[:, None]
+
+
+_WIDTH_SPLINE, _SHIFT_SPLINE = _Spline(WIDTH_KNOTS), _Spline(SHIFT_KNOTS)
 
 
 class Deformation(Protocol):
@@ -47,7 +59,7 @@ def with_total(tables: Array, is_inside: Array) -> Array:
 
 
 class _ShapeDeformation:
-    """What both ways of bending a shape share.
+    """What all ways of bending a shape share.
 
     Parameters
     ----------
@@ -72,11 +84,8 @@ class _ShapeDeformation:
         return np.sqrt((change**2 * self._nominal).sum(axis=-1).max(axis=(1, 2)))
 
 
-class TabulatedShape(_ShapeDeformation):
-    """One nuisance, whose shapes are given at the pulls `KNOTS`: the PSF's width.
-
-    The log of each bin's probability is a spline through them, and a straight line beyond.
-    """
+class WidenedShape(_ShapeDeformation):
+    """The PSF's width. The log of each bin's probability is a spline through the knots."""
 
     is_linear = False
 
@@ -86,32 +95,25 @@ class TabulatedShape(_ShapeDeformation):
 
     def __call__(self, pulls: Array) -> Array:
         """See `Deformation`."""
-        pull = pulls[:, 0]
-        within = np.clip(pull, KNOTS.min(), KNOTS.max())
-        weights = _SPLINE_WEIGHTS(within) + _SPLINE_WEIGHTS(within, 1) * (pull - within)[:, None]
-        return self._with_total(np.exp(np.tensordot(weights, self._log_factors, 1)))
+        log_factor = np.tensordot(_WIDTH_SPLINE.weights(pulls[:, 0]), self._log_factors, 1)
+        return self._with_total(np.exp(log_factor))
 
     def strengths(self) -> Array:
         """See `Deformation`."""
-        return self._root_mean_square(self._log_factors[KNOTS == 1])
+        return self._root_mean_square(self._log_factors[WIDTH_KNOTS == 1])
 
 
-class ShiftedShape(_ShapeDeformation):
-    """Nuisances that each move a shape towards another: a template's alternatives, or the slope.
-
-    A pull of 1 goes all the way to its variant.
-    """
-
-    is_linear = True
+class _MovedShape(_ShapeDeformation):
+    """Probability moves between the bins, and their sum stays."""
 
     def __init__(self, tables: Array, is_inside: Array) -> None:
         super().__init__(tables, is_inside)
-        shifts = self._tables[1:] - self._nominal
-        self._changes = shifts / np.maximum(self._nominal, EMPTY_BIN)
+        #: Relative to the nominal probabilities, as (variant, term, stratum, bin).
+        self._changes = (self._tables - self._nominal) / np.maximum(self._nominal, EMPTY_BIN)
 
-    def __call__(self, pulls: Array) -> Array:
-        """See `Deformation`."""
-        factor = 1 + np.tensordot(pulls, self._changes, 1)
+    def _moved(self, weights: Array) -> Array:
+        """Return the factor for a sum of the changes, with weights as (case, variant)."""
+        factor = 1 + np.tensordot(weights, self._changes, 1)
         if factor.min() < SOFT_FLOOR:
             # This meets the straight line with the same slope and curvature.
             below = np.minimum(factor / SOFT_FLOOR - 1, 0)
@@ -119,9 +121,33 @@ class ShiftedShape(_ShapeDeformation):
         total = (factor * self._nominal).sum(axis=-1, keepdims=True)
         return self._with_total(factor / np.where(total > 0, total, 1))
 
+
+class ShiftedShape(_MovedShape):
+    """A template's alternative. Each bin's probability is a spline through the knots."""
+
+    is_linear = False
+
+    def __call__(self, pulls: Array) -> Array:
+        """See `Deformation`."""
+        return self._moved(_SHIFT_SPLINE.weights(pulls[:, 0]))
+
     def strengths(self) -> Array:
         """See `Deformation`."""
-        return self._root_mean_square(self._changes)
+        return self._root_mean_square(self._changes[SHIFT_KNOTS == 1])
+
+
+class TiltedShape(_MovedShape):
+    """A background's nuisances, such as its slope. A pull of 1 goes all the way to its variant."""
+
+    is_linear = True
+
+    def __call__(self, pulls: Array) -> Array:
+        """See `Deformation`."""
+        return self._moved(np.pad(pulls, ((0, 0), (1, 0))))
+
+    def strengths(self) -> Array:
+        """See `Deformation`."""
+        return self._root_mean_square(self._changes[1:])
 
 
 class AlphaFactor(NamedTuple):

@@ -186,8 +186,8 @@ class _Raised:
     def __init__(self, likelihood: Likelihood, constant: float) -> None:
         self._likelihood, self._constant = likelihood, constant
 
-    def __call__(self, s: Array) -> Array:
-        return self._likelihood(s) + self._constant * (s > 0)
+    def __call__(self, norm: Array) -> Array:
+        return self._likelihood(norm) + self._constant * (norm > 0)
 
     def outline(self) -> Outline:
         return self._likelihood.outline()

@@ -23,8 +23,8 @@ from .rows import every_bin, row_per_entry, with_wider_bins
 from .slope import with_slopes
 from .strata import make_strata
 
-#: Expected events are put on a grid of about this many bins, which is 64 for each of two marks. That
-#: raises the sensitivity's flux by under 1% on the simulated campaign, and 32 would by 3%.
+#: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
+#: benchmarks/approximations.py shows what that costs the sensitivity.
 GRID_BINS = 4096
 
 
@@ -60,7 +60,9 @@ class Point:
         self._strengths = (scaled * 1.0, None if scaled.all() else ~scaled * 1.0)
         self.direct = self._model.likelihood(*self._strengths)
         is_slow = bool(self.direct.parts[0].intensities.bends)
-        self.likelihood: Likelihood = InterpolatedLikelihood(self.direct) if is_slow else self.direct
+        self.likelihood: Likelihood = (
+            InterpolatedLikelihood(self.direct) if is_slow else self.direct
+        )
 
     def signal_probabilities(self, prior: NormPrior) -> Array:
         """Return each On entry's probability to come from the measured source."""

@@ -66,7 +66,7 @@ def with_slopes(measurement: Measurement) -> Measurement:
 def _tilted(mark: Mark, slope: FittedSlope) -> Mark:
     if mark.slope is None or not slope.error:
         return mark
-    flat, index = mark.background.tables, mark.background.index
+    flat, index = mark.background.tables, mark.background.of_cell
     lever = (mark.edges[1:] + mark.edges[:-1] - 1) / 2
     slopes = np.clip(slope.value, -STEEPEST, STEEPEST) + np.array([[0.0], [slope.error]])
     has_slope = np.isin(np.arange(len(flat)), index[mark.slope.plausible > 0])

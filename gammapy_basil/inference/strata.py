@@ -58,12 +58,11 @@ class Stratum(NamedTuple):
 def make_strata(measurement: Measurement, widest: float = np.inf) -> list[Stratum]:
     """Return a measurement's strata. See `groups.group_cells` for ``widest``."""
     group_of, is_known = group_cells(measurement, widest), known_backgrounds(measurement)
-    kind_of = _combinations([mark.background.index[:, 0] for mark in measurement.marks])
+    kind_of = _combinations([mark.background.of_cell[:, 0] for mark in measurement.marks])
     strata: list[Stratum] = []
     for cells, signal in zip(split_by(group_of), _mix(measurement, group_of), strict=True):
-        strata += _Group(
-            measurement, cells, signal, kind_of, is_known[:, cells].all(axis=1)
-        ).split()
+        known = np.array([of_mark[cells].all() for of_mark in is_known])
+        strata += _Group(measurement, cells, signal, kind_of, known).split()
     return strata
 
 
@@ -93,7 +92,9 @@ def _mix(measurement: Measurement, group_of: Array) -> Iterator[_Signal]:
     """Yield each group's signal. Cells that differ only in the `summed_mark` are one component."""
     shapes, summed = [mark.signal for mark in measurement.marks], summed_mark(measurement)
     cell, source = np.nonzero(measurement.signal)
-    index = [np.broadcast_to(each.index, measurement.signal.shape)[cell, source] for each in shapes]
+    index = [
+        np.broadcast_to(each.of_cell, measurement.signal.shape)[cell, source] for each in shapes
+    ]
     key = _combinations([group_of[cell], *index[:summed], *index[summed + 1 :]])
     _, example, component = np.unique(key, return_index=True, return_inverse=True)
 
@@ -137,7 +138,7 @@ class _Group:
         nu = signal.events @ measurement.reference
         self.whole = _Box(measurement.on.entries_of(cells), off, nu, {})
         self.marks = [
-            self._binned(index, tables, mark.background.index[cells[example], 0])
+            self._binned(index, tables, mark.background.of_cell[cells[example], 0])
             for index, (mark, tables) in enumerate(
                 zip(measurement.marks, signal.tables, strict=True)
             )
@@ -238,7 +239,7 @@ class _Group:
 
 def _signal_sample_size(mark: Mark, cells: Array, nu: Array) -> float:
     """Return the size of a sample as noisy as the signal shapes of some cells are on average."""
-    noise = float(nu @ (1 / mark.signal.sample_sizes[mark.signal.index[cells, 0]]) / nu.sum())
+    noise = float(nu @ (1 / mark.signal.sample_sizes[mark.signal.of_cell[cells, 0]]) / nu.sum())
     return 1 / noise if noise else np.inf
 
 

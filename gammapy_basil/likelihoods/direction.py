@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.measurement import KNOTS, Mark, Shapes, Slope
+from ..inference.measurement import WIDTH_KNOTS, Mark, Shapes, Slope
 from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, Columns, read_column
 from ..utils.types import Array
 from .aperture import T_EDGES, T_WIDTHS, CircleAperture, contained, widening
@@ -46,7 +46,9 @@ class Direction(NamedTuple):
         """See `Factor`. There is a shape for each aperture, place on the sky and true energy."""
         psf, geometry = require_psf(setting), setting.geometry
         apertures, aperture_of = self.source.apertures(geometry, setting.energy)
-        scales = self.scale * np.exp(self.scale_error * KNOTS[: None if self.scale_error else 1])
+        scales = self.scale * np.exp(
+            self.scale_error * WIDTH_KNOTS[: None if self.scale_error else 1]
+        )
         widened = np.stack([psf if s == 1 else psf @ widening(s) for s in scales.tolist()], axis=1)
         tables, unscaled = [], []
         for aperture in apertures:
@@ -63,7 +65,7 @@ class Direction(NamedTuple):
 
         n_sources, n_cells = (1 + len(neighbours)) * len(psf), setting.energy.size
         index = aperture_of[:, None] * n_sources + np.arange(n_sources)
-        signal = Shapes(table, np.full(len(table), np.inf), index, is_tabulated=True)
+        signal = Shapes(table, np.full(len(table), np.inf), index, is_widened=True)
         background = Shapes(FLAT, np.array([np.inf]), np.zeros((n_cells, 1), dtype=int))
         slopes = [
             min(SLOPE_PER_DEG2 * each.radius**2, LARGEST_SLOPE)

@@ -23,7 +23,7 @@ class Shape:
     """Two CDFs on fine edges. Values beyond the outer edges belong to the outer bins."""
 
     edges: Array
-    #: Shape (variant, edge). The nominal one is first, and the alternatives follow.
+    #: Shape (variant, edge). The nominal one is first, and the shifts towards alternatives follow.
     signal: Array
     background: Array
     #: The samples' effective sizes: infinite for an exact density, and NaN if unknown.

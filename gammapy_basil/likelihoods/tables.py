@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inference.measurement import Mark, Shapes
+from ..inference.measurement import SHIFT_KNOTS, Mark, Shapes
 from ..stats.binning import to_cdf
 from ..utils.columns import ENERGY, THETA2, UNITS, Columns, read_column
 from ..utils.files import Content
@@ -78,7 +78,7 @@ class Template:
 
     def with_cuts(self, energy_edges: Array, cuts: Array) -> "Template":
         """Return a copy with further cuts, given as (bin, 2) between edges in TeV."""
-        result = self._regridded(energy_edges, self.tables.edges)
+        result = self.regridded(energy_edges, self.tables.edges)
         given = cuts[np.searchsorted(energy_edges[1:-1], result.tables.energy_edges[:-1], "right")]
         low, high = np.maximum(result.cuts, given)[:, 0], np.minimum(result.cuts, given)[:, 1]
         result = replace(result, cuts=np.stack([low, high], axis=1))
@@ -88,8 +88,8 @@ class Template:
     def with_alternative(self, other: "Template") -> "Template":
         """Return a copy that has another template's signal as one more alternative."""
         edges = np.union1d(self.tables.edges, other.tables.edges)
-        result = self._regridded(other.tables.energy_edges, edges)
-        other = other._regridded(result.tables.energy_edges, edges)
+        result = self.regridded(other.tables.energy_edges, edges)
+        other = other.regridded(result.tables.energy_edges, edges)
         # Compare like with like: this template's signal outside the other's cut stays put.
         signal = other.tables.signal.copy()
         for cdf, own, cut in zip(signal, result.tables.signal, other.cuts, strict=True):
@@ -98,7 +98,7 @@ class Template:
             cdf[:] = np.where((edges > cut[0]) & (edges < cut[1]), rescaled, own)
         return replace(result, alternatives=np.concatenate([result.alternatives, signal[None]]))
 
-    def _regridded(self, energy_edges: Array, edges: Array) -> "Template":
+    def regridded(self, energy_edges: Array, edges: Array) -> "Template":
         """Return the same template on finer bins, over the energies that both cover."""
         tables, own = self.tables, self.tables.energy_edges
         joint = np.union1d(own, energy_edges)
@@ -130,9 +130,7 @@ class Template:
         return [
             Shape(
                 tables.edges,
-                np.array(
-                    [tables.signal[i], *(to_cdf(np.diff(c)) for c in self.alternatives[:, i])]
-                ),
+                _shifted(tables.signal[i], self.alternatives[:, i]),
                 tables.background[i],
                 tables.n_signal[i],
                 tables.n_background[i],
@@ -200,8 +198,8 @@ class Template:
         mark = self._binned[ends]
         index = (end_of * len(self.shapes) + self.energy_index(setting.energy))[:, None]
         mark = mark._replace(
-            signal=mark.signal._replace(index=index),
-            background=mark.background._replace(index=index),
+            signal=mark.signal._replace(of_cell=index),
+            background=mark.background._replace(of_cell=index),
             is_scored=np.ones(len(index), dtype=bool),
         )
         return Densities(mark, np.ones((1, 1)))
@@ -256,3 +254,14 @@ class Template:
             edges, signal, background = self.shapes[value].binned()
             result[here] = np.log(signal / background)[edges[1:-1].searchsorted(x[here], "right")]
         return result
+
+
+def _shifted(nominal: Array, alternatives: Array) -> Array:
+    """Return a CDF, and then its shifts towards each alternative by the pulls `SHIFT_KNOTS`.
+
+    A pull of 1 goes all the way. Where a bin would become negative, its neighbours make up for it.
+    """
+    shifted = (
+        nominal + pull * (other - nominal) for other in alternatives for pull in SHIFT_KNOTS[1:]
+    )
+    return np.array([nominal, *(to_cdf(np.diff(cdf)) for cdf in shifted)])

@@ -10,6 +10,7 @@ from gammapy.datasets import Dataset, Datasets
 from gammapy.maps import MapAxis
 from numpy.typing import ArrayLike
 
+from ..inference.measurement import SHIFT_KNOTS
 from ..stats.binning import MIN_BACKGROUND
 from ..utils.columns import UNITS, EventTable, read_column
 from ..utils.files import pack, read_fits, unpack, write_fits
@@ -17,7 +18,7 @@ from ..utils.messages import warn
 from ..utils.types import Array
 from ..visualization.distributions import plot_densities
 from . import estimation, samples
-from .core import EventLikelihood
+from .core import EventLikelihood, factors_of
 from .estimation import ALL_ENERGIES, Tables
 from .tables import Template
 
@@ -292,7 +293,7 @@ class TemplateLikelihood(EventLikelihood):
                 raise ValueError(
                     f"An alternative must be a template of {self.column}; got {other!r}."
                 )
-            result = result.with_alternative(other._template)
+            result = result.with_alternative(template_of(other))
         return showing(result, type(self))
 
     def log_ratio(self, events: EventTable) -> Array:
@@ -345,7 +346,9 @@ class TemplateLikelihood(EventLikelihood):
         template, panels = self._template, []
         for shape in template.shapes:
             edges, signal, background = shape.binned(PEEK_BINS)
-            panels.append((edges, signal, background, shape.probabilities(edges[1:-1])[0][1:]))
+            shifted = shape.probabilities(edges[1:-1])[0][1:]
+            alternatives = shifted[np.resize(SHIFT_KNOTS[1:] == 1, len(shifted))]
+            panels.append((edges, signal, background, alternatives))
         label = f"{self.column} [{template.unit}]" if template.unit else self.column
         return plot_densities(panels, template.tables.energy_edges, label, figsize)
 
@@ -394,6 +397,13 @@ def _edges(energy_axis: MapAxis | None) -> Array | None:
     if energy_axis is not None and not isinstance(energy_axis, MapAxis):
         raise TypeError("energy_axis must be a MapAxis, such as MapAxis.from_energy_edges(edges).")
     return None if energy_axis is None else energy_axis.edges.to_value("TeV")
+
+
+def template_of(likelihood: TemplateLikelihood) -> Template:
+    """Return the template behind its public face."""
+    (template,) = factors_of(likelihood, 0.0, np.inf)
+    assert isinstance(template, Template)
+    return template
 
 
 def showing(

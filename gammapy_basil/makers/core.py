@@ -109,7 +109,7 @@ class BasilMaker(Maker):
                 f"Dataset {dataset.name} does not record its regions, so its events cannot be "
                 "found. Reduce the observation with SpectrumDatasetMaker."
             )
-        result = BasilDataset(name=dataset.name, **members(dataset))
+        result = BasilDataset(name=dataset.name, stat_type="basil", **members(dataset))
         for key in MAPS:  # the copies share only their geometry, which is slow to copy
             map_ = getattr(result, key)
             if map_ is not None:

@@ -72,7 +72,7 @@ def describe(
         edges = np.r_[0, np.sqrt(nodes[1:] * nodes[:-1]), np.inf]
         region, rad_max = None, (edges, radii.to_value("deg").ravel().astype(float))
     radius = float(region.radius.to_value("deg")) if isinstance(region, CircleSkyRegion) else None
-    return Geometry(centre, radius, region, rad_max, np.reshape(off_regions, (-1, 3)))
+    return Geometry(centre, radius, region, rad_max, np.array(off_regions).reshape(-1, 3))
 
 
 def warn_of_projection(geom: RegionGeom, geometry: Geometry, run_name: str) -> None:
@@ -141,7 +141,8 @@ class Selector:
                 return self._events(self._locate(row[chosen], centres[region[chosen]]), cell[keep])
         raise ValueError(
             f"The {'On' if is_on else 'Off'} events of {self.what} ({number.sum()}) do not match "
-            f"the counts of dataset {self.dataset.name} ({values_of(counts).sum():.6g}) bin by bin. "
+            f"the counts of dataset {self.dataset.name} ({values_of(counts).sum():.6g}) "
+            "bin by bin. "
             "Likely causes: the dataset is another observation's; its counts were stacked, faked "
             "or changed; or it comes from PhaseBackgroundMaker, which must be given as "
             "BasilMaker(phase_maker=...). Run BasilMaker on each run, right after Gammapy's "

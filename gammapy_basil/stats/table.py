@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy.optimize import brentq
 
-from ..utils.types import Array
+from ..utils.types import Array, Values
 from .curve import DEGREE, Curve
 
 CELLS = 1024  # per panel
@@ -71,7 +71,7 @@ class Table:
         # Between two panels that do not touch there is no mass.
         return np.clip(self.cumulative[end - 1] + inside * (self.mass[end] > 0), 0, 1)
 
-    def _locate(self, q: Array) -> tuple[Array, Array, Array]:
+    def _locate(self, q: Values) -> tuple[Array, Array, Array]:
         """Return the cell in which 0 < q ≤ 1 is reached, its width, and the place within it."""
         end = self.cumulative.searchsorted(q)
         h, mass, below = self.z[end] - self.z[end - 1], self.mass[end], self.cumulative[end - 1]
@@ -79,7 +79,7 @@ class Table:
         t = _solve_cubic(share, self.density[end - 1] * h / mass, self.density[end] * h / mass)
         return end, h, t
 
-    def ppf(self, q: Array) -> Array:
+    def ppf(self, q: Values) -> Array:
         """Return the quantile at 0 < q ≤ 1."""
         end, h, t = self._locate(q)
         return np.exp(self.z[end - 1] + t * h) - self.curve.offset

@@ -35,14 +35,16 @@ class Violin(PolyCollection):
     def __init__(
         self, ax: Axes, centre: float, span: Array, y: Array, density: Array, **style: object
     ) -> None:
-        super().__init__([], **style)
+        super().__init__([])
+        self.update(style)
         self._shape = centre, span, y, density
         ax.add_collection(self, autolim=False)  # its far tails are not to set the axis limits
         self._outline()
 
     def _outline(self) -> None:
         centre, span, y, density = self._shape
-        ax: Axes = self.axes
+        ax = self.axes
+        assert ax is not None
         x_scale, y_scale = ax.xaxis.get_transform(), ax.yaxis.get_transform()
         if ax.get_yscale() != "linear":
             y, density = y[y > 0], density[y > 0]
