@@ -138,7 +138,7 @@ class Experiment:
             dataset.fake(background, np.random.default_rng(seed), likelihood=truth)
             amplitude.value = reference
             if self.drop:
-                _bend_background(dataset, self.drop)
+                bend_background(dataset, self.drop)
             if self.rescore is not None:
                 dataset.likelihood = self.rescore(dataset)
             points = estimator.run(dataset)
@@ -151,7 +151,7 @@ class Experiment:
         return vstack(tables)
 
 
-def _bend_background(dataset: BasilDataset, drop: float) -> None:
+def bend_background(dataset: BasilDataset, drop: float) -> None:
     """Move flat background events to the density 1 - drop × (θ² / R² - 1/2)."""
     for run in run_set_of(dataset).runs:
         for events in (run.on, run.off):

@@ -4,6 +4,8 @@ It exits with an error if a target is missed.
 """
 
 import copy
+import functools
+import pickle
 import resource
 import subprocess
 import sys
@@ -208,11 +210,15 @@ def run_rows():
 def campaign_rows():
     """The first call on a campaign of 100 runs. Each timing has datasets of its own."""
 
-    def runs(likelihood=None, alpha_error=0.0, events=4e6):
-        datasets, edges = workloads.campaign(events=events)
+    @functools.cache
+    def pickled(events):
+        return pickle.dumps(workloads.campaign(events=events))
+
+    def runs(is_uncertain=False, events=4e6):
+        datasets, edges = pickle.loads(pickled(events))
+        likelihood = workloads.uncertain_shapes() if is_uncertain else datasets[0].likelihood
         for dataset in datasets:
-            dataset.likelihood = likelihood or dataset.likelihood
-            dataset.alpha_error = alpha_error
+            dataset.likelihood, dataset.alpha_error = likelihood, 0.01 * is_uncertain
         return datasets, edges
 
     def points(datasets, edges, *more, kind=BasilFluxPointsEstimator):
@@ -224,20 +230,19 @@ def campaign_rows():
         return stacked
 
     def first_call(work, **settings):
-        return seconds(work, lambda: runs(**settings), repeat=2)
+        return seconds(work, lambda: runs(**settings))
 
     def fit(datasets, *convert):
         return seconds(Fit().run, lambda: [stack(datasets, *convert)])
 
-    uncertain = {"likelihood": workloads.uncertain_shapes(), "alpha_error": 0.01}
     datasets, edges = runs()
     counts = stack(datasets, workloads.counts_only)
-    gammapy = seconds(lambda: points(counts, edges, kind=FluxPointsEstimator), repeat=2)
+    gammapy = seconds(lambda: points(counts, edges, kind=FluxPointsEstimator))
     exact, against = first_call(points), "`FluxPointsEstimator` on the stacked counts"
     yield "Campaign: ten points, exact shapes", against, exact, gammapy, "s", -5
-    all_uncertain = first_call(points, **uncertain)
+    all_uncertain = first_call(points, is_uncertain=True)
     yield (
-        "With PSF width, template, slope and α uncertain",
+        "With PSF, template, slope and α uncertain",
         "the same",
         all_uncertain,
         gammapy,
@@ -257,7 +262,7 @@ def campaign_rows():
     yield "Its extra memory", "the event tables", extra, tables / 1e6, "MB", 1
     wstat = fit(datasets, workloads.counts_only)
     yield "`Fit` of the campaign's stack, exact shapes", "WStat", fit(datasets), wstat, "s", 10
-    yield "With all uncertain", "WStat", fit(runs(**uncertain)[0]), wstat, "s", 100
+    yield "With all uncertain", "WStat", fit(runs(is_uncertain=True)[0]), wstat, "s", 100
 
 
 def night():

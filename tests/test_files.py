@@ -242,3 +242,15 @@ def test_files_of_version_1_still_open():
     curve = BasilFluxPoints.read(SAMPLES / "simulated_points_v1.fits.gz")
     assert_allclose(values(curve, "flux"), expected["flux"])
     assert_allclose(values(curve.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-6)
+
+
+def test_files_of_version_2_still_open():
+    expected = json.loads((SAMPLES / "simulated_v2.json").read_text())
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v2.fits.gz")
+    assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
+    assert dataset.alpha_error == 0.02
+    assert_allclose(values(estimate(with_model([dataset], source()))), expected["norm"], rtol=1e-3)
+
+    points = BasilFluxPoints.read(SAMPLES / "simulated_points_v2.fits.gz")
+    assert_allclose(values(points, "flux"), expected["flux"])
+    assert_allclose(values(points.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-6)

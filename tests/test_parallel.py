@@ -119,3 +119,12 @@ def test_the_estimator_refuses_past_its_limits(runs, monkeypatch, limit):
     monkeypatch.setitem(LIMITS, limit, 2)
     with pytest.raises(ValueError, match=f"Too many {limit}"):
         estimate(runs)
+
+
+def test_a_ray_without_the_patched_names_is_left_to_the_user(dataset, monkeypatch):
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    monkeypatch.setattr("ray.init", lambda *args, **kwargs: pytest.fail("Ray was started."))
+    monkeypatch.delattr("ray._private.node.Node.start_api_server")
+    with pytest.raises(RuntimeError, match="Start Ray yourself"):
+        estimate(dataset, n_jobs=2, parallel_backend="ray")

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from astropy.table import Column, Table, vstack
@@ -101,7 +102,7 @@ class Events:
 
     def select(self, keep: Array, first_cell: int = 0) -> "Events":
         """Return some of the events, with cells counted from ``first_cell``."""
-        columns = {name: np.asanyarray(column)[keep] for name, column in self.columns.items()}
+        columns = {name: cast(Column, column)[keep] for name, column in self.columns.items()}
         return Events(columns, self.cell[keep] - first_cell, self.time[keep], self.meta)
 
 

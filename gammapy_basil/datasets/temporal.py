@@ -93,6 +93,9 @@ def check_good_time(runs: Sequence[Run], is_light_curve: bool = False) -> None:
     shares = {}
     for run in (run for run in runs if len(run.gti)):
         times = np.r_[run.on.time, run.off.time]
+        first, last = run.gti[0]
+        if first <= times.min(initial=first) and times.max(initial=last) <= last:
+            continue
         latest_start = np.searchsorted(run.gti[:, 0] - ROUNDING_SECONDS, times, "right") - 1
         is_stray = (latest_start < 0) | (times > run.gti[latest_start, 1] + ROUNDING_SECONDS)
         if is_stray.sum() > HANDFUL + NOTABLE_STRAY * times.size:

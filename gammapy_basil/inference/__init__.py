@@ -7,6 +7,10 @@
 | Sparse cells merge into groups | `groups` |
 | Each group gets its mean densities, and one unknown background per stratum | `strata` |
 | Events that look alike become one row | `model`, `rows` |
-| Nuisances bend the rows | `nuisances` |
-| Backgrounds and nuisances are integrated out | `likelihood` |
+| Nuisances bend the rows' expected events | `nuisances`, `profile` |
+| Backgrounds and nuisances are integrated out | `likelihood`, `alternatives` |
+
+Three modules put these steps together: `point` for a flux point, `spectrum` for a fit, and `onoff`
+for the paper's single measurement. Start reading at `point`. `diagnostics` compares a point's
+events with its model.
 """

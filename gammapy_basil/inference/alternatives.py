@@ -13,7 +13,6 @@ from scipy.special import logsumexp, softmax
 from ..stats.outline import Outline
 from ..utils.types import Array
 from .likelihood import NormLikelihood
-from .profile import Intensities
 
 
 class MeanLikelihood:
@@ -21,14 +20,12 @@ class MeanLikelihood:
 
     Parameters
     ----------
-    each : sequence of `Intensities`
+    parts : sequence of `NormLikelihood`
         One or more, which differ only in the nuisances of the signal.
-    baseline : float
-        What `likelihood.log_evidence_without_signal` gives for any of them.
     """
 
-    def __init__(self, each: Sequence[Intensities], baseline: float) -> None:
-        self.parts = [NormLikelihood(intensities, baseline) for intensities in each]
+    def __init__(self, parts: Sequence[NormLikelihood]) -> None:
+        self.parts = parts
 
     def __call__(self, norm: Array) -> Array:
         """Evaluate at a 1D array of norms ≥ 0."""

@@ -19,8 +19,12 @@ from .profile import Intensities
 
 #: Cases × terms × rows that are worked on at once, which then stay in the processor's cache.
 BLOCK = 2**15
-#: Newton's method ends when its next step would gain less than this in the log likelihood.
-CONVERGED = 1e-6
+#: Newton's method ends when its next step would gain less than this in the log likelihood. A
+#: minimiser takes second differences of the result, and needs it smoother than a posterior does.
+CONVERGED, CONVERGED_FOR_FITS = 1e-4, 1e-6
+#: For a posterior it also ends with a step that changes no density by more than this share. Over
+#: such a step the log likelihood is a parabola, whose top the step reaches.
+TINY_CHANGE = 0.002
 MAX_STEPS = 300
 #: No step moves a pull by more than this plus its distance from 0.
 LONGEST_STEP = 3.0
@@ -28,7 +32,7 @@ LONGEST_STEP = 3.0
 LEAST_INFORMATION = 0.25
 #: Laplace's error in log m is about the square of the relative change that a nuisance still makes
 #: within its posterior's width. Between these two changes, the quadrature is phased in.
-WEAK, STRONG = 0.03, 0.06
+WEAK, STRONG = 0.05, 0.1
 #: A nuisance whose prior allows less than this change has a nearly normal posterior, for which a
 #: Gauss-Hermite rule with few nodes will do.
 MILD, FEW_NODES = 0.2, 3
@@ -54,7 +58,8 @@ class _Axis(NamedTuple):
     blend: Array
     #: As (node, case, nuisance).
     pulls: Array
-    #: The log of each node's term, as (node, case). They sum to 1 for a normal posterior.
+    #: The log of each node's term, as (node, case). For a normal posterior, the terms sum
+    #: to the integrand at the peak.
     log_terms: Array
 
 
@@ -67,13 +72,23 @@ class NormLikelihood:
         The events, their expected signal and the nuisances.
     baseline : float, optional
         What `log_evidence_without_signal` gives, if that is known already.
+    exact : `Intensities`, optional
+        The same with every event, if ``intensities`` are compressed. They then only give the pulls'
+        peak and widths, and these its height. A peak that is missed a little costs its square.
     """
 
-    def __init__(self, intensities: Intensities, baseline: float | None = None) -> None:
-        self.intensities = intensities
+    def __init__(
+        self,
+        intensities: Intensities,
+        baseline: float | None = None,
+        exact: Intensities | None = None,
+    ) -> None:
+        self.intensities, self._exact = intensities, exact
         strengths = [bend.deformation.strengths() for bend in intensities.bends]
         self._strengths = np.concatenate([np.empty(0), *strengths])
-        self._baseline = log_evidence_without_signal(intensities) if baseline is None else baseline
+        if baseline is None:
+            baseline = log_evidence_without_signal(intensities, exact)
+        self._baseline = baseline
 
     def __call__(self, norm: Array) -> Array:
         """Evaluate at a 1D array of norms ≥ 0."""
@@ -92,11 +107,12 @@ class NormLikelihood:
         if not self._strengths.size:
             return self.intensities.log_m(norm, np.empty((norm.size, 0)))[0]
         peak = self._peak(norm, start)
-        log_m, shared = self.intensities.log_m(norm, peak.pulls)
-        top = log_m.sum(axis=1) + shared
+        log_m, shared = (self._exact or self.intensities).log_m(norm, peak.pulls)
+        top = None if self._exact else log_m.sum(axis=1) + shared
         shared += np.log(np.diagonal(peak.axes, axis1=1, axis2=2)).sum(axis=1) - self._baseline
-        for axis in self._axes(norm, peak, top):
-            shared[axis.cases] += axis.blend * logsumexp(axis.log_terms, axis=0)
+        for axis in self._axes(norm, peak):
+            top = self._log_integrand(norm, peak.pulls) if top is None else top
+            shared[axis.cases] += axis.blend * (logsumexp(axis.log_terms, axis=0) - top[axis.cases])
         return log_m + shared[:, None] / log_m.shape[1]
 
     def best_pulls(self, norm: float) -> dict[str, float]:
@@ -120,7 +136,7 @@ class NormLikelihood:
             peak = self._peak(some, self._start(some))
             at_peak = intensities.scaled_share(some, peak.pulls)
             result += probability[block] @ at_peak
-            for cases, blend, pulls, log_terms in self._axes(some, peak, np.zeros(some.size)):
+            for cases, blend, pulls, log_terms in self._axes(some, peak):
                 for node, weight in zip(pulls, softmax(log_terms, axis=0), strict=True):
                     change = intensities.scaled_share(some[cases], node) - at_peak[cases]
                     result += (probability[block][cases] * blend * weight) @ change
@@ -185,6 +201,7 @@ class NormLikelihood:
         if not pulls.size:
             return _Peak(pulls, np.empty((norm.size, 0, 0)))
         here, length = self.intensities.expand(norm, pulls), np.ones(norm.size)
+        enough, tiny = (CONVERGED_FOR_FITS, 0) if start is None else (CONVERGED, TINY_CHANGE)
         rounding = 1e-15 * self.intensities.events.total.sum()
         for _ in range(MAX_STEPS):
             covariance = _inverse(here.information)
@@ -192,7 +209,8 @@ class NormLikelihood:
             overshoot = (np.abs(step) / (LONGEST_STEP + np.abs(pulls))).max(axis=1)
             step *= (length / np.maximum(overshoot, 1))[:, None]
             gain = (step * here.gradient).sum(axis=1) / 2
-            cases = np.flatnonzero(gain > CONVERGED + 1e-13 * np.abs(here.value))
+            is_far = (np.abs(step) * self._strengths).max(axis=1) >= tiny
+            cases = np.flatnonzero(is_far & (gain > enough + 1e-13 * np.abs(here.value)))
             if not cases.size:
                 return _Peak(pulls + step, np.linalg.cholesky(covariance))
             with np.errstate(all="ignore"):  # a step into overflow counts as one that failed
@@ -209,8 +227,16 @@ class NormLikelihood:
             "model's flux, and that the stated uncertainties are fractions such as 0.1."
         )
 
-    def _axes(self, norm: Array, peak: _Peak, top: Array) -> Iterator[_Axis]:
-        """Yield the quadratures that are needed. ``top`` is the log integrand at the peak."""
+    def _log_integrand(self, norm: Array, pulls: Array) -> Array:
+        """Return the log of likelihood × priors for each case."""
+        values = np.empty(norm.size)
+        for block in self._blocks(norm.size):
+            log_m, shared = self.intensities.log_m(norm[block], pulls[block])
+            values[block] = log_m.sum(axis=1) + shared
+        return values
+
+    def _axes(self, norm: Array, peak: _Peak) -> Iterator[_Axis]:
+        """Yield the quadratures that are needed."""
         for index, strength in enumerate(self._strengths):
             change = np.linalg.norm(peak.axes[:, :, index] * self._strengths, axis=1)
             ramp = np.clip((change - WEAK) / (STRONG - WEAK), 0, 1)
@@ -224,11 +250,7 @@ class NormLikelihood:
                 nodes, log_weights = _wide_rule(distance / peak.axes[cases, index, index])
             pulls = peak.pulls[cases] + nodes[:, :, None] * peak.axes[cases, :, index]
             norms, flat = np.tile(norm[cases], len(nodes)), pulls.reshape(-1, pulls.shape[-1])
-            values = np.empty(norms.size)
-            for block in self._blocks(norms.size):
-                log_m, shared = self.intensities.log_m(norms[block], flat[block])
-                values[block] = log_m.sum(axis=1) + shared
-            log_terms = values.reshape(len(nodes), -1) - top[cases] + log_weights
+            log_terms = self._log_integrand(norms, flat).reshape(len(nodes), -1) + log_weights
             # A smooth step, since a minimiser takes second derivatives of the result.
             yield _Axis(cases, (ramp * ramp * (3 - 2 * ramp))[cases], pulls, log_terms)
 
@@ -258,11 +280,9 @@ def _inverse(information: Array) -> Array:
     return (vectors / values[:, None]) @ vectors.transpose(0, 2, 1)
 
 
-def log_evidence_without_signal(intensities: Intensities) -> float:
+def log_evidence_without_signal(intensities: Intensities, exact: Intensities | None) -> float:
     """Return the log of the integral over the pulls without signal, which m is divided by."""
-    bends = [bend for bend in intensities.bends if not bend.acts_on_signal]
-    if not bends:
+    if all(bend.acts_on_signal for bend in intensities.bends):
         return 0.0
-    nothing = np.zeros((1, intensities.events.weight.size))
-    empty = Intensities(intensities.events, intensities.alpha, nothing, np.ones(1, bool), bends)
-    return float(NormLikelihood(empty, baseline=0.0).by_stratum(np.zeros(1)).sum())
+    empty = NormLikelihood(intensities.without_signal(), 0.0, exact and exact.without_signal())
+    return float(empty.by_stratum(np.zeros(1)).sum())

@@ -10,7 +10,7 @@ from ..stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
 from ..utils.arrays import stack_padded
 from ..utils.types import Array
 from .alternatives import MeanLikelihood
-from .likelihood import log_evidence_without_signal
+from .likelihood import NormLikelihood, log_evidence_without_signal
 from .measurement import Measurement, variants_of
 from .nuisances import AlphaFactor, Bend, ShiftedShape, TiltedShape, WidenedShape, with_total
 from .profile import Intensities
@@ -20,8 +20,9 @@ from .strata import Stratum, summed_mark
 #: With more rows than this, computing outweighs Python's overhead, and compression pays.
 MANY_ROWS = 20_000
 #: Compressed rows keep their nominal ratios. But a mark's shape then changes, with a nuisance or
-#: with the spectrum, in only this many steps. tests/inference holds what that costs.
-WIDE_BINS = 32
+#: with the spectrum, in only this many steps, or the fewer if several marks change.
+#: benchmarks/approximations.py shows what that costs.
+WIDE_BINS, WIDE_BINS_OF_SEVERAL = 32, 12
 ALPHA = "alpha"
 
 
@@ -132,9 +133,15 @@ class Model:
             return is_bent or (is_mixed and reference.size > 1)
 
         ratio = signal_in(rows, strata) / background_of(rows, strata)
-        most = [WIDE_BINS if changes(index) else 1 for index in range(len(rows.bins))]
-        wider, steps = with_wider_bins(strata, most)
-        rows = rows._replace(bins=rows.bins // steps[:, rows.stratum])
+        changing = [changes(index) for index in range(len(rows.bins))]
+        n_wide = WIDE_BINS if sum(changing) == 1 else WIDE_BINS_OF_SEVERAL
+        most = [n_wide if each else 1 for each in changing]
+        wider, new_bins = with_wider_bins(strata, most)
+        bins = [
+            table.take(rows.stratum * table.shape[1] + old)
+            for table, old in zip(new_bins, rows.bins, strict=True)
+        ]
+        rows = rows._replace(bins=np.array(bins))
 
         # The largest signal that matters: twice what the counts allow at three standard deviations.
         n_on, background = np.bincount(rows.stratum, rows.weight, len(strata)), self.alpha * n_off
@@ -160,12 +167,22 @@ class Model:
         """Return the nuisance of an alpha with these errors per stratum."""
         return Bend((ALPHA,), False, AlphaFactor(error), self._stratum)
 
-    def likelihood(self, scaled: Array, known: Array | None = None) -> MeanLikelihood:
-        """Return the likelihood of the norm. See `intensities` for the arguments."""
-        each = [self.intensities(scaled, known, chosen) for chosen in self._choices]
-        if self._baseline is None:
-            self._baseline = log_evidence_without_signal(each[0])
-        return MeanLikelihood(each, self._baseline)
+    def likelihood(
+        self, scaled: Array, known: Array | None = None, exact: "Model | None" = None
+    ) -> MeanLikelihood:
+        """Return the likelihood of the norm.
+
+        See `intensities` for the strengths, and `NormLikelihood` for ``exact``, which is the same
+        model without compression. It must be the same in every call.
+        """
+        parts = []
+        for chosen in self._choices:
+            own = self.intensities(scaled, known, chosen)
+            uncompressed = exact and exact.intensities(scaled, known, chosen)
+            if self._baseline is None:
+                self._baseline = log_evidence_without_signal(own, uncompressed)
+            parts.append(NormLikelihood(own, self._baseline, uncompressed))
+        return MeanLikelihood(parts)
 
     def intensities(
         self, scaled: Array, known: Array | None = None, chosen: Sequence[int] | None = None

@@ -21,11 +21,18 @@ EMPTY_BIN = 1e-8
 
 
 class _Spline:
-    """A natural spline through knots, which goes on straight beyond them."""
+    """A cubic spline on evenly spaced knots, which goes on straight beyond them.
 
-    def __init__(self, knots: Array) -> None:
+    It passes through their values, or else ``smooths`` them as a B-spline does: that keeps a
+    straight line, stays positive, and does not ring at a kink.
+    """
+
+    def __init__(self, knots: Array, smooths: bool = False) -> None:
         order = np.argsort(knots)
-        self._spline = CubicSpline(knots[order], np.eye(knots.size)[order], bc_type="natural")
+        values = np.eye(knots.size)[order]
+        if smooths:
+            values[1:-1] = (values[:-2] + 4 * values[1:-1] + values[2:]) / 6
+        self._spline = CubicSpline(knots[order], values, bc_type="natural")
 
     def weights(self, pull: Array) -> Array:
         """Return the weight of each knot's value, as (case, knot)."""
@@ -33,7 +40,7 @@ class _Spline:
         return self._spline(within) + self._spline(within, 1) * (pull - within)[:, None]
 
 
-_WIDTH_SPLINE, _SHIFT_SPLINE = _Spline(WIDTH_KNOTS), _Spline(SHIFT_KNOTS)
+_WIDTH_SPLINE, _SHIFT_SPLINE = _Spline(WIDTH_KNOTS), _Spline(SHIFT_KNOTS, smooths=True)
 
 
 class Deformation(Protocol):
@@ -123,9 +130,10 @@ class _MovedShape(_ShapeDeformation):
 
 
 class ShiftedShape(_MovedShape):
-    """A template's alternative. Each bin's probability is a spline through the knots."""
+    """A template's alternative. Each bin's probability is a spline that smooths the knots."""
 
-    is_linear = False
+    #: But for the kinks where bins run empty, whose curvature says nothing of a posterior's width.
+    is_linear = True
 
     def __call__(self, pulls: Array) -> Array:
         """See `Deformation`."""

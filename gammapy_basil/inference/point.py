@@ -23,9 +23,9 @@ from .rows import every_bin, row_per_entry, with_wider_bins
 from .slope import with_slopes
 from .strata import make_strata
 
-#: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
+#: Expected events are put on a grid of about this many bins, which is 100 for each of two marks.
 #: benchmarks/approximations.py shows what that costs the sensitivity.
-GRID_BINS = 4096
+GRID_BINS = 10_000
 
 
 class Point:
@@ -51,14 +51,16 @@ class Point:
     def __init__(self, measurement: Measurement, keep_events: bool = False) -> None:
         self.measurement = measurement = with_slopes(measurement)
         self._strata = make_strata(measurement)
-        # An uncertain signal shape is measured in every fine bin, so those have to stay.
-        is_exact = all(mark.signal.tables.shape[1] == 1 for mark in measurement.marks)
         rows = row_per_entry(measurement.on, self._strata)
-        self._model = Model(measurement, self._strata, rows, is_exact and not keep_events)
+        self._model = Model(measurement, self._strata, rows, may_compress=not keep_events)
+        # An uncertain signal shape is measured in every fine bin, which compression merges.
+        exact = None
+        if self._model.row_of is None and any(m.signal.n_nuisances for m in measurement.marks):
+            exact = Model(measurement, self._strata, rows, may_compress=False)
 
         scaled = np.arange(measurement.reference.size) == 0
         self._strengths = (scaled * 1.0, None if scaled.all() else ~scaled * 1.0)
-        self.direct = self._model.likelihood(*self._strengths)
+        self.direct = self._model.likelihood(*self._strengths, exact)
         is_slow = bool(self.direct.parts[0].intensities.bends)
         self.likelihood: Likelihood = (
             InterpolatedLikelihood(self.direct) if is_slow else self.direct

@@ -6,6 +6,7 @@ background's nominal probability. Nuisances multiply α, τ and S.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,12 @@ class Intensities:
         self._owner = np.repeat(np.arange(len(bends)), [len(bend.names) for bend in bends])
         self._gain = events.per_row(1 + 1 / alpha)[None]
 
+    def without_signal(self) -> "Intensities":
+        """Return the backgrounds alone, with their nuisances."""
+        nothing = np.zeros((1, self.events.weight.size))
+        bends = [bend for bend in self.bends if not bend.acts_on_signal]
+        return Intensities(self.events, self.alpha, nothing, np.ones(1, bool), bends)
+
     def _terms(self, norm: Array, factors: Sequence[Array]) -> Array:
         """Return the terms of S as (case, term, row), given each bend's factor."""
         terms = np.where(self.is_scaled, norm[:, None], 1.0)[:, :, None] * self.signal
@@ -92,7 +99,7 @@ class Intensities:
         alpha, gain, log_null = self.alpha[None], self._gain, -0.5 * (pulls * pulls).sum(axis=1)
         own = [f[:, 0] for b, f in zip(self.bends, factors, strict=True) if not b.acts_on_signal]
         if own:
-            on_background = own[0] if len(own) == 1 else np.prod(own, axis=0)
+            on_background = reduce(np.multiply, own)
             alpha = self.alpha * on_background[:, events.starts]
             gain = events.per_row((1 + alpha) / self.alpha) / on_background
             log_null += np.log(on_background) @ events.weight

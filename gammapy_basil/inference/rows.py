@@ -13,7 +13,7 @@ from .measurement import Counts
 from .strata import BinnedMark, Stratum
 
 #: Rows whose intensities differ by less than this in log, at a generous signal, are compressed
-#: together. Their error grows as its fourth power, and is 0.3% of the flux's at 10⁵ events.
+#: together. Their error grows as its fourth power and as √N, so it shrinks above this many events.
 INTENSITY_STEP, AT_EVENTS = 0.5, 1e5
 
 
@@ -93,26 +93,40 @@ def every_bin(strata: Sequence[Stratum]) -> Rows:
     return Rows(*(array[..., weight > 0] for array in rows._replace(weight=weight)))
 
 
-def with_wider_bins(strata: Sequence[Stratum], most: Sequence[int]) -> tuple[list[Stratum], Array]:
+def with_wider_bins(
+    strata: Sequence[Stratum], most: Sequence[int]
+) -> tuple[list[Stratum], list[Array]]:
     """Merge neighbouring bins until each mark has at most so many.
 
-    Also return how many old bins make a new one, as (mark, stratum).
+    Also return for each mark the new bin of each old one, as (stratum, old bin).
     """
+    wider, new_bins = [], []
+    for stratum in strata:
+        new_bins.append(list(map(_wider_bin_of, stratum.marks, most)))
+        wider.append(stratum._replace(marks=list(map(_merged, stratum.marks, new_bins[-1]))))
+    return wider, [stack_padded(of_mark).astype(np.intp) for of_mark in zip(*new_bins, strict=True)]
 
-    def merged(mark: BinnedMark, step: int) -> BinnedMark:
-        inside = np.arange(0, mark.inside, step)
-        starts = np.r_[inside, mark.inside : mark.signal.shape[-1]]
-        signal, background = (
-            np.add.reduceat(x, starts, -1) for x in (mark.signal, mark.background)
-        )
-        return BinnedMark(mark.bin_of // step, signal, background, inside.size)
 
-    steps = -(-np.array([[mark.inside for mark in each.marks] for each in strata]) // most)
-    wider = [
-        each._replace(marks=list(map(merged, each.marks, own.tolist())))
-        for each, own in zip(strata, steps, strict=True)
-    ]
-    return wider, steps.T
+def _wider_bin_of(mark: BinnedMark, most: int) -> Array:
+    """Keep the bins narrow where the signal lies, or the background, or their ratio changes."""
+    if mark.inside <= most:
+        return np.arange(mark.inside)
+    if most == 1:
+        return np.zeros(mark.inside, dtype=int)
+    signal = mark.signal[:, :, 0].sum(axis=(0, 1)) + 1e-300
+    signal, background = signal / signal.sum(), mark.background[:, 0].mean(axis=0)
+    log_ratio = np.log1p(signal / background)
+    change = np.abs(log_ratio - np.concatenate([log_ratio[:1], log_ratio[:-1]]))
+    importance = np.cumsum(signal + background + 2 * change / (change.sum() + 1e-300))
+    level = np.ceil(importance / importance[-1] * most).clip(1)
+    return np.concatenate([[0], np.cumsum(level[1:] > level[:-1])])
+
+
+def _merged(mark: BinnedMark, new_bin: Array) -> BinnedMark:
+    inside = new_bin.searchsorted(np.arange(new_bin[-1] + 1))
+    starts = np.concatenate([inside, np.arange(mark.inside, mark.signal.shape[-1])])
+    signal, background = (np.add.reduceat(x, starts, -1) for x in (mark.signal, mark.background))
+    return BinnedMark(new_bin[mark.bin_of], signal, background, inside.size)
 
 
 def compressed(rows: Rows, sizes: Sequence[int], ratio: Array, scale: Array) -> tuple[Rows, Array]:

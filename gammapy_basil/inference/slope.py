@@ -13,12 +13,13 @@ import numpy as np
 from .measurement import Mark, Measurement, Shapes
 
 #: A slope c shifts a faint point source by about this × c × √(On background) of its error. That is
-#: the covariance of t with the standardised weights, 0.18 to 0.22 for the PSFs in use.
+#: the covariance of t with the standardised weights, 0.19 for the paper's PSF, and 0.14 to 0.25
+#: for one from 0.6 to 2 times as wide.
 SHIFT_PER_SLOPE = 0.2
 #: Where a plausible slope would shift the flux by less than this of its error, there is none.
 NEGLIGIBLE_SHIFT = 0.15
 #: The prior of the slope that all energies share, in plausible slopes: wide enough that the Off
-#: events decide it. benchmarks/closure.py shows the false detections that remain.
+#: events decide it. benchmarks/slope.py shows the false detections that remain.
 COMMON_WIDTH = 3.0
 #: At ±2 the density would reach zero at one end.
 STEEPEST = 1.5

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.measurement import WIDTH_KNOTS, Mark, Shapes, Slope
+from ..utils.cache import Cache
 from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, Columns, read_column
 from ..utils.types import Array
 from .aperture import T_EDGES, T_WIDTHS, CircleAperture, contained, widening
@@ -46,16 +47,12 @@ class Direction(NamedTuple):
         """See `Factor`. There is a shape for each aperture, place on the sky and true energy."""
         psf, geometry = require_psf(setting), setting.geometry
         apertures, aperture_of = self.source.apertures(geometry, setting.energy)
-        scales = self.scale * np.exp(
-            self.scale_error * WIDTH_KNOTS[: None if self.scale_error else 1]
-        )
-        widened = np.stack([psf if s == 1 else psf @ widening(s) for s in scales.tolist()], axis=1)
+        pulls = WIDTH_KNOTS if self.scale_error else np.zeros(1)
+        scales = tuple((self.scale * np.exp(self.scale_error * pulls)).tolist())
         tables, unscaled = [], []
         for aperture in apertures:
             for matrix in [aperture.matrix, *(n.matrix_in(aperture, geometry) for n in neighbours)]:
-                tables.append(
-                    (widened.reshape(-1, len(matrix)) @ matrix).reshape(len(psf), scales.size, -1)
-                )
+                tables.append((psf @ _widened(matrix, scales)).reshape(len(psf), len(scales), -1))
                 unscaled.append(contained(psf, matrix))
         # A PSF that puts nothing into the region is given a flat shape.
         table = np.concatenate(tables) + 1e-30 * T_WIDTHS
@@ -88,6 +85,16 @@ class Direction(NamedTuple):
         return aperture.mark(
             theta2, read_column(columns, REGION_PA, f"run {setting.name}", rows=rows)
         )
+
+
+_matrices: Cache[Array] = Cache(32)
+
+
+def _widened(matrix: Array, scales: tuple[float, ...]) -> Array:
+    """Return an aperture's matrix for PSFs that are wider by each scale, side by side."""
+    if scales == (1,):
+        return matrix
+    return _matrices.get(scales, lambda: np.hstack([widening(s) @ matrix for s in scales]), matrix)
 
 
 def require_psf(setting: Setting) -> Array:

@@ -17,8 +17,8 @@ from ..utils.types import Array
 DEGREE = 24
 TOLERANCE = 2e-8
 #: For a function that is slow to compute. An error of this size in a log density moves its mode
-#: and its intervals by well under 1% of their width.
-ROUGH_DEGREE, ROUGH_TOLERANCE = 12, 3e-4
+#: and its intervals by under 1% of their width. Each unit below the top allows `PER_DEPTH` more.
+ROUGH_TOLERANCE, PER_DEPTH = 1e-3, 1e-2
 #: Such a function has small steps of its own, which no number of splits would resolve.
 MAX_ROUGH_SPLITS = 6
 #: Probability below exp(-DEPTH) of the largest is left out of integrals.
@@ -96,7 +96,9 @@ def _sample(
             "Check the prior."
         )
     coefficients = values @ from_values
-    errors = np.abs(coefficients[:, degree - degree // 12 : degree + 1]).max(axis=1).tolist()
+    errors = (
+        np.abs(coefficients[:, degree - max(degree // 12, 1) : degree + 1]).max(axis=1).tolist()
+    )
     return [
         _Panel(*span, row, error, max(density), min(density), density[0], density[-1])
         for span, row, error, density in zip(
@@ -175,16 +177,19 @@ def fit_function(function: Function, offset: float, edges: Array) -> Curve:
     return _curve(offset, panels)
 
 
-def fit_roughly(function: Function, offset: float, ends: Array, top: float) -> Curve:
+def fit_roughly(function: Function, offset: float, ends: Array, top: float, degree: int) -> Curve:
     """Fit a log likelihood between two norms, less closely the further it is below ``top``."""
     low, high = ends
     spans: list[Span] = [(math.log(low + offset), math.log(high + offset), 0)]
     panels: list[_Panel] = []
     while spans:
-        sampled, spans = _sample(function, offset, spans, (low, high), ROUGH_DEGREE), []
+        sampled, spans = _sample(function, offset, spans, (low, high), degree), []
         for panel in sampled:
             depth = max(top - (panel.highest - panel.start), 0.0)
-            if panel.error < ROUGH_TOLERANCE * (1 + depth) or panel.splits == MAX_ROUGH_SPLITS:
+            if (
+                panel.error < ROUGH_TOLERANCE + PER_DEPTH * depth
+                or panel.splits == MAX_ROUGH_SPLITS
+            ):
                 panels.append(panel)
             else:
                 spans += _halves(panel)

@@ -47,7 +47,7 @@ def _tailed_rule() -> Rule:
 
 
 TAILED_RULE = _tailed_rule()
-#: These give log m to about 1e-9, and to about 1e-4. The tests hold both.
+#: These give log m to 1e-8, and to 1e-3. The tests hold both.
 EXACT_RULES = (_hermite_rule(500, 6), _hermite_rule(100, 8), _hermite_rule(30, 14), TAILED_RULE)
 QUICK_RULES = (_hermite_rule(1000, 2), _hermite_rule(30, 6), TAILED_RULE)
 

@@ -11,8 +11,13 @@ from .outline import Likelihood, Outline
 
 #: A table reaches to this many times the top of the outline.
 REACH = 1e4
-#: Each piece of an `InterpolatedLikelihood` is this much wider in z than the one before it.
+#: An `InterpolatedLikelihood` has a central piece, which holds nearly all probability, and two
+#: flanks. Each of those takes this share of the outline, and a margin beyond it.
+FLANK, MARGIN = 0.25, 0.1
+#: Each further piece is this much wider in z than the one before it.
 WIDENING = 3
+#: The degree of a piece's series. The flanks are nearly parabolas, and matter little.
+DEGREE, FLANK_DEGREE = 8, 5
 
 
 def _start_and_offset(outline: Outline) -> tuple[float, float]:
@@ -85,16 +90,20 @@ class InterpolatedLikelihood:
         first, left, right, last = np.log(
             np.array([start, max(low, start), high, REACH * high]) + self._offset
         )
-        distances = (right - left) * np.cumsum(float(WIDENING) ** np.arange(40))
-        z = np.unique(np.clip([left, right, *left - distances, *right + distances], first, last))
+        width = right - left
+        distances = width * np.r_[-FLANK, MARGIN, np.cumsum(float(WIDENING) ** np.arange(40))]
+        z = np.unique(np.clip([*left - distances, *right + distances], first, last))
         self._edges = np.maximum(np.exp(z) - self._offset, start)
         self._edges[0] = start
-        self._central = int(z.searchsorted(left))
+        self._central = int(z.searchsorted(left + width / 2)) - 1
         self._pieces = {self._central: self._fit(self._central, -np.inf)}
-        self._top = self._pieces[self._central](np.linspace(low, high, 33)[1:-1]).max()
+        central = np.linspace(*self._edges[self._central : self._central + 2], 33)[1:-1]
+        self._top = self._pieces[self._central](central).max()
 
     def _fit(self, index: int, top: float) -> Curve:
-        return fit_roughly(self.likelihood, self._offset, self._edges[index : index + 2], top)
+        degree = FLANK_DEGREE if abs(index - self._central) == 1 else DEGREE
+        ends = self._edges[index : index + 2]
+        return fit_roughly(self.likelihood, self._offset, ends, top, degree)
 
     def _piece(self, index: int) -> Curve:
         if index not in self._pieces:

@@ -8,7 +8,7 @@ from .types import Array
 
 #: Labels are found by marking a table, if that is at most this many times as long as the keys.
 DENSE = 16
-#: The cells of the look-up table in `bin_of`, and the values from which it pays.
+#: The cells of the look-up table in `BinFinder`.
 LOOKUP_SIZE = 2**14
 
 
@@ -45,7 +45,7 @@ def stack_padded(arrays: Sequence[Array]) -> Array:
 
 
 class BinFinder:
-    """Finds the bins of many values, five times as fast as a binary search.
+    """Finds the bins of many values, faster than a binary search does.
 
     Parameters
     ----------

@@ -175,3 +175,11 @@ def test_magic_with_a_psf_file_agrees_with_gammapys_point_like_fit(run, magic, t
         amplitude="4.194e-11 cm-2 s-1 TeV-1", reference=1 * u.TeV, alpha=2.537, beta=0.146
     )
     assert np.abs(pulls(points, gammapys)).max() < 2
+
+
+def test_an_error_of_alpha_widens_the_errors_and_per_cent_are_refused(run, plain):
+    refused = run(None, "--alpha-error", 5)
+    assert refused.code != 0
+    assert "0.01 for 1%" in " ".join(refused.stderr.split())
+    uncertain = run(None, "--alpha-error", 0.3)
+    assert (uncertain.points.norm_err.data > plain.points.norm_err.data).all()

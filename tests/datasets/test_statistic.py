@@ -125,9 +125,10 @@ def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
 
 
 @pytest.mark.parametrize(
-    ("livetime", "alpha"), [(10 * u.s, 1), (4 * u.h, 0.2)], ids=["sparse", "slope"]
+    ("livetime", "alpha"), [(10 * u.s, 1), (0.5 * u.h, 0.2)], ids=["sparse", "slope"]
 )
 def test_a_joint_fit_of_many_runs_is_told_to_stack_them(livetime, alpha):
+    # Half an hour has 140 background events: too few for a slope to matter in any one run.
     run, model = faked(plan_observation(livetime), 0, alpha, model=source(1e-13)), source(1e-13)
     many = with_model([run.copy() for _ in range(30)], model)
     many[0].stat_sum()

@@ -1,0 +1,73 @@
+"""An uncertain alpha: its closure, and what it costs beside a cut. python -m benchmarks.alpha."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .binned import GAMMAS, HADRONS, Binned
+from .environment import report
+from .experiment import summarise
+
+#: The On background, the error of alpha, and a signal of about 5σ with θ² alone.
+CASES = [(1e5, 0.01, 1000), (1e3, 0.05, 100)]
+SIZE = 2500
+
+
+def cut_errors(case):
+    """Return the error on s of each cut in t and in gammaness, in closed form."""
+    signal, background = np.cumsum(case.position(0)), np.cumsum(case.sloped(0))
+    if case.with_gammaness:
+        signal = np.outer(signal, np.cumsum(GAMMAS[::-1]))
+        background = np.outer(background, np.cumsum(HADRONS[::-1]))
+    kept = case.background * background
+    variance = case.s * signal + (1 + case.alpha) * kept + (case.alpha_error * kept) ** 2
+    return np.sqrt(variance).ravel() / signal.ravel()
+
+
+def mean_error(points):
+    return np.mean(points["norm_errn"] + points["norm_errp"]) / 2
+
+
+def cases():
+    for background, error, s in CASES:
+        for with_gammaness in (False, True):
+            # The slope is a nuisance as it is in a region of this size.
+            case = Binned(s, background, alpha_error=error, plausible_slope=0.07)
+            yield replace(case, with_gammaness=with_gammaness)
+
+
+def main():
+    closure, growth = [], []
+    for case in cases():
+        label = ["θ² × gammaness" if case.with_gammaness else "θ²", f"{case.background:.0f}"]
+        label.append(f"{case.alpha_error:.0%}")
+        exact, points = replace(case, alpha_error=0.0), case.simulate(SIZE, 1)
+        source, empty = summarise(points), summarise(replace(case, s=0).simulate(SIZE, 2), 0)
+        ignored = summarise(replace(exact, s=0).simulate(SIZE, 2, case.alpha_error), 0)
+        doubled = summarise(replace(case, s=0).simulate(SIZE, 2, 2 * case.alpha_error), 0)
+        shares = [empty["2σ"], empty["3σ"], ignored["2σ"], doubled["2σ"]]
+        closure.append(
+            [*label, f"{source['bias']:.1f}", f"{source['interval']:.1f}"]
+            + [f"{share:.2f}" for share in shares]
+        )
+        ours = case.s * mean_error(exact.simulate(SIZE, 1)), case.s * mean_error(points)
+        without, with_error = cut_errors(exact), cut_errors(case)
+        theirs = without.min(), with_error.min()
+        growth.append(label + [f"{a:.1f} → {b:.1f} ({b / a - 1:+.1%})" for a, b in (ours, theirs)])
+    header = ["Marks", "αb", "`alpha_error`"]
+    more = [
+        "Bias",
+        "68% covers",
+        "> 2σ",
+        "> 3σ",
+        "> 2σ, α taken as exact",
+        "> 2σ, error twice as stated",
+    ]
+    footer = f"Each figure is from {SIZE} simulated points. Chance is 2.28% and 0.135%."
+    report("alpha_closure", header + more, closure, footer)
+    footer = "Errors are in signal events. The best cut is chosen anew for each `alpha_error`."
+    report("alpha_growth", [*header, "BASiL", "Best cut"], growth, footer)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""Quick closure tests of alpha and the slope, whose long forms are benchmarks of those names."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import alpha, slope
+from benchmarks.binned import Binned
+from benchmarks.experiment import RADIUS, Experiment, bend_background, summarise
+
+SIZE = 400
+CASES = [case for case in alpha.cases() if not case.with_gammaness]
+
+
+def is_at_chance(points):
+    return np.sum(points["ts"] > 4) <= stats.binom.isf(0.001, len(points), 0.02275)
+
+
+@pytest.mark.parametrize("case", CASES, ids=["1% at 1e5", "5% at 1e3"])
+def test_an_alpha_drawn_from_its_error_is_covered_and_fakes_no_source(case):
+    result = summarise(case.simulate(SIZE, 4))
+    assert abs(result["bias"].value) < 3 * result["bias"].error
+    assert abs(result["interval"].value - 0.683) < 3 * 0.47 / np.sqrt(SIZE)
+    assert is_at_chance(replace(case, s=0).simulate(SIZE, 5))
+
+
+def test_the_same_alpha_taken_as_exact_fakes_sources():
+    exact = replace(CASES[0], s=0, alpha_error=0, plausible_slope=0)
+    assert not is_at_chance(exact.simulate(SIZE, 5, true_alpha_error=0.01))
+
+
+def test_a_slope_twice_the_plausible_one_fakes_no_source():
+    case = Binned(0, 3000, plausible_slope=0.07, with_gammaness=False)
+    assert is_at_chance(case.simulate(SIZE, 6, slope=-0.14))
+
+
+def test_the_slopes_measurement_finds_a_simulated_one():
+    experiment = Experiment(0, 1e4, 1 / 3, points=10)
+    dataset = experiment.dataset()
+    dataset.fake(dataset.counts * 0 + 1e4, 0)
+    bend_background(dataset, 0.2)
+    drop, error = slope.measured_drop([dataset], RADIUS)
+    assert abs(drop - 0.2) < 3 * error < 0.03
