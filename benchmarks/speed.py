@@ -253,7 +253,7 @@ def campaign_rows():
     yield "With the sensitivity", "without it", with_sensitivity, exact, "s", 2
     yield "With ten times the events", "4 × 10⁶", first_call(points, events=4e7), exact, "s", 12
     tables = sum(
-        column.nbytes
+        getattr(column, "nbytes", 16 * len(column))  # a Time holds two floats
         for dataset in runs()[0]
         for events in (dataset.events, dataset.events_off)
         for column in events.table.itercols()

@@ -52,7 +52,7 @@ class MeanLikelihood:
 
     def best_pulls(self, norm: float) -> dict[str, float]:
         """Return the most probable pulls of the part that fits best at a norm."""
-        best = self._each(np.array([norm])).argmax() if len(self.parts) > 1 else 0
+        best = int(self._each(np.array([norm])).argmax()) if len(self.parts) > 1 else 0
         return self.parts[best].best_pulls(norm)
 
     def scaled_share(self, norm: Array, probability: Array) -> Array:

@@ -102,7 +102,8 @@ class NormLikelihood:
     def by_stratum(self, norm: Array, start: Array | None = None) -> Array:
         """Return log m as (case, stratum). The strata share evenly what the nuisances add.
 
-        The search for the best pulls starts from ``start``, as (case, nuisance), or else from 0.
+        The search for the best pulls begins at ``start``, as (case, nuisance). Without it, as in
+        a fit, it begins at 0 and goes on to `CONVERGED_FOR_FITS`.
         """
         if not self._strengths.size:
             return self.intensities.log_m(norm, np.empty((norm.size, 0)))[0]

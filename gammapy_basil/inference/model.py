@@ -178,7 +178,7 @@ class Model:
         parts = []
         for chosen in self._choices:
             own = self.intensities(scaled, known, chosen)
-            uncompressed = exact and exact.intensities(scaled, known, chosen)
+            uncompressed = None if exact is None else exact.intensities(scaled, known, chosen)
             if self._baseline is None:
                 self._baseline = log_evidence_without_signal(own, uncompressed)
             parts.append(NormLikelihood(own, self._baseline, uncompressed))

@@ -23,9 +23,9 @@ from .rows import every_bin, row_per_entry, with_wider_bins
 from .slope import with_slopes
 from .strata import make_strata
 
-#: Expected events are put on a grid of about this many bins, which is 100 for each of two marks.
+#: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
 #: benchmarks/approximations.py shows what that costs the sensitivity.
-GRID_BINS = 10_000
+GRID_BINS = 4096
 
 
 class Point:
@@ -105,7 +105,8 @@ class Point:
             asimov = Intensities(
                 events, model.alpha, nominal.signal, nominal.is_scaled, nominal.bends
             )
-            null, best = NormLikelihood(asimov, baseline=0.0).by_stratum(norms).sum(axis=1)
+            start = np.zeros((norms.size, len(asimov.names)))
+            null, best = NormLikelihood(asimov, baseline=0.0).by_stratum(norms, start).sum(axis=1)
             return math.log(max(2 * (best - null), 1e-6) / n_sigma**2) / 2
 
         # Start from the counts alone, and step past the root.

@@ -97,7 +97,7 @@ class InterpolatedLikelihood:
         self._edges[0] = start
         self._central = int(z.searchsorted(left + width / 2)) - 1
         self._pieces = {self._central: self._fit(self._central, -np.inf)}
-        central = np.linspace(*self._edges[self._central : self._central + 2], 33)[1:-1]
+        central = np.linspace(self._edges[self._central], self._edges[self._central + 1], 33)[1:-1]
         self._top = self._pieces[self._central](central).max()
 
     def _fit(self, index: int, top: float) -> Curve:
