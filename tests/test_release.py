@@ -9,6 +9,17 @@ from . import release
 
 RECORD = json.loads(release.RECORD.read_text())
 
+#: Where a corrected fault moves a quantity by more than a tenth of its error, the range of today's
+#: value over the release's. tests/inference and tests/makers hold the right values.
+CORRECTED = {
+    # The release summed over the slope only near its best value with the source. That left out
+    # most of m(0) for a strong source, and its narrow prior made the same error: √TS was too high.
+    **{(name, "sqrt_ts"): (0.97, 1) for name in ("deep", "an hour each", "extended", "MAGIC Crab")},
+    # The release took a tabulated PSF's containment too low, which shows where errors are small
+    # beside the value.
+    ("PKS 2155-304", "norm_sensitivity"): (0.97, 1),
+}
+
 pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
 
 
@@ -30,7 +41,13 @@ def assert_within_a_tenth_of_the_errors(name, case):
     for quantity, (values, errors) in RECORD[name].items():
         shift = (np.array(today[quantity][0]) - values) / errors
         assert np.array_equal(np.isnan(shift), np.isnan(values)), quantity
-        assert np.nanmax(np.abs(shift)) < 0.1, quantity
+        moved = np.abs(shift) >= 0.1
+        if (name, quantity) in CORRECTED:
+            low, high = CORRECTED[name, quantity]
+            ratio = np.array(today[quantity][0])[moved] / np.array(values)[moved]
+            assert ((low < ratio) & (ratio < high)).all(), quantity
+        else:
+            assert not moved.any(), quantity
 
 
 @pytest.mark.slow
