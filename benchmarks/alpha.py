@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .binned import GAMMAS, HADRONS, Binned
+from gammapy_basil.inference.point import Point
+from gammapy_basil.stats.posterior import Posterior
+
+from .binned import GAMMAS, HADRONS, Binned, counts_alone
 from .environment import report
-from .experiment import summarise
+from .experiment import Estimate, summarise
 
 #: The On background, the error of alpha, and a signal of about 5σ with θ² alone.
 CASES = [(1e5, 0.01, 1000), (1e3, 0.05, 100)]
@@ -34,6 +37,28 @@ def cases():
             # The slope is a nuisance as it is in a region of this size.
             case = Binned(s, background, alpha_error=error, plausible_slope=0.07)
             yield replace(case, with_gammaness=with_gammaness)
+
+
+def report_many_runs(size=1500):
+    """The least favourable case: no marks that measure alpha, and many unknown backgrounds."""
+    rng, rows = np.random.default_rng(3), []
+    for s in (0, 1000):
+        results = []
+        for _ in range(size):
+            on = rng.poisson(s + 4000 * np.exp(0.05 * rng.normal()), 100)
+            measurement = counts_alone(on, rng.poisson(4000, 100), 1.0, 0.05, 1000)
+            posterior = Posterior(Point(measurement).likelihood)
+            low, high = posterior.credible_interval(0.6827)
+            results.append([posterior.mode - 1, low < 1 < high, posterior.ts > 4, posterior.ts > 9])
+        bias, covered, two, three = map(Estimate.of, np.transpose(results))
+        shown = (
+            [f"{bias:.1f}", f"{covered:.1f}", "", ""]
+            if s
+            else ["", "", f"{two:.2f}", f"{three:.2f}"]
+        )
+        rows.append([100 * s, *shown])
+    footer = f"From {size} points each, of 100 runs with counts alone, α = 1 ± 5% and αb = 4 × 10⁵."
+    report("alpha_runs", ["s", "Bias", "68% covers", "> 2σ", "> 3σ"], rows, footer)
 
 
 def main():
@@ -67,6 +92,7 @@ def main():
     report("alpha_closure", header + more, closure, footer)
     footer = "Errors are in signal events. The best cut is chosen anew for each `alpha_error`."
     report("alpha_growth", [*header, "BASiL", "Best cut"], growth, footer)
+    report_many_runs()
 
 
 if __name__ == "__main__":

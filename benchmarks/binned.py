@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table
 from scipy import stats
 
+from gammapy_basil.datasets.marks import joined_mark
 from gammapy_basil.inference.measurement import (
     SHIFT_KNOTS,
     WIDTH_KNOTS,
@@ -116,3 +117,23 @@ class Binned:
             on=counts(on),
             off=counts(off),
         )
+
+
+def counts_alone(n_on, n_off, alpha, alpha_error, signal):
+    """Return the measurement of runs without marks, given arrays of their counts."""
+    runs = len(n_on)
+    each, first = np.ones(runs), np.zeros(runs, int)
+    on, off = (Counts(first + 1, first[None], each * counts) for counts in (n_on, n_off))
+    return Measurement(
+        run=np.arange(runs),
+        slot=first,
+        pool=first,
+        energy=each,
+        alpha=alpha * each,
+        alpha_error=alpha_error * each,
+        signal=signal * each[:, None],
+        reference=np.ones(1),
+        marks=(joined_mark("", [None], [runs]),),
+        on=on,
+        off=off,
+    )

@@ -15,8 +15,8 @@ CORRECTED = {
     # The release summed over the slope only near its best value with the source. That left out
     # most of m(0) for a strong source, and its narrow prior made the same error: √TS was too high.
     **{(name, "sqrt_ts"): (0.97, 1) for name in ("deep", "an hour each", "extended", "MAGIC Crab")},
-    # The release took a tabulated PSF's containment too low, which shows where errors are small
-    # beside the value.
+    # The release's containment of a binned PSF was not Gammapy's. This last point has no events,
+    # and an error that is small beside its sensitivity.
     ("PKS 2155-304", "norm_sensitivity"): (0.97, 1),
 }
 

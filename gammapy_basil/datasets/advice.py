@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.datasets import SpectrumDatasetOnOff
-from gammapy.modeling.models import PointSpatialModel, SkyModel
+from gammapy.modeling.models import ConstantSpatialModel, PointSpatialModel, SkyModel
 
 from ..likelihoods.psf import direction_of
 from ..utils.messages import listed, warn
@@ -51,6 +51,8 @@ def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnO
         if run.geometry is not None and (direction := direction_of(run.likelihood))
     }
     cure = "Pass PSFLikelihood(spatial_model=model.spatial_model) to BasilMaker."
+    if isinstance(spatial, ConstantSpatialModel):
+        cure += " Or leave it out: a uniform glow is in the Off regions too, as background."
     if not isinstance(spatial, PointSpatialModel):
         if not all(is_extended for is_extended, _ in scored):
             warn(
@@ -94,9 +96,13 @@ def warn_of_neighbours(
 
 def _is_in_off_region(model: SkyModel, run: Run, dataset: SpectrumDatasetOnOff) -> bool:
     position, geometry = source_for(model.spatial_model).position, run.geometry
-    if position is None or geometry is None or not len(geometry.off_regions):
+    if position is None or geometry is None:
         return False
-    ra, dec, turn = geometry.off_regions.T
+    # Simulated Off counts have the On region's geometry, and no place of their own.
+    is_apart = polar(geometry.centre, *geometry.off_regions.T[:2])[0] > MISPLACED
+    if not is_apart.any():
+        return False
+    ra, dec, turn = geometry.off_regions[is_apart].T
     distance, angle = polar((ra, dec), *position)
     radius = geometry.radius if geometry.rad_max is None else geometry.rad_max[1].max()
     if radius is not None:

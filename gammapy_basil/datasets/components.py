@@ -62,11 +62,12 @@ def components_of(dataset: SpectrumDatasetOnOff) -> Components:
         return Components(models, [0] * len(models), [], [])
 
     runs = tuple(run for run in runs if run.response.any()) or runs
-    scored = _scored(models, runs[0])
+    nearby = [m for m in every if m in models or distance_outside(m, geom) < LEAKING]
+    scored = _scored(models, runs[0], is_alone=len(nearby) == 1 or not all(map(_can_place, runs)))
     others = [model for model in every if model not in scored]
     if not others or not all(map(_can_place, runs)):
         return Components(models, [0] * len(models), [], [m for m in others if m in models])
-    others = [m for m in others if m in models or distance_outside(m, geom) < LEAKING]
+    others = [model for model in others if model in nearby]
     neighbours = [source_for(model.spatial_model) for model in others]
     models = [model for model in every if model in scored or model in others]
     places = [1 + others.index(model) if model in others else 0 for model in models]
@@ -79,8 +80,11 @@ def source_for(spatial: SpatialModel) -> Source:
     return _sources.get(key, lambda: Source(spatial.copy()), spatial)
 
 
-def _scored(models: Sequence[SkyModel], run: Run) -> list[SkyModel]:
-    """Return the models that are the likelihood's source or, if none is, the one meant to be."""
+def _scored(models: Sequence[SkyModel], run: Run, is_alone: bool) -> list[SkyModel]:
+    """Return the models that are the likelihood's source.
+
+    If none is, one that ``is_alone`` is meant to be. Among several, each keeps its own place.
+    """
     assert run.geometry is not None
     source = source_of(run.likelihood)
     exact: list[SkyModel] = []
@@ -99,7 +103,7 @@ def _scored(models: Sequence[SkyModel], run: Run) -> list[SkyModel]:
     # An extended source's parameters have often been fitted since the likelihood copied them.
     is_refitted = source.is_extended and meant and not min(meant)[0] and min(meant)[1] <= MEANT
     has_place = any(model.spatial_model is not None for model in exact)
-    if meant and (not exact or (is_refitted and not has_place)):
+    if meant and ((is_alone and not exact) or (is_refitted and not has_place)):
         return [*exact, min(meant)[-1]]
     return exact
 

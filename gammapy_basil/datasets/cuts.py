@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inference.measurement import Mark, Measurement
+from ..inference.measurement import Counts, Mark, Measurement
 from ..likelihoods.direction import POSITION
 from ..utils.columns import THETA2
 from ..utils.types import Array
@@ -22,7 +22,9 @@ class _Tail(NamedTuple):
 
     #: The bin's edge towards that end.
     edge: Array
+    #: The On and Off events, and the background among them as the Off events give it.
     events: Array
+    background: Array
     #: The signal's probability between that end and the bin: without the bin, and with it.
     signal_beyond: Array
     signal_within: Array
@@ -39,15 +41,14 @@ def check_cuts(measurement: Measurement) -> None:
         if mark.name in ("", POSITION, THETA2):  # the On region makes their cut
             continue
         shape_of, size = mark.signal.of_cell[:, 0], (len(mark.signal.tables), mark.edges.size - 1)
-        events = np.zeros(size[0] * size[1])
-        for counts in (measurement.on, measurement.off):
-            keys = counts.of_entries(shape_of * size[1])
-            keys += counts.bins[index]
-            events += np.bincount(keys, counts.events, events.size)
+        on, off = (_histograms(c, index, shape_of, size) for c in (measurement.on, measurement.off))
+        events, background = on + off, off * (1 + measurement.alpha.min())
         scored = np.flatnonzero(mark.is_scored)
         examples = scored[np.unique(shape_of[scored], return_index=True)[1]]
         for side in ("below", "above"):
-            tails = [_tail(mark, c, events.reshape(size)[shape_of[c]], side) for c in examples]
+            tails = [
+                _tail(mark, c, events[shape_of[c]], background[shape_of[c]], side) for c in examples
+            ]
             for tail in [*tails, _Tail(*np.hstack(tails))]:
                 if tail.events.size and _is_cut(tail):
                     raise ValueError(
@@ -58,7 +59,14 @@ def check_cuts(measurement: Measurement) -> None:
                     )
 
 
-def _tail(mark: Mark, cell: int, events: Array, side: str) -> _Tail:
+def _histograms(counts: Counts, mark: int, shape_of: Array, size: tuple[int, int]) -> Array:
+    """Return the events as (shape, bin), given each cell's shape."""
+    keys = counts.of_entries(shape_of * size[1])
+    keys += counts.bins[mark]
+    return np.bincount(keys, counts.events, size[0] * size[1]).reshape(size)
+
+
+def _tail(mark: Mark, cell: int, events: Array, from_background: Array, side: str) -> _Tail:
     """Return the tail of all events that have the same shapes as one cell."""
     inward = slice(None, None, 1 if side == "below" else -1)
     signal, background = (
@@ -67,13 +75,14 @@ def _tail(mark: Mark, cell: int, events: Array, side: str) -> _Tail:
     )
     is_trusted = mark.background.sample_sizes[mark.background.of_cell[cell, 0]] >= 2 * events.sum()
     within, beyond = np.cumsum(signal), is_trusted * (np.cumsum(background) - background)
-    columns = np.array([mark.edges[inward][:-1], events[inward], within - signal, within, beyond])
+    seen = mark.edges[inward][:-1], events[inward], from_background[inward]
+    columns = np.array([*seen, within - signal, within, beyond])
     return _Tail(*columns[:, events[inward] > 0])
 
 
 def _is_cut(tail: _Tail) -> bool:
     n_events, lost = tail.events.sum(), tail.signal_beyond.min()
-    if n_events * tail.background_beyond.min() > MISSING and lost > HARMLESS:
+    if tail.background.sum() * tail.background_beyond.min() > MISSING and lost > HARMLESS:
         return True
     if n_events < LEAST_EVENTS or lost < VISIBLE:
         return False

@@ -132,9 +132,10 @@ def _phased(mark: Mark) -> Mark:
 def in_merging_order(runs: Sequence[MeasuredRun]) -> list[MeasuredRun]:
     """Sort runs so that like ones are neighbours, however they were given."""
 
-    def key(each: MeasuredRun) -> tuple[float, float, str]:
+    def key(each: MeasuredRun) -> tuple[float, float, float, str]:
         gti = each.run.gti
-        return round(each.alpha[0], 4), gti[0, 0] if len(gti) else 0.0, each.run.name
+        start = gti[0, 0] if len(gti) else 0.0
+        return each.run.alpha_error, round(each.alpha[0], 4), start, each.run.name
 
     return sorted(runs, key=key)
 

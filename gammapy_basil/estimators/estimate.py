@@ -61,7 +61,8 @@ class Result(NamedTuple):
     #: By their names in Gammapy.
     values: dict[str, Values]
     p_value: float
-    #: The datasets that it draws on, and for each: counts, npred, npred_excess and its _ref.
+    #: The datasets that it draws on, and their counts, npred, npred_excess and its _ref, as
+    #: (4, dataset). All are at the nominal pulls.
     datasets: Array
     per_dataset: Array
     #: What the warnings are drawn from: each mark's events and model, whether there are under
@@ -160,5 +161,6 @@ def fitted_histograms(selection: Selection, options: Options) -> list[FineHistog
 
 def event_probabilities(selection: Selection, options: Options) -> Array:
     """Return each of a point's On events' probability to come from the source."""
-    # An unknown exposure rescales the flux, but not the number of signal events.
+    # An unknown exposure rescales the flux, but not the number of signal events. A prior on the
+    # flux is taken at the nominal exposure.
     return Point(selection.measurement(), keep_events=True).signal_probabilities(options.prior)

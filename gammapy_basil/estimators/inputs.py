@@ -74,8 +74,12 @@ class Inputs:
         check_good_time([each.run for each in self.runs], is_light_curve)
         warn_of_wrong_integral(self.model, self._good_times())
         warn_of_counts_only(self.runs)
-        pairs = zip(self.datasets, self.components, strict=True)
-        warn_of_spatial_model(self.model, [d for d, each in pairs if self.model in each.scored()])
+        scored_in: dict[SkyModel, list[SpectrumDatasetOnOff]] = {}
+        for dataset, components in zip(self.datasets, self.components, strict=True):
+            for model in components.scored():
+                scored_in.setdefault(model, []).append(dataset)
+        for model, its_datasets in scored_in.items():
+            warn_of_spatial_model(model, its_datasets)
         warn_of_neighbours(self.datasets, self.components)
 
     def _check_position(self) -> None:

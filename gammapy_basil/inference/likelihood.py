@@ -111,6 +111,7 @@ class NormLikelihood:
         log_m, shared = (self._exact or self.intensities).log_m(norm, peak.pulls)
         top = None if self._exact else log_m.sum(axis=1) + shared
         shared += np.log(np.diagonal(peak.axes, axis1=1, axis2=2)).sum(axis=1) - self._baseline
+        shared -= self.intensities.log_spare_volumes(norm, peak.pulls)
         for axis in self._axes(norm, peak):
             top = self._log_integrand(norm, peak.pulls) if top is None else top
             shared[axis.cases] += axis.blend * (logsumexp(axis.log_terms, axis=0) - top[axis.cases])

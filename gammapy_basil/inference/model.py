@@ -43,7 +43,7 @@ class Model:
     rows : `Rows`
         In any order.
     may_compress : bool
-        Whether many rows may be replaced by fewer.
+        Whether many rows may be replaced by fewer. With known sources or neighbours they are not.
 
     Attributes
     ----------
@@ -67,6 +67,8 @@ class Model:
         n_off = np.array([stratum.n_off for stratum in strata])
 
         possible = len(strata) * math.prod(bin_counts(strata))
+        # Compressed rows keep the reference's signal alone, and a neighbour's has another shape.
+        may_compress = may_compress and bool(measurement.reference.all())
         if may_compress and min(rows.weight.size, possible) > MANY_ROWS:
             strata, rows, detail = self._compress(strata, rows, measurement.reference, n_off)
             joined_row = None
@@ -114,7 +116,10 @@ class Model:
     def _compress(
         self, strata: Sequence[Stratum], rows: Rows, reference: Array, n_off: Array
     ) -> tuple[list[Stratum], Rows, Array]:
-        """Return strata with wide bins, fewer rows, and each row's ratio over its bins' signal."""
+        """Return strata with wide bins, fewer rows, and each row's ratio over its bins' signal.
+
+        That last factor keeps the fine shape within a wide bin, as it is at the reference.
+        """
 
         def signal_in(rows: Rows, strata: Sequence[Stratum]) -> Array:
             tables = [[s.marks[m].signal[:, :, 0] for s in strata] for m in range(len(rows.bins))]

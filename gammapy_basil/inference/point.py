@@ -77,8 +77,12 @@ class Point:
 
         ``change`` is relative, such as 0.01.
         """
-        model = self._model
-        changes = np.where(model.alpha_error > 0, 0.0, change)
+        m, model = self.measurement, self._model
+        weights = m.alpha * (m.n_off + 1)
+        exact = [
+            np.average(m.alpha_error[s.cells] == 0, weights=weights[s.cells]) for s in self._strata
+        ]
+        changes = change * np.array(exact)
         # That changes the background by this much, and the error is at least 0.1 √background.
         background = model.alpha * model.events.n_off
         if changes @ background < 0.1 * math.sqrt(background.sum() + 1):

@@ -3,6 +3,8 @@
 In a row of a stratum, the On events have the intensity λ = α b τ + S. There b is the stratum's
 unknown background, τ is 1 at the background's nominal shape, and S is the expected signal over the
 background's nominal probability. Nuisances multiply α, τ and S.
+
+`Intensities.log_m` integrates each b out. `Intensities.expand` profiles it, to find the best pulls.
 """
 
 from collections.abc import Sequence
@@ -13,11 +15,13 @@ import numpy as np
 
 from ..stats.marginal import BackgroundIntegrals
 from ..utils.types import Array
-from .nuisances import Bend
+from .nuisances import AlphaFactor, Bend
 
 #: Derivatives need the background's peak exactly. After a Newton step this small, in units of the
 #: peak's width, the next would be below 1e-4.
 EXACT_PEAK = 0.01
+#: With about this many Off events or fewer, a flat prior on b keeps chance from faking a source.
+FEW_OFF = 20
 
 
 class Expansion(NamedTuple):
@@ -117,6 +121,29 @@ class Intensities:
         factors = self._factors(pulls)
         rates = self._rates(self._terms(norm, factors), pulls, factors)
         return self.events.log_m(rates.rate, rates.signal), rates.log_null
+
+    def log_spare_volumes(self, norm: Array, pulls: Array) -> Array:
+        """Return the log of what to divide out if alpha is uncertain, for each case.
+
+        Integrating over a b brings the width of its peak, which changes with alpha and the norm.
+        One such factor is harmless. But those of many strata would push the norm along the
+        direction that an uncertain alpha leaves open, so all but one are taken out. That is done as
+        far as alpha's error dominates, and not for a stratum whose few Off events need their prior.
+        """
+        events = self.events
+        factors = [b.deformation for b in self.bends if isinstance(b.deformation, AlphaFactor)]
+        if not factors or self.alpha.size == 1:
+            return np.zeros(norm.size)
+        background = self.alpha * (events.n_off + 1)
+        from_alpha = (factors[0].error @ background) ** 2
+        dominance = from_alpha / (from_alpha + background @ (1 + self.alpha))
+        share = dominance * (1 - 1 / self.alpha.size) * events.n_off / (events.n_off + FEW_OFF)
+
+        bent = self._factors(pulls)
+        rates = self._rates(self._terms(norm, bent), pulls, bent)
+        b, curvature = events.peak(rates.rate, rates.signal, EXACT_PEAK**2)
+        width = b / np.sqrt(curvature) / (1 + rates.alpha)
+        return np.log(width * (1 + self.alpha) / np.sqrt(events.total)) @ share
 
     def scaled_share(self, norm: Array, pulls: Array) -> Array:
         """Return an event's probability to come from the scaled terms, as (case, row)."""

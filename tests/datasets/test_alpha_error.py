@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from gammapy.data import GTI
 from gammapy.modeling import Fit
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -128,3 +129,16 @@ def test_one_percent_that_would_matter_is_said_once(dataset):
     assert sum("alpha is taken as exact" in str(each.message) for each in caught) == 1
     estimate(deep_run(0.001), ONE_BIN)
     estimate(dataset, BAND)
+
+
+@pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+def test_exact_runs_merge_with_their_like_whatever_the_order_of_observation():
+    one = deep_run(0.0)
+    background = one.counts.copy(data=np.eye(30)[10].reshape(-1, 1, 1) * 500)
+    runs = with_model([one.copy(str(index)) for index in range(60)], source(2e-10))
+    for index, run in enumerate(runs):
+        run.fake(background, index)
+        run.gti = GTI.create(index * u.h, (index + 1) * u.h)
+        run.alpha_error = 0.1 * (index % 2)
+    expected = np.hypot(expected_error(*runs[::2]) ** -1, expected_error(*runs[1::2]) ** -1) ** -1
+    assert_allclose(values(estimate(runs, ONE_BIN), "norm_err"), expected, rtol=0.05)

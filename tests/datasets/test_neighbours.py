@@ -5,13 +5,15 @@ import numpy as np
 import pytest
 from astropy.table import vstack
 from gammapy.modeling import Fit
-from gammapy.modeling.models import Models, PointSpatialModel
+from gammapy.modeling.models import ConstantSpatialModel, Models, PointSpatialModel
 
-from gammapy_basil import BasilMaker, BasilWarning
+from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood
+from gammapy_basil.inference import model
+from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation, sample_observation
 from gammapy_basil.simulation.reduction import circle, reduce
 
-from ..helpers import BAND, estimate, north, pulls, source, values, with_model
+from ..helpers import BAND, estimate, faked, north, pulls, source, values, with_model
 
 
 def point_at(position, amplitude, name):
@@ -68,3 +70,31 @@ def test_a_source_in_an_off_region_is_warned_of(dataset):
     with pytest.warns(BasilWarning, match="neighbour lies in an Off region"):
         estimate(with_model([dataset], *both(north(1.4))), BAND)
     estimate(with_model([dataset], *both(north(0.7))), BAND)
+
+
+def test_two_sources_beside_the_centre_each_keep_their_place():
+    models = point_at(north(0.09), 1e-11, "target"), point_at(north(-0.07), 1e-10, "neighbour")
+    planned = plan_observation(2 * u.h)
+    run, other = (sample_observation(planned, m, seed) for seed, m in enumerate(models))
+    gammas = other.events.table[other.events.table["MC_ID"] == 1]
+    run.events.table = vstack([run.events.table, gammas], metadata_conflicts="silent")
+    datasets = with_model(reduce([run], circle(0.25), BasilMaker()), *models)
+    assert abs(pulls(estimate(datasets, BAND, source="target"))) < 3
+
+
+def test_a_uniform_known_model_is_warned_of(dataset):
+    glow = source(1e-13, name="glow", spatial_model=ConstantSpatialModel())
+    with pytest.warns(BasilWarning, match="glow is extended.*uniform glow"):
+        estimate(with_model([dataset], source(), glow), BAND)
+
+
+def test_a_bright_neighbour_among_many_events_is_not_compressed_away(monkeypatch):
+    dataset = faked(plan_observation(20 * u.h), 0, likelihood=PSFLikelihood() * lst1_template(200))
+    background = dataset.background
+    dataset.models = [point_at(TARGET, 1e-12, "target"), point_at(north(0.25), 1e-10, "neighbour")]
+    dataset.fake(background, 1)
+    monkeypatch.setattr(model, "MANY_ROWS", np.inf)
+    whole = estimate(dataset, BAND)
+    monkeypatch.setattr(model, "MANY_ROWS", 100)
+    assert values(estimate(dataset, BAND)) == pytest.approx(values(whole), rel=1e-3)
+    assert abs(pulls(whole)) < 3

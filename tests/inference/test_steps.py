@@ -7,12 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import gammaln, logsumexp
 
-from benchmarks.binned import Binned
+from benchmarks.binned import Binned, counts_alone
 from gammapy_basil.inference.groups import MIN_OFF, group_cells
 from gammapy_basil.inference.measurement import Counts
+from gammapy_basil.inference.point import Point
 from gammapy_basil.stats.binning import MIN_BACKGROUND, coarsen, stratify
 from gammapy_basil.stats.goodness import Histograms, background_deviance
 from gammapy_basil.stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
+from gammapy_basil.stats.posterior import Posterior
 from gammapy_basil.utils.arrays import BinFinder
 
 from ..stats.literal import log_weights
@@ -89,3 +91,20 @@ def test_bins_are_found_as_a_binary_search_finds_them():
     edges = np.linspace(0, 1, 129) ** 4
     x = np.r_[edges, np.nextafter(edges, -1), np.random.default_rng(0).uniform(-0.1, 1.1, 5000)]
     assert (BinFinder(edges)(x) == edges[1:-1].searchsorted(x, side="right")).all()
+
+
+@pytest.mark.parametrize("alpha", [1, 1 / 3])
+@pytest.mark.parametrize("excess", [0.1, 0.25, 2])
+def test_many_groups_do_not_pull_an_uncertain_alpha(alpha, excess):
+    """Counts alone, without noise: a hundred runs give what their sum gives."""
+
+    def posterior(runs):
+        off = np.full(runs, 4e5 / runs)
+        signal = excess * alpha * off[0]
+        return Posterior(
+            Point(counts_alone(signal + alpha * off, off, alpha, 0.05, signal)).likelihood
+        )
+
+    apart, summed = posterior(100), posterior(1)
+    assert apart.mode == pytest.approx(summed.mode, abs=0.02 * summed.std)
+    assert apart.ts**0.5 == pytest.approx(summed.ts**0.5, abs=0.02)

@@ -261,3 +261,11 @@ def test_a_column_added_later_is_scored(dataset):
     flat, dataset.likelihood = estimate(dataset), None
     with pytest.warns(BasilWarning, match="counts only"):
         assert_allclose(values(flat), values(estimate(with_model([dataset], source()))), rtol=1e-6)
+
+
+def test_data_that_are_nearly_all_signal_are_not_taken_for_cut_ones():
+    signal, background = stats.beta(6, 1.2), stats.beta(1, 3)
+    template = TemplateLikelihood.from_functions("GAMMANESS", signal.pdf, background.pdf, (0, 1))
+    dataset = faked(plan_observation(2 * u.h), 0, likelihood=template)
+    dataset.fake(dataset.counts * 0, 0)
+    assert np.abs(pulls(estimate(dataset))).max() < 3
