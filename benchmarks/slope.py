@@ -1,9 +1,11 @@
 """The background's slope across a region, in real Off events: python -m benchmarks.slope."""
 
+import itertools
+
+import astropy.units as u
 import numpy as np
 
-from gammapy_basil import BasilMaker
-from gammapy_basil.simulation.reduction import circle, reduce
+from gammapy_basil.simulation.observation import TARGET
 
 from . import real_data
 from .binned import Binned
@@ -11,22 +13,41 @@ from .environment import report
 from .experiment import summarise
 
 
-def measured_drop(datasets, radius):
-    """Return the share by which the Off events' density falls to the rim, and its error.
+#: Regions are put at this many places on the ring about the pointing, and this far from the source.
+PLACES, AWAY = 180, 0.25 * u.deg
 
-    For the density 1 - drop × (t - 1/2) in t = θ² / radius², the mean of t is 1/2 - drop / 12.
+
+def measured_drop(t):
+    """Return the share by which the events' density falls to the rim, and its error.
+
+    ``t`` is θ² / radius², as (event, region). For the density 1 - drop × (t - 1/2), its mean in a
+    region is 1/2 - drop / 12. An event that lies in several regions counts once in the error.
     """
-    t = np.concatenate([dataset.events_off.table["THETA2"] for dataset in datasets]) / radius**2
-    return 12 * (0.5 - t.mean()), np.sqrt(12 / t.size)
+    lever = np.where(t < 1, 0.5 - t, 0).sum(axis=1)
+    return 12 * np.array([lever.sum(), np.linalg.norm(lever)]) / (t < 1).sum()
+
+
+def in_ring(run, radius, energies):
+    """Return t in regions at the Crab's offset, all around the pointing."""
+    pointing, events = run.get_pointing_icrs(run.tmid), run.events.select_energy(energies).radec
+    angles = np.arange(PLACES) * 360 / PLACES * u.deg
+    centres = pointing.directional_offset_by(angles, pointing.separation(TARGET))
+    t = (events[:, None].separation(centres).deg / radius) ** 2
+    return np.where(centres.separation(TARGET) > radius * u.deg + AWAY, t, np.inf)
 
 
 def real_rows():
-    magic = real_data.magic_datasets(real_data.magic_observations(), True, BasilMaker())
-    hess = reduce(real_data.hess_observations(real_data.CRAB_RUNS), circle(0.25), BasilMaker())
-    for name, datasets, radius in (("MAGIC Crab", magic, 0.28), ("H.E.S.S. Crab", hess, 0.25)):
-        drop, error = measured_drop(datasets, radius)
-        per_area = f"{drop / radius**2:.2f} ± {error / radius**2:.2f}"
-        yield [name, f"{radius}°", f"{drop:.1%} ± {error:.1%}", per_area]
+    magic, hess = real_data.magic_observations(), real_data.hess_observations(real_data.CRAB_RUNS)
+    for name, runs, radius, edges in (
+        ("MAGIC", magic, 0.28, [0.01, 0.063, 6.3]),
+        ("H.E.S.S.", hess, 0.25, [0.1, 100]),
+    ):
+        for energies in itertools.pairwise(edges):
+            t = np.concatenate([in_ring(run, radius, energies * u.TeV) for run in runs])
+            drop, error = measured_drop(t)
+            per_area = f"{drop / radius**2:.2f} ± {error / radius**2:.2f}"
+            label = "{}, {:g}–{:g} TeV".format(name, *energies)
+            yield [label, f"{radius}°", f"{drop:.1%} ± {error:.1%}", per_area]
 
 
 def simulated_rows(size=5000):
@@ -38,7 +59,7 @@ def simulated_rows(size=5000):
 
 
 def main():
-    report("slope", ["Off events", "Radius", "Drop to the rim", "Per deg²"], list(real_rows()))
+    report("slope", ["Crab runs", "Radius", "Drop to the rim", "Per deg²"], list(real_rows()))
     header = ["αb", "> 2σ, flat", "With a drop of 7%", "With a drop of 14%"]
     footer = "Each figure is from 5000 simulated empty points. Chance is 2.28%."
     report("slope_closure", header, list(simulated_rows()), footer)

@@ -16,7 +16,7 @@ from .source import CENTRE, Source
 #: The name of the mark t.
 POSITION = "position"
 #: By what share the background may plausibly fall from the centre to the rim: per deg² of squared
-#: radius, as benchmarks/slope.py measures for MAGIC; at most; and in any other geometry.
+#: radius, as benchmarks/slope.py finds for MAGIC; at most; and in any other geometry.
 SLOPE_PER_DEG2, LARGEST_SLOPE, SLOPE_OTHERWISE = 0.9, 0.3, 0.15
 #: A flat background, exactly. It is the same array for all runs, so that they share it.
 FLAT = T_WIDTHS[None, None]

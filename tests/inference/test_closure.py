@@ -41,5 +41,5 @@ def test_the_slopes_measurement_finds_a_simulated_one():
     dataset = experiment.dataset()
     dataset.fake(dataset.counts * 0 + 1e4, 0)
     bend_background(dataset, 0.2)
-    drop, error = slope.measured_drop([dataset], RADIUS)
+    drop, error = slope.measured_drop(dataset.events_off.table["THETA2"].data[:, None] / RADIUS**2)
     assert abs(drop - 0.2) < 3 * error < 0.03
