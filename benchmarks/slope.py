@@ -12,7 +12,6 @@ from .binned import Binned
 from .environment import report
 from .experiment import summarise
 
-
 #: Regions are put at this many places on the ring about the pointing, and this far from the source.
 PLACES, AWAY = 180, 0.25 * u.deg
 

@@ -86,11 +86,12 @@ def histograms(
             off_model = off_by_shape @ background.tables[:, 0]
             smallest = background.sample_sizes[background.of_cell[mark.is_scored]].min()
             off_noise = off_by_shape.sum() / smallest
+        off, off_alpha, off_alpha2 = m.off.histogram(index, size, scored * alpha ** np.c_[:3])
         filled = Histograms(
             m.on.histogram(index, size, scored),
-            m.off.histogram(index, size, scored),
-            m.off.histogram(index, size, scored * alpha),
-            m.off.histogram(index, size, scored * alpha**2),
+            off,
+            off_alpha,
+            off_alpha2,
             signal,
             signal * signal_noise,
             off_model,

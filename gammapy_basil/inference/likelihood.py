@@ -287,4 +287,5 @@ def log_evidence_without_signal(intensities: Intensities, exact: Intensities | N
     if all(bend.acts_on_signal for bend in intensities.bends):
         return 0.0
     empty = NormLikelihood(intensities.without_signal(), 0.0, exact and exact.without_signal())
-    return float(empty.by_stratum(np.zeros(1)).sum())
+    start = np.zeros((1, len(empty.intensities.names)))
+    return float(empty.by_stratum(np.zeros(1), start).sum())

@@ -50,9 +50,14 @@ class Counts(NamedTuple):
         return np.bincount(cell, self.events, self.sizes.size).astype(float)
 
     def histogram(self, mark: int, size: int, weight: Array) -> Array:
-        """Return the events in the ``size`` bins of a mark, weighted by a value per cell."""
-        if weight.min() == weight.max():
-            return np.bincount(self.bins[mark], self.events, size) * float(weight[0])
+        """Return the events in the ``size`` bins of a mark, as (..., bin).
+
+        ``weight`` is as (..., cell).
+        """
+        if (weight == weight[..., :1]).all():
+            return np.bincount(self.bins[mark], self.events, size) * weight[..., :1].astype(float)
+        if weight.ndim > 1:
+            return np.array([self.histogram(mark, size, each) for each in weight])
         events = self.of_entries(weight) * (1.0 if self.events is None else self.events)
         return np.bincount(self.bins[mark], events, size).astype(float)
 

@@ -26,6 +26,8 @@ from .strata import make_strata
 #: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
 #: benchmarks/approximations.py shows what that costs the sensitivity.
 GRID_BINS = 4096
+#: The search for the sensitivity ends this close to it, in log norm.
+NEAR_ROOT = 0.05
 
 
 class Point:
@@ -100,8 +102,12 @@ class Point:
         nominal = model.intensities(*self._strengths)
         grid, background = model.events, model.alpha * model.events.n_off
 
+        tried: dict[float, float] = {}
+
         def log_excess(log_norm: float) -> float:
             """Return the log of √TS / n_sigma, which is nearly a straight line."""
+            if log_norm in tried:
+                return tried[log_norm]
             norms = np.array([0.0, math.exp(log_norm)])
             signal = np.where(nominal.is_scaled, norms[1], 1.0) @ nominal.signal
             expected = grid.weight * (grid.per_row(background) + signal)
@@ -111,14 +117,17 @@ class Point:
             )
             start = np.zeros((norms.size, len(asimov.names)))
             null, best = NormLikelihood(asimov, baseline=0.0).by_stratum(norms, start).sum(axis=1)
-            return math.log(max(2 * (best - null), 1e-6) / n_sigma**2) / 2
+            tried[log_norm] = math.log(max(2 * (best - null), 1e-6) / n_sigma**2) / 2
+            return tried[log_norm]
 
         # Start from the counts alone, and step past the root.
         noise = math.sqrt(background @ (1 + model.alpha))
         start = math.log(n_sigma * (noise + n_sigma) / self.measurement.nu.sum())
-        known = {start: log_excess(start)}
-        step = -math.copysign(0.1 + min(1.5 * abs(known[start]), 3), known[start])
-        while known.setdefault(start + step, log_excess(start + step)) * known[start] > 0:
+        first = log_excess(start)
+        step = -math.copysign(0.1 + min(1.5 * abs(first), 3), first)
+        while log_excess(start + step) * first > 0:
             start += step
-        root = brentq(lambda x: known.get(x) or log_excess(x), start, start + step, xtol=1e-3)
-        return math.exp(root)
+        # Near the root a straight line is exact enough, and saves the last steps.
+        near = brentq(log_excess, start, start + step, xtol=NEAR_ROOT)
+        other = min((x for x in tried if x != near), key=lambda x: abs(x - near))
+        return math.exp(near - tried[near] * (other - near) / (tried[other] - tried[near]))

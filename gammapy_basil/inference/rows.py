@@ -100,30 +100,34 @@ def with_wider_bins(
 
     Also return for each mark the new bin of each old one, as (stratum, old bin).
     """
-    wider, new_bins = [], []
-    for stratum in strata:
-        new_bins.append(list(map(_wider_bin_of, stratum.marks, most)))
-        wider.append(stratum._replace(marks=list(map(_merged, stratum.marks, new_bins[-1]))))
-    return wider, [stack_padded(of_mark).astype(np.intp) for of_mark in zip(*new_bins, strict=True)]
+    new_bins = [_wider_bins([s.marks[m] for s in strata], limit) for m, limit in enumerate(most)]
+    wider = [
+        stratum._replace(marks=list(map(_merged, stratum.marks, own)))
+        for stratum, *own in zip(strata, *new_bins, strict=True)
+    ]
+    return wider, new_bins
 
 
-def _wider_bin_of(mark: BinnedMark, most: int) -> Array:
+def _wider_bins(marks: Sequence[BinnedMark], most: int) -> Array:
     """Keep the bins narrow where the signal lies, or the background, or their ratio changes."""
-    if mark.inside <= most:
-        return np.arange(mark.inside)
+    inside = np.array([[mark.inside] for mark in marks])
+    own = np.arange(inside.max())
     if most == 1:
-        return np.zeros(mark.inside, dtype=int)
-    signal = mark.signal[:, :, 0].sum(axis=(0, 1)) + 1e-300
-    signal, background = signal / signal.sum(), mark.background[:, 0].mean(axis=0)
-    log_ratio = np.log1p(signal / background)
-    change = np.abs(log_ratio - np.concatenate([log_ratio[:1], log_ratio[:-1]]))
-    importance = np.cumsum(signal + background + 2 * change / (change.sum() + 1e-300))
-    level = np.ceil(importance / importance[-1] * most).clip(1)
-    return np.concatenate([[0], np.cumsum(level[1:] > level[:-1])])
+        return np.zeros((len(marks), own.size), dtype=np.intp)
+    # All as (stratum, bin).
+    signal = stack_padded([m.signal[:, :, 0, : m.inside].sum(axis=(0, 1)) for m in marks])
+    background = stack_padded([m.background[0, 0, : m.inside] for m in marks])
+    signal /= signal.sum(axis=1, keepdims=True) + 1e-300
+    log_ratio = np.log1p(signal / (background + 1e-300))
+    change = np.abs(np.diff(log_ratio, prepend=log_ratio[:, :1])) * (own < inside)
+    change /= change.sum(axis=1, keepdims=True) + 1e-300
+    importance = np.cumsum(signal + background + 2 * change, axis=1)
+    level = np.ceil(importance / importance[:, -1:] * most).clip(1)
+    return np.where(inside <= most, own, np.cumsum(np.diff(level, prepend=level[:, :1]) > 0, 1))
 
 
 def _merged(mark: BinnedMark, new_bin: Array) -> BinnedMark:
-    inside = new_bin.searchsorted(np.arange(new_bin[-1] + 1))
+    inside = new_bin.searchsorted(np.arange(new_bin[mark.inside - 1] + 1))
     starts = np.concatenate([inside, np.arange(mark.inside, mark.signal.shape[-1])])
     signal, background = (np.add.reduceat(x, starts, -1) for x in (mark.signal, mark.background))
     return BinnedMark(new_bin[mark.bin_of], signal, background, inside.size)
