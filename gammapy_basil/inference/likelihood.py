@@ -208,10 +208,10 @@ class NormLikelihood:
         for _ in range(MAX_STEPS):
             covariance = _inverse(here.information)
             step = (covariance @ here.gradient[:, :, None])[:, :, 0]
+            is_far = (np.abs(step) * self._strengths).max(axis=1) >= tiny
             overshoot = (np.abs(step) / (LONGEST_STEP + np.abs(pulls))).max(axis=1)
             step *= (length / np.maximum(overshoot, 1))[:, None]
             gain = (step * here.gradient).sum(axis=1) / 2
-            is_far = (np.abs(step) * self._strengths).max(axis=1) >= tiny
             cases = np.flatnonzero(is_far & (gain > enough + 1e-13 * np.abs(here.value)))
             if not cases.size:
                 return _Peak(pulls + step, np.linalg.cholesky(covariance))

@@ -56,17 +56,17 @@ class Point:
         rows = row_per_entry(measurement.on, self._strata)
         self._model = Model(measurement, self._strata, rows, may_compress=not keep_events)
         # An uncertain signal shape is measured in every fine bin, which compression merges.
-        exact = None
-        if self._model.row_of is None and any(m.signal.n_nuisances for m in measurement.marks):
+        is_uncertain, exact = any(mark.signal.n_nuisances for mark in measurement.marks), None
+        if self._model.row_of is None and is_uncertain:
             exact = Model(measurement, self._strata, rows, may_compress=False)
 
         scaled = np.arange(measurement.reference.size) == 0
         self._strengths = (scaled * 1.0, None if scaled.all() else ~scaled * 1.0)
         self.direct = self._model.likelihood(*self._strengths, exact)
         is_slow = bool(self.direct.parts[0].intensities.bends)
-        self.likelihood: Likelihood = (
-            InterpolatedLikelihood(self.direct) if is_slow else self.direct
-        )
+        self.likelihood: Likelihood = self.direct
+        if is_slow:
+            self.likelihood = InterpolatedLikelihood(self.direct, is_smooth=not is_uncertain)
 
     def signal_probabilities(self, prior: NormPrior) -> Array:
         """Return each On entry's probability to come from the measured source."""

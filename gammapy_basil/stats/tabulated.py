@@ -17,7 +17,7 @@ FLANK, MARGIN = 0.25, 0.1
 #: Each further piece is this much wider in z than the one before it.
 WIDENING = 3
 #: The degree of a piece's series. The flanks are nearly parabolas, and matter little.
-DEGREE, FLANK_DEGREE = 8, 5
+DEGREE, FLANK_DEGREE, WHOLE_DEGREE = 8, 5, 12
 
 
 def _start_and_offset(outline: Outline) -> tuple[float, float]:
@@ -80,10 +80,15 @@ class InterpolatedLikelihood:
     ----------
     likelihood : `Likelihood`
         The slow one.
+    is_smooth : bool, optional
+        Whether it is smooth far from its peak too. One piece then spans the outline, which needs
+        fewer norms than a centre and two flanks.
     """
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, is_smooth: bool = False) -> None:
         self.likelihood = likelihood
+        #: The degrees of the central piece and of its neighbours.
+        self._degrees = (WHOLE_DEGREE, DEGREE) if is_smooth else (DEGREE, FLANK_DEGREE)
         self.null = float(likelihood(np.zeros(1))[0])
         low, high, _ = outline = likelihood.outline()
         start, self._offset = _start_and_offset(outline)
@@ -91,7 +96,8 @@ class InterpolatedLikelihood:
             np.array([start, max(low, start), high, REACH * high]) + self._offset
         )
         width = right - left
-        distances = width * np.r_[-FLANK, MARGIN, np.cumsum(float(WIDENING) ** np.arange(40))]
+        near = [MARGIN] if is_smooth else [-FLANK, MARGIN]
+        distances = width * np.r_[near, np.cumsum(float(WIDENING) ** np.arange(40))]
         z = np.unique(np.clip([*left - distances, *right + distances], first, last))
         self._edges = np.maximum(np.exp(z) - self._offset, start)
         self._edges[0] = start
@@ -101,7 +107,8 @@ class InterpolatedLikelihood:
         self._top = self._pieces[self._central](central).max()
 
     def _fit(self, index: int, top: float) -> Curve:
-        degree = FLANK_DEGREE if abs(index - self._central) == 1 else DEGREE
+        distance = abs(index - self._central)
+        degree = self._degrees[distance] if distance < len(self._degrees) else DEGREE
         ends = self._edges[index : index + 2]
         return fit_roughly(self.likelihood, self._offset, ends, top, degree)
 
