@@ -11,11 +11,10 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import PointSpatialModel, SkyModel, SpatialModel
 
-from ..likelihoods.core import members_of
+from ..likelihoods.core import scores_theta2
 from ..likelihoods.psf import direction_of, source_of
 from ..likelihoods.source import Source
 from ..utils.cache import Cache
-from ..utils.columns import THETA2
 from ..utils.types import Array
 from .cells import Cells
 from .fluxes import distance_outside, reaches_region, sky_models, true_flux, whole_flux
@@ -28,7 +27,7 @@ from .temporal import temporal_factor
 MISPLACED = 0.01
 #: If no model is at the scored position, a point within a PSF's width of it is meant to be, in deg.
 MEANT = 0.1
-#: A neighbour further outside the On region, in deg, puts under about 1% of its light into it.
+#: A neighbour further outside the On region, in deg, is left out: that is five widths of a PSF.
 LEAKING = 0.5
 
 _sources: Cache[Source] = Cache(64)
@@ -63,9 +62,10 @@ def components_of(dataset: SpectrumDatasetOnOff) -> Components:
 
     runs = tuple(run for run in runs if run.response.any()) or runs
     nearby = [m for m in every if m in models or distance_outside(m, geom) < LEAKING]
-    scored = _scored(models, runs[0], is_alone=len(nearby) == 1 or not all(map(_can_place, runs)))
+    can_place = all(map(_can_place, runs))
+    scored = _scored(models, runs[0], is_alone=len(nearby) == 1 or not can_place)
     others = [model for model in every if model not in scored]
-    if not others or not all(map(_can_place, runs)):
+    if not others or not can_place:
         return Components(models, [0] * len(models), [], [m for m in others if m in models])
     others = [model for model in others if model in nearby]
     neighbours = [source_for(model.spatial_model) for model in others]
@@ -80,6 +80,15 @@ def source_for(spatial: SpatialModel) -> Source:
     return _sources.get(key, lambda: Source(spatial.copy()), spatial)
 
 
+class _Candidate(NamedTuple):
+    """A model that may be meant as the likelihood's source. The best one sorts first."""
+
+    is_other_kind: bool
+    #: From that source, in deg.
+    distance: float
+    number: int
+
+
 def _scored(models: Sequence[SkyModel], run: Run, is_alone: bool) -> list[SkyModel]:
     """Return the models that are the likelihood's source.
 
@@ -88,31 +97,34 @@ def _scored(models: Sequence[SkyModel], run: Run, is_alone: bool) -> list[SkyMod
     assert run.geometry is not None
     source = source_of(run.likelihood)
     exact: list[SkyModel] = []
-    meant: list[SkyModel] = []
-    for model in models:
-        spatial = model.spatial_model
-        own = None if spatial is None else source_for(spatial)
+    candidates: list[_Candidate] = []
+    for number, model in enumerate(models):
+        own = None if model.spatial_model is None else source_for(model.spatial_model)
         if own is None or own.position is None or own.digest == source.digest:
             exact.append(model)
             continue
-        distance, is_point = own.distance(source, run.geometry), not own.is_extended
-        if is_point and not source.is_extended and distance <= MISPLACED:
+        distance = own.distance(source, run.geometry)
+        if not (own.is_extended or source.is_extended) and distance <= MISPLACED:
             exact.append(model)
-        elif distance <= MEANT or not isinstance(spatial, PointSpatialModel):
-            meant.append((own.is_extended != source.is_extended, distance, len(meant), model))
+        elif distance <= MEANT or not isinstance(model.spatial_model, PointSpatialModel):
+            candidates.append(_Candidate(own.is_extended != source.is_extended, distance, number))
+    if not candidates:
+        return exact
+
+    best = min(candidates)
+    is_only_choice = is_alone and not exact
     # An extended source's parameters have often been fitted since the likelihood copied them.
-    is_refitted = source.is_extended and meant and not min(meant)[0] and min(meant)[1] <= MEANT
-    has_place = any(model.spatial_model is not None for model in exact)
-    if meant and ((is_alone and not exact) or (is_refitted and not has_place)):
-        return [*exact, min(meant)[-1]]
+    is_refitted = source.is_extended and not best.is_other_kind and best.distance <= MEANT
+    is_taken = any(model.spatial_model is not None for model in exact)
+    if is_only_choice or (is_refitted and not is_taken):
+        return [*exact, models[best.number]]
     return exact
 
 
 def _can_place(run: Run) -> bool:
     """Return whether a run can tell where a neighbour's events fall."""
-    columns = [getattr(member, "column", "").upper() for member in members_of(run.likelihood)]
-    has_template = any(name.startswith(THETA2) for name in columns)
-    return run.psf is not None and (direction_of(run.likelihood) is not None or not has_template)
+    has_template = scores_theta2(run.likelihood) and direction_of(run.likelihood) is None
+    return run.psf is not None and not has_template
 
 
 def neighbour_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[str, Array]:

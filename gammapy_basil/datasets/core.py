@@ -20,7 +20,6 @@ from matplotlib.axes import Axes
 from ..inference.measurement import check_alpha_error
 from ..likelihoods.core import MarkLikelihood, check_likelihood, identity_of
 from ..likelihoods.psf import source_of
-from ..likelihoods.samples import RunEvents, masked_events
 from ..utils.files import read_fits, write_fits
 from ..utils.messages import warn
 from ..utils.random import generator
@@ -32,7 +31,7 @@ from .events import to_event_list
 from .fake import fake_runs
 from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
 from .run import Run
-from .run_set import HoldsRuns, RunSet, put_runs, run_set_of
+from .run_set import HoldsRuns, RunSet, put_runs
 from .statistic import DATASETS, BasilFitStatistic
 
 MAPS = ("counts", "counts_off", "acceptance", "acceptance_off", "exposure", "mask_safe", "mask_fit")
@@ -466,19 +465,6 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
 def members(dataset: SpectrumDatasetOnOff) -> dict[str, object]:
     """Return the arguments that give another dataset the same maps and metadata."""
     return {key: getattr(dataset, key) for key in MEMBERS}
-
-
-@masked_events.register
-def _masked_events(dataset: BasilDataset) -> list[RunEvents]:
-    maps, result = MapValues.of(dataset), []
-    if dataset.counts_off is None or not maps.is_used.any():
-        return []
-    for run in run_set_of(dataset).checked(maps, dataset.name):
-        run = run.masked(maps.is_used[run.bins(maps.edges)])
-        assert run.geometry is not None
-        on, off = run.on.columns, run.off.columns
-        result.append(RunEvents(run.name, run.geometry, on, off, run.alpha[run.off.cell]))
-    return result
 
 
 def _refuse(reason: str, cure: str) -> NoReturn:

@@ -7,7 +7,7 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
 from ..likelihoods.aperture import T_EDGES, T_WIDTHS
-from ..likelihoods.core import MarkLikelihood, members_of
+from ..likelihoods.core import MarkLikelihood, scores_theta2
 from ..likelihoods.direction import POSITION
 from ..likelihoods.psf import POINT_SOURCE, source_of
 from ..likelihoods.source import Source
@@ -87,9 +87,8 @@ class _Simulator:
         assert run.geometry is not None
         self.original, self.geometry, self.rng = run, run.geometry, rng
         truth = truth or run.likelihood
-        columns = [getattr(member, "column", "").upper() for member in members_of(truth)]
         # Events have positions whether or not they are scored by them.
-        if run.psf is not None and not any(name.startswith(THETA2) for name in columns):
+        if run.psf is not None and not scores_theta2(truth):
             truth = POINT_SOURCE * truth if truth else POINT_SOURCE
         true_run = replace(run, likelihood=truth)
         self.cells = Cells(true_run, true_edges, factors.of(true_run))

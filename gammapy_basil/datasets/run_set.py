@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
+from ..likelihoods.samples import RunEvents, masked_events
 from ..utils.types import Array
 from .maps import MapValues, alpha_of
 from .run import Run
@@ -107,3 +108,17 @@ def put_runs(dataset: SpectrumDatasetOnOff, runs: Iterable[Run] | RunSet) -> Non
     """Give a `HoldsRuns` dataset a set of runs, or runs that agree with its maps as they are."""
     run_set = runs if isinstance(runs, RunSet) else RunSet(tuple(runs), alpha_of(dataset))
     dataset._run_set = run_set  # noqa: SLF001
+
+
+@masked_events.register(HoldsRuns)
+def _masked_events(dataset: SpectrumDatasetOnOff) -> list[RunEvents]:
+    """Hand a dataset's events to `TemplateLikelihood.from_on_off`, which knows no datasets."""
+    maps, result = MapValues.of(dataset), []
+    if dataset.counts_off is None or not maps.is_used.any():
+        return []
+    for run in run_set_of(dataset).checked(maps, dataset.name):
+        run = run.masked(maps.is_used[run.bins(maps.edges)])
+        assert run.geometry is not None
+        on, off = run.on.columns, run.off.columns
+        result.append(RunEvents(run.name, run.geometry, on, off, run.alpha[run.off.cell]))
+    return result

@@ -5,7 +5,7 @@ from abc import ABCMeta
 import astropy.units as u
 import numpy as np
 
-from ..utils.columns import ENERGY, EventTable, columns_of, read_column
+from ..utils.columns import ENERGY, THETA2, EventTable, columns_of, read_column
 from ..utils.types import Array
 from .estimation import from_densities
 from .factor import Factor
@@ -157,6 +157,12 @@ def members_of(likelihood: MarkLikelihood | None) -> tuple[MarkLikelihood, ...]:
     if isinstance(likelihood, ProductLikelihood):
         return likelihood.members
     return () if likelihood is None else (likelihood,)
+
+
+def scores_theta2(likelihood: MarkLikelihood | None) -> bool:
+    """Return whether the events' distance from the source is scored, by the PSF or a template."""
+    columns = (getattr(member, "column", "").upper() for member in members_of(likelihood))
+    return any(column.startswith(THETA2) for column in columns)
 
 
 def factors_of(likelihood: MarkLikelihood | None, low: float, high: float) -> tuple[Factor, ...]:

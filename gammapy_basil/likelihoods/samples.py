@@ -7,6 +7,8 @@ import numpy as np
 from gammapy.datasets import Dataset, Datasets
 from numpy.typing import ArrayLike
 
+from ..inference.groups import KNOWN_RATIO
+from ..inference.slope import SHIFT_PER_SLOPE
 from ..utils.columns import (
     ENERGY,
     THETA2,
@@ -19,13 +21,14 @@ from ..utils.columns import (
     read_column,
 )
 from ..utils.types import Array
+from .direction import SLOPE_PER_DEG2
 from .estimation import Sample
 from .geometry import Geometry
 
-#: A flat θ² background is as near to the truth as a sample of this size / R⁴, for R in deg. The
-#: acceptance may fall by 0.9 R² to the rim, and flat is then trusted while that moves the flux by
-#: less than 0.3 of its error: 30 × (0.3 / (0.2 × 0.9))².
-FLAT_SAMPLE = 83
+#: A flat θ² background is trusted while its slope moves the flux by less than this of its error.
+TOLERATED_SHIFT = 0.3
+#: So it is as good as a sample of this size / R⁴, for an On radius R in deg.
+FLAT_SAMPLE = KNOWN_RATIO * (TOLERATED_SHIFT / (SHIFT_PER_SLOPE * SLOPE_PER_DEG2)) ** 2
 
 
 def unit_of(events: EventTable, column: str, what: str) -> str:

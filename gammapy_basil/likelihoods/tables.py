@@ -167,7 +167,11 @@ class Template:
     def shapes_in(self, setting: Setting) -> tuple[list[Shape], Array]:
         """Return the distributions within a run's On region, and which one each cell has."""
         ends, end_of = self._ends(setting)
-        return self._cut_at(ends), end_of * len(self.shapes) + self.energy_index(setting.energy)
+        return self._cut_at(ends), self._shape_index(end_of, setting)
+
+    def _shape_index(self, end_of: Array, setting: Setting) -> Array:
+        """Return each cell's place among the shapes of `_cut_at`."""
+        return end_of * len(self.shapes) + self.energy_index(setting.energy)
 
     def _cut_at(self, ends: tuple[float, ...]) -> list[Shape]:
         if ends == (np.inf,):
@@ -196,7 +200,7 @@ class Template:
         if ends not in self._binned:
             self._binned[ends] = self._on_common_bins(self._cut_at(ends))
         mark = self._binned[ends]
-        index = (end_of * len(self.shapes) + self.energy_index(setting.energy))[:, None]
+        index = self._shape_index(end_of, setting)[:, None]
         mark = mark._replace(
             signal=mark.signal._replace(of_cell=index),
             background=mark.background._replace(of_cell=index),

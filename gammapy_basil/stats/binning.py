@@ -7,7 +7,7 @@ from ..utils.types import Array
 
 #: The fewest background events that a bin may rest on.
 MIN_BACKGROUND = 20
-#: Further strata would add under 1% each to the information, and further bins under 0.01% in all.
+#: Bounds on the work. Each further stratum or bin adds less to the information than the last.
 MAX_STRATA, MAX_BINS = 8, 256
 #: A new stratum must add this share to the information, to pay for one more prior.
 LEAST_GAIN = 0.01
