@@ -9,6 +9,7 @@ from gammapy.stats import get_wstat_mu_bkg
 
 from ..inference.diagnostics import FineHistograms, histograms
 from ..inference.groups import known_backgrounds
+from ..inference.likelihood import FOR_FITS
 from ..inference.measurement import Measurement
 from ..inference.point import Point
 from ..stats.exposure import SmearedLikelihood
@@ -97,8 +98,9 @@ def _estimate(selection: Selection, options: Options) -> Result:
     }
     if options.scan is not None:
         # Far from the peak, computing a few norms is quicker than interpolating all between them.
-        scanned = likelihood if options.exposure_error else point.direct
-        values["stat_scan"] = -2 * scanned(options.scan) + 0.0
+        scan = options.scan
+        log_m = likelihood(scan) if options.exposure_error else point.direct(scan, FOR_FITS)
+        values["stat_scan"] = -2 * log_m + 0.0
     if options.n_sigma_ul is not None:
         values["norm_ul"] = posterior.upper_limit(level(options.n_sigma_ul))
     if options.n_sigma_sensitivity is not None:

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from ..stats.outline import Outline
 from ..utils.types import Array
-from .likelihood import NormLikelihood
+from .likelihood import FOR_FITS, FOR_POSTERIORS, NormLikelihood, Precision
 
 
 class MeanLikelihood:
@@ -27,18 +27,18 @@ class MeanLikelihood:
     def __init__(self, parts: Sequence[NormLikelihood]) -> None:
         self.parts = parts
 
-    def __call__(self, norm: Array) -> Array:
+    def __call__(self, norm: Array, precision: Precision = FOR_POSTERIORS) -> Array:
         """Evaluate at a 1D array of norms ≥ 0."""
         if len(self.parts) == 1:
-            return self.parts[0](norm)
-        return logsumexp(self._each(norm), axis=0) - math.log(len(self.parts))
+            return self.parts[0](norm, precision)
+        return logsumexp(self._each(norm, precision), axis=0) - math.log(len(self.parts))
 
-    def _each(self, norm: Array) -> Array:
-        return np.array([part(norm) for part in self.parts])
+    def _each(self, norm: Array, precision: Precision = FOR_POSTERIORS) -> Array:
+        return np.array([part(norm, precision) for part in self.parts])
 
     def by_stratum(self, norm: Array) -> Array:
-        """Return log m as (case, stratum). The strata share evenly what the others add."""
-        first, *others = (part.by_stratum(norm) for part in self.parts)
+        """Return log m for a fit, as (case, stratum). The strata share what the others add."""
+        first, *others = (part.by_stratum(norm, FOR_FITS) for part in self.parts)
         if not others:
             return first
         ratios = [(each - first).sum(axis=1) for each in (first, *others)]

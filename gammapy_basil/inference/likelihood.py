@@ -15,16 +15,10 @@ from scipy.special import logsumexp, roots_hermitenorm, softmax
 from ..stats.outline import Outline, find_outline
 from ..utils.types import Array
 from .nuisances import Bend
-from .profile import Intensities
+from .profile import Expansion, Intensities
 
 #: Cases × terms × rows that are worked on at once, which then stay in the processor's cache.
 BLOCK = 2**15
-#: Newton's method ends when its next step would gain less than this in the log likelihood. A
-#: minimiser takes second differences of the result, and needs it smoother than a posterior does.
-CONVERGED, CONVERGED_FOR_FITS = 1e-4, 1e-6
-#: For a posterior it also ends with a step that changes no density by more than this share. Over
-#: such a step the log likelihood is a parabola, whose top the step reaches.
-TINY_CHANGE = 0.002
 MAX_STEPS = 300
 #: No step moves a pull by more than this plus its distance from 0.
 LONGEST_STEP = 3.0
@@ -39,6 +33,20 @@ MILD, FEW_NODES = 0.2, 3
 #: A stronger one may have several peaks. Its trapezoid rule reaches this many of the nearest peak's
 #: widths, and at least this far into the prior.
 MANY_NODES, PEAK_REACH, PRIOR_REACH = 33, 7.0, 5.0
+
+
+class Precision(NamedTuple):
+    """Newton's method ends with a step that is below either of these."""
+
+    #: What the step gains in the log likelihood.
+    gain: float
+    #: The share by which it changes a density. Over a tiny step the log likelihood is a parabola,
+    #: whose top the step reaches.
+    change: float
+
+
+#: A minimiser takes second differences of the result, and needs it smoother than a posterior does.
+FOR_POSTERIORS, FOR_FITS = Precision(1e-4, 0.002), Precision(1e-6, 0.0)
 
 
 class _Peak(NamedTuple):
@@ -90,24 +98,27 @@ class NormLikelihood:
             baseline = log_evidence_without_signal(intensities, exact)
         self._baseline = baseline
 
-    def __call__(self, norm: Array) -> Array:
+    def __call__(self, norm: Array, precision: Precision = FOR_POSTERIORS) -> Array:
         """Evaluate at a 1D array of norms ≥ 0."""
         result = np.zeros(norm.size)
         cases = np.flatnonzero((norm > 0) | ~self.intensities.is_scaled.all())
         for block in self._blocks(cases.size):
             some = norm[cases[block]]
-            result[cases[block]] = self.by_stratum(some, self._start(some)).sum(axis=1)
+            result[cases[block]] = self.by_stratum(some, precision, self._start(some)).sum(axis=1)
         return result
 
-    def by_stratum(self, norm: Array, start: Array | None = None) -> Array:
+    def by_stratum(
+        self, norm: Array, precision: Precision = FOR_POSTERIORS, start: Array | None = None
+    ) -> Array:
         """Return log m as (case, stratum). The strata share evenly what the nuisances add.
 
-        The search for the best pulls begins at ``start``, as (case, nuisance). Without it, as in
-        a fit, it begins at 0 and goes on to `CONVERGED_FOR_FITS`.
+        The search for the best pulls begins at ``start``, as (case, nuisance), or else at 0.
         """
         if not self._strengths.size:
             return self.intensities.log_m(norm, np.empty((norm.size, 0)))[0]
-        peak = self._peak(norm, start)
+        if start is None:
+            start = np.zeros((norm.size, self._strengths.size))
+        peak = self._peak(norm, start, precision)
         log_m, shared = (self._exact or self.intensities).log_m(norm, peak.pulls)
         top = None if self._exact else log_m.sum(axis=1) + shared
         shared += np.log(np.diagonal(peak.axes, axis1=1, axis2=2)).sum(axis=1) - self._baseline
@@ -191,35 +202,38 @@ class NormLikelihood:
         if not self._strengths.size:
             return np.empty((norm.size, 0))
         (low, high, _), (near_peak, pulls, trend) = self._located
-        return pulls + trend * (np.clip(norm, low, high) - near_peak)[:, None]
+        within = np.clip(norm, low, high)[:, None]
+        # A clear source fixes the product of its norm and its shape's change.
+        is_inverse = np.logical_and(self.intensities.acts_on_signal, low > 0)
+        damping = np.where(is_inverse, near_peak / np.maximum(within, 1e-300), 1.0)
+        return pulls + trend * (within - near_peak) * damping
 
     def _blocks(self, size: int) -> Iterator[slice]:
         step = max(1, BLOCK // self.intensities.signal.size)
         return (slice(start, start + step) for start in range(0, size, step))
 
-    def _peak(self, norm: Array, start: Array | None) -> _Peak:
+    def _peak(self, norm: Array, start: Array, precision: Precision = FOR_POSTERIORS) -> _Peak:
         """Find the most probable pulls by Newton's method, with shorter steps where one fails."""
-        pulls = np.zeros((norm.size, self._strengths.size)) if start is None else start.copy()
+        pulls = start.copy()
         if not pulls.size:
             return _Peak(pulls, np.empty((norm.size, 0, 0)))
-        here, length = self.intensities.expand(norm, pulls), np.ones(norm.size)
-        enough, tiny = (CONVERGED_FOR_FITS, 0) if start is None else (CONVERGED, TINY_CHANGE)
-        rounding = 1e-15 * self.intensities.events.total.sum()
+        here = self.intensities.expand(norm, pulls)
+        trust = np.ones(norm.size)  # the share of Newton's step that each case takes
         for _ in range(MAX_STEPS):
             covariance = _inverse(here.information)
-            step = (covariance @ here.gradient[:, :, None])[:, :, 0]
-            is_far = (np.abs(step) * self._strengths).max(axis=1) >= tiny
-            overshoot = (np.abs(step) / (LONGEST_STEP + np.abs(pulls))).max(axis=1)
-            step *= (length / np.maximum(overshoot, 1))[:, None]
+            whole_step = (covariance @ here.gradient[:, :, None])[:, :, 0]
+            overshoot = (np.abs(whole_step) / (LONGEST_STEP + np.abs(pulls))).max(axis=1)
+            step = whole_step * (trust / np.maximum(overshoot, 1))[:, None]
+
+            change = (np.abs(whole_step) * self._strengths).max(axis=1)
             gain = (step * here.gradient).sum(axis=1) / 2
-            cases = np.flatnonzero(is_far & (gain > enough + 1e-13 * np.abs(here.value)))
+            least_gain = precision.gain + 1e-13 * np.abs(here.value)  # or what rounding hides
+            cases = np.flatnonzero((change >= precision.change) & (gain > least_gain))
             if not cases.size:
                 return _Peak(pulls + step, np.linalg.cholesky(covariance))
-            with np.errstate(all="ignore"):  # a step into overflow counts as one that failed
-                there = self.intensities.expand(norm[cases], pulls[cases] + step[cases])
-            is_better = there.value > here.value[cases] - rounding
-            is_better &= np.isfinite(there.information).all(axis=(1, 2))
-            length[cases] = np.where(is_better, np.minimum(2 * length[cases], 1), length[cases] / 4)
+
+            there, is_better = self._try(norm[cases], (pulls + step)[cases], here.value[cases])
+            trust[cases] = np.where(is_better, np.minimum(2 * trust[cases], 1), trust[cases] / 4)
             moved = cases[is_better]
             pulls[moved] += step[moved]
             for old, new in zip(here, there, strict=True):
@@ -228,6 +242,14 @@ class NormLikelihood:
             f"The nuisances ({', '.join(self.intensities.names)}) have no best value. Check the "
             "model's flux, and that the stated uncertainties are fractions such as 0.1."
         )
+
+    def _try(self, norm: Array, pulls: Array, to_beat: Array) -> tuple[Expansion, Array]:
+        """Return the expansion at new pulls, and for each case whether they are better."""
+        with np.errstate(all="ignore"):  # a step into overflow counts as one that failed
+            there = self.intensities.expand(norm, pulls)
+        rounding = 1e-15 * self.intensities.events.total.sum()
+        is_finite = np.isfinite(there.information).all(axis=(1, 2))
+        return there, is_finite & (there.value > to_beat - rounding)
 
     def _log_integrand(self, norm: Array, pulls: Array) -> Array:
         """Return the log of likelihood × priors for each case."""
@@ -287,5 +309,4 @@ def log_evidence_without_signal(intensities: Intensities, exact: Intensities | N
     if all(bend.acts_on_signal for bend in intensities.bends):
         return 0.0
     empty = NormLikelihood(intensities.without_signal(), 0.0, exact and exact.without_signal())
-    start = np.zeros((1, len(empty.intensities.names)))
-    return float(empty.by_stratum(np.zeros(1), start).sum())
+    return float(empty.by_stratum(np.zeros(1)).sum())

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .strata import Stratum, summed_mark
 
 #: With more rows than this, computing outweighs Python's overhead, and compression pays.
 MANY_ROWS = 20_000
+#: It pays this many times sooner for a guide, whose rows are gone through again and again.
+GUIDE_EFFORT = 4
 #: Compressed rows keep their nominal ratios. But a mark's shape then changes, with a nuisance or
 #: with the spectrum, in only this many steps, or the fewer if several marks change.
 #: benchmarks/approximations.py shows what that costs.
@@ -29,6 +32,21 @@ ALPHA = "alpha"
 def nuisance_name(mark: str, kind: str, number: int) -> str:
     """Name one of the nuisances, counted from 1, of a mark's "signal" or "background"."""
     return f"{mark} {kind} {number}"
+
+
+class _MarkTable(NamedTuple):
+    """One mark in all strata."""
+
+    #: As (source or 1, variant, component, stratum, bin).
+    signal: Array
+    #: Which bins lie in the stratum, as (stratum, bin).
+    is_inside: Array
+    #: Each row's place in (stratum, bins and their total), flattened.
+    place: Array
+
+    def in_rows(self, values: Array) -> Array:
+        """Look up values given as (term, stratum, bin), which gives (term, row)."""
+        return with_total(values, self.is_inside).reshape(len(values), -1).take(self.place, axis=1)
 
 
 class Model:
@@ -44,6 +62,8 @@ class Model:
         In any order.
     may_compress : bool
         Whether many rows may be replaced by fewer. With known sources or neighbours they are not.
+    is_guide : bool, optional
+        Whether compressed rows would only serve to find the pulls: see `NormLikelihood`.
 
     Attributes
     ----------
@@ -54,7 +74,12 @@ class Model:
     """
 
     def __init__(
-        self, measurement: Measurement, strata: Sequence[Stratum], rows: Rows, may_compress: bool
+        self,
+        measurement: Measurement,
+        strata: Sequence[Stratum],
+        rows: Rows,
+        may_compress: bool,
+        is_guide: bool = False,
     ) -> None:
         self._marks = [(mark.name, mark.signal.is_widened) for mark in measurement.marks]
         self._summed = summed_mark(measurement)
@@ -66,10 +91,10 @@ class Model:
         self.alpha_error = np.array([stratum.alpha_error for stratum in strata])
         n_off = np.array([stratum.n_off for stratum in strata])
 
-        possible = len(strata) * math.prod(bin_counts(strata))
+        n_rows = min(rows.weight.size, len(strata) * math.prod(bin_counts(strata)))
+        are_many = n_rows * (GUIDE_EFFORT if is_guide else 1) > MANY_ROWS
         # Compressed rows keep the reference's signal alone, and a neighbour's has another shape.
-        may_compress = may_compress and bool(measurement.reference.all())
-        if may_compress and min(rows.weight.size, possible) > MANY_ROWS:
+        if may_compress and are_many and measurement.reference.all():
             strata, rows, detail = self._compress(strata, rows, measurement.reference, n_off)
             joined_row = None
         else:
@@ -78,40 +103,39 @@ class Model:
 
         sizes = np.bincount(rows.stratum, minlength=len(strata)) + 1
         self._stratum = np.repeat(np.arange(len(strata)), sizes)
-        places = np.arange(rows.stratum.size) + rows.stratum + 1
-        self.row_of = None if joined_row is None else places[joined_row]
+        #: Where the rows of events lie among all rows, which include the totals.
+        self._event_rows = np.arange(rows.stratum.size) + rows.stratum + 1
+        self.row_of = None if joined_row is None else self._event_rows[joined_row]
 
-        def with_totals(values: Array, of_totals: float) -> Array:
-            result = np.full(self._stratum.size, of_totals)
-            result[places] = values
-            return result
-
-        #: For each mark: its signal as (source or 1, variant, component, stratum, bin), which of
-        #: its bins lie inside as (stratum, bin), and each row's place in (stratum, bins + total).
-        self._signal: list[Array] = []
-        self._is_inside: list[Array] = []
-        self._place: list[Array] = []
-        self._background_bends = (
-            [self.alpha_bend(self.alpha_error)] if self.alpha_error.any() else []
-        )
-        for index, bins in enumerate(rows.bins):
-            marks = [stratum.marks[index] for stratum in strata]
-            signal = stack_padded([mark.signal for mark in marks]).transpose(2, 3, 1, 0, 4)
-            n_bins = signal.shape[-1]
-            self._signal.append(np.ascontiguousarray(signal))
-            self._is_inside.append(np.arange(n_bins) < np.array([[mark.inside] for mark in marks]))
-            self._place.append(self._stratum * (n_bins + 1) + with_totals(bins, n_bins))
-            if marks[0].background.shape[1] > 1:
-                self._background_bends.append(self._background_bend(strata, index))
-
-        #: The part of each row's signal that no source's strength changes, as (component, row).
-        self._fixed = with_totals(detail, 1.0)[None]
-        for index, signal in enumerate(self._signal):
-            if index != self._summed:
-                self._fixed = self._fixed * self._in_rows(index, signal[0, 0])
-        has_nuisances = self._background_bends or any(x.shape[1] > 1 for x in self._signal)
+        self._tables = [self._tabulate(strata, index, bins) for index, bins in enumerate(rows.bins)]
+        self._fixed = self._fixed_signal(detail)
+        self._background_bends = self._bends_of_background(strata)
+        has_nuisances = self._background_bends or any(numbers)
         rules = QUICK_RULES if has_nuisances else EXACT_RULES
-        self.events = BackgroundIntegrals(with_totals(rows.weight, 0.0), sizes, n_off, rules)
+        self.events = BackgroundIntegrals(self._with_totals(rows.weight, 0.0), sizes, n_off, rules)
+
+    def _with_totals(self, of_events: Array, of_totals: float) -> Array:
+        """Return a value for every row, given those of the rows of events."""
+        result = np.full(self._stratum.size, of_totals)
+        result[self._event_rows] = of_events
+        return result
+
+    def _tabulate(self, strata: Sequence[Stratum], index: int, bins: Array) -> _MarkTable:
+        """Put one mark's strata side by side, given its bin in each row of events."""
+        marks = [stratum.marks[index] for stratum in strata]
+        signal = stack_padded([mark.signal for mark in marks]).transpose(2, 3, 1, 0, 4)
+        n_bins = signal.shape[-1]
+        is_inside = np.arange(n_bins) < np.array([[mark.inside] for mark in marks])
+        place = self._stratum * (n_bins + 1) + self._with_totals(bins, n_bins)
+        return _MarkTable(np.ascontiguousarray(signal), is_inside, place)
+
+    def _fixed_signal(self, detail: Array) -> Array:
+        """Return the part of each row's signal that no strength changes, as (component, row)."""
+        result = self._with_totals(detail, 1.0)[None]
+        for index, table in enumerate(self._tables):
+            if index != self._summed:
+                result = result * table.in_rows(table.signal[0, 0])
+        return result
 
     def _compress(
         self, strata: Sequence[Stratum], rows: Rows, reference: Array, n_off: Array
@@ -156,17 +180,18 @@ class Model:
         rows, ratio = compressed(rows, most, ratio, scale)
         return wider, rows, ratio / np.maximum(signal_in(rows, wider), 1e-300)
 
-    def _in_rows(self, index: int, table: Array) -> Array:
-        """Look up a mark's table as (term, stratum, bin), which gives (term, row)."""
-        columns = with_total(table, self._is_inside[index])
-        return columns.reshape(len(table), -1).take(self._place[index], axis=1)
-
-    def _background_bend(self, strata: Sequence[Stratum], index: int) -> Bend:
-        means = [np.tensordot(s.shares, s.marks[index].background, 1) for s in strata]
-        tables = stack_padded(means).transpose(1, 0, 2)[:, None]
-        mark = self._marks[index][0]
-        names = tuple(nuisance_name(mark, "background", v) for v in range(1, len(tables)))
-        return Bend(names, False, TiltedShape(tables, self._is_inside[index]), self._place[index])
+    def _bends_of_background(self, strata: Sequence[Stratum]) -> list[Bend]:
+        """Return the nuisances of alpha, and of each mark's background."""
+        bends = [self.alpha_bend(self.alpha_error)] if self.alpha_error.any() else []
+        for index, ((mark, _), table) in enumerate(zip(self._marks, self._tables, strict=True)):
+            n_variants = strata[0].marks[index].background.shape[1]
+            if n_variants == 1:
+                continue
+            means = [np.tensordot(s.shares, s.marks[index].background, 1) for s in strata]
+            variants = stack_padded(means).transpose(1, 0, 2)[:, None]
+            names = tuple(nuisance_name(mark, "background", v) for v in range(1, n_variants))
+            bends.append(Bend(names, False, TiltedShape(variants, table.is_inside), table.place))
+        return bends
 
     def alpha_bend(self, error: Array) -> Bend:
         """Return the nuisance of an alpha with these errors per stratum."""
@@ -202,13 +227,12 @@ class Model:
             For each mark, which of its signal's nuisances acts. With 0, the default, none does.
         """
         strengths = np.array([scaled] if known is None else [scaled, known])
-        n_parts, n_components = len(strengths), self._signal[0].shape[2]
+        n_parts, n_components = len(strengths), self._tables[0].signal.shape[2]
         bends = []
         for index, (name, is_widened) in enumerate(self._marks):
             nuisance = chosen[index] if chosen else 0
-            tables = self._signal[index][
-                :, variants_of(nuisance, is_widened) if nuisance else slice(1)
-            ]
+            table = self._tables[index]
+            tables = table.signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
             if index == self._summed:
                 tables = np.tensordot(strengths, tables, 1)
             elif nuisance:
@@ -218,12 +242,11 @@ class Model:
             # A term is one component of one part: (variant, term, stratum, bin).
             tables = tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
             if index == self._summed:
-                signal = self._in_rows(index, tables[0]).reshape(n_parts, n_components, -1)
+                signal = table.in_rows(tables[0]).reshape(n_parts, n_components, -1)
             if nuisance:
                 kind = WidenedShape if is_widened else ShiftedShape
                 names = (nuisance_name(name, "signal", nuisance),)
-                deformation = kind(tables, self._is_inside[index])
-                bends.append(Bend(names, True, deformation, self._place[index]))
+                bends.append(Bend(names, True, kind(tables, table.is_inside), table.place))
 
         signal *= self._fixed
         terms = signal.reshape(n_parts * n_components, -1) if bends else signal.sum(axis=1)

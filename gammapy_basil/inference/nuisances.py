@@ -17,7 +17,7 @@ STEP = 0.01
 #: A shifted bin that would fall below this share of its nominal probability tends to 0 smoothly.
 SOFT_FLOOR = 0.1
 #: A bin with less than this share of a shape is too empty to have a logarithm worth a spline.
-EMPTY_BIN = 1e-8
+LEAST_SHARE = 1e-8
 
 
 class _Spline:
@@ -98,7 +98,7 @@ class WidenedShape(_ShapeDeformation):
 
     def __init__(self, tables: Array, is_inside: Array) -> None:
         super().__init__(tables, is_inside)
-        self._log_factors = np.log((self._tables + EMPTY_BIN) / (self._nominal + EMPTY_BIN))
+        self._log_factors = np.log((self._tables + LEAST_SHARE) / (self._nominal + LEAST_SHARE))
 
     def __call__(self, pulls: Array) -> Array:
         """See `Deformation`."""
@@ -116,7 +116,7 @@ class _MovedShape(_ShapeDeformation):
     def __init__(self, tables: Array, is_inside: Array) -> None:
         super().__init__(tables, is_inside)
         #: Relative to the nominal probabilities, as (variant, term, stratum, bin).
-        self._changes = (self._tables - self._nominal) / np.maximum(self._nominal, EMPTY_BIN)
+        self._changes = (self._tables - self._nominal) / np.maximum(self._nominal, LEAST_SHARE)
 
     def _moved(self, weights: Array) -> Array:
         """Return the factor for a sum of the changes, with weights as (case, variant)."""

@@ -4,9 +4,9 @@ Source 0 of the measurement is the measured one, and any others are known, at st
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..stats.marginal import BackgroundIntegrals
 from ..stats.outline import Likelihood
@@ -26,8 +26,10 @@ from .strata import make_strata
 #: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
 #: benchmarks/approximations.py shows what that costs the sensitivity.
 GRID_BINS = 4096
-#: The search for the sensitivity ends this close to it, in log norm.
-NEAR_ROOT = 0.05
+#: The search for the sensitivity ends with a step below the first of these, in log norm. The slope
+#: is then known to a tenth or better, and so the root to 0.3%.
+NEAR_ROOT, LONGEST_SECANT = 0.03, 3.0
+MAX_SECANTS = 50
 
 
 class Point:
@@ -51,12 +53,12 @@ class Point:
     """
 
     def __init__(self, measurement: Measurement, keep_events: bool = False) -> None:
-        self.measurement = measurement = with_slopes(measurement)
-        self._strata = make_strata(measurement)
+        measurement, _ = with_slopes(measurement)
+        self.measurement, self._strata = measurement, make_strata(measurement)
         rows = row_per_entry(measurement.on, self._strata)
-        self._model = Model(measurement, self._strata, rows, may_compress=not keep_events)
         # An uncertain signal shape is measured in every fine bin, which compression merges.
         is_uncertain, exact = any(mark.signal.n_nuisances for mark in measurement.marks), None
+        self._model = Model(measurement, self._strata, rows, not keep_events, is_guide=is_uncertain)
         if self._model.row_of is None and is_uncertain:
             exact = Model(measurement, self._strata, rows, may_compress=False)
 
@@ -100,34 +102,39 @@ class Point:
         strata, _ = with_wider_bins(self._strata, [round(GRID_BINS ** (1 / n_marks))] * n_marks)
         model = Model(self.measurement, strata, every_bin(strata), may_compress=True)
         nominal = model.intensities(*self._strengths)
-        grid, background = model.events, model.alpha * model.events.n_off
-
-        tried: dict[float, float] = {}
 
         def log_excess(log_norm: float) -> float:
-            """Return the log of √TS / n_sigma, which is nearly a straight line."""
-            if log_norm in tried:
-                return tried[log_norm]
-            norms = np.array([0.0, math.exp(log_norm)])
-            signal = np.where(nominal.is_scaled, norms[1], 1.0) @ nominal.signal
-            expected = grid.weight * (grid.per_row(background) + signal)
-            events = BackgroundIntegrals(expected, grid.sizes, grid.n_off, grid.rules)
-            asimov = Intensities(
-                events, model.alpha, nominal.signal, nominal.is_scaled, nominal.bends
-            )
-            start = np.zeros((norms.size, len(asimov.names)))
-            null, best = NormLikelihood(asimov, baseline=0.0).by_stratum(norms, start).sum(axis=1)
-            tried[log_norm] = math.log(max(2 * (best - null), 1e-6) / n_sigma**2) / 2
-            return tried[log_norm]
+            """Return the log of √TS / n_sigma."""
+            return math.log(max(_expected_ts(nominal, math.exp(log_norm)), 1e-6) / n_sigma**2) / 2
 
-        # Start from the counts alone, and step past the root.
-        noise = math.sqrt(background @ (1 + model.alpha))
-        start = math.log(n_sigma * (noise + n_sigma) / self.measurement.nu.sum())
-        first = log_excess(start)
-        step = -math.copysign(0.1 + min(1.5 * abs(first), 3), first)
-        while log_excess(start + step) * first > 0:
-            start += step
-        # Near the root a straight line is exact enough, and saves the last steps.
-        near = brentq(log_excess, start, start + step, xtol=NEAR_ROOT)
-        other = min((x for x in tried if x != near), key=lambda x: abs(x - near))
-        return math.exp(near - tried[near] * (other - near) / (tried[other] - tried[near]))
+        noise = math.sqrt((model.alpha * model.events.n_off) @ (1 + model.alpha))
+        from_counts = math.log(n_sigma * (noise + n_sigma) / self.measurement.nu.sum())
+        return math.exp(_root_of_rising(log_excess, from_counts))
+
+
+def _expected_ts(nominal: Intensities, norm: float) -> float:
+    """Return the TS of the events that a norm expects, given rows weighted by the background."""
+    grid = nominal.events
+    signal = np.where(nominal.is_scaled, norm, 1.0) @ nominal.signal
+    expected = grid.weight * (grid.per_row(nominal.alpha * grid.n_off) + signal)
+    events = BackgroundIntegrals(expected, grid.sizes, grid.n_off, grid.rules)
+    asimov = Intensities(events, nominal.alpha, nominal.signal, nominal.is_scaled, nominal.bends)
+    null, best = NormLikelihood(asimov, baseline=0.0).by_stratum(np.array([0.0, norm])).sum(axis=1)
+    return 2 * float(best - null)
+
+
+def _root_of_rising(function: Callable[[float], float], x: float) -> float:
+    """Find the root of a nearly straight line by secants, with as few calls as can be.
+
+    √TS grows as the norm on a large background, and as its root on none. So the first step takes
+    the slope between the two.
+    """
+    value, slope = function(x), 0.75
+    for _ in range(MAX_SECANTS):
+        step = float(np.clip(-value / slope, -LONGEST_SECANT, LONGEST_SECANT))
+        if abs(step) < NEAR_ROOT:
+            return x + step
+        x, last_value = x + step, value
+        value = function(x)
+        slope = max((value - last_value) / step, 1e-3)
+    raise RuntimeError("No flux reaches n_sigma_sensitivity. Lower it, or check alpha_error.")

@@ -21,7 +21,7 @@ from .nuisances import AlphaFactor, Bend
 #: peak's width, the next would be below 1e-4.
 EXACT_PEAK = 0.01
 #: With about this many Off events or fewer, a flat prior on b keeps chance from faking a source.
-FEW_OFF = 20
+OFF_NEEDING_PRIOR = 20
 
 
 class Expansion(NamedTuple):
@@ -81,6 +81,7 @@ class Intensities:
         self.names = [name for bend in bends for name in bend.names]
         #: The bend to which each nuisance belongs.
         self._owner = np.repeat(np.arange(len(bends)), [len(bend.names) for bend in bends])
+        self.acts_on_signal = [bend.acts_on_signal for bend in bends for _ in bend.names]
         self._gain = events.per_row(1 + 1 / alpha)[None]
 
     def without_signal(self) -> "Intensities":
@@ -137,7 +138,8 @@ class Intensities:
         background = self.alpha * (events.n_off + 1)
         from_alpha = (factors[0].error @ background) ** 2
         dominance = from_alpha / (from_alpha + background @ (1 + self.alpha))
-        share = dominance * (1 - 1 / self.alpha.size) * events.n_off / (events.n_off + FEW_OFF)
+        can_spare = events.n_off / (events.n_off + OFF_NEEDING_PRIOR)
+        share = dominance * (1 - 1 / self.alpha.size) * can_spare
 
         bent = self._factors(pulls)
         rates = self._rates(self._terms(norm, bent), pulls, bent)

@@ -58,10 +58,14 @@ def fit_slope(measurement: Measurement, index: int) -> FittedSlope:
     return FittedSlope(float(value), float(variance**0.5), faked * unmeasured)
 
 
-def with_slopes(measurement: Measurement) -> Measurement:
-    """Return the measurement with each fitted slope in its background, and as a nuisance."""
-    marks = (_tilted(mark, fit_slope(measurement, i)) for i, mark in enumerate(measurement.marks))
-    return replace(measurement, marks=tuple(marks))
+def with_slopes(measurement: Measurement) -> tuple[Measurement, float]:
+    """Put each fitted slope into the background, and make it a nuisance.
+
+    Return that measurement, and the sum of `FittedSlope.faked_signal`.
+    """
+    slopes = [fit_slope(measurement, index) for index in range(len(measurement.marks))]
+    marks = tuple(map(_tilted, measurement.marks, slopes))
+    return replace(measurement, marks=marks), sum(slope.faked_signal for slope in slopes)
 
 
 def _tilted(mark: Mark, slope: FittedSlope) -> Mark:

@@ -13,7 +13,7 @@ from ..utils.types import Array
 from .measurement import Measurement
 from .model import Model
 from .rows import row_per_entry
-from .slope import fit_slope, with_slopes
+from .slope import with_slopes
 from .strata import make_strata
 
 #: Sparse energy bins are merged only while their centres are within this factor: twice the usual
@@ -41,9 +41,7 @@ class SpectrumLikelihood:
             measurement.signal.size,
             "Use a coarser energy axis or true-energy axis.",
         )
-        marks = range(len(measurement.marks))
-        self.faked_signal = sum(fit_slope(measurement, index).faked_signal for index in marks)
-        measurement = with_slopes(measurement)
+        measurement, self.faked_signal = with_slopes(measurement)
         strata = make_strata(measurement, WIDEST)
         self._model = Model(measurement, strata, row_per_entry(measurement.on, strata), True)
         self.cells_of_strata = [stratum.cells for stratum in strata]
