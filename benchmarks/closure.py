@@ -13,6 +13,7 @@ from gammapy.modeling.models import GaussianSpatialModel
 
 from benchmarks.experiment import Experiment, cut_counts, summarise
 from gammapy_basil import (
+    BasilMaker,
     BasilWarning,
     PSFLikelihood,
     TemplateLikelihood,
@@ -83,10 +84,10 @@ def psf_mismatch(error):
     )
 
 
-def fit_offsets(size, runs, seed):
+def fit_offsets(size, runs, seed, likelihood=None):
     """Fit a power law to stacks of short runs, and return offsets from the truth, and errors."""
     planned = plan_observation(1 * u.h / runs)
-    one = prepare(planned, circle(0.25), 0.25)
+    one = prepare(planned, circle(0.25), 0.25, BasilMaker(likelihood))
     background = one.background * runs
     one.counts_off.data[...] = 0
     stack = Datasets([one.copy() for _ in range(runs)]).stack_reduce()

@@ -8,6 +8,7 @@ from .estimators.points import BasilFluxPoints
 from .estimators.sed import BasilFluxPointsEstimator
 from .inference.onoff import OnOffPosterior
 from .likelihoods.core import EventLikelihood
+from .likelihoods.energy import EnergyLikelihood
 from .likelihoods.psf import PSFLikelihood
 from .likelihoods.template import TemplateLikelihood
 from .makers.core import BasilMaker
@@ -24,6 +25,7 @@ __all__ = [
     "BasilLightCurveEstimator",
     "BasilMaker",
     "BasilWarning",
+    "EnergyLikelihood",
     "EventLikelihood",
     "OnOffPosterior",
     "PSFLikelihood",

@@ -55,6 +55,11 @@ def demo(traceback: bool) -> None:
 )
 @click.option("--psf", type=FILE, help="A FITS file with a GADF PSF, for point-like runs.")
 @click.option(
+    "--energy",
+    is_flag=True,
+    help="Score the events' energies as well, which helps to detect a hard source in wide bins.",
+)
+@click.option(
     "--alpha-error",
     type=float,
     default=0.0,
@@ -80,6 +85,7 @@ def run(
     template: Path | None,
     psf: Path | None,
     alpha_error: float,
+    energy: bool,
     n_jobs: int | None,
     progress: bool | None,
     overwrite: bool,
@@ -92,4 +98,6 @@ def run(
     datasets, the fitted model, and the violin and diagnostic plots.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
-        run_analysis(config, output, model, template, psf, alpha_error, n_jobs, overwrite, messages)
+        run_analysis(
+            config, output, model, template, psf, alpha_error, energy, n_jobs, overwrite, messages
+        )

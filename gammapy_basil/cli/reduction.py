@@ -16,6 +16,7 @@ from gammapy.modeling.models import SpatialModel
 
 from ..datasets.core import BasilDataset
 from ..likelihoods.core import MarkLikelihood
+from ..likelihoods.energy import EnergyLikelihood
 from ..likelihoods.psf import PSFLikelihood
 from ..likelihoods.template import TemplateLikelihood
 from ..makers.core import BasilMaker
@@ -48,6 +49,7 @@ class Scoring(NamedTuple):
     template: TemplateLikelihood | None
     spatial_model: SpatialModel | None
     alpha_error: float
+    energy: bool
 
 
 def read_psf(path: Path) -> PSF3D | ParametricPSF:
@@ -114,7 +116,7 @@ def _reduce(
     config: AnalysisConfig, observation: Observation, name: str, scoring: Scoring
 ) -> BasilDataset | str:
     """Return a run's dataset, or the reason why it has none."""
-    psf, template, spatial_model, alpha_error = scoring
+    psf, template, spatial_model, alpha_error, energy = scoring
     config = config.model_copy(deep=True)
     settings = config.datasets
     settings.stack = False
@@ -148,6 +150,8 @@ def _reduce(
     if observation.psf is not None and not (template and THETA2 in template.column.upper()):
         angular = PSFLikelihood(spatial_model)
         likelihood = angular * template if template else angular
+    if energy:
+        likelihood = likelihood * EnergyLikelihood() if likelihood else EnergyLikelihood()
     maker = BasilMaker(likelihood, containment_correction=own_correction, alpha_error=alpha_error)
     return maker.run(dataset.copy(name=name), observation)
 

@@ -43,6 +43,7 @@ def run_analysis(
     template_file: Path | None,
     psf_file: Path | None,
     alpha_error: float,
+    energy: bool,
     n_jobs: int | None,
     overwrite: bool,
     messages: list[str],
@@ -58,7 +59,7 @@ def run_analysis(
         template = None if template_file is None else TemplateLikelihood.read(template_file)
     with blame("--alpha-error"):
         scoring = Scoring(
-            psf, template, models[source].spatial_model, check_alpha_error(alpha_error)
+            psf, template, models[source].spatial_model, check_alpha_error(alpha_error), energy
         )
 
     with staged(output, RESULTS, overwrite) as folder:

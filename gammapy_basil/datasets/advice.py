@@ -7,6 +7,7 @@ from astropy.coordinates import SkyCoord
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import ConstantSpatialModel, PointSpatialModel, SkyModel
 
+from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import direction_of
 from ..utils.messages import listed, warn
 from ..utils.sky import offset_by, polar
@@ -20,7 +21,8 @@ from .run_set import run_set_of
 def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose events are not weighed."""
     plain = [each.run.name for each in runs if each.counts is not None]
-    blind = [each.run.name for each in runs if each.counts is None and not each.marks]
+    unmarked = [each.run for each in runs if each.counts is None and not each.marks]
+    blind = [run.name for run in unmarked if not scores_energy(run.likelihood)]
     if plain:
         warn(
             f"Using counts only for {listed(plain)}: a plain SpectrumDatasetOnOff has no events. "

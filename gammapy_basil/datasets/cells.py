@@ -21,6 +21,14 @@ from .run import Run
 SPREAD, FREEDOM = 0.25, 20
 #: A break this close to an edge, in ln E, makes no cell of its own.
 SAME_EDGE = 1e-3
+#: The index of cosmic rays, which the background roughly follows.
+BACKGROUND_INDEX = 2.7
+
+
+def smearing(distance: Array, width: Array) -> Array:
+    """Return a typical dispersion's relative density, at distances in ln E, for bins of a width."""
+    pull = distance / np.hypot(SPREAD, width / 3)
+    return (1 + pull**2 / FREEDOM) ** (-FREEDOM / 2)
 
 
 class Factors:
@@ -55,7 +63,7 @@ class Cells:
     """
 
     def __init__(self, run: Run, true_edges: Array, factors: Sequence[Factor]) -> None:
-        self.run, self.factors = run, factors
+        self.run, self.factors, self.true_edges = run, factors, true_edges
         breaks = [factor.energy_breaks() for factor in factors]
         if factors and run.geometry is not None and run.geometry.rad_max is not None:
             breaks.append(run.geometry.rad_max[0][1:-1])
@@ -74,8 +82,7 @@ class Cells:
         # The parts of a bin always share one background, so this only weighs their densities.
         log_edges, log_true = np.log(edges), np.log(true_edges[1:] * true_edges[:-1]) / 2
         width, centre = np.diff(log_edges), (log_edges[1:] + log_edges[:-1]) / 2
-        pull = (centre - log_true[:, None]) / np.hypot(SPREAD, width / 3)
-        share = width * (1 + pull**2 / FREEDOM) ** (-FREEDOM / 2)
+        share = width * smearing(centre - log_true[:, None], width)
         per_bin = np.add.reduceat(share, self.parent.searchsorted(np.arange(run.alpha.size)), 1)
         self.response = (run.response / per_bin)[:, self.parent] * share
 
@@ -83,6 +90,12 @@ class Cells:
         """Return what the factors may know of some cells."""
         assert self.run.geometry is not None
         return Setting(self.run.name, self.run.geometry, self.run.psf, self.energy[cells])
+
+    def acceptance(self) -> Array:
+        """Return a guess at each cell's On background, in any unit: cosmic rays seen as gammas."""
+        events = -np.diff(self.true_edges ** (1 - BACKGROUND_INDEX)) @ self.response
+        radii = None if self.run.geometry is None else self.run.geometry.radii(self.energy)
+        return events if radii is None else events * radii**2
 
     def circle_radii(self, cells: Array) -> Array:
         """Return the On radius in deg where the position's mark is θ² / radius², or NaN."""

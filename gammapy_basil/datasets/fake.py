@@ -1,6 +1,7 @@
 """Drawing a dataset's events from its model, responses and likelihood."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
@@ -9,6 +10,7 @@ from gammapy.modeling.models import SkyModel
 from ..likelihoods.aperture import T_EDGES, T_WIDTHS
 from ..likelihoods.core import MarkLikelihood, scores_theta2
 from ..likelihoods.direction import POSITION
+from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import POINT_SOURCE, source_of
 from ..likelihoods.source import Source
 from ..likelihoods.tables import Template
@@ -16,15 +18,13 @@ from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
 from ..utils.limits import check_limit
 from ..utils.sky import offset_by
 from ..utils.types import Array
-from .cells import Cells, Factors, folded
+from .cells import BACKGROUND_INDEX, Cells, Factors, folded
 from .components import components_of
 from .events import Events
+from .fake_energies import draw_energies
 from .maps import axis_edges
 from .run import Run
 from .temporal import rate_in_steps, temporal_factor
-
-#: The background falls like this within one energy bin.
-BACKGROUND_INDEX = 2.7
 
 
 def fake_runs(
@@ -73,6 +73,18 @@ def fake_runs(
     ]
 
 
+class _Drawn(NamedTuple):
+    """Some events, before they get their columns."""
+
+    cell: Array
+    #: The position's mark.
+    t: Array
+    time: Array
+    #: In TeV. NaN stands for one that falls as the background does within its cell.
+    energy: Array
+    is_signal: Array
+
+
 class _Simulator:
     """Draws one run's events."""
 
@@ -87,6 +99,7 @@ class _Simulator:
         assert run.geometry is not None
         self.original, self.geometry, self.rng = run, run.geometry, rng
         truth = truth or run.likelihood
+        self.draws_energies = scores_energy(truth) or scores_energy(run.likelihood)
         # Events have positions whether or not they are scored by them.
         if run.psf is not None and not scores_theta2(truth):
             truth = POINT_SOURCE * truth if truth else POINT_SOURCE
@@ -104,20 +117,16 @@ class _Simulator:
         )
 
         drawn = [self._background(background), *(self._signal(*model) for model in models)]
-        cell, t, time = (np.concatenate(values) for values in zip(*drawn, strict=True))
-        on = self._events(cell, t, time, np.arange(cell.size) >= drawn[0][0].size, is_on=True)
-        cell, t, time = self._background(off)
-        return replace(
-            run, on=on, off=self._events(cell, t, time, np.zeros(cell.size, bool), is_on=False)
-        )
+        on = self._events(_Drawn(*map(np.concatenate, zip(*drawn, strict=True))), is_on=True)
+        return replace(run, on=on, off=self._events(self._background(off), is_on=False))
 
-    def _background(self, expected: Array) -> tuple[Array, Array, Array]:
+    def _background(self, expected: Array) -> _Drawn:
         cell = np.repeat(self.every_cell, self.rng.poisson(expected))
-        return cell, self.rng.random(cell.size), self._uniform(self.original.gti, cell.size)
+        t, time = self.rng.random(cell.size), self._uniform(self.original.gti, cell.size)
+        return _Drawn(cell, t, time, np.full(cell.size, np.nan), np.zeros(cell.size, bool))
 
-    def _signal(
-        self, model: SkyModel, flux: Array, neighbour: Source | None
-    ) -> tuple[Array, Array, Array]:
+    def _signal(self, model: SkyModel, flux: Array, neighbour: Source | None) -> _Drawn:
+        spectrum = flux
         rng, flux = self.rng, flux * temporal_factor(model, self.original.gti)
         if neighbour is None or self.original.psf is None:
             per_flux, marks = self.cells.expect(self.every_cell, [])
@@ -133,11 +142,11 @@ class _Simulator:
             cumulative, cumulative[-1] * rng.random(rng.poisson(cumulative[-1]))
         )
         cell, index = np.divmod(place, T_WIDTHS.size)
-        return (
-            cell,
-            T_EDGES[index] + T_WIDTHS[index] * rng.random(cell.size),
-            self._times(model, cell.size),
-        )
+        t = T_EDGES[index] + T_WIDTHS[index] * rng.random(cell.size)
+        time, energy = self._times(model, cell.size), np.full(cell.size, np.nan)
+        if self.draws_energies:
+            energy = draw_energies(self.cells, spectrum, expected.sum(axis=1), cell, rng)
+        return _Drawn(cell, t, time, energy, np.ones(cell.size, bool))
 
     def _uniform(self, intervals: Array, size: int, weights: Array | None = None) -> Array:
         """Draw values that are uniform within each interval."""
@@ -155,9 +164,9 @@ class _Simulator:
         steps, rate = rate_in_steps(model, gti)
         return self._uniform(steps, size, rate * np.diff(steps).ravel())
 
-    def _events(self, cell: Array, t: Array, time: Array, is_signal: Array, is_on: bool) -> Events:
-        order = np.argsort(time)
-        cell, t, time, is_signal = cell[order], t[order], time[order], is_signal[order]
+    def _events(self, drawn: _Drawn, is_on: bool) -> Events:
+        order = np.argsort(drawn.time)
+        cell, t, time, own_energy, is_signal = (values[order] for values in drawn)
         cells, geometry, rng = self.cells, self.geometry, self.rng
         low, high = (
             cells.edges[cell] ** (1 - BACKGROUND_INDEX),
@@ -166,6 +175,7 @@ class _Simulator:
         energy = (low + (high - low) * rng.uniform(1e-6, 1 - 1e-6, cell.size)) ** (
             1 / (1 - BACKGROUND_INDEX)
         )
+        energy = np.where(np.isnan(own_energy), energy, own_energy)
         columns = {ENERGY: energy, "IS_SIGNAL": is_signal}
 
         for template in (factor for factor in cells.factors if isinstance(factor, Template)):

@@ -20,6 +20,7 @@ from regions import Regions
 
 from ..likelihoods.core import MarkLikelihood, ProductLikelihood, factors_of
 from ..likelihoods.direction import Direction
+from ..likelihoods.energy import EnergyLikelihood, scores_energy
 from ..likelihoods.factor import Factor
 from ..likelihoods.geometry import Geometry
 from ..likelihoods.psf import PSFLikelihood, direction_of
@@ -66,7 +67,8 @@ def to_hdulist(
         if key not in likelihoods:
             likelihoods[key] = len(stored)
             factors = factors_of(run.likelihood, run.edges[0], run.edges[-1])
-            stored.append([_factor_content(factor) for factor in factors])
+            energy: list[Content] = [{"type": "energy"}] if scores_energy(run.likelihood) else []
+            stored.append([*map(_factor_content, factors), *energy])
         return likelihoods[key]
 
     content = {
@@ -226,6 +228,8 @@ def _factor_content(factor: Factor) -> Content:
 
 
 def _member(content: Content) -> MarkLikelihood:
+    if content["type"] == "energy":
+        return EnergyLikelihood()
     if content["type"] == "template":
         return showing(Template.from_content(content))
     stored, model = content["model"], None

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
-from ..inference.measurement import Counts, Mark, Measurement, check_alpha_error
+from ..inference.measurement import Counts, Energies, Mark, Measurement, check_alpha_error
+from ..likelihoods.energy import scores_energy
 from ..likelihoods.source import Source
 from ..utils.arrays import BinFinder
 from ..utils.limits import check_limit
@@ -162,7 +163,10 @@ def join(runs: Sequence[MeasuredRun], slots: Sequence[Array], reference: Array) 
                 mark.slope.whole_runs[number] = np.bincount(every, minlength=mark.edges.size - 1)
 
     pools: dict[tuple, int] = {}
-    kinds = [(*each.marks, each.run.phases is not None) for each in runs]
+    kinds = [
+        (*each.marks, each.run.phases is not None, scores_energy(each.run.likelihood))
+        for each in runs
+    ]
     measurement = Measurement(
         run=np.repeat(np.arange(len(runs)), sizes),
         slot=np.concatenate(slots),
@@ -175,9 +179,25 @@ def join(runs: Sequence[MeasuredRun], slots: Sequence[Array], reference: Array) 
         marks=tuple(marks),
         on=_joined_counts(on),
         off=_joined_counts(off),
+        energies=_energies(runs),
     )
     check_cuts(measurement)
     return measurement
+
+
+def _energies(runs: Sequence[MeasuredRun]) -> Energies | None:
+    """Return what it takes to score the energy in the cells of `join`, if any run does."""
+    is_scored = [scores_energy(each.run.likelihood) for each in runs]
+    if not any(is_scored):
+        return None
+    sizes = [each.used.size for each in runs]
+    return Energies(
+        is_scored=np.repeat(is_scored, sizes),
+        bounds=np.concatenate([each.cells.edges[each.used[:, None] + [0, 1]] for each in runs]),
+        acceptance=np.concatenate([each.cells.acceptance()[each.used] for each in runs]),
+        level_error=np.zeros(sum(sizes)),
+        band=np.zeros(sum(sizes), dtype=int),
+    )
 
 
 def _binned(each: MeasuredRun, is_on: bool, finders: dict[str, BinFinder]) -> Counts:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..inference.diagnostics import LOG_ENERGY
 from ..likelihoods.direction import POSITION
 from ..stats.goodness import Deviance, Histograms, background_deviance, signal_deviance
 from ..utils.messages import listed, warn
@@ -11,6 +12,12 @@ from .estimate import FEW_OFF, USUAL_ALPHA_ERROR, Result
 
 #: A right likelihood is warned of about this often, per variable and test.
 FALSE_ALARM = 1e-4
+#: What to do about a signal shape that is wrong, if it is not a template's.
+CURES = {
+    POSITION: "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
+    "if the PSF is uncertain, set scale_error.",
+    LOG_ENERGY: "Fit the model's spectrum to these data first, or use narrower energy_edges.",
+}
 
 
 def _worst(
@@ -65,13 +72,10 @@ def _warn_of_shapes(results: Sequence[Result]) -> None:
         modelled = [histograms for histograms in each if histograms.off_model.any()]
         signal = _worst(signal_deviance, each, single)
         background = _worst(background_deviance, modelled, single)
-        what = "θ² (position)" if name == POSITION else name
+        what = {POSITION: "θ² (position)", LOG_ENERGY: "energy"}.get(name, name)
         if signal < FALSE_ALARM:
-            cure = (
-                "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
-                "if the PSF is uncertain, set scale_error."
-                if name == POSITION
-                else "Use a better template, or state its uncertainty through with_alternatives."
+            cure = CURES.get(
+                name, "Use a better template, or state its uncertainty through with_alternatives."
             )
             warn(
                 f"The signal's shape in {what} disagrees with the events (goodness of fit p = "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +107,8 @@ def _estimate(selection: Selection, options: Options) -> Result:
     if options.n_sigma_sensitivity is not None:
         values["norm_sensitivity"] = point.sensitivity(options.n_sigma_sensitivity)
 
-    tested = [(fine.name, fine.for_test()) for fine in _histograms(point, posterior.mode)]
+    own = _own_events(selection, point)
+    tested = [(fine.name, fine.for_test()) for fine in _histograms(own, point, posterior.mode)]
     owners = selection.whole.dataset[selection.runs]
     # In a phase analysis alpha is a ratio of two intervals, and exact.
     is_phased = selection.whole.is_phased[selection.runs].all()
@@ -115,7 +117,7 @@ def _estimate(selection: Selection, options: Options) -> Result:
         posterior,
         values,
         p_value([each for _, each in tested]),
-        *_per_dataset(point.measurement, owners, posterior.mode),
+        *_per_dataset(own, owners, posterior.mode),
         tested,
         _has_few_off(point.measurement),
         0.0 if is_phased else point.shift_by_alpha(USUAL_ALPHA_ERROR),
@@ -127,8 +129,15 @@ def _with_exposure_error(point: Point, options: Options) -> Likelihood:
     return SmearedLikelihood(point.likelihood, error) if error else point.likelihood
 
 
-def _histograms(point: Point, norm: float) -> list[FineHistograms]:
-    return list(histograms(point.measurement, norm, point.direct.best_pulls(norm)))
+def _own_events(selection: Selection, point: Point) -> Measurement:
+    """Return a point's measurement without borrowed Off events, for comparisons with the model."""
+    if not selection.borrows.any():
+        return point.measurement
+    return replace(selection.own_events(), marks=point.measurement.marks)
+
+
+def _histograms(own: Measurement, point: Point, norm: float) -> list[FineHistograms]:
+    return list(histograms(own, norm, point.direct.best_pulls(norm)))
 
 
 def _per_dataset(measurement: Measurement, owners: Array, norm: float) -> tuple[Array, Array]:
@@ -158,7 +167,14 @@ def p_value(tested: Sequence[Histograms]) -> float:
 def fitted_histograms(selection: Selection, options: Options) -> list[FineHistograms]:
     """Return each mark's events, and the model at the posterior's mode."""
     point = Point(selection.measurement())
-    return _histograms(point, Posterior(_with_exposure_error(point, options), options.prior).mode)
+    mode = Posterior(_with_exposure_error(point, options), options.prior).mode
+    return _histograms(_own_events(selection, point), point, mode)
+
+
+def significance(selection: Selection, options: Options) -> float:
+    """Return a point's √TS."""
+    likelihood = _with_exposure_error(Point(selection.measurement()), options)
+    return math.sqrt(max(Posterior(likelihood, options.prior).ts, 0))
 
 
 def event_probabilities(selection: Selection, options: Options) -> Array:

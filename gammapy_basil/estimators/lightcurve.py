@@ -1,7 +1,7 @@
 """The light-curve estimator."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 import astropy.units as u
 import numpy as np
@@ -9,24 +9,13 @@ from astropy.time import Time
 from gammapy.data import GTI
 from gammapy.maps import TimeMapAxis
 
-from ..datasets.measure import MeasuredRun
-from ..utils.arrays import split_by
 from ..utils.limits import check_limit
 from ..utils.times import gti_intervals, to_gti, to_seconds, to_time
 from ..utils.types import Array
+from . import adaptive
 from .inputs import AnyDatasets, Inputs
 from .sed import BasilFluxPointsEstimator, Plan, Settings
-from .selection import Selection, TimeBin
-
-
-class _RunInBin(NamedTuple):
-    """The part of a run that lies in a time bin."""
-
-    #: Its place among `Inputs.runs`.
-    run: int
-    #: Of each source's expected events.
-    share: Array
-    is_whole: bool
+from .time_bins import RunInBin, Selector, overlap, run_in_bin
 
 
 class BasilLightCurveEstimator(BasilFluxPointsEstimator):
@@ -34,7 +23,8 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
 
     The datasets keep their events, so a time bin may be shorter than a run or span several, and
     stacks can be used. Exposure follows the good time intervals. A bin without exposure is left
-    out, and one without events gives a limit.
+    out, and one without events gives a limit. `bayesian_blocks` and `significance_bins` find bins
+    that follow the data.
 
     Parameters
     ----------
@@ -72,13 +62,88 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         self.stack_over_time_interval = stack_over_time_interval
         super().__init__(**kwargs)
 
-    def _bins(self, inputs: Inputs) -> tuple[Time, Time]:
-        """Return the bins' starts and stops, in order and in the user's time scale."""
+    def _inputs(self, datasets: AnyDatasets) -> Inputs:
+        inputs = Inputs(
+            datasets,
+            self.source,
+            self.energy_edges,
+            self.allow_multiple_telescopes,
+            is_light_curve=True,
+        )
         for dataset in inputs.datasets:
             if not len(gti_intervals(dataset.gti)):
                 raise ValueError(
                     f"Dataset {dataset.name} has no GTI, which a light curve needs. Set its gti."
                 )
+        return inputs
+
+    def bayesian_blocks(self, datasets: AnyDatasets, false_alarm: float = 0.05) -> list[Time]:
+        """Find the times within which the flux is constant, from the weighed events.
+
+        All energies between the outer ``energy_edges`` count together. Blocks start at one of about
+        1000 steps of the good time. Bins that are chosen from the data bias their own fluxes.
+
+        Parameters
+        ----------
+        datasets : `~gammapy.datasets.Datasets`, list or `BasilDataset`
+            As for `run`, without temporal models.
+        false_alarm : float, optional
+            The chance that a steady source gives more than one block, from 0.001 to 0.5. It is
+            found from simulations, whose number grows as its inverse.
+
+        Returns
+        -------
+        list of `~astropy.time.Time`
+            Each block's start and stop, for ``time_intervals``.
+
+        Examples
+        --------
+        >>> from gammapy_basil.simulation.examples import simulated_dataset
+        >>> len(BasilLightCurveEstimator().bayesian_blocks(simulated_dataset()))  # it is steady
+        1
+        """
+        if not 0.001 <= false_alarm <= 0.5:
+            raise ValueError(
+                "false_alarm is a probability from 0.001 to 0.5: give 0.05 for 5%. Got "
+                f"{false_alarm}."
+            )
+        inputs = self._inputs(datasets)
+        blocks = adaptive.bayesian_blocks(inputs, self._selector(inputs), false_alarm)
+        return _as_times(blocks, inputs)
+
+    def significance_bins(self, datasets: AnyDatasets, n_sigma: float = 5) -> list[Time]:
+        """Find consecutive time bins that are each just long enough to detect the source.
+
+        All energies between the outer ``energy_edges`` count together. A bin tends to end on an
+        upward fluctuation, so its flux is biased high, and its √TS is no test for a source.
+
+        Parameters
+        ----------
+        datasets : `~gammapy.datasets.Datasets`, list or `BasilDataset`
+            As for `run`.
+        n_sigma : float, optional
+            The √TS that each bin reaches. The last has the time that is left, and may fall short.
+
+        Returns
+        -------
+        list of `~astropy.time.Time`
+            Each bin's start and stop, for ``time_intervals``.
+        """
+        if not 1 <= n_sigma < np.inf:
+            raise ValueError(f"n_sigma must be a number from 1 up, such as 5; got {n_sigma}.")
+        options, inputs, atol = self._options(), self._inputs(datasets), self.atol.to_value("s")
+        bins = adaptive.significance_bins(inputs, self._selector(inputs), n_sigma, options, atol)
+        return _as_times(bins, inputs)
+
+    def _selector(self, inputs: Inputs) -> Selector:
+        if not inputs.runs:
+            raise ValueError(
+                "No dataset has exposure within energy_edges. Check them and the masks."
+            )
+        return Selector(self._all_cells(inputs, with_times=True)[0])
+
+    def _bins(self, inputs: Inputs) -> tuple[Time, Time]:
+        """Return the bins' starts and stops, in order and in the user's time scale."""
         given = self.time_intervals
         if given is None:
             given = [(d.gti.time_start.min(), d.gti.time_stop.max()) for d in inputs.datasets]
@@ -104,24 +169,18 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         return start, stop
 
     def _plan(self, datasets: AnyDatasets) -> Plan:
-        inputs = Inputs(
-            datasets,
-            self.source,
-            self.energy_edges,
-            self.allow_multiple_telescopes,
-            is_light_curve=True,
-        )
+        inputs, atol = self._inputs(datasets), self.atol.to_value("s")
         start, stop = self._bins(inputs)
         first, last = to_seconds(start), to_seconds(stop)
         # Bins that touch share one edge exactly, so that no event is lost or counted twice.
-        touching = np.flatnonzero(first[1:] - last[:-1] < self.atol.to_value("s"))
+        touching = np.flatnonzero(first[1:] - last[:-1] < atol)
         last[touching], stop[touching] = first[touching + 1], start[touching + 1]
 
-        members: dict[int, list[_RunInBin]] = {}
+        members: dict[int, list[RunInBin]] = {}
         for number, each in enumerate(inputs.runs):
             gti = each.run.gti
             for index in range(last.searchsorted(gti[0, 0]), first.searchsorted(gti[-1, 1])):
-                part = self._part(inputs, number, first[index], last[index])
+                part = run_in_bin(inputs, number, first[index], last[index], atol)
                 if part is not None:
                     members.setdefault(index, []).append(part)
         if not members:
@@ -133,44 +192,17 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
 
         kept = sorted(members)
         bins, good = GTI.create(start[kept], stop[kept]), gti_intervals(inputs.good_time())
-        in_bins = np.concatenate([self._overlap(good, first[i], last[i]) for i in kept])
+        in_bins = np.concatenate([overlap(good, first[i], last[i], atol) for i in kept])
         axes = [inputs.binning.axis, TimeMapAxis.from_gti(bins)]
         plan = Plan(inputs, axes, to_gti(in_bins, like=bins), [], [], [])
         whole, point_of = self._all_cells(inputs, with_times=True)
-        cells_of_run = split_by(whole.measurement.run)
+        select = Selector(whole)
+        in_point = [point_of == energy for energy in range(inputs.binning.axis.nbin)]
         for place, (index, mjd) in enumerate(zip(kept, start[kept].mjd, strict=True)):
-            runs, shares, are_whole = zip(*members[index], strict=True)
-            cells = np.concatenate([cells_of_run[run] for run in runs])
-            sizes = [cells_of_run[run].size for run in runs]
-            share, is_whole = np.repeat(shares, sizes, axis=0), np.repeat(are_whole, sizes)
-            for energy in range(inputs.binning.axis.nbin):
-                here = point_of[cells] == energy
-                time_bin = TimeBin(first[index], last[index], share[here], is_whole[here])
-                selection = Selection(whole, cells[here], time_bin)
+            for energy, wanted in enumerate(in_point):
+                selection = select(members[index], first[index], last[index], wanted)
                 plan.add((place, energy), selection, f" at MJD {mjd:.4f}")
         return plan
-
-    def _overlap(self, intervals: Array, start: float, stop: float) -> Array:
-        """Return the parts of intervals that lie in a time bin, all in seconds."""
-        overlap = np.clip(intervals, start, stop)
-        return overlap[overlap[:, 1] - overlap[:, 0] > self.atol.to_value("s")]
-
-    def _part(self, inputs: Inputs, number: int, start: float, stop: float) -> _RunInBin | None:
-        """Return the part of a run that lies in a time bin, if that expects any signal."""
-        each, atol = inputs.runs[number], self.atol.to_value("s")
-        gti = each.run.gti
-        overlap = self._overlap(gti, start, stop)
-        if not len(overlap):
-            return None
-        if start - atol <= gti[0, 0] and gti[-1, 1] <= stop + atol:
-            return _RunInBin(number, np.ones(each.signal.shape[1]), True)
-        if each.counts is not None:
-            raise ValueError(
-                f"A time bin holds only part of dataset {each.run.name}, which has no events to "
-                "split. Pass it through BasilMaker, or use bins that hold whole datasets."
-            )
-        share = np.diff(overlap).sum() / np.diff(gti).sum() * _relative_rate(inputs, each, overlap)
-        return _RunInBin(number, share, False) if share[0] > 0 else None
 
     def _finish_datasets(
         self, plan: Plan, success: Array, per_dataset: Array
@@ -181,15 +213,6 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         return ["stacked"], list(summed[..., None])
 
 
-def _relative_rate(inputs: Inputs, each: MeasuredRun, intervals: Array) -> Array:
-    """Return each source's rate of events in some intervals, over its mean rate in the run."""
-    result = np.ones(each.signal.shape[1])
-    if all(model.temporal_model is None for model in inputs.components[each.dataset].models):
-        return result
-    per_flux = each.cells.events_per_flux(each.used, inputs.components[each.dataset].neighbours)
-    during, mean = (
-        inputs.fluxes(each.dataset, len(each.run.response), time).reshape(result.size, -1)
-        @ per_flux.sum(axis=0)
-        for time in (intervals, each.run.gti)
-    )
-    return np.divide(during, mean, out=result, where=mean > 0)
+def _as_times(intervals: Array, inputs: Inputs) -> list[Time]:
+    """Return intervals in seconds, as (interval, 2), as pairs in the data's time scale."""
+    return list(to_time(intervals, inputs.datasets[0].gti.time_start.scale))

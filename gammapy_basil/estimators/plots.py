@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.container import ErrorbarContainer
 
+from ..inference.diagnostics import LOG_ENERGY
 from ..likelihoods.direction import POSITION
 from ..utils.columns import THETA2
 from ..utils.types import Array
@@ -133,6 +134,7 @@ def plot_diagnostics(
                     h.background,
                     np.sqrt(h.variance),
                     h.signal + background,
+                    is_steep=fine.name == LOG_ENERGY,
                 )
             )
     if not panels:

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..datasets.measure import MeasuredRun, entry_times, join
+from ..inference.levels import Levels, bands_of, level_of, stretch_edges
 from ..inference.measurement import Counts, Measurement
+from ..utils.times import good_time_before
 from ..utils.types import Array
 
 
@@ -24,6 +26,8 @@ class AllCells(NamedTuple):
     radius: Array
     #: For a light curve: each On and Off entry's time in seconds.
     times: tuple[Array, Array] | None
+    #: Per run: its good time in seconds, as (interval, 2).
+    good_times: list[Array]
 
     @classmethod
     def of(
@@ -38,6 +42,7 @@ class AllCells(NamedTuple):
             np.array([each.run.phases is not None for each in runs]),
             np.concatenate([each.cells.circle_radii(each.used) for each in runs]),
             (entry_times(runs, True), entry_times(runs, False)) if with_times else None,
+            [each.run.gti for each in runs],
         )
 
 
@@ -64,13 +69,62 @@ class Selection(NamedTuple):
         """Each cell's run."""
         return self.whole.measurement.run[self.cells]
 
-    def measurement(self) -> Measurement:
+    def own_events(self) -> Measurement:
         """Return the measurement of this point alone."""
         part = self.whole.measurement.select(self.cells)
         if self.time_bin is None:
             return part
         on, off = part.on.thinned(self._in_time(True)), part.off.thinned(self._in_time(False))
         return replace(part, signal=part.signal * self.time_bin.share, on=on, off=off)
+
+    @property
+    def borrows(self) -> Array:
+        """Which cells take the Off events of their whole run, though the time bin is shorter."""
+        energies = self.whole.measurement.energies
+        if self.time_bin is None or energies is None:
+            return np.zeros(self.cells.size, dtype=bool)
+        return energies.is_scored[self.cells] & ~self.time_bin.is_whole
+
+    def measurement(self) -> Measurement:
+        """Return what the flux is inferred from: `own_events`, and the Off events it `borrows`."""
+        own, borrows = self.own_events(), self.borrows
+        if own.energies is None or not borrows.any():
+            return own
+        off = self.whole.measurement.off.select(self.cells)
+        scale, error = np.ones(self.cells.size), np.zeros(self.cells.size)
+        band = np.zeros(self.cells.size, dtype=int)
+        for run in np.unique(own.run[borrows]):
+            here = own.run == run
+            share, own_band, levels = self._levels(run, self.cells[here], own.n_off[here])
+            scale[here], error[here] = share * levels.value[own_band], levels.error[own_band]
+            band[here] = own_band + band.max() + 1
+        return replace(
+            own,
+            alpha=own.alpha * scale,
+            off=off.thinned(self._in_time(False) | off.of_entries(borrows)),
+            energies=own.energies._replace(
+                acceptance=own.energies.acceptance * scale, level_error=error, band=band
+            ),
+        )
+
+    def _levels(self, run: int, cells: Array, own_off: Array) -> tuple[float, Array, Levels]:
+        """Return the time bin's share of a run, its cells' bands, and the background's levels."""
+        assert self.time_bin is not None and self.whole.times is not None
+        m, gti = self.whole.measurement, self.whole.good_times[run]
+        ends = good_time_before(gti, np.array([self.time_bin.start, self.time_bin.stop, np.inf]))
+        edges, own = stretch_edges(*ends[:2] / ends[2])
+        shares = np.diff(edges)
+
+        band = bands_of(m.slot[cells], m.n_off[cells] * shares[own])
+        passed = good_time_before(gti, self.whole.times[1][m.off.entries_of(cells)]) / ends[2]
+        stretch = edges[1:-1].searchsorted(passed, side="right")
+        place = np.repeat(band, m.off.sizes[cells]) * shares.size + stretch
+        counts = np.bincount(place, minlength=(band.max() + 1) * shares.size).reshape(
+            -1, shares.size
+        )
+        # Events just outside the good time count here as the On events do.
+        counts[:, own] = np.bincount(band, own_off)
+        return shares[own], band, level_of(counts, shares, own)
 
     def on_entries(self) -> Array:
         """Return the places of its On entries among those of the whole measurement."""

@@ -17,6 +17,8 @@ from .nuisances import ShiftedShape, WidenedShape
 #: closest in the tail, where a wrong shape shows first.
 TEST_LEVELS = np.array([0.2, 0.45, 0.7, 0.88, 0.97])
 PLOT_BINS = 16
+#: The name of the energy's histograms, whose edges are in log10 of TeV.
+LOG_ENERGY = "log10(energy / TeV)"
 
 
 class FineHistograms(NamedTuple):
@@ -40,9 +42,11 @@ class FineHistograms(NamedTuple):
         filled = np.flatnonzero(self.signal_probability + self.histograms.on + self.histograms.off)
         inside = slice(filled[0], filled[-1] + 1)
         edges = self.edges[filled[0] : filled[-1] + 2]
+        histograms = Histograms(*np.array(self.histograms)[:, inside])
+        if self.name == LOG_ENERGY:
+            return edges, histograms
         share = (self.signal_probability[inside] + 2 * np.diff(edges) / np.ptp(edges)) / 3
         starts = np.r_[0, quantile_edges(share, np.arange(1, PLOT_BINS) / PLOT_BINS)]
-        histograms = Histograms(*np.array(self.histograms)[:, inside])
         return np.r_[edges[starts], edges[-1]], histograms.merged(starts)
 
 
@@ -98,6 +102,33 @@ def histograms(
             off_model * off_noise,
         )
         yield FineHistograms(mark.name, mark.edges, filled, by_source[0] / by_source[0].sum())
+    yield from _in_energy(m, events, strengths, alpha)
+
+
+def _in_energy(
+    m: Measurement, events: Array, strengths: Array, alpha: Array
+) -> Iterator[FineHistograms]:
+    """Yield the energy's histograms if it tells bins apart. ``events`` is as (cell, source)."""
+    if m.energies is None:
+        return
+    cells = np.flatnonzero(m.energies.is_scored)
+    slots, slot = np.unique(m.slot[cells], return_inverse=True)
+    if slots.size < 2:
+        return
+    low, high = np.full(slots.size, np.inf), np.zeros(slots.size)
+    np.minimum.at(low, slot, m.energies.bounds[cells, 0])
+    np.maximum.at(high, slot, m.energies.bounds[cells, 1])
+    # A masked range between two slots becomes an empty bin.
+    edges = np.log10(np.sort(np.r_[low, high[np.r_[np.diff(slots) > 1, True]]]))
+    place = edges.searchsorted(np.log10(low * high) / 2)[slot] - 1
+    on, off, off_alpha, off_alpha2, signal, measured = (
+        np.bincount(place, values[cells], edges.size - 1)
+        for values in (m.n_on, *(m.n_off * alpha ** np.c_[:3]), events @ strengths, events[:, 0])
+    )
+    # The signal's shape is exact, and the background's comes from the Off events.
+    none = np.zeros(on.size)
+    filled = Histograms(on, off, off_alpha, off_alpha2, signal, none, none, none)
+    yield FineHistograms(LOG_ENERGY, edges, filled, measured / measured.sum())
 
 
 def _bent_shapes(mark: Mark, pulls: Mapping[str, float]) -> Array:

@@ -52,7 +52,8 @@ def group_cells(measurement: Measurement, widest: float = np.inf) -> Array:
         places = np.flatnonzero(m.pool[order] == pool)
         cells = order[places]
         least = MIN_OFF if is_known[:, cells].all() else MIN_OFF_FOR_SHAPES
-        starts_group[places[_group_starts(m, cells, least, widest)]] = True
+        span = np.inf if m.scores_energy(cells[0]) else widest  # its bins are told apart later
+        starts_group[places[_group_starts(m, cells, least, span)]] = True
     group = np.empty(order.size, dtype=int)
     group[order] = np.cumsum(starts_group) - 1
     return group

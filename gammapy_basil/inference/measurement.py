@@ -138,6 +138,21 @@ class Mark(NamedTuple):
         return Mark(self.name, self.edges, signal, background, self.is_scored[cells], slope)
 
 
+class Energies(NamedTuple):
+    """What it takes to score the energy. Each array's first axis is the cell."""
+
+    #: The same for all cells of a pool.
+    is_scored: Array
+    #: In TeV, as (cell, 2).
+    bounds: Array
+    #: A guess at the On background, up to a smooth function of energy. It knows the thresholds.
+    acceptance: Array
+    #: Where alpha holds the level of a short time bin: its relative error, and a whole number that
+    #: is the same for cells that share it.
+    level_error: Array
+    band: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """On and Off counts, and what is expected of them. Each array's first axis is the cell.
@@ -165,6 +180,8 @@ class Measurement:
         At least one.
     on, off : `Counts`
         With the marks in that order.
+    energies : `Energies`, optional
+        None if the energy is scored in no cell.
     """
 
     run: Array
@@ -178,6 +195,11 @@ class Measurement:
     marks: tuple[Mark, ...]
     on: Counts
     off: Counts
+    energies: Energies | None = None
+
+    def scores_energy(self, cell: int) -> bool:
+        """Return whether the energy is scored in a cell, and so in its whole pool."""
+        return self.energies is not None and bool(self.energies.is_scored[cell])
 
     @cached_property
     def n_on(self) -> Array:
@@ -203,6 +225,7 @@ class Measurement:
             marks=tuple(mark.select(cells) for mark in self.marks),
             on=self.on.select(cells),
             off=self.off.select(cells),
+            energies=self.energies and Energies(*(array[cells] for array in self.energies)),
         )
 
 

@@ -15,7 +15,15 @@ from .likelihood import NormLikelihood, log_evidence_without_signal
 from .measurement import Measurement, variants_of
 from .nuisances import AlphaFactor, Bend, ShiftedShape, TiltedShape, WidenedShape, with_total
 from .profile import Intensities
-from .rows import Rows, background_of, bin_counts, compressed, joined_alike, with_wider_bins
+from .rows import (
+    Rows,
+    background_of,
+    bin_counts,
+    compressed,
+    joined_alike,
+    signal_of,
+    with_wider_bins,
+)
 from .strata import Stratum, summed_mark
 
 #: With more rows than this, computing outweighs Python's overhead, and compression pays.
@@ -145,15 +153,6 @@ class Model:
         That last factor keeps the fine shape within a wide bin, as it is at the reference.
         """
 
-        def signal_in(rows: Rows, strata: Sequence[Stratum]) -> Array:
-            tables = [[s.marks[m].signal[:, :, 0] for s in strata] for m in range(len(rows.bins))]
-            return rows.look_up(
-                [
-                    [reference @ table if m == self._summed else table[:, 0] for table in of_mark]
-                    for m, of_mark in enumerate(tables)
-                ]
-            )
-
         def changes(index: int) -> bool:
             """Whether a nuisance or the strengths can change a mark's shape."""
             marks = [stratum.marks[index] for stratum in strata]
@@ -161,7 +160,7 @@ class Model:
             is_bent = marks[0].signal.shape[2] > 1 or marks[0].background.shape[1] > 1
             return is_bent or (is_mixed and reference.size > 1)
 
-        ratio = signal_in(rows, strata) / background_of(rows, strata)
+        ratio = signal_of(rows, strata, self._summed, reference) / background_of(rows, strata)
         changing = [changes(index) for index in range(len(rows.bins))]
         n_wide = WIDE_BINS if sum(changing) == 1 else WIDE_BINS_OF_SEVERAL
         most = [n_wide if each else 1 for each in changing]
@@ -178,7 +177,11 @@ class Model:
         nu = np.array([stratum.nu for stratum in strata])
         scale = signal / np.maximum(nu, 1e-300) / (background + self.alpha)
         rows, ratio = compressed(rows, most, ratio, scale)
-        return wider, rows, ratio / np.maximum(signal_in(rows, wider), 1e-300)
+        return (
+            wider,
+            rows,
+            ratio / np.maximum(signal_of(rows, wider, self._summed, reference), 1e-300),
+        )
 
     def _bends_of_background(self, strata: Sequence[Stratum]) -> list[Bend]:
         """Return the nuisances of alpha, and of each mark's background."""

@@ -84,6 +84,17 @@ def background_of(rows: Rows, strata: Sequence[Stratum]) -> Array:
     return rows.look_up(tables)
 
 
+def signal_of(rows: Rows, strata: Sequence[Stratum], summed: int, strengths: Array) -> Array:
+    """Return the nominal signal's events in each row, given the `strata.summed_mark`."""
+    tables = [[each.marks[m].signal[:, :, 0] for each in strata] for m in range(len(rows.bins))]
+    return rows.look_up(
+        [
+            [strengths @ table if m == summed else table[:, 0] for table in of_mark]
+            for m, of_mark in enumerate(tables)
+        ]
+    )
+
+
 def every_bin(strata: Sequence[Stratum]) -> Rows:
     """Return a row for each combination of bins, weighted by the background's probability."""
     sizes = bin_counts(strata)

@@ -2,7 +2,8 @@
 
 All events of a group are scored with its mean densities: the signal's weighted by the expected
 signal, and the background's by the background. A group is one stratum, unless a mark's background
-shape is unknown. It is then split into ranges of that mark.
+shape is unknown. It is then split into ranges of that mark. Where the energy is scored, each
+stratum is split again, into its energy bins.
 """
 
 import itertools
@@ -15,6 +16,7 @@ from scipy import sparse
 from ..stats.binning import MAX_BINS, coarsen, floored, stratify
 from ..utils.arrays import split_by
 from ..utils.types import Array
+from .energy import EnergyBin, equivalent_off_counts
 from .groups import background_shares, group_cells, known_backgrounds
 from .measurement import Counts, Mark, Measurement
 
@@ -50,7 +52,8 @@ class Stratum(NamedTuple):
     n_off: float
     alpha: float
     alpha_error: float
-    #: How the background is shared among the kinds of cell.
+    #: How the background is shared among the cells, and among their kinds.
+    cell_shares: Array
     shares: Array
     marks: list[BinnedMark]
 
@@ -60,10 +63,24 @@ def make_strata(measurement: Measurement, widest: float = np.inf) -> list[Stratu
     group_of, is_known = group_cells(measurement, widest), known_backgrounds(measurement)
     kind_of = _combinations([mark.background.of_cell[:, 0] for mark in measurement.marks])
     strata: list[Stratum] = []
+    spectra: list[list[Stratum]] = []
     for cells, signal in zip(split_by(group_of), _mix(measurement, group_of), strict=True):
         known = np.array([of_mark[cells].all() for of_mark in is_known])
-        strata += _Group(measurement, cells, signal, kind_of, known).split()
-    return strata
+        group = _Group(measurement, cells, signal, kind_of, known)
+        if measurement.scores_energy(cells[0]):
+            spectra += [group.strata_by_energy(box) for box in group.boxes()]
+        else:
+            strata += [group.stratum(box) for box in group.boxes()]
+    return strata + _with_smooth_backgrounds(measurement, spectra)
+
+
+def _with_smooth_backgrounds(m: Measurement, spectra: list[list[Stratum]]) -> list[Stratum]:
+    """Return strata that differ only in energy, with what each list's Off events say together."""
+    if not spectra:
+        return []
+    bins = [[EnergyBin(s.cells, s.nu, s.n_off, s.alpha, s.cell_shares) for s in x] for x in spectra]
+    pairs = zip(itertools.chain(*spectra), equivalent_off_counts(m, bins), strict=True)
+    return [stratum._replace(n_off=n_off, alpha=alpha) for stratum, (n_off, alpha) in pairs]
 
 
 def _combinations(indices: list[Array]) -> Array:
@@ -81,6 +98,8 @@ class _Signal(NamedTuple):
     events: Array
     #: For each mark, as `BinnedMark.signal` but on the fine bins.
     tables: list[Array]
+    #: Each component's slot, if the energy is scored.
+    slot: Array
 
 
 def summed_mark(measurement: Measurement) -> int:
@@ -95,7 +114,11 @@ def _mix(measurement: Measurement, group_of: Array) -> Iterator[_Signal]:
     index = [
         np.broadcast_to(each.of_cell, measurement.signal.shape)[cell, source] for each in shapes
     ]
-    key = _combinations([group_of[cell], *index[:summed], *index[summed + 1 :]])
+    slot = measurement.slot[cell]
+    apart = [group_of[cell], *index[:summed], *index[summed + 1 :]]
+    if measurement.energies is not None:
+        apart.append((slot - slot.min()) * measurement.energies.is_scored[cell])
+    key = _combinations(apart)
     _, example, component = np.unique(key, return_index=True, return_inverse=True)
 
     library, n_sources = shapes[summed].tables, measurement.reference.size
@@ -110,7 +133,7 @@ def _mix(measurement: Measurement, group_of: Array) -> Iterator[_Signal]:
             sums[here] if mark == summed else each.tables[index[mark][example[here]], None]
             for mark, each in enumerate(shapes)
         ]
-        yield _Signal(events[here], tables)
+        yield _Signal(events[here], tables, slot[example[here]])
 
 
 class _Box(NamedTuple):
@@ -128,7 +151,7 @@ class _Group:
     def __init__(
         self, measurement: Measurement, cells: Array, signal: _Signal, kind_of: Array, known: Array
     ) -> None:
-        self.measurement, self.cells = measurement, cells
+        self.measurement, self.cells, self._component_slot = measurement, cells, signal.slot
         self.unknown: list[int] = np.flatnonzero(~known).tolist()
         #: Cells of one kind have the same background shapes.
         _, example, self.kind = np.unique(kind_of[cells], return_index=True, return_inverse=True)
@@ -183,12 +206,12 @@ class _Group:
             starts.size,
         )
 
-    def split(self) -> list[Stratum]:
-        """Return the group's strata."""
+    def boxes(self) -> list[_Box]:
+        """Return the parts into which the marks with an unknown background split the group."""
         boxes = [self.whole]
         for index in self.unknown:
             boxes = [part for box in boxes for part in self._split_box(box, index)]
-        return [self._stratum(box) for box in boxes]
+        return boxes
 
     def _counts(self, counts: Counts, entries: Array) -> Array:
         """Return the events that some entries put into each of the group's cells."""
@@ -221,20 +244,55 @@ class _Group:
                 box.ranges | {index: slice(start, stop)},
             )
 
-    def _stratum(self, box: _Box) -> Stratum:
-        m, cells = self.measurement, self.cells
-        n_off, shares = m.n_off[cells], self.shares
-        if box.off is not None:
-            n_off = self._counts(m.off, box.off)
-            shares = self._shares(self._counts(m.on, box.on), n_off)
-        alpha, alpha_error = float(shares @ m.alpha[cells]), float(shares @ m.alpha_error[cells])
-        marks = [
+    def _backgrounds(self, box: _Box) -> tuple[Array, Array]:
+        """Return each cell's Off events in a box, and its share of the background there."""
+        m = self.measurement
+        if box.off is None:
+            return m.n_off[self.cells], self.shares
+        n_off = self._counts(m.off, box.off)
+        return n_off, self._shares(self._counts(m.on, box.on), n_off)
+
+    def _marks_in(self, box: _Box) -> list[BinnedMark]:
+        return [
             _as_one_bin(mark, box.ranges[index]) if index in box.ranges else mark
             for index, mark in enumerate(self.marks)
         ]
-        scaled_off = float(m.alpha[cells] @ n_off) / alpha
-        by_kind = np.bincount(self.kind, shares)
-        return Stratum(cells, box.on, box.nu.sum(), scaled_off, alpha, alpha_error, by_kind, marks)
+
+    def stratum(self, box: _Box) -> Stratum:
+        """Return a box as one stratum."""
+        n_off, shares = self._backgrounds(box)
+        backgrounds = _one_background(self.measurement, self.cells, n_off, shares)
+        by_kind, marks = np.bincount(self.kind, shares), self._marks_in(box)
+        return Stratum(self.cells, box.on, box.nu.sum(), *backgrounds, shares, by_kind, marks)
+
+    def strata_by_energy(self, box: _Box) -> list[Stratum]:
+        """Return a box as one stratum per slot, each with its own densities and Off events."""
+        m, strata = self.measurement, []
+        (n_off, all_shares), all_marks = self._backgrounds(box), self._marks_in(box)
+        slot_of_entry = m.slot[np.cumsum(m.on.sizes).searchsorted(box.on, side="right")]
+        for slot in np.unique(m.slot[self.cells]):
+            here, components = m.slot[self.cells] == slot, self._component_slot == slot
+            cells, shares = self.cells[here], all_shares[here] / all_shares[here].sum()
+            kinds, kind = np.unique(self.kind[here], return_inverse=True)
+            marks = [
+                mark._replace(signal=mark.signal[components], background=mark.background[kinds])
+                for mark in all_marks
+            ]
+            on, nu = box.on[slot_of_entry == slot], box.nu[components].sum()
+            backgrounds, by_kind = (
+                _one_background(m, cells, n_off[here], shares),
+                np.bincount(kind, shares),
+            )
+            strata.append(Stratum(cells, on, nu, *backgrounds, shares, by_kind, marks))
+        return strata
+
+
+def _one_background(
+    m: Measurement, cells: Array, n_off: Array, shares: Array
+) -> tuple[float, float, float]:
+    """Return a `Stratum`'s n_off, alpha and alpha_error, from its cells' Off events and shares."""
+    alpha = float(shares @ m.alpha[cells])
+    return float(m.alpha[cells] @ n_off) / alpha, alpha, float(shares @ m.alpha_error[cells])
 
 
 def _signal_sample_size(mark: Mark, cells: Array, nu: Array) -> float:

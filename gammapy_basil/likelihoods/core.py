@@ -173,7 +173,7 @@ def factors_of(likelihood: MarkLikelihood | None, low: float, high: float) -> tu
 def identity_of(likelihood: MarkLikelihood | None) -> tuple[bytes | int, ...]:
     """Return what is equal for equal likelihoods, such as the copies that workers send back."""
     return tuple(
-        factors_of(member, 1, 10)[0].digest if member._is_fixed else id(member)  # noqa: SLF001
+        b"".join(f.digest for f in factors_of(member, 1, 10)) if member._is_fixed else id(member)  # noqa: SLF001
         for member in members_of(likelihood)
     )
 

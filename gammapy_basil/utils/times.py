@@ -55,6 +55,15 @@ def union(intervals: Array) -> Array:
     return np.stack([start[np.r_[True, gap]], stop[np.r_[gap, True]]], axis=1)
 
 
+def good_time_before(intervals: Array, times: Array) -> Array:
+    """Return the seconds of good time that have passed at some times.
+
+    ``intervals`` are as (interval, 2), in order and without overlaps.
+    """
+    passed = np.r_[0, np.cumsum(np.diff(intervals))]
+    return np.interp(times, intervals.ravel(), np.repeat(passed, 2)[1:-1])
+
+
 def joined_gti(parts: Sequence[GTI]) -> GTI:
     """Return the union of one or more GTIs."""
     filled = [gti for gti in parts if len(gti.table)]

@@ -73,6 +73,8 @@ class Comparison(NamedTuple):
     off: Array
     off_error: Array
     model: Array
+    #: Whether the counts need a logarithmic axis.
+    is_steep: bool = False
 
 
 def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] | None) -> Array:
@@ -108,7 +110,11 @@ def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] 
             label="On",
             **style,
         )
-        ax.set(xlabel=as_text(panel.label), ylabel="Events / bin width", ylim=(0, None))
+        ax.set(xlabel=as_text(panel.label), ylabel="Events / bin width")
+        if panel.is_steep:
+            ax.set(yscale="log", ylim=(0.05 / width.max(), None))
+        else:
+            ax.set(ylim=(0, None))
         ax.set_title(panel.title, fontsize="medium")
     axes[0].legend(fontsize="small")
     return axes
