@@ -105,18 +105,35 @@ def magic_points(observations):
     return ours, FluxPointsEstimator(edges).run(magic_datasets(observations, False))
 
 
-def empty_field_ts(positions):
-    """Return the TS of points in H.E.S.S. fields without a source, on a ring in each."""
-    result = []
+def empty_fields(positions, likelihood=None):
+    """Yield each H.E.S.S. run without a source, with datasets on a ring in its field."""
     for observation in hess_observations(EMPTY_RUNS):
         pointing = observation.get_pointing_icrs(observation.tmid)
         for angle in np.arange(positions) * 360 / positions:
             centre = pointing.directional_offset_by(angle * u.deg, 0.7 * u.deg)
-            datasets = reduce([observation], circle(0.25, centre), BasilMaker())
+            datasets = reduce([observation], circle(0.25, centre), BasilMaker(likelihood))
             datasets.models = [power_law(1e-12, 2.5)]
-            ts = BasilFluxPointsEstimator(np.geomspace(0.2, 20, 11) * u.TeV).run(datasets).ts.data
-            result.extend(ts[np.isfinite(ts)])
-    return np.array(result)
+            yield observation, datasets
+
+
+def empty_field_ts(positions):
+    """Return the TS of ten points in each of the `empty_fields`."""
+    estimator = BasilFluxPointsEstimator(np.geomspace(0.2, 20, 11) * u.TeV)
+    ts = np.ravel([estimator.run(datasets).ts.data for _, datasets in empty_fields(positions)])
+    return ts[np.isfinite(ts)]
+
+
+def flare_night(likelihood=None):
+    """Return the night of the PKS 2155-304 flare, and an estimator of its one-minute bins."""
+    runs = hess_observations(range(33787, 33802))
+    datasets = reduce(runs, circle(0.25, PKS), BasilMaker(likelihood))
+    datasets.models = [power_law(2e-10, 3.4)]
+    times = runs[0].tstart + np.arange(481) * u.min
+    return datasets, BasilLightCurveEstimator(
+        [times[i : i + 2] for i in range(480)],
+        energy_edges=[0.5, 20] * u.TeV,
+        selection_optional=["errn-errp", "ul"],
+    )
 
 
 def msh_datasets(observations):

@@ -5,6 +5,7 @@ It exits with an error if a target is missed.
 
 import copy
 import functools
+import operator
 import pickle
 import resource
 import subprocess
@@ -25,13 +26,15 @@ from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
     BasilMaker,
+    EnergyLikelihood,
     OnOffPosterior,
     TemplateLikelihood,
 )
+from gammapy_basil.likelihoods.core import members_of
 from gammapy_basil.simulation.observation import plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
 
-from . import real_data, workloads
+from . import real_data, transient, workloads
 from .environment import hardware, report
 
 MEMORY_CAP = 4 * 2**30
@@ -265,19 +268,34 @@ def campaign_rows():
     yield "With all uncertain", "WStat", fit(runs(is_uncertain=True)[0]), wstat, "s", 100
 
 
-def night():
-    runs = real_data.hess_observations(range(33787, 33802))
-    datasets = reduce(runs, circle(0.25, real_data.PKS), BasilMaker())
-    datasets.models = [real_data.power_law(2e-10, 3.4)]
-    times = runs[0].tstart + np.arange(481) * u.min
-    estimator = BasilLightCurveEstimator(
-        [times[i : i + 2] for i in range(480)],
-        energy_edges=[0.5, 20] * u.TeV,
-        selection_optional=["errn-errp", "ul"],
-    )
-    start, curve = time.perf_counter(), estimator.run(datasets)
-    elapsed, bins = time.perf_counter() - start, len(curve.posteriors)
-    return f"The {bins} one-minute bins of the PKS 2155-304 night take {elapsed:.1f} s."
+def energy_rows():
+    """Each analysis with the energy scored, against the same without."""
+
+    def both(datasets, work):
+        def fresh(likelihood):
+            result = copy.deepcopy(datasets)
+            for dataset in result:
+                dataset.likelihood = likelihood
+            return [result]
+
+        without = functools.reduce(
+            operator.mul, [m for m in members_of(datasets[0].likelihood) if m.column != "ENERGY"]
+        )
+        each = without * EnergyLikelihood(), without
+        return [seconds(work, functools.partial(fresh, likelihood)) for likelihood in each]
+
+    run = Datasets([next(transient.Transient().runs(1, 0))])
+    times = both(run, lambda datasets: transient.light_curve(datasets[0], 20))
+    yield "With `EnergyLikelihood`: 20 one-minute bins of CTAO", "without it", *times, "s", 3
+    yield "`Fit` of that run", "without it", *both(run, Fit().run), "s", 3
+    campaign, edges = workloads.campaign()
+    times = both(campaign, BasilFluxPointsEstimator(edges, selection_optional=["ul"]).run)
+    yield "The campaign's ten points", "without it", *times, "s", 3
+    night, estimator = real_data.flare_night()
+    times = both(night, estimator.run)
+    yield "The PKS 2155-304 night in one-minute bins", "without it", *times, "s", 3
+    blocks = both(night, estimator.bayesian_blocks)
+    yield "Its Bayesian blocks", "those bins", blocks[0], times[0], "s", 10
 
 
 def refusals():
@@ -304,7 +322,7 @@ def refusals():
 
 def main():
     rows, missed = [], False
-    for part in (real_rows, array_rows, run_rows, campaign_rows):
+    for part in (real_rows, array_rows, run_rows, campaign_rows, energy_rows):
         for work, against, ours, theirs, unit, target in part():
             # A negative target asks to be that many times faster.
             ratio = theirs / ours if target < 0 else ours / theirs
@@ -330,7 +348,7 @@ def main():
         [sys.executable, "-c", "from benchmarks.speed import refusals; refusals()"], check=True
     )
     footer = (
-        f"{night()} Requests past the limits are refused under a memory cap of 4 GiB.\n\n"
+        "Requests past the limits are refused under a memory cap of 4 GiB.\n\n"
         f"Measured on: {hardware()}"
     )
     report("speed", ["Work", "Ours", "Against", "Theirs", "Ratio", "Target"], rows, footer)

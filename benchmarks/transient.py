@@ -7,12 +7,19 @@ from functools import cache
 import astropy.units as u
 import numpy as np
 from astropy.table import Table, vstack
+from gammapy.datasets import Datasets
 from gammapy.maps import MapAxis
 
-from gammapy_basil import BasilLightCurveEstimator, EnergyLikelihood, PSFLikelihood
+from gammapy_basil import (
+    BasilLightCurveEstimator,
+    EnergyLikelihood,
+    PSFLikelihood,
+    TemplateLikelihood,
+)
 from gammapy_basil.datasets.maps import map_like
 from gammapy_basil.datasets.run_set import put_runs, run_set_of
 
+from .closure import gammaness_sample
 from .real_data import power_law
 from .workloads import ctao_run
 
@@ -39,6 +46,20 @@ def _empty_run(seconds):
     return ctao_run(seconds * u.s, AXIS, WITH)
 
 
+@cache
+def _unlike_runs(seconds):
+    """Return a stack of three nights, each with its own length, offset and threshold."""
+    runs = Datasets()
+    for number, (share, offset, threshold) in enumerate([(0.5, 0.7, 0), (0.2, 2, 2), (0.3, 1, 4)]):
+        runs.append(ctao_run(share * seconds * u.s, AXIS, WITH, number=number, offset=offset))
+        runs[-1].mask_safe.data[:threshold] = False
+    background = sum(run.background.data * run.mask_safe.data for run in runs)
+    for run in runs:
+        run.counts_off.data[...] = 0
+    stack = runs.stack_reduce()
+    return stack, map_like(stack.counts, background)
+
+
 @dataclass(frozen=True)
 class Transient:
     """The truth of a run, and the model with which it is analysed.
@@ -52,6 +73,10 @@ class Transient:
         The model's index less the true one.
     background, source : str or callable, optional
         How these change: a key of `CHANGES`, or such a function.
+    is_stack : bool
+        Whether the time is shared among three unlike runs.
+    template : `TemplateLikelihood`, optional
+        The truth of a further variable.
     """
 
     flux: float = 1.0
@@ -60,16 +85,22 @@ class Transient:
     seconds: float = 1200.0
     background: str | Callable | None = None
     source: str | Callable | None = None
+    is_stack: bool = False
+    template: TemplateLikelihood | None = None
 
     def runs(self, size, seed):
         """Yield one dataset again and again, with new events."""
-        dataset, rng = _empty_run(self.seconds).copy(), np.random.default_rng(seed)
-        background = dataset.background.copy()
+        if self.is_stack:
+            dataset, background = _unlike_runs(self.seconds)
+        else:
+            dataset = _empty_run(self.seconds)
+            background = dataset.background
+        dataset, rng = dataset.copy(), np.random.default_rng(seed)
         truth = power_law(self.flux * AMPLITUDE, self.index)
         model = power_law((self.flux or 1) * AMPLITUDE, self.index + self.wrong_by)
         for _ in range(size):
             dataset.models, dataset.likelihood = [truth], WITH
-            dataset.fake(background, rng)
+            dataset.fake(background, rng, likelihood=self.template and WITH * self.template)
             if self.background or self.source:
                 thin(dataset, self.background, self.source, rng)
             dataset.models = [model]
@@ -86,7 +117,8 @@ class Transient:
 
 
 def light_curve(dataset, bins, band=BAND):
-    times = dataset.gti.time_start[0] + np.linspace(0, 1, bins + 1) * dataset.gti.time_sum
+    start, stop = dataset.gti.time_start[0], dataset.gti.time_stop[-1]
+    times = start + np.linspace(0, 1, bins + 1) * (stop - start)
     intervals = times[np.arange(bins)[:, None] + [0, 1]]
     options = {"energy_edges": band, "selection_optional": ["errn-errp", "ul"]}
     return BasilLightCurveEstimator(intervals, **options).run(dataset)
@@ -116,6 +148,12 @@ def thin(dataset, background, source, rng):
         for events in (run.on, run.off)
     )
     put_runs(dataset, [run])
+
+
+def small_template():
+    """Return a gammaness template whose background sample is too small to be relied on."""
+    samples = [gammaness_sample(*each, 0) for each in (("simulation", 50_000), ("background", 150))]
+    return TemplateLikelihood.from_events("GAMMANESS", *samples)
 
 
 def median_sigma(points):

@@ -18,13 +18,13 @@ AXIS_TRUE = MapAxis.from_energy_bounds(0.01, 30, nbin=50, unit="TeV", name="ener
 RADIUS, ALPHA = 0.3, 1 / 3
 
 
-def ctao_run(livetime, axis, likelihood, irfs=None, number=0, offset=0.7):
+def ctao_run(livetime, axis, likelihood, irfs=None, number=0, offset=0.7, radius=RADIUS):
     """Return a dataset to fake, on night ``number`` and ``offset`` deg from the pointing."""
     irfs = irfs or load_irf_dict_from_file(PROD5)
     planned = plan_observation(livetime, irfs, number, START + number * u.d)
     # The planned pointing is 0.7 deg north of the target.
     centre = TARGET.directional_offset_by(0 * u.deg, (0.7 - offset) * u.deg)
-    return prepare(planned, circle(RADIUS, centre), ALPHA, BasilMaker(likelihood), axis, AXIS_TRUE)
+    return prepare(planned, circle(radius, centre), ALPHA, BasilMaker(likelihood), axis, AXIS_TRUE)
 
 
 def gammaness(a=4.0):

@@ -254,3 +254,11 @@ def test_files_of_version_2_still_open():
     points = BasilFluxPoints.read(SAMPLES / "simulated_points_v2.fits.gz")
     assert_allclose(values(points, "flux"), expected["flux"])
     assert_allclose(values(points.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-6)
+
+
+def test_a_dataset_of_version_3_still_opens():
+    expected = json.loads((SAMPLES / "simulated_v3.json").read_text())
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v3.fits.gz")
+    assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
+    assert repr(dataset.likelihood).endswith(" * EnergyLikelihood()")
+    assert_allclose(values(estimate(with_model([dataset], source()))), expected["norm"], rtol=1e-3)

@@ -17,6 +17,9 @@ from .measure import MeasuredRun
 from .run import Run
 from .run_set import run_set_of
 
+#: Energy bins wider than this factor, two per decade, leave much of the energy unused.
+WIDE_BIN = 3.2
+
 
 def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose events are not weighed."""
@@ -32,6 +35,17 @@ def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
         warn(
             f"Using counts only for {listed(blind)}: there is no PSF to weigh the events with. For "
             "smaller errors use attach_psf, or give BasilMaker a TemplateLikelihood."
+        )
+
+
+def warn_of_wide_bins(runs: Sequence[MeasuredRun]) -> None:
+    """Warn once of all runs whose energy is scored, but in bins that tell little apart."""
+    scored = [each.run for each in runs if scores_energy(each.run.likelihood)]
+    coarse = [run.name for run in scored if np.median(run.edges[1:] / run.edges[:-1]) > WIDE_BIN]
+    if coarse:
+        warn(
+            f"EnergyLikelihood tells energies apart by the dataset's bins, and run {listed(coarse)} "
+            "has under two per decade. The result is valid, but four per decade would gain more."
         )
 
 

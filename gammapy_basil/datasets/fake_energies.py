@@ -8,6 +8,8 @@ from .cells import Cells, smearing
 
 #: The density is tabulated in this many steps per cell.
 STEPS = 32
+#: The acceptance is refined this often, so that the density joins up where cells meet.
+ROUNDS = 3
 
 
 def draw_energies(
@@ -41,10 +43,10 @@ def draw_energies(
     spectrum = smearing(distance, np.diff(log_true)) @ flux * step[:, None]
 
     seen = expected > 0
-    log_acceptance = np.log(expected[seen] / spectrum[seen].sum(axis=1))
-    if seen.sum() > 1:
-        line = make_interp_spline(log_energy[seen].mean(axis=1), log_acceptance, k=1)
-        spectrum[seen] *= np.exp(line(log_energy[seen]) - log_acceptance[:, None])
+    centres, degree = log_energy[seen].mean(axis=1), min(seen.sum() - 1, 2)
+    for _ in range(ROUNDS if degree else 0):
+        missing = np.log(expected[seen] / spectrum[seen].sum(axis=1))
+        spectrum[seen] *= np.exp(make_interp_spline(centres, missing, degree)(log_energy[seen]))
 
     # The distribution function rises by 1 across each cell.
     cumulative = np.r_[0, np.cumsum(spectrum / spectrum.sum(axis=1, keepdims=True))]

@@ -9,7 +9,12 @@ from gammapy.data import GTI
 from gammapy.datasets import Dataset, Datasets, SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
-from ..datasets.advice import warn_of_counts_only, warn_of_neighbours, warn_of_spatial_model
+from ..datasets.advice import (
+    warn_of_counts_only,
+    warn_of_neighbours,
+    warn_of_spatial_model,
+    warn_of_wide_bins,
+)
 from ..datasets.cells import Factors
 from ..datasets.components import components_of
 from ..datasets.fluxes import reaches_region
@@ -74,6 +79,7 @@ class Inputs:
         check_good_time([each.run for each in self.runs], is_light_curve)
         warn_of_wrong_integral(self.model, self._good_times())
         warn_of_counts_only(self.runs)
+        warn_of_wide_bins(self.runs)
         scored_in: dict[SkyModel, list[SpectrumDatasetOnOff]] = {}
         for dataset, components in zip(self.datasets, self.components, strict=True):
             for model in components.scored():

@@ -11,9 +11,12 @@ from scipy.special import gammaln, logsumexp
 
 from ..utils.types import Array
 
-#: The relative scatters that a run's rate may have, all equally likely. Since no finite number of
-#: events shows a rate to be steady, the least is 2%.
+#: The relative scatters that a run's rate may have. Since no finite number of events shows a rate
+#: to be steady, the least is 2%.
 SCATTERS = np.geomspace(0.02, 0.64, 11)
+#: Their prior is halfway between flat in the log, with which a scatter of 10% is too often taken for
+#: none, and flat, with which few events could never show a steady rate.
+LOG_PRIOR = np.log(SCATTERS)[:, None] / 2
 #: However steady the rest is, one stretch may have any level, with this chance and this scatter.
 OUTLIER_CHANCE, OUTLIER_SCATTER = 0.02, 0.7
 #: The other stretches are at least this share of the run, which bounds the cost.
@@ -72,7 +75,7 @@ def level_of(counts: Array, shares: Array, own: int) -> Levels:
     either = np.logaddexp(as_usual, log_chance[-1] + np.log(OUTLIER_CHANCE))
 
     # The run's mean is taken from these same counts, which leaves one stretch fewer to scatter.
-    log_weight = either.sum(axis=2) + np.log(rate[:-1] / prior[:-1]).mean(axis=2) / 2
+    log_weight = LOG_PRIOR + either.sum(axis=2) + np.log(rate[:-1] / prior[:-1]).mean(axis=2) / 2
     weight = np.exp(log_weight - logsumexp(log_weight, axis=0) + (as_usual - either)[:, :, own])
     weight = np.vstack([weight, np.maximum(1 - weight.sum(axis=0), 0)])
 

@@ -183,3 +183,11 @@ def test_an_error_of_alpha_widens_the_errors_and_per_cent_are_refused(run, plain
     assert "0.01 for 1%" in " ".join(refused.stderr.split())
     uncertain = run(None, "--alpha-error", 0.3)
     assert (uncertain.points.norm_err.data > plain.points.norm_err.data).all()
+
+
+def test_the_energy_is_scored_on_request(run, plain):
+    scored = run(None, "--energy")
+    (path,) = sorted((scored.folder / "datasets").glob("*.fits"))[:1]
+    assert repr(BasilDataset.read(path).likelihood).endswith(" * EnergyLikelihood()")
+    shift = scored.points.flux.data - plain.points.flux.data
+    assert (abs(shift) < plain.points.flux_err.data).all()

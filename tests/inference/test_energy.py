@@ -1,0 +1,113 @@
+"""The smooth spectrum, the levels and the blocks, against closed forms and brute force."""
+
+import itertools
+
+import numpy as np
+import pytest
+from astropy.stats import bayesian_blocks
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from gammapy_basil.inference import levels
+from gammapy_basil.inference.blocks import _least_penalties, best_partition
+from gammapy_basil.inference.smoothing import smooth
+
+LOG_ENERGY = np.arange(12) * 0.46
+
+
+@pytest.mark.parametrize("n", [0, 1, 7, 10_000])
+def test_one_bin_has_the_mean_of_the_flat_prior(n):
+    mean, covariance = smooth(np.array([n * 1.0]), np.ones(1), np.zeros(1))
+    assert_allclose(mean, n + 1, rtol=2e-3)
+    assert_allclose(covariance, 1 / (n + 0.5), rtol=5e-3)
+
+
+@pytest.mark.parametrize("step", [1, 3, 1 / 3])
+def test_the_smooth_spectrum_covers_a_truth_unlike_the_guess(step):
+    truth = (
+        60 * np.exp(-1.2 * LOG_ENERGY + 0.05 * LOG_ENERGY**2) * np.where(LOG_ENERGY > 1, step, 1)
+    )
+    rng, guess = np.random.default_rng(0), np.exp(-1.7 * LOG_ENERGY)
+    fits = [smooth(rng.poisson(truth) * 1.0, guess, LOG_ENERGY) for _ in range(300)]
+    pulls = np.array([np.log(mean / truth) / np.sqrt(np.diag(cov)) for mean, cov in fits])
+    # A background that is too low would invent a source, which feels the errors of all its bins.
+    for index in (1.5, 2.5, 3.5):
+        signal = np.exp((1 - index) * LOG_ENERGY)
+        felt = [
+            signal @ np.log(mean / truth) / (signal @ cov @ signal) ** 0.5 for mean, cov in fits
+        ]
+        assert np.mean(np.less(felt, -2)) < 0.06
+    assert 0.6 < np.mean(abs(pulls) < 1) < 0.85
+
+
+def test_well_filled_bins_keep_their_own_counts():
+    counts = 1e6 * np.array([1, 5, 0.2, 3, 3, 0.1])
+    assert_allclose(smooth(counts, np.ones(6), LOG_ENERGY[:6]).mean, counts, rtol=1e-4)
+
+
+def test_any_counts_can_be_smoothed():
+    rng = np.random.default_rng(1)
+    for _ in range(300):
+        size = rng.integers(2, 60)
+        x = np.linspace(0, rng.uniform(0.1, 10), size)
+        guess = np.exp(-1.7 * x - rng.uniform(0, 60) * np.exp(-5 * x))
+        counts = rng.poisson(10 ** rng.uniform(-2, 5) * np.exp(-rng.uniform(0, 4) * x))
+        counts = counts * (rng.random(size) > rng.choice([0, 0.3]))
+        mean, covariance = smooth(counts * 1.0, guess, x)
+        assert (mean > 0).all() and np.isfinite(covariance).all()
+        assert counts.sum() < mean.sum() < counts.sum() + size + 1
+
+
+def test_a_steady_run_gives_its_level_and_an_unsteady_one_does_not():
+    shares = np.full(20, 0.05)
+    steady = levels.level_of(np.array([[130] + [100] * 19]), shares, 0)
+    assert steady.value < 1.1
+    unsteady = levels.level_of(np.array([[130] + [50, 150] * 9 + [100]]), shares, 0)
+    assert_allclose(unsteady.value, 130 / 101.5, rtol=0.02)
+    assert_allclose(unsteady.error, 130**-0.5, rtol=0.1)
+
+
+def test_one_stretch_that_stands_out_keeps_its_own_level():
+    counts = np.array([[200] + [100] * 19])
+    assert_allclose(levels.level_of(counts, np.full(20, 0.05), 0).value, 200 / 105, rtol=0.02)
+
+
+@pytest.mark.parametrize("scatter", [0.03, 0.1, 0.4])
+def test_levels_cover_the_truth(scatter):
+    rng = np.random.default_rng(2)
+    truth = stats.lognorm(scatter).rvs((1000, 20), rng)
+    value, error = levels.level_of(rng.poisson(30 * truth), np.full(20, 0.05), 3)
+    pulls = np.log(value / (truth[:, 3] / truth.mean(axis=1))) / error
+    assert abs(pulls.mean()) < 0.15
+    assert np.mean(pulls < -2) < 0.04
+
+
+@pytest.mark.parametrize(("start", "stop"), [(0, 0.3), (0.25, 0.5), (0.999, 1), (1e-9, 1 - 1e-9)])
+def test_stretches_tile_the_run_about_the_bin(start, stop):
+    edges, own = levels.stretch_edges(start, stop)
+    assert edges[own : own + 2].tolist() == [start, stop]
+    assert_allclose(np.diff(edges).sum(), 1)
+    assert (np.diff(edges) > 0).all()
+
+
+def test_the_best_partition_is_astropys():
+    rng = np.random.default_rng(3)
+    x = rng.normal(np.repeat([0, 2, 1, 4], [30, 10, 40, 3]))
+    log_likelihood = -0.5 * (x[:, None] - np.linspace(-3, 7, 2001)) ** 2
+    edges = bayesian_blocks(np.arange(x.size), x, 1.0, fitness="measures", ncp_prior=3.0)
+    assert len(edges) > 3
+    assert best_partition(log_likelihood, 3.0).tolist() == np.ceil(edges[:-1]).tolist()
+
+
+def test_the_least_penalty_is_that_of_trying_every_partition():
+    log_likelihood = 3 * np.random.default_rng(4).normal(size=(7, 5, 4))
+    expected = []
+    for each in log_likelihood.swapaxes(0, 1):
+        gains = [
+            (sum(part.sum(axis=0).max() for part in np.split(each, at)) - each.sum(axis=0).max())
+            / n
+            for n in range(1, 7)
+            for at in itertools.combinations(range(1, 7), n)
+        ]
+        expected.append(max(gains))
+    assert_allclose(_least_penalties(log_likelihood, 0.5), expected, atol=0.02)
