@@ -35,6 +35,7 @@ CHANGES = {
     "doubles": lambda phase, energy: np.where(phase < 0.72, 0.5, 1),
     "cloud": lambda phase, energy: np.where(abs(phase - 0.3) < 0.08, 0.3, 1),
     "spike": lambda phase, energy: np.where(abs(phase - 0.625) < 0.025, 1, 0.5),
+    "episode": lambda phase, energy: np.where(abs(phase - 0.375) < 0.075, 1, 0.5),
     "rising": lambda phase, energy: 1 / (1 + (0.1 * (1 - phase) / energy) ** 3),
     "step up": lambda phase, energy: np.where(energy > 0.63, 1, 1 / 3),
     "step down": lambda phase, energy: np.where(energy > 0.63, 1 / 3, 1),
@@ -106,13 +107,13 @@ class Transient:
             dataset.models = [model]
             yield dataset
 
-    def points(self, size, seed, bins=1, likelihoods=(WITH,)):
+    def points(self, size, seed, bins=1, likelihoods=(WITH,), band=BAND):
         """Return a table of points per likelihood, from ``size`` runs in ``bins`` time bins."""
         tables = [[] for _ in likelihoods]
         for dataset in self.runs(size, seed):
             for table, likelihood in zip(tables, likelihoods, strict=True):
                 dataset.likelihood = likelihood
-                table.append(as_table(light_curve(dataset, bins)))
+                table.append(as_table(light_curve(dataset, bins, band)))
         return [vstack(table) for table in tables]
 
 

@@ -40,12 +40,17 @@ def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
 
 def warn_of_wide_bins(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose energy is scored, but in bins that tell little apart."""
-    scored = [each.run for each in runs if scores_energy(each.run.likelihood)]
-    coarse = [run.name for run in scored if np.median(run.edges[1:] / run.edges[:-1]) > WIDE_BIN]
+
+    def bin_width(each: MeasuredRun) -> float:
+        """Return the mean factor in energy that one of the dataset's bins spans."""
+        return np.exp(np.diff(np.log(each.cells.edges))[each.used].sum() / np.unique(each.bin).size)
+
+    scored = [each for each in runs if scores_energy(each.run.likelihood)]
+    coarse = [each.run.name for each in scored if bin_width(each) > WIDE_BIN]
     if coarse:
         warn(
-            f"EnergyLikelihood tells energies apart by the dataset's bins, and run {listed(coarse)} "
-            "has under two per decade. The result is valid, but four per decade would gain more."
+            "EnergyLikelihood tells energies apart by the dataset's bins, of which there are under "
+            f"two per decade in {listed(coarse)}. The result is valid, but four would gain more."
         )
 
 

@@ -14,8 +14,10 @@ from ..inference.timeline import RunInTime, run_in_time
 from ..utils.limits import check_limit
 from ..utils.times import good_time_before, union
 from ..utils.types import Array
-from .estimate import Options, significance
+from .checks import warn_of_shapes
+from .estimate import Options, estimate, significance_and_excess
 from .inputs import Inputs
+from .selection import Selection
 from .time_bins import Selector, run_in_bin
 
 #: Blocks are made of about this many steps of equal good time, and of at least one per run.
@@ -23,6 +25,9 @@ STEPS = 1024
 #: A bin of a given significance is at most this much longer than one that falls short of it, and
 #: no shorter than this many seconds.
 TOLERANCE, SHORTEST = 1.02, 1e-3
+#: It also needs this many signal events. Its flux goes as 1 / the wait for them, and with the three
+#: or four that can make 5σ, a steady source would show spikes of six times its flux.
+LEAST_EXCESS = 10
 
 
 class _Clock:
@@ -52,7 +57,9 @@ class _Clock:
         return np.stack([times(edges[:-1], SHORTEST / 10), times(edges[1:], -SHORTEST / 10)], 1)
 
 
-def bayesian_blocks(inputs: Inputs, selector: Selector, false_alarm: float) -> Array:
+def bayesian_blocks(
+    inputs: Inputs, selector: Selector, false_alarm: float, options: Options
+) -> Array:
     """Return the intervals within which the norm is constant."""
     for model in (model for each in inputs.components for model in each.models):
         if model.temporal_model is not None:
@@ -61,6 +68,10 @@ def bayesian_blocks(inputs: Inputs, selector: Selector, false_alarm: float) -> A
                 "steady flux. Set its temporal_model to None."
             )
     clock = _Clock(inputs)
+    # With a wrong spectrum or PSF, unlike runs of a steady source would differ.
+    everything = Selection(selector.whole, np.concatenate(selector.cells_of_run))
+    warn_of_shapes([estimate(everything, options)])
+
     # No step spans a run's start or end, where the flux is most likely to have changed.
     ends = np.unique(
         clock.reading(np.array([each.run.gti[[0, -1], [0, 1]] for each in inputs.runs]))
@@ -71,7 +82,8 @@ def bayesian_blocks(inputs: Inputs, selector: Selector, false_alarm: float) -> A
     steps = clock.intervals(edges)
 
     runs = [_in_steps(selector, run, steps) for run in range(len(inputs.runs))]
-    return clock.intervals(edges[np.r_[block_starts(runs, len(steps), false_alarm), -1]])
+    starts = block_starts(runs, len(steps), false_alarm, options.exposure_error)
+    return clock.intervals(edges[np.r_[starts, -1]])
 
 
 def _in_steps(selector: Selector, run: int, steps: Array) -> RunInTime:
@@ -107,7 +119,10 @@ def significance_bins(
         ((start, stop),) = clock.intervals(edges[-1] + np.array([0.0, length]))
         runs = np.flatnonzero((spans[:, 0] < stop) & (spans[:, 1] > start)).tolist()
         parts = list(filter(None, (run_in_bin(inputs, run, start, stop, atol) for run in runs)))
-        return bool(parts) and significance(selector(parts, start, stop), options) >= n_sigma
+        if not parts:
+            return False
+        sigma, excess = significance_and_excess(selector(parts, start, stop), options)
+        return sigma >= n_sigma and excess >= LEAST_EXCESS
 
     # The search starts short, since a longer bin may dilute a flare.
     length = clock.total

@@ -16,7 +16,8 @@ FALSE_ALARM = 1e-4
 CURES = {
     POSITION: "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
     "if the PSF is uncertain, set scale_error.",
-    LOG_ENERGY: "Fit the model's spectrum to these data first, or use narrower energy_edges.",
+    LOG_ENERGY: "Check the safe mask, and fit the model's spectrum to these data first, or use "
+    "narrower energy_edges. In a light curve, runs with unlike thresholds would seem to vary.",
 }
 
 
@@ -34,7 +35,7 @@ def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
     """Warn once of each thing that casts doubt on some points, which have these labels."""
     _warn_of_alpha(results, labels)
     _warn_of_few_off(results, labels)
-    _warn_of_shapes(results)
+    warn_of_shapes(results)
 
 
 def _warn_of_alpha(results: Sequence[Result], labels: Sequence[str]) -> None:
@@ -60,7 +61,8 @@ def _warn_of_few_off(results: Sequence[Result], labels: Sequence[str]) -> None:
         )
 
 
-def _warn_of_shapes(results: Sequence[Result]) -> None:
+def warn_of_shapes(results: Sequence[Result]) -> None:
+    """Warn once of each variable whose signal or background disagrees with the events."""
     by_name: dict[str, list[Histograms]] = {}
     for result in results:
         for name, histograms in result.histograms:

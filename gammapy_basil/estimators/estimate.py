@@ -171,10 +171,11 @@ def fitted_histograms(selection: Selection, options: Options) -> list[FineHistog
     return _histograms(_own_events(selection, point), point, mode)
 
 
-def significance(selection: Selection, options: Options) -> float:
-    """Return a point's √TS."""
-    likelihood = _with_exposure_error(Point(selection.measurement()), options)
-    return math.sqrt(max(Posterior(likelihood, options.prior).ts, 0))
+def significance_and_excess(selection: Selection, options: Options) -> tuple[float, float]:
+    """Return a point's √TS, and its signal events at the posterior's mode."""
+    point = Point(selection.measurement())
+    posterior = Posterior(_with_exposure_error(point, options), options.prior)
+    return math.sqrt(max(posterior.ts, 0)), posterior.mode * point.measurement.nu.sum()
 
 
 def event_probabilities(selection: Selection, options: Options) -> Array:

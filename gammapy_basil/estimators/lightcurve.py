@@ -80,8 +80,9 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
     def bayesian_blocks(self, datasets: AnyDatasets, false_alarm: float = 0.05) -> list[Time]:
         """Find the times within which the flux is constant, from the weighed events.
 
-        All energies between the outer ``energy_edges`` count together. Blocks start at one of about
-        1000 steps of the good time. Bins that are chosen from the data bias their own fluxes.
+        All the good time counts, whatever ``time_intervals`` is, and all energies between the outer
+        ``energy_edges``. Blocks start at one of about 1000 steps of that time. Runs may differ by
+        ``exposure_error``. Bins that are chosen from the data bias their own fluxes.
 
         Parameters
         ----------
@@ -107,15 +108,15 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
                 "false_alarm is a probability from 0.001 to 0.5: give 0.05 for 5%. Got "
                 f"{false_alarm}."
             )
-        inputs = self._inputs(datasets)
-        blocks = adaptive.bayesian_blocks(inputs, self._selector(inputs), false_alarm)
+        options, inputs = self._options(), self._inputs(datasets)
+        blocks = adaptive.bayesian_blocks(inputs, self._selector(inputs), false_alarm, options)
         return _as_times(blocks, inputs)
 
     def significance_bins(self, datasets: AnyDatasets, n_sigma: float = 5) -> list[Time]:
         """Find consecutive time bins that are each just long enough to detect the source.
 
-        All energies between the outer ``energy_edges`` count together. A bin tends to end on an
-        upward fluctuation, so its flux is biased high, and its √TS is no test for a source.
+        The data count as for `bayesian_blocks`. A bin needs ten signal events as well. It tends to
+        end on an upward fluctuation, so its flux is biased high. Its √TS is no test for a source.
 
         Parameters
         ----------

@@ -43,7 +43,9 @@ class _Tables(NamedTuple):
         return np.log1p(ratio[..., None] * norms), self.signal.sum(axis=1)[:, None] * norms
 
 
-def block_starts(runs: Sequence[RunInTime], n_steps: int, false_alarm: float) -> Array:
+def block_starts(
+    runs: Sequence[RunInTime], n_steps: int, false_alarm: float, exposure_error: float
+) -> Array:
     """Return the time steps at which blocks start.
 
     Parameters
@@ -54,13 +56,15 @@ def block_starts(runs: Sequence[RunInTime], n_steps: int, false_alarm: float) ->
         The number of time steps.
     false_alarm : float
         The chance that a steady source gives more than one block.
+    exposure_error : float
+        The relative error of each run's exposure, by which a steady source's runs then differ.
     """
     tables = _Tables(*np.zeros((3, n_steps, runs[0].counts.shape[1])))
     for run in runs:
         for total, own in zip(tables, (run.counts, run.signal, run.background()), strict=True):
             total[run.steps] += own
     steady, error = _steady_norm(tables)
-    penalty = _penalty(runs, tables, steady, error, false_alarm)
+    penalty = _penalty(runs, tables, steady, error, false_alarm, exposure_error)
 
     highest = (tables.counts.sum(axis=1) / np.maximum(tables.signal.sum(axis=1), 1e-300)).max()
     norms = _norms(steady, error, min(highest, 1e9 * (steady + error)), FINE_NORMS)
@@ -114,21 +118,29 @@ def _norms(steady: float, error: float, highest: float, size: int) -> Array:
 
 
 def _penalty(
-    runs: Sequence[RunInTime], tables: _Tables, steady: float, error: float, false_alarm: float
+    runs: Sequence[RunInTime],
+    tables: _Tables,
+    steady: float,
+    error: float,
+    false_alarm: float,
+    exposure_error: float,
 ) -> float:
     """Return the penalty at which that share of simulated steady sources has a change."""
     # Chance takes a step no further than some five events, or five of its own errors.
     usual_signal = np.median(tables.signal.sum(axis=1)[tables.signal.any(axis=1)])
-    reach = 5 * max(1 / usual_signal, error * len(tables.signal) ** 0.5)
+    reach = 5 * max(1 / usual_signal, error * len(tables.signal) ** 0.5, steady * exposure_error)
     gain, cost = tables.log_terms(_norms(steady, error, steady + reach, COARSE_NORMS))
 
     rng, penalties, floor = np.random.default_rng(SEED), [], LEAST_PENALTY
     for _ in range(math.ceil(EXCEEDING / false_alarm / BATCH)):
-        # As (step, simulation, class).
-        expected = np.repeat(steady * tables.signal[:, None], BATCH, axis=1)
+        # An error of the exposure that all runs share is no change. As (run, simulation).
+        exposures = np.exp(exposure_error * rng.standard_normal((len(runs), BATCH)))
+        exposures /= np.average(exposures, axis=0, weights=[run.signal.sum() for run in runs])
         alpha_pull = rng.standard_normal(BATCH)
-        for run in runs:
-            expected[run.steps] += run.possible_backgrounds(alpha_pull, rng)
+        expected = np.zeros((len(cost), BATCH, gain.shape[1]))  # as (step, simulation, class)
+        for run, exposure in zip(runs, exposures, strict=True):
+            signal = steady * exposure[:, None] * run.signal[:, None]
+            expected[run.steps] += signal + run.possible_backgrounds(alpha_pull, rng)
         penalties.append(_least_penalties(rng.poisson(expected) @ gain - cost[:, None], floor))
         # Those far below the quantile need not be known exactly, which saves most of the work.
         floor = float(np.quantile(penalties, max(0.85 - 2 * false_alarm, 0)))

@@ -44,7 +44,7 @@ def equivalent_off_counts(
         nu = _signal(spectrum)
         variances.append(np.maximum(covariance @ nu / nu, np.diagonal(covariance)))
     in_log = np.concatenate(variances)
-    # One bin alone has 1 / (n + 1/2) in log, and must come out with its own n.
+    # A gamma distribution of shape a has the relative variance 1 / a, and 1 / (a - 1/2) in log.
     variance = in_log / (1 + in_log / 2) + _variance_from_levels(measurement, bins)
     events = np.maximum(1 / variance, 1)
     return list(zip((events - 1).tolist(), (mean / events).tolist(), strict=True))

@@ -147,8 +147,8 @@ class Energies(NamedTuple):
     bounds: Array
     #: A guess at the On background, up to a smooth function of energy. It knows the thresholds.
     acceptance: Array
-    #: Where alpha holds the level of a short time bin: its relative error, and a whole number that
-    #: is the same for cells that share it.
+    #: Where alpha holds the level of a short time bin: its relative error, and the cell's band of
+    #: energies in its run, within which that error is shared. See `levels`.
     level_error: Array
     band: Array
 

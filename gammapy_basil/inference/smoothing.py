@@ -11,16 +11,16 @@ from scipy.special import softmax
 
 from ..utils.types import Array
 
-#: The priors' widths in f, over a distance of 1 in ln E: of the guess's index, of the change of that
-#: index, and of a random walk. Each bin may also stand out on its own. benchmarks/energy.py shows
-#: the false detections that follow.
+#: The priors' widths in f, over a distance of 1 in ln E: of the guess's index, of the change of
+#: that index, and of a random walk. Each bin may also stand out on its own. benchmarks/energy.py
+#: shows the false detections that follow.
 TILT, CURVATURE, WALK, SCATTER = 1.5, 0.5, 0.15, 0.1
 #: The last three are multiplied by one of these, as the counts demand. Each has this prior.
 ROUGHNESS, LOG_PRIOR = np.array([1.0, 3.0, 9.0]), np.log([0.8, 0.15, 0.05])
 #: A cut that changes with energy leaves a step in f: one of this size, with this chance.
 STEP, STEP_CHANCE = 1.0, 0.3
-#: Below the threshold a guess from gamma rays may be far too low. It is raised to within this factor
-#: of the counts, since a fit that had to bend so far would bend the empty bins too.
+#: Below the threshold a guess from gamma rays may be far too low. It is raised to within this
+#: factor of the counts, since a fit that had to bend so far would bend the empty bins too.
 WORST_GUESS = 30
 #: The level's prior is this wide, which is as good as flat.
 ANY_LEVEL = 30.0

@@ -76,6 +76,28 @@ def test_a_gap_within_a_run_and_runs_at_the_same_time_are_no_change(estimator):
     )
 
 
+def test_runs_may_differ_by_the_exposure_error(estimator):
+    runs = [
+        faked(plan_observation(10 * u.min, obs_id=n, start=START + n * u.h), n, model=source(flux))
+        for n, flux in enumerate([3e-9, 3.3e-9])
+    ]
+    assert len(estimator.bayesian_blocks(with_model(runs, source()))) > 1
+    estimator.exposure_error = 0.1
+    assert len(estimator.bayesian_blocks(with_model(runs, source()))) == 1
+
+
+def test_blocks_warn_of_a_wrong_spectrum(estimator, dataset):
+    dataset.likelihood, dataset.models = BOTH, [source(index=1.8)]
+    with pytest.warns(match="would seem to vary"):
+        estimator.bayesian_blocks(dataset, 0.25)
+
+
+def test_a_significance_bin_has_ten_signal_events(estimator):
+    dataset = faked(plan_observation(3 * u.min), 0, likelihood=BOTH)
+    estimator.time_intervals = estimator.significance_bins(dataset, 3)
+    assert (values(estimator.run(dataset), "npred_excess")[:-1] >= 10).all()
+
+
 def test_a_run_without_events_is_one_bin(estimator):
     dataset = faked(plan_observation(1 * u.ms + 0.01 * u.s), 0, likelihood=BOTH)
     assert not dataset.counts.data.any()

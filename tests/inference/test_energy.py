@@ -72,6 +72,34 @@ def test_one_stretch_that_stands_out_keeps_its_own_level():
     assert_allclose(levels.level_of(counts, np.full(20, 0.05), 0).value, 200 / 105, rtol=0.02)
 
 
+def test_a_bin_leans_on_its_own_episode():
+    counts = np.array([[20] * 6 + [10] * 24])
+    for own, level in ((3, 20 / 12), (20, 10 / 12)):
+        assert_allclose(levels.level_of(counts, np.full(30, 1 / 30), own).value, level, rtol=0.07)
+
+
+def test_the_level_is_that_of_trying_every_partition(monkeypatch):
+    monkeypatch.setattr(levels, "CHANGES", np.array([2.0]))
+    monkeypatch.setattr(levels, "LOG_PRIOR", np.zeros(1))
+    monkeypatch.setattr(levels, "SCATTERS", np.array([0.5]))
+    counts, shares = np.array([9, 3, 14, 11, 2]), np.array([0.3, 0.1, 0.2, 0.2, 0.2])
+    level = np.linspace(1e-3, 6, 3000)
+    likelihoods = stats.poisson.pmf(counts[:, None], counts.sum() * shares[:, None] * level)
+    weights, means = [], []
+    for changes in itertools.product([0, 1], repeat=4):
+        episode = np.cumsum([0, *changes])
+        each = [
+            likelihoods[episode == n].prod(axis=0) * stats.gamma.pdf(level, 4, scale=0.25)
+            for n in np.unique(episode)
+        ]
+        weights.append(
+            stats.bernoulli.pmf(changes, 2 / 5).prod() * np.prod(np.sum(each, axis=1) * 0.002)
+        )
+        means.append(np.average(level, weights=each[episode[2]]))
+    expected = np.average(means, weights=weights)
+    assert_allclose(levels.level_of(counts[None], shares, 2).value, expected, rtol=1e-3)
+
+
 @pytest.mark.parametrize("scatter", [0.03, 0.1, 0.4])
 def test_levels_cover_the_truth(scatter):
     rng = np.random.default_rng(2)

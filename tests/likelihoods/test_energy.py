@@ -169,7 +169,7 @@ def test_fake_draws_energies_within_a_bin_as_gammapy_predicts_on_finer_ones(inde
 def test_a_wrong_index_shows_in_the_p_value_the_warning_and_the_plot(dataset):
     assert estimate(scored([dataset]), WIDE).p_value > 0.01
     dataset.models = [source(index=1.8)]
-    with pytest.warns(BasilWarning, match="shape in energy.*Fit the model's spectrum"):
+    with pytest.warns(BasilWarning, match="shape in energy.*fit the model's spectrum"):
         assert estimate(dataset, WIDE).p_value < 1e-4
     dataset.mask_fit = ~dataset.counts.geom.energy_mask(0.99 * u.TeV, 2.01 * u.TeV)
     panel = BasilFluxPointsEstimator(WIDE).plot_diagnostics(dataset)[-1]
@@ -191,11 +191,9 @@ def test_p_values_are_uniform_for_the_right_index():
     assert stats.kstest(p_values, "uniform").pvalue > 0.001
 
 
-def test_bins_too_wide_to_tell_energies_apart_are_warned_of():
-    axis = MapAxis.from_energy_bounds(0.1, 100, nbin=2, unit="TeV")
-    dataset = prepare(plan_observation(5 * u.min), circle(0.25), 0.2, BasilMaker(BOTH), axis)
-    dataset.models = [source()]
-    dataset.fake(dataset.background, 0)
+def test_bins_too_wide_to_tell_energies_apart_are_warned_of(dataset):
+    axis = MapAxis.from_energy_bounds(0.1, 100, nbin=3, unit="TeV")
+    dataset = scored(with_model([dataset.resample_energy_axis(axis)], source()))
     with pytest.warns(BasilWarning, match="under two per decade"):
         estimate(dataset, WIDE)
 
