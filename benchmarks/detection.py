@@ -1,11 +1,13 @@
 """The time that a 5σ detection takes, against the best cuts: python -m benchmarks.detection."""
 
+import argparse
 import warnings
 
 import numpy as np
 from gammapy.stats import WStatCountsStatistic, wstat
 
 from gammapy_basil import BasilWarning
+from gammapy_basil.utils.parallel import run_tasks
 
 from .environment import report
 from .transient import AXIS, WITH, WITHOUT, Transient, median_sigma
@@ -87,14 +89,18 @@ def row(index, cuts, flux, is_in_run, name):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--n-jobs", type=int, default=1)
+    n_jobs = parser.parse_args().n_jobs
     warnings.simplefilter("ignore", BasilWarning)  # long runs are told to state alpha_error
-    rows, rate = [], Cuts(2.0).signal[-1].sum()
+    tasks, rate = [], Cuts(2.0).signal[-1].sum()
     for index in (2.0, 2.6, 3.3):
         cuts = Cuts(index)
         flux = rate / cuts.signal[-1].sum()
-        rows.append(row(index, cuts, flux, True, "Bright, a bin within a run"))
-        rows.append(row(index, cuts, flux, False, "Bright, a run that short"))
-        rows.append(row(index, cuts, 0.12 * flux, False, "Faint, a whole run"))
+        tasks.append((index, cuts, flux, True, "Bright, a bin within a run"))
+        tasks.append((index, cuts, flux, False, "Bright, a run that short"))
+        tasks.append((index, cuts, 0.12 * flux, False, "Faint, a whole run"))
+    rows = run_tasks(row, tasks, n_jobs, None, "Simulations")
     header = ["Index", "Source", "Best cuts", "θ² over that", "θ² × energy over that"]
     footer = (
         f"A bright source gives {60 * rate:.0f} events a minute, and a faint one 12% of that. Each "

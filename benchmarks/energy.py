@@ -18,7 +18,7 @@ from . import real_data
 from .closure import fit_offsets
 from .environment import report
 from .experiment import Estimate, summarise
-from .transient import AMPLITUDE, AXIS, WITH, WITHOUT, Transient, median_sigma, small_template
+from .transient import AMPLITUDE, AXIS, BAND, WITH, WITHOUT, Transient, median_sigma, small_template
 from .workloads import counts_only, ctao_run
 
 #: Each study is done in this many parts, so that its result does not depend on the workers.
@@ -35,10 +35,11 @@ BACKGROUNDS = {
     "step up": "The spectrum steps up by 3",
     "step down": "The spectrum steps down by 3",
 }
+HIGH_MINUTES = {"doubles": slice(15, 20), "spike": slice(12, 13), "episode": slice(6, 9)}
 
 
-def points_of(run, size, bins, likelihoods, n_jobs):
-    tasks = [(size // PARTS, (31, part), bins, likelihoods) for part in range(PARTS)]
+def points_of(run, size, bins, likelihoods, n_jobs, band=BAND):
+    tasks = [(size // PARTS, (31, part), bins, likelihoods, band) for part in range(PARTS)]
     parts = run_tasks(run.points, tasks, n_jobs, None, "Simulations")
     return [vstack(list(tables)) for tables in zip(*parts, strict=True)]
 
@@ -104,8 +105,13 @@ def report_empty(n_jobs):
     for change, name in BACKGROUNDS.items():
         (points,) = points_of(Transient(0, background=change), 600, 20, [WITH], n_jobs)
         rows.append(row(f"One-minute bins. {name}", points["ts"]))
-        if change == "spike":
-            rows.append(row("That minute alone", points["ts"][12::20]))
+        if change in HIGH_MINUTES:
+            high = points["ts"].reshape(-1, 20)[:, HIGH_MINUTES[change]]
+            rows.append(row("… the bins with the higher rate alone", high.ravel()))
+    sparse = Transient(0, background="episode")
+    (points,) = points_of(sparse, 1000, 20, [WITH], n_jobs, AXIS.edges[[3, -1]])
+    high = points["ts"].reshape(-1, 20)[:, HIGH_MINUTES["episode"]]
+    rows.append(row("Three minutes at twice the rate alone, with 15 Off events each", high.ravel()))
     for change in (None, "halves", "step up", "step down"):
         (points,) = points_of(Transient(0, background=change), 4000, 1, [WITH], n_jobs)
         rows.append(row(f"Whole runs. {BACKGROUNDS[change]}", points["ts"]))

@@ -85,7 +85,7 @@ def estimate(selection: Selection, options: Options) -> Result:
 
 
 def _estimate(selection: Selection, options: Options) -> Result:
-    point = Point(selection.measurement())
+    point, own = _point_and_own_events(selection)
     likelihood = _with_exposure_error(point, options)
     posterior = Posterior(likelihood, options.prior)
 
@@ -107,7 +107,6 @@ def _estimate(selection: Selection, options: Options) -> Result:
     if options.n_sigma_sensitivity is not None:
         values["norm_sensitivity"] = point.sensitivity(options.n_sigma_sensitivity)
 
-    own = _own_events(selection, point)
     tested = [(fine.name, fine.for_test()) for fine in _histograms(own, point, posterior.mode)]
     owners = selection.whole.dataset[selection.runs]
     # In a phase analysis alpha is a ratio of two intervals, and exact.
@@ -129,11 +128,13 @@ def _with_exposure_error(point: Point, options: Options) -> Likelihood:
     return SmearedLikelihood(point.likelihood, error) if error else point.likelihood
 
 
-def _own_events(selection: Selection, point: Point) -> Measurement:
-    """Return a point's measurement without borrowed Off events, for comparisons with the model."""
+def _point_and_own_events(selection: Selection) -> tuple[Point, Measurement]:
+    """Return a point, and its measurement without borrowed Off events to compare it with."""
+    own = selection.own_events()
+    point = Point(selection.with_borrowed(own))
     if not selection.borrows.any():
-        return point.measurement
-    return replace(selection.own_events(), marks=point.measurement.marks)
+        return point, point.measurement
+    return point, replace(own, marks=point.measurement.marks)
 
 
 def _histograms(own: Measurement, point: Point, norm: float) -> list[FineHistograms]:
@@ -166,9 +167,9 @@ def p_value(tested: Sequence[Histograms]) -> float:
 
 def fitted_histograms(selection: Selection, options: Options) -> list[FineHistograms]:
     """Return each mark's events, and the model at the posterior's mode."""
-    point = Point(selection.measurement())
+    point, own = _point_and_own_events(selection)
     mode = Posterior(_with_exposure_error(point, options), options.prior).mode
-    return _histograms(_own_events(selection, point), point, mode)
+    return _histograms(own, point, mode)
 
 
 def significance_and_excess(selection: Selection, options: Options) -> tuple[float, float]:

@@ -86,8 +86,12 @@ class Selection(NamedTuple):
         return energies.is_scored[self.cells] & ~self.time_bin.is_whole
 
     def measurement(self) -> Measurement:
-        """Return what the flux is inferred from: `own_events`, and the Off events it `borrows`."""
-        own, borrows = self.own_events(), self.borrows
+        """Return what the flux is inferred from."""
+        return self.with_borrowed(self.own_events())
+
+    def with_borrowed(self, own: Measurement) -> Measurement:
+        """Return `own_events` with the Off events that it `borrows`."""
+        borrows = self.borrows
         if own.energies is None or not borrows.any():
             return own
         off = self.whole.measurement.off.select(self.cells)

@@ -268,22 +268,23 @@ class _Group:
     def strata_by_energy(self, box: _Box) -> list[Stratum]:
         """Return a box as one stratum per slot, each with its own densities and Off events."""
         m, strata = self.measurement, []
+        slot_of_cell = m.slot[self.cells]
+        if not np.ptp(slot_of_cell):
+            return [self.stratum(box)]
         (n_off, all_shares), all_marks = self._backgrounds(box), self._marks_in(box)
         slot_of_entry = m.slot[np.cumsum(m.on.sizes).searchsorted(box.on, side="right")]
-        for slot in np.unique(m.slot[self.cells]):
-            here, components = m.slot[self.cells] == slot, self._component_slot == slot
+        for slot in np.unique(slot_of_cell):
+            here, components = slot_of_cell == slot, self._component_slot == slot
             cells, shares = self.cells[here], all_shares[here] / all_shares[here].sum()
-            kinds, kind = np.unique(self.kind[here], return_inverse=True)
+            by_kind = np.bincount(self.kind[here], shares)
+            kinds = np.flatnonzero(by_kind)
             marks = [
                 mark._replace(signal=mark.signal[components], background=mark.background[kinds])
                 for mark in all_marks
             ]
             on, nu = box.on[slot_of_entry == slot], box.nu[components].sum()
-            backgrounds, by_kind = (
-                _one_background(m, cells, n_off[here], shares),
-                np.bincount(kind, shares),
-            )
-            strata.append(Stratum(cells, on, nu, *backgrounds, shares, by_kind, marks))
+            backgrounds = _one_background(m, cells, n_off[here], shares)
+            strata.append(Stratum(cells, on, nu, *backgrounds, shares, by_kind[kinds], marks))
         return strata
 
 

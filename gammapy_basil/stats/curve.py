@@ -140,7 +140,10 @@ def fit_density(
             spans.append((max(z_min, left - (right - left)), left, 0))
             left = spans[-1][0]
         if right < z_max and not last.last < top - DEPTH:
-            spans.append((right, min(z_max, right + min(right - left, 5.0)), 0))
+            # An exponential tail that is mostly done needs little more, and a long step would
+            # have to be halved again and again.
+            reach = 0.5 if last.last < top - 2 / 3 * DEPTH else 5.0
+            spans.append((right, min(z_max, right + min(right - left, reach)), 0))
             right = spans[-1][1]
         for panel, mass in zip(panels, masses, strict=True):
             # The tolerance grows with the splits, so that rounding noise cannot go on splitting.
