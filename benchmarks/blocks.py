@@ -12,7 +12,7 @@ from .environment import report
 from .experiment import Estimate
 from .transient import BAND, WITH, Transient
 
-FALSE_ALARM, SIZE = 0.05, 300
+FALSE_ALARM, SIZE = 0.05, 200
 #: The phase of the run at which a source changes.
 STEP_AT = 0.43
 STEADY = {
@@ -57,7 +57,7 @@ def main():
         "A source of 5 events a minute appears": Transient(0.28, source=switching_on),
     }
     tasks = [(run, SIZE, 41) for run in STEADY.values()]
-    tasks += [(run, SIZE // 3, 42) for run in steps.values()]
+    tasks += [(run, SIZE // 4, 42) for run in steps.values()]
     results = run_tasks(changes, tasks, n_jobs, None, "Simulations")
     rows = []
     for name, found in zip([*STEADY, *steps], results, strict=True):
