@@ -11,8 +11,8 @@ class EnergyLikelihood(MarkLikelihood):
     """The events' energies: the model's folded spectrum, over a smooth one from the Off events.
 
     Without it, sparse energy bins are merged, and a rare event at high energy counts no more than
-    a common one near the threshold. Energies are told apart by the dataset's energy bins, of which
-    four per decade are enough. In a light curve, a time bin shorter than a run then takes the
+    a common one near the threshold. Energies are told apart by the dataset's energy bins, so use
+    four or more per decade. In a light curve, a time bin shorter than a run then takes the
     background's spectrum from the whole run.
 
     Examples
