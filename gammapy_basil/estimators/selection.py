@@ -9,6 +9,7 @@ import numpy as np
 from ..datasets.measure import MeasuredRun, entry_times, join
 from ..inference.levels import Levels, bands_of, level_of, stretch_edges
 from ..inference.measurement import Counts, Measurement
+from ..utils.arrays import count_pairs
 from ..utils.times import good_time_before
 from ..utils.types import Array
 
@@ -115,17 +116,20 @@ class Selection(NamedTuple):
         """Return the time bin's share of a run, its cells' bands, and the background's levels."""
         assert self.time_bin is not None and self.whole.times is not None
         m, gti = self.whole.measurement, self.whole.good_times[run]
-        ends = good_time_before(gti, np.array([self.time_bin.start, self.time_bin.stop, np.inf]))
-        edges, own = stretch_edges(*ends[:2] / ends[2])
+        duration = good_time_before(gti, gti[-1, 1])
+
+        def phase(times: Array) -> Array:
+            """Return the share of the run's good time that has passed."""
+            return good_time_before(gti, times) / duration
+
+        edges, own = stretch_edges(*phase(np.array([self.time_bin.start, self.time_bin.stop])))
         shares = np.diff(edges)
 
         band = bands_of(m.slot[cells], m.n_off[cells] * shares[own])
-        passed = good_time_before(gti, self.whole.times[1][m.off.entries_of(cells)]) / ends[2]
-        stretch = edges[1:-1].searchsorted(passed, side="right")
-        place = np.repeat(band, m.off.sizes[cells]) * shares.size + stretch
-        counts = np.bincount(place, minlength=(band.max() + 1) * shares.size).reshape(
-            -1, shares.size
-        )
+        off_times = self.whole.times[1][m.off.entries_of(cells)]
+        stretch = edges[1:-1].searchsorted(phase(off_times), side="right")
+        band_of_event = np.repeat(band, m.off.sizes[cells])
+        counts = count_pairs(band_of_event, stretch, (band.max() + 1, shares.size))
         # Events just outside the good time count here as the On events do.
         counts[:, own] = np.bincount(band, own_off)
         return shares[own], band, level_of(counts, shares, own)

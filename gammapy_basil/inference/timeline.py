@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..utils.arrays import count_pairs
 from ..utils.types import Array
 from .levels import bands_of
 from .measurement import Measurement
@@ -96,7 +97,7 @@ def run_in_time(
     class_of_bin, class_of_event = (edges.searchsorted(log_ratio(rows)) for rows in (grid, on))
 
     steps = np.flatnonzero(shares)
-    counts = _histogram(steps.searchsorted(on_step), class_of_event, (steps.size, CLASSES))
+    counts = count_pairs(steps.searchsorted(on_step), class_of_event, (steps.size, CLASSES))
     background = grid.weight * total[grid.stratum]
     stretch, off, band = _off_in_stretches(m, shares[steps], steps.searchsorted(off_step))
     return RunInTime(
@@ -106,7 +107,7 @@ def run_in_time(
         counts,
         signal=np.outer(shares[steps], np.bincount(class_of_bin, signal, CLASSES)),
         known=np.bincount(class_of_bin, signal_in(grid, ~is_measured), CLASSES),
-        mean_background=_histogram(grid.stratum, class_of_bin, (len(strata), CLASSES), background),
+        mean_background=count_pairs(grid.stratum, class_of_bin, (len(strata), CLASSES), background),
         known_from=known_from,
         alpha_error=m.alpha_error[0],
         off=off,
@@ -127,11 +128,5 @@ def _off_in_stretches(m: Measurement, shares: Array, step: Array) -> tuple[Array
     middle = np.cumsum(shares) - shares / 2
     labels, stretch = np.unique((middle * wanted).astype(int), return_inverse=True)
     band = bands_of(m.slot, m.n_off / labels.size)
-    off = _histogram(stretch[step], m.off.of_entries(band), (labels.size, band.max() + 1))
+    off = count_pairs(stretch[step], m.off.of_entries(band), (labels.size, band.max() + 1))
     return stretch, off, band
-
-
-def _histogram(
-    row: Array, column: Array, shape: tuple[int, int], weight: Array | None = None
-) -> Array:
-    return np.bincount(row * shape[1] + column, weight, shape[0] * shape[1]).reshape(shape)

@@ -25,6 +25,9 @@ MAX_ROUGH_SPLITS = 6
 DEPTH = 30.0
 #: The most that a log density may vary over one panel, and its width, for its table to resolve it.
 MAX_VARIATION, MAX_WIDTH = 150.0, 8.0
+#: A new panel reaches this far to the right in z. A tail that has fallen by this share of `DEPTH`
+#: needs little more, and a long panel would have to be halved again and again.
+LONG_REACH, SHORT_REACH, MOSTLY_DONE = 5.0, 0.5, 2 / 3
 
 Function = Callable[[Array], Array]
 
@@ -140,9 +143,7 @@ def fit_density(
             spans.append((max(z_min, left - (right - left)), left, 0))
             left = spans[-1][0]
         if right < z_max and not last.last < top - DEPTH:
-            # An exponential tail that is mostly done needs little more, and a long step would
-            # have to be halved again and again.
-            reach = 0.5 if last.last < top - 2 / 3 * DEPTH else 5.0
+            reach = SHORT_REACH if last.last < top - MOSTLY_DONE * DEPTH else LONG_REACH
             spans.append((right, min(z_max, right + min(right - left, reach)), 0))
             right = spans[-1][1]
         for panel, mass in zip(panels, masses, strict=True):

@@ -33,6 +33,13 @@ def distinct(keys: Array) -> tuple[Array, Array]:
     return values, place[keys]
 
 
+def count_pairs(
+    row: Array, column: Array, shape: tuple[int, int], weight: Array | None = None
+) -> Array:
+    """Return how often each pair of indices occurs, or the sum of its weights, as a table."""
+    return np.bincount(row * shape[1] + column, weight, shape[0] * shape[1]).reshape(shape)
+
+
 def stack_padded(arrays: Sequence[Array]) -> Array:
     """Stack arrays along a new first axis, filled up with zeros to the largest shape."""
     shapes = {array.shape for array in arrays}
