@@ -9,6 +9,7 @@ from ..likelihoods.aperture import contained
 from ..likelihoods.core import MarkLikelihood, factors_of
 from ..likelihoods.direction import POSITION
 from ..likelihoods.factor import Factor, Setting
+from ..likelihoods.joint import linked
 from ..likelihoods.psf import direction_of, source_of
 from ..likelihoods.source import Source
 from ..utils.columns import ENERGY, read_column
@@ -42,7 +43,7 @@ class Factors:
         """Return a run's factors, in the order in which plots show them."""
         key = (id(run.likelihood), run.edges[0], run.edges[-1])
         if key not in self._known:
-            factors = factors_of(run.likelihood, run.edges[0], run.edges[-1])
+            factors = linked(factors_of(run.likelihood, run.edges[0], run.edges[-1]))
             shared = [self._by_digest.setdefault(factor.digest, factor) for factor in factors]
             shared.sort(key=lambda factor: (factor.name != POSITION, factor.name))
             self._known[key] = shared, run.likelihood  # which keeps its id from being reused
@@ -160,7 +161,7 @@ def folded(mark: Mark, events: Array) -> Mark:
 
     ``events`` is what each old source adds to each new one, as (cell, new source, old source).
     """
-    tables, sizes, index, _ = signal = mark.signal
+    tables, sizes, index, _, slices = signal = mark.signal
     if index.shape[1] == 1:
         return mark
     weights = np.zeros((*events.shape[:2], len(tables)))
@@ -170,5 +171,6 @@ def folded(mark: Mark, events: Array) -> Mark:
         tables=np.tensordot(weights, tables, 1),
         sample_sizes=np.full(len(weights), sizes.min()),
         of_cell=np.arange(len(weights)).reshape(events.shape[:2]),
+        slices=None if slices is None else np.tensordot(weights, slices, 1),
     )
     return mark._replace(signal=sums)

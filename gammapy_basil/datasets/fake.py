@@ -83,6 +83,8 @@ class _Drawn(NamedTuple):
     #: In TeV. NaN stands for one that falls as the background does within its cell.
     energy: Array
     is_signal: Array
+    #: Its slice of the PSF, if a template depends on that; else 0.
+    slice: Array
 
 
 class _Simulator:
@@ -123,7 +125,9 @@ class _Simulator:
     def _background(self, expected: Array) -> _Drawn:
         cell = np.repeat(self.every_cell, self.rng.poisson(expected))
         t, time = self.rng.random(cell.size), self._uniform(self.original.gti, cell.size)
-        return _Drawn(cell, t, time, np.full(cell.size, np.nan), np.zeros(cell.size, bool))
+        return _Drawn(
+            cell, t, time, np.full(cell.size, np.nan), np.zeros(cell.size, bool), 0 * cell
+        )
 
     def _signal(self, model: SkyModel, flux: Array, neighbour: Source | None) -> _Drawn:
         spectrum = flux
@@ -133,9 +137,10 @@ class _Simulator:
         else:
             per_flux, marks = self.cells.expect(self.every_cell, [neighbour])
             flux = np.r_[np.zeros(flux.size), flux]
-        events, in_bins_of_t = per_flux * flux, T_WIDTHS
+        events, in_bins_of_t, slices = per_flux * flux, T_WIDTHS, None
         for mark in (mark for mark in marks if mark.name == POSITION):
-            in_bins_of_t = folded(mark, events[:, None]).signal.tables[:, 0]
+            shapes = folded(mark, events[:, None]).signal
+            in_bins_of_t, slices = shapes.tables[:, 0], shapes.slices
         expected = events.sum(axis=1)[:, None] * in_bins_of_t
         cumulative = np.cumsum(np.maximum(expected, 0))
         place = np.searchsorted(
@@ -146,7 +151,11 @@ class _Simulator:
         time, energy = self._times(model, cell.size), np.full(cell.size, np.nan)
         if self.draws_energies:
             energy = draw_energies(self.cells, spectrum, expected.sum(axis=1), cell, rng)
-        return _Drawn(cell, t, time, energy, np.ones(cell.size, bool))
+        slice_of = 0 * cell
+        if slices is not None:
+            below = np.cumsum(slices[cell, :, 0, index], axis=1)
+            slice_of = (below < below[:, -1:] * rng.random((cell.size, 1))).sum(axis=1)
+        return _Drawn(cell, t, time, energy, np.ones(cell.size, bool), slice_of)
 
     def _uniform(self, intervals: Array, size: int, weights: Array | None = None) -> Array:
         """Draw values that are uniform within each interval."""
@@ -166,7 +175,7 @@ class _Simulator:
 
     def _events(self, drawn: _Drawn, is_on: bool) -> Events:
         order = np.argsort(drawn.time)
-        cell, t, time, own_energy, is_signal = (values[order] for values in drawn)
+        cell, t, time, own_energy, is_signal, slice_of = (values[order] for values in drawn)
         cells, geometry, rng = self.cells, self.geometry, self.rng
         low, high = (
             cells.edges[cell] ** (1 - BACKGROUND_INDEX),
@@ -183,7 +192,7 @@ class _Simulator:
             values = columns[template.name] = np.empty(cell.size)
             for index in dict.fromkeys(shape_of.tolist()):
                 here = np.flatnonzero(shape_of[cell] == index)
-                values[here] = shapes[index].draw(is_signal[here], rng)
+                values[here] = shapes[index].draw(is_signal[here], slice_of[here], rng)
 
         radii = geometry.radii(energy)
         if geometry.rad_max is None or radii is None:

@@ -59,6 +59,7 @@ class _Library:
         self._edges, self._variants = edges, variants
         self._first: dict[tuple[int, bytes], int] = {}
         self._tables: list[Array] = []
+        self._slices: list[Array | None] = []
         self._sample_sizes: list[Array] = []
         self._indices: list[Array] = []
         self._size, self._is_widened = 0, False
@@ -71,6 +72,8 @@ class _Library:
             # A shape that is exact stays nominal in every variant.
             shape = (len(tables), self._variants, tables.shape[2])
             self._tables.append(np.broadcast_to(tables, shape))
+            slices = shapes.slices
+            self._slices.append(None if slices is None else _rebinned(slices, edges, self._edges))
             self._sample_sizes.append(shapes.sample_sizes)
             self._first[key] = self._size
             self._size += len(tables)
@@ -82,7 +85,26 @@ class _Library:
         n_sources = max(index.shape[1] for index in self._indices)
         index = np.concatenate([np.broadcast_to(i, (len(i), n_sources)) for i in self._indices])
         tables, sample_sizes = np.concatenate(self._tables), np.concatenate(self._sample_sizes)
-        return Shapes(tables, sample_sizes, index, self._is_widened)
+        return Shapes(tables, sample_sizes, index, self._is_widened, self._joined_slices())
+
+    def _joined_slices(self) -> Array | None:
+        """Return all runs' slices, if any has them. Those of the others are all alike."""
+        sliced = [slices for slices in self._slices if slices is not None]
+        if not sliced:
+            return None
+        shape = (
+            sliced[0].shape[1],
+            1 if self._is_widened else self._variants,
+            self._edges.size - 1,
+        )
+        return np.concatenate(
+            [
+                np.broadcast_to(
+                    own if own is not None else tables[:, None, : shape[1]], (len(tables), *shape)
+                )
+                for tables, own in zip(self._tables, self._slices, strict=True)
+            ]
+        )
 
 
 def _rebinned(tables: Array, old: Array, new: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..inference.diagnostics import LOG_ENERGY
 from ..likelihoods.direction import POSITION
-from ..stats.goodness import Deviance, Histograms, background_deviance, signal_deviance
+from ..stats.goodness import Deviance, Histograms, Score, background_deviance, signal_deviance
 from ..utils.messages import listed, warn
 from .estimate import FEW_OFF, USUAL_ALPHA_ERROR, Result
 
@@ -36,6 +36,7 @@ def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
     _warn_of_alpha(results, labels)
     _warn_of_few_off(results, labels)
     warn_of_shapes(results)
+    _warn_of_links(results)
 
 
 def _warn_of_alpha(results: Sequence[Result], labels: Sequence[str]) -> None:
@@ -94,3 +95,34 @@ def warn_of_shapes(results: Sequence[Result]) -> None:
                 f"p = {background:.1g}), which can invent or hide a source. {cure} See "
                 "plot_diagnostics."
             )
+
+
+def _lowest(scores: Sequence[Score]) -> float:
+    """Return the p-value of all points together, or of one, allowing for their number."""
+    return min(Score(*np.sum(scores, axis=0)).p_value, *(len(scores) * s.p_value for s in scores))
+
+
+def _warn_of_links(results: Sequence[Result]) -> None:
+    for name in dict.fromkeys(link[0] for result in results for link in result.links):
+        own = [link for result in results for link in result.links if link[0] == name]
+        _, in_core, across, between = map(list, zip(*own, strict=True))
+        in_all = [h for result in results for other, h in result.histograms if other == name]
+        core = _worst(signal_deviance, in_core, [])
+        # A shape that is wrong everywhere has its own warning.
+        if core < FALSE_ALARM <= _worst(signal_deviance, in_all, []):
+            warn(
+                f"In the PSF's core, the signal's shape in {name} disagrees with the events (p = "
+                f"{core:.1g}). So {name} depends on the direction in another way than the "
+                "likelihood says, which biases faint points most. Build the template with "
+                "given='THETA2', from a sample like these data. See plot_diagnostics."
+            )
+        for scores, where, cure in (
+            (across, "from the regions' centres to their rims", "Use a smaller On region"),
+            (between, "between the On and the Off regions", "Use runs of all wobble positions"),
+        ):
+            if (chance := _lowest(scores)) < FALSE_ALARM:
+                warn(
+                    f"The background's {name} changes {where} (p = {chance:.1g}), which can invent "
+                    f"or hide a faint source. {cure}, check the regions for sources, and compare "
+                    f"with the flux that you get without {name}."
+                )

@@ -11,10 +11,17 @@ from gammapy.stats import get_wstat_mu_bkg
 from ..inference.diagnostics import FineHistograms, histograms
 from ..inference.groups import known_backgrounds
 from ..inference.likelihood import FOR_FITS
+from ..inference.links import links
 from ..inference.measurement import Measurement
 from ..inference.point import Point
 from ..stats.exposure import SmearedLikelihood
-from ..stats.goodness import Histograms, background_deviance, combined_p_value, signal_deviance
+from ..stats.goodness import (
+    Histograms,
+    Score,
+    background_deviance,
+    combined_p_value,
+    signal_deviance,
+)
 from ..stats.outline import Likelihood
 from ..stats.posterior import Posterior
 from ..stats.priors import NormPrior
@@ -70,6 +77,8 @@ class Result(NamedTuple):
     #: What the warnings are drawn from: each mark's events and model, whether there are under
     #: `FEW_OFF` events for a shape, and by how many errors the `USUAL_ALPHA_ERROR` moves the norm.
     histograms: list[tuple[str, Histograms]]
+    #: For each mark that is scored with the position: the fields of its `links.Link`.
+    links: list[tuple[str, Histograms, Score, Score]]
     has_few_off: bool
     shift_by_alpha: float
 
@@ -107,7 +116,11 @@ def _estimate(selection: Selection, options: Options) -> Result:
     if options.n_sigma_sensitivity is not None:
         values["norm_sensitivity"] = point.sensitivity(options.n_sigma_sensitivity)
 
-    tested = [(fine.name, fine.for_test()) for fine in _histograms(own, point, posterior.mode)]
+    fitted = own, posterior.mode, point.direct.best_pulls(posterior.mode)
+    tested = [(fine.name, fine.for_test()) for fine in histograms(*fitted)]
+    linked = [
+        (core.name, core.for_test(), across, between) for core, across, between in links(*fitted)
+    ]
     owners = selection.whole.dataset[selection.runs]
     # In a phase analysis alpha is a ratio of two intervals, and exact.
     is_phased = selection.whole.is_phased[selection.runs].all()
@@ -118,6 +131,7 @@ def _estimate(selection: Selection, options: Options) -> Result:
         p_value([each for _, each in tested]),
         *_per_dataset(own, owners, posterior.mode),
         tested,
+        linked,
         _has_few_off(point.measurement),
         0.0 if is_phased else point.shift_by_alpha(USUAL_ALPHA_ERROR),
     )
@@ -135,10 +149,6 @@ def _point_and_own_events(selection: Selection) -> tuple[Point, Measurement]:
     if not selection.borrows.any():
         return point, point.measurement
     return point, replace(own, marks=point.measurement.marks)
-
-
-def _histograms(own: Measurement, point: Point, norm: float) -> list[FineHistograms]:
-    return list(histograms(own, norm, point.direct.best_pulls(norm)))
 
 
 def _per_dataset(measurement: Measurement, owners: Array, norm: float) -> tuple[Array, Array]:
@@ -165,11 +175,14 @@ def p_value(tested: Sequence[Histograms]) -> float:
     )
 
 
-def fitted_histograms(selection: Selection, options: Options) -> list[FineHistograms]:
-    """Return each mark's events, and the model at the posterior's mode."""
+def fitted_histograms(
+    selection: Selection, options: Options
+) -> tuple[list[FineHistograms], list[FineHistograms]]:
+    """Return each mark's events and the model at the mode: in all, and in the PSF's core."""
     point, own = _point_and_own_events(selection)
     mode = Posterior(_with_exposure_error(point, options), options.prior).mode
-    return _histograms(own, point, mode)
+    fitted = own, mode, point.direct.best_pulls(mode)
+    return list(histograms(*fitted)), [link.in_core for link in links(*fitted)]
 
 
 def significance_and_excess(selection: Selection, options: Options) -> tuple[float, float]:

@@ -113,13 +113,16 @@ def plot_diagnostics(
     for selection, title in zip(points, labels, strict=True):
         radii = selection.whole.radius[selection.cells]
         radii = np.unique(radii[~np.isnan(radii)])
-        for fine in fitted_histograms(selection, options):
+        in_all, in_core = fitted_histograms(selection, options)
+        for number, fine in enumerate([*in_all, *in_core]):
             edges, h = fine.for_plot()
             label = "θ² [deg²]" if fine.name == THETA2 else fine.name
             if fine.name == POSITION and radii.size == 1:
                 edges, label = edges * radii[0] ** 2, "θ² [deg²]"
             elif fine.name == POSITION:
                 label = "Share of the region, brightest first"
+            if number >= len(in_all):
+                label += ", in the PSF's core"
             # A known shape is scaled to the measured background; an unknown one is the Off events.
             shape = h.off_model / h.off_model.sum() if h.off_model.any() else None
             background = h.background if shape is None else shape * h.background.sum()

@@ -50,25 +50,61 @@ class FineHistograms(NamedTuple):
         return np.r_[edges[starts], edges[-1]], histograms.merged(starts)
 
 
+class FittedModel:
+    """What a flux point expects at a norm, and at pulls by name.
+
+    Attributes
+    ----------
+    alpha : `~numpy.ndarray`
+        Per cell.
+    strengths, events : `~numpy.ndarray`
+        Each source's strength, and its On events at strength 1, as (cell, source).
+    probabilities : list of `~numpy.ndarray`
+        For each mark, its signal as (shape, bin).
+    """
+
+    def __init__(self, m: Measurement, norm: float, pulls: Mapping[str, float]) -> None:
+        self._measurement, self._pulls = m, pulls
+        self.alpha = m.alpha * np.exp(m.alpha_error * pulls.get(ALPHA, 0.0))
+        self.strengths = np.r_[norm, np.ones(m.reference.size - 1)]
+        self.events, self.probabilities = m.signal, []
+        for mark in m.marks:
+            bent = _bent(mark, mark.signal.tables, pulls)
+            # A wider PSF leaves fewer events in the region, in the other marks too.
+            self.events = self.events * bent.sum(axis=1)[mark.signal.of_cell]
+            self.probabilities.append(bent / bent.sum(axis=1, keepdims=True))
+
+    def joint_signal(self, index: int, cells: Array, strengths: Array) -> Array:
+        """Return the signal of some cells, as (bin of the position, bin of another mark)."""
+        m = self._measurement
+        assert m.position is not None
+        position, mark = m.marks[m.position].signal, m.marks[index]
+        # Both as (shape, slice, bin).
+        in_position, in_mark = (self.probabilities[i][:, None] for i in (m.position, index))
+        if position.slices is not None and mark.signal.slices is not None:
+            shares = position.slices[:, :, 0]
+            in_position = in_position * shares / np.maximum(shares.sum(1, keepdims=True), 1e-300)
+            slices = mark.signal.slices
+            bent = _bent(mark, slices.reshape(-1, *slices.shape[2:]), self._pulls)
+            in_mark = bent.reshape(*slices.shape[:2], -1)
+        amounts = np.zeros((len(in_mark), len(in_position)))
+        place = np.broadcast_arrays(mark.signal.of_cell[cells], position.of_cell[cells])
+        np.add.at(amounts, tuple(place), self.events[cells] * strengths)
+        return np.tensordot(np.tensordot(amounts, in_position, 1), in_mark, ((0, 1), (0, 1)))
+
+
 def histograms(
     measurement: Measurement, norm: float, pulls: Mapping[str, float]
 ) -> Iterator[FineHistograms]:
     """Yield the histograms of each scored mark of a flux point, at a norm and pulls by name."""
-    m = measurement
-    alpha = m.alpha * np.exp(m.alpha_error * pulls.get(ALPHA, 0.0))
-    strengths = np.r_[norm, np.ones(m.reference.size - 1)]
-    # A wider PSF leaves fewer events in the region, in the other marks too.
-    shapes = [_bent_shapes(mark, pulls) for mark in m.marks]
-    events = m.signal
-    for mark, bent in zip(m.marks, shapes, strict=True):
-        events = events * bent.sum(axis=1)[mark.signal.of_cell]
-
+    m, model = measurement, FittedModel(measurement, norm, pulls)
+    alpha, strengths, events = model.alpha, model.strengths, model.events
     for index, is_known in enumerate(known_backgrounds(m)):
         mark, size = m.marks[index], m.marks[index].edges.size - 1
         if not (mark.name and mark.is_scored.any()):
             continue
         scored = mark.is_scored * 1.0
-        probabilities = shapes[index] / shapes[index].sum(axis=1, keepdims=True)
+        probabilities = model.probabilities[index]
         shape_of = np.broadcast_to(mark.signal.of_cell, events.shape)
         by_shape = np.array(
             [
@@ -77,6 +113,10 @@ def histograms(
             ]
         )
         by_source = by_shape @ probabilities
+        if mark.signal.slices is not None and index != m.position:
+            # The On region cuts the PSF's tail, whose events are unlike the others.
+            each = (model.joint_signal(index, mark.is_scored, s) for s in np.eye(strengths.size))
+            by_source = np.array([joint.sum(axis=0) for joint in each])
         signal = strengths @ by_source
         signal_noise = strengths @ by_shape @ (1 / mark.signal.sample_sizes)
 
@@ -131,9 +171,8 @@ def _in_energy(
     yield FineHistograms(LOG_ENERGY, edges, filled, measured / measured.sum())
 
 
-def _bent_shapes(mark: Mark, pulls: Mapping[str, float]) -> Array:
-    """Return the signal's shapes at some pulls, as (shape, bin)."""
-    tables = mark.signal.tables
+def _bent(mark: Mark, tables: Array, pulls: Mapping[str, float]) -> Array:
+    """Return a signal's tables, which are as (shape, variant, bin), at some pulls."""
     for number in range(1, mark.signal.n_nuisances + 1):
         pull = pulls.get(nuisance_name(mark.name, "signal", number))
         if pull is not None:

@@ -94,6 +94,11 @@ class Shapes(NamedTuple):
     #: If true, a nuisance widens the signal, and a variant sums to the share of the events that
     #: is then still counted. If false, it moves probability between the bins.
     is_widened: bool = False
+    #: Where a mark depends on the position, the signal is a mean over *slices* of the PSF, within
+    #: each of which the marks are independent. These are the tables of each, as (shape, slice,
+    #: variant, bin). The position's have the nominal variant alone, and sum to the slice's share of
+    #: the events times the number of slices.
+    slices: Array | None = None
 
     @property
     def n_nuisances(self) -> int:
@@ -105,7 +110,11 @@ class Shapes(NamedTuple):
         index = self.of_cell[cells]
         used = np.unique(index)
         return Shapes(
-            self.tables[used], self.sample_sizes[used], used.searchsorted(index), self.is_widened
+            self.tables[used],
+            self.sample_sizes[used],
+            used.searchsorted(index),
+            self.is_widened,
+            None if self.slices is None else self.slices[used],
         )
 
 
@@ -119,7 +128,7 @@ class Slope(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """One variable of the events. Given the cell and the source, the marks are independent."""
+    """One variable of the events. The marks are independent, but for `Shapes.slices`."""
 
     #: Empty for the single bin that stands in where there is nothing but counts.
     name: str
@@ -196,6 +205,11 @@ class Measurement:
     on: Counts
     off: Counts
     energies: Energies | None = None
+
+    @property
+    def position(self) -> int | None:
+        """Which of the marks is the position that is scored with a PSF, if any is."""
+        return next((i for i, mark in enumerate(self.marks) if mark.signal.is_widened), None)
 
     def scores_energy(self, cell: int) -> bool:
         """Return whether the energy is scored in a cell, and so in its whole pool."""

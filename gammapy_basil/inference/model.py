@@ -13,6 +13,7 @@ from ..utils.types import Array
 from .alternatives import MeanLikelihood
 from .likelihood import NormLikelihood, log_evidence_without_signal
 from .measurement import Measurement, variants_of
+from .mixing import summed_mark
 from .nuisances import AlphaFactor, Bend, ShiftedShape, TiltedShape, WidenedShape, with_total
 from .profile import Intensities
 from .rows import (
@@ -24,7 +25,7 @@ from .rows import (
     signal_of,
     with_wider_bins,
 )
-from .strata import Stratum, summed_mark
+from .strata import Stratum
 
 #: With more rows than this, computing outweighs Python's overhead, and compression pays.
 MANY_ROWS = 20_000

@@ -85,7 +85,7 @@ def background_of(rows: Rows, strata: Sequence[Stratum]) -> Array:
 
 
 def signal_of(rows: Rows, strata: Sequence[Stratum], summed: int, strengths: Array) -> Array:
-    """Return the nominal signal's events in each row, given the `strata.summed_mark`."""
+    """Return the nominal signal's events in each row, given the `mixing.summed_mark`."""
     tables = [[each.marks[m].signal[:, :, 0] for each in strata] for m in range(len(rows.bins))]
     return rows.look_up(
         [

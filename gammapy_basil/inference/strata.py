@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..stats.binning import MAX_BINS, coarsen, floored, stratify
 from ..utils.arrays import split_by
@@ -19,6 +18,7 @@ from ..utils.types import Array
 from .energy import EnergyBin, equivalent_off_counts
 from .groups import background_shares, group_cells, known_backgrounds
 from .measurement import Counts, Mark, Measurement
+from .mixing import GroupSignal, combinations, mix
 
 #: Strata are made of at most this many ranges, so that their edges cannot follow the noise. An
 #: exact signal counts as a sample this large, which is plenty for that many.
@@ -61,10 +61,10 @@ class Stratum(NamedTuple):
 def make_strata(measurement: Measurement, widest: float = np.inf) -> list[Stratum]:
     """Return a measurement's strata. See `groups.group_cells` for ``widest``."""
     group_of, is_known = group_cells(measurement, widest), known_backgrounds(measurement)
-    kind_of = _combinations([mark.background.of_cell[:, 0] for mark in measurement.marks])
+    kind_of = combinations([mark.background.of_cell[:, 0] for mark in measurement.marks])
     strata: list[Stratum] = []
     spectra: list[list[Stratum]] = []
-    for cells, signal in zip(split_by(group_of), _mix(measurement, group_of), strict=True):
+    for cells, signal in zip(split_by(group_of), mix(measurement, group_of), strict=True):
         known = np.array([of_mark[cells].all() for of_mark in is_known])
         group = _Group(measurement, cells, signal, kind_of, known)
         if measurement.scores_energy(cells[0]):
@@ -83,59 +83,6 @@ def _with_smooth_backgrounds(m: Measurement, spectra: list[list[Stratum]]) -> li
     return [stratum._replace(n_off=n_off, alpha=alpha) for stratum, (n_off, alpha) in pairs]
 
 
-def _combinations(indices: list[Array]) -> Array:
-    """Return a number for each combination of indices, which keeps their order."""
-    result = np.zeros((), dtype=np.int64)
-    for index in indices:
-        result = result * (index.max() + 1) + index
-    return result
-
-
-class _Signal(NamedTuple):
-    """A group's signal, as a sum of components within which the marks are independent."""
-
-    #: The expected events, as (component, source).
-    events: Array
-    #: For each mark, as `BinnedMark.signal` but on the fine bins.
-    tables: list[Array]
-    #: Each component's slot, if the energy is scored.
-    slot: Array
-
-
-def summed_mark(measurement: Measurement) -> int:
-    """Return the mark with the most signal shapes: as a rule the position, with each cell's PSF."""
-    return int(np.argmax([len(mark.signal.tables) for mark in measurement.marks]))
-
-
-def _mix(measurement: Measurement, group_of: Array) -> Iterator[_Signal]:
-    """Yield each group's signal. Cells that differ only in the `summed_mark` are one component."""
-    shapes, summed = [mark.signal for mark in measurement.marks], summed_mark(measurement)
-    cell, source = np.nonzero(measurement.signal)
-    index = [
-        np.broadcast_to(each.of_cell, measurement.signal.shape)[cell, source] for each in shapes
-    ]
-    slot = measurement.slot[cell]
-    apart = [group_of[cell], *index[:summed], *index[summed + 1 :]]
-    if measurement.energies is not None:
-        apart.append((slot - slot.min()) * measurement.energies.is_scored[cell])
-    key = _combinations(apart)
-    _, example, component = np.unique(key, return_index=True, return_inverse=True)
-
-    library, n_sources = shapes[summed].tables, measurement.reference.size
-    amounts = sparse.csr_array(
-        (measurement.signal[cell, source], (component * n_sources + source, index[summed])),
-        shape=(example.size * n_sources, len(library)),
-    )
-    sums = (amounts @ library.reshape(len(library), -1)).reshape(-1, n_sources, *library.shape[1:])
-    events = sums[:, :, 0].sum(axis=-1)
-    for here in split_by(group_of[cell[example]]):
-        tables = [
-            sums[here] if mark == summed else each.tables[index[mark][example[here]], None]
-            for mark, each in enumerate(shapes)
-        ]
-        yield _Signal(events[here], tables, slot[example[here]])
-
-
 class _Box(NamedTuple):
     """Part of a group: its entries, its expected signal per component, and each mark's bins."""
 
@@ -149,7 +96,12 @@ class _Group:
     """One group's cells and densities, on their way to strata."""
 
     def __init__(
-        self, measurement: Measurement, cells: Array, signal: _Signal, kind_of: Array, known: Array
+        self,
+        measurement: Measurement,
+        cells: Array,
+        signal: GroupSignal,
+        kind_of: Array,
+        known: Array,
     ) -> None:
         self.measurement, self.cells, self._component_slot = measurement, cells, signal.slot
         self.unknown: list[int] = np.flatnonzero(~known).tolist()

@@ -12,9 +12,10 @@ from ..utils.arrays import count_pairs
 from ..utils.types import Array
 from .levels import bands_of
 from .measurement import Measurement
+from .mixing import summed_mark
 from .rows import Rows, background_of, every_bin, row_per_entry, signal_of, with_wider_bins
 from .slope import with_slopes
-from .strata import make_strata, summed_mark
+from .strata import make_strata
 
 #: The classes span the ratios of this much of the signal, in equal factors.
 CLASSES, SPANNED = 16, (0.01, 0.99)

@@ -10,6 +10,7 @@ from ..utils.cache import Cache
 from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, Columns, read_column
 from ..utils.types import Array
 from .aperture import T_EDGES, T_WIDTHS, CircleAperture, contained, widening
+from .dependence import SLICE_WIDTHS, sliced_psf
 from .factor import Densities, Setting
 from .source import CENTRE, Source
 
@@ -28,6 +29,8 @@ class Direction(NamedTuple):
     source: Source = CENTRE
     scale: float = 1.0
     scale_error: float = 0.0
+    #: If a template depends on the position: its `dependence.Dependence.reach`.
+    reach: float | None = None
 
     @property
     def name(self) -> str:
@@ -37,7 +40,7 @@ class Direction(NamedTuple):
     @property
     def digest(self) -> bytes:
         """See `Factor`."""
-        return self.source.digest + repr((self.scale, self.scale_error)).encode()
+        return self.source.digest + repr((self.scale, self.scale_error, self.reach)).encode()
 
     def energy_breaks(self) -> Array:
         """Return none: the PSF is folded into each cell."""
@@ -49,11 +52,14 @@ class Direction(NamedTuple):
         apertures, aperture_of = self.source.apertures(geometry, setting.energy)
         pulls = WIDTH_KNOTS if self.scale_error else np.zeros(1)
         scales = tuple((self.scale * np.exp(self.scale_error * pulls)).tolist())
-        tables, unscaled = [], []
+        in_slices = None if self.reach is None else sliced_psf(psf, self.reach)
+        tables, unscaled, slices = [], [], []
         for aperture in apertures:
             for matrix in [aperture.matrix, *(n.matrix_in(aperture, geometry) for n in neighbours)]:
                 tables.append((psf @ _widened(matrix, scales)).reshape(len(psf), len(scales), -1))
                 unscaled.append(contained(psf, matrix))
+                if in_slices is not None:
+                    slices.append(in_slices @ _widened(matrix, scales[:1]))
         # A PSF that puts nothing into the region is given a flat shape.
         table = np.concatenate(tables) + 1e-30 * T_WIDTHS
         inside = table[:, 0].sum(axis=1)
@@ -63,6 +69,13 @@ class Direction(NamedTuple):
         n_sources, n_cells = (1 + len(neighbours)) * len(psf), setting.energy.size
         index = aperture_of[:, None] * n_sources + np.arange(n_sources)
         signal = Shapes(table, np.full(len(table), np.inf), index, is_widened=True)
+        if slices:
+            # Events where the PSF has ended belong to its tail.
+            sliced = np.concatenate(slices)[:, :, None]
+            sliced[:, -1] += 1e-30 * T_WIDTHS
+            signal = signal._replace(
+                slices=sliced * SLICE_WIDTHS.size / inside[:, None, None, None]
+            )
         background = Shapes(FLAT, np.array([np.inf]), np.zeros((n_cells, 1), dtype=int))
         slopes = [
             min(SLOPE_PER_DEG2 * each.radius**2, LARGEST_SLOPE)

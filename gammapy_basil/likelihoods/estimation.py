@@ -37,6 +37,13 @@ class Sample(NamedTuple):
     x: Array
     energy: Array
     weight: Array | None = None
+    #: In deg², if the dependence on it is wanted.
+    theta2: Array | None = None
+
+    def select(self, keep: Array | slice) -> "Sample":
+        """Return some of the events."""
+        weight, theta2 = (None if own is None else own[keep] for own in (self.weight, self.theta2))
+        return Sample(self.x[keep], self.energy[keep], weight, theta2)
 
     @property
     def at_one_energy(self) -> bool:

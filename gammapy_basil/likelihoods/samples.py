@@ -48,6 +48,7 @@ def read_sample(
     what: str,
     axis_edges: Array | None,
     weights: ArrayLike | str | None = None,
+    theta2: Array | None = None,
 ) -> Sample:
     """Return the events of an ``EventList`` or ``Table`` that lie on the energy axis."""
     columns = columns_of(events, what)
@@ -65,7 +66,7 @@ def read_sample(
             raise ValueError(
                 f"weights must be one number ≥ 0 for each of the {x.size} events of {what}."
             )
-    return on_axis(Sample(x, energy, weights), axis_edges, what)
+    return on_axis(Sample(x, energy, weights, theta2), axis_edges, what)
 
 
 def on_axis(sample: Sample, axis_edges: Array | None, what: str) -> Sample:
@@ -75,9 +76,7 @@ def on_axis(sample: Sample, axis_edges: Array | None, what: str) -> Sample:
     keep = (sample.energy >= axis_edges[0]) & (sample.energy < axis_edges[-1])
     if not keep.any():
         raise ValueError(f"The energy axis holds none of the events of {what}. Widen it.")
-    return Sample(
-        sample.x[keep], sample.energy[keep], None if sample.weight is None else sample.weight[keep]
-    )
+    return sample.select(keep)
 
 
 class RunEvents(NamedTuple):
@@ -108,6 +107,8 @@ class OnOffSamples(NamedTuple):
     #: For θ²: where it ends, and the size of a sample that is as good as a flat background.
     end: float | None
     flat_size: float
+    #: The radius in deg that all On regions have at least, if they are circles.
+    radius: float | None
 
 
 def on_minus_off(column: str, datasets: Dataset | Datasets) -> OnOffSamples:
@@ -119,9 +120,10 @@ def on_minus_off(column: str, datasets: Dataset | Datasets) -> OnOffSamples:
             "The datasets are empty: they have no On or no Off events within their masks."
         )
 
+    radii = [run.geometry.radius for run in runs if run.geometry.radius is not None]
+    are_circles = len(radii) == len(runs) and all(run.geometry.rad_max is None for run in runs)
     end = None
     if column.upper() in (THETA2, THETA2_FRACTION):
-        radii = [run.geometry.radius for run in runs if run.geometry.radius is not None]
         if all(run.geometry.rad_max is not None for run in runs):
             column, end = THETA2_FRACTION, 1.0
         elif len(radii) < len(runs):
@@ -136,11 +138,18 @@ def on_minus_off(column: str, datasets: Dataset | Datasets) -> OnOffSamples:
         what = f"dataset {run.name}"
         for parts, columns, weight in ((on, run.on, 1.0), (off, run.off, run.alpha)):
             x = read_column(columns, column, what, unit)
-            part = np.array(np.broadcast_arrays(x, read_column(columns, ENERGY, what), weight))
+            energy, theta2 = (read_column(columns, name, what) for name in (ENERGY, THETA2))
+            part = np.array(np.broadcast_arrays(x, energy, weight, theta2))
             parts.append(part if end is None else part[:, x <= end])
     signal, background = np.hstack(on), np.hstack(off)
-    excess = Sample(*np.hstack([signal, background * [[1], [1], [-1]]]))
+    excess = Sample(*np.hstack([signal, background * [[1], [1], [-1], [1]]]))
     squared_radius = 2 * np.concatenate([np.asarray(run.off[THETA2]) for run in runs]).mean()
     return OnOffSamples(
-        column, unit, excess, Sample(*background), end, FLAT_SAMPLE / squared_radius**2
+        column,
+        unit,
+        excess,
+        Sample(*background),
+        end,
+        FLAT_SAMPLE / squared_radius**2,
+        min(radii) if are_circles else None,
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..stats.binning import MIN_BACKGROUND, coarsen, floored
 from ..utils.types import Array
+from .dependence import Copula
 
 
 def slack(value: Array | float) -> Array:
@@ -30,6 +31,8 @@ class Shape:
     n_signal: float
     n_background: float
     cut: tuple[float, float] = (-np.inf, np.inf)
+    #: How the signal depends on the position, if it does.
+    copula: Copula | None = None
 
     def probabilities(self, inner_edges: Array) -> tuple[Array, Array]:
         """Return the signal's, per variant, and the background's probabilities in other bins."""
@@ -40,6 +43,12 @@ class Shape:
         probability = np.maximum(np.diff(cdf), 0)
         return probability[:-1], probability[-1]
 
+    def in_slices(self, inner_edges: Array) -> Array:
+        """Return the signal's probabilities in other bins, as (slice, variant, bin)."""
+        assert self.copula is not None
+        cdf = np.cumsum(np.pad(self.probabilities(inner_edges)[0], ((0, 0), (1, 0))), axis=1)
+        return np.maximum(np.diff(self.copula.in_slices(cdf)), 0)
+
     def restricted(self, low: float, high: float) -> "Shape":
         """Normalise both distributions over a tighter cut, whose ends are included."""
         low, high = max(low, self.cut[0]), min(high, self.cut[1])
@@ -47,6 +56,7 @@ class Shape:
         last = min(high + 3 * slack(high), self.edges[-1])
         edges = np.r_[first, self.edges[(self.edges > first) & (self.edges < last)], last]
         cdf = np.array([np.interp(edges, self.edges, c) for c in [*self.signal, self.background]])
+        levels = cdf[0, 0], cdf[0, -1]
         cdf -= cdf[:, :1]
         kept = cdf[:, -1].copy()
         if not (first < last and kept[0] > 0):
@@ -64,6 +74,7 @@ class Shape:
             n_signal=self.n_signal * kept[0],
             n_background=self.n_background * kept[-1] if kept[-1] > 0 else 0.0,
             cut=(low, high),
+            copula=self.copula and self.copula.restricted(*levels),
         )
 
     def binned(self, most: int = 4096) -> tuple[Array, Array, Array]:
@@ -83,9 +94,13 @@ class Shape:
             floored(np.add.reduceat(background, starts), n_background),
         )
 
-    def draw(self, is_signal: Array, rng: np.random.Generator) -> Array:
-        """Draw one value for each event."""
+    def draw(self, is_signal: Array, slice_of: Array, rng: np.random.Generator) -> Array:
+        """Draw one value for each event, given a signal event's slice of the PSF."""
         q = rng.random(is_signal.size)
+        for index, cdf in enumerate(self.copula.cdfs if self.copula else ()):
+            assert self.copula is not None
+            here = is_signal & (slice_of == index)
+            q[here] = np.interp(q[here], cdf, self.copula.levels)
         signal, background = (
             np.interp(q, c, self.edges) for c in (self.signal[0], self.background)
         )

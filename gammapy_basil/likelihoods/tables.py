@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from ..inference.measurement import SHIFT_KNOTS, Mark, Shapes
-from ..stats.binning import to_cdf
+from ..stats.binning import floored, to_cdf
 from ..utils.columns import ENERGY, THETA2, UNITS, Columns, read_column
 from ..utils.files import Content
 from ..utils.types import Array
+from .dependence import Dependence
 from .estimation import Tables
 from .factor import Densities, Setting
 from .shape import Shape, outside
@@ -32,6 +33,7 @@ class Template:
     cuts: Array
     #: Other signal CDFs, as (alternative, energy bin, edge).
     alternatives: Array
+    dependence: Dependence | None = None
     #: What `_on_common_bins` gave. Runs that get the very same arrays share their shapes.
     _binned: dict[tuple[float, ...], Mark] = field(default_factory=dict, init=False, repr=False)
 
@@ -43,6 +45,7 @@ class Template:
         unit: str = "",
         cuts: Array | None = None,
         alternatives: Array | None = None,
+        dependence: Dependence | None = None,
     ) -> "Template":
         """Build one, by default without cuts or alternatives."""
         return cls(
@@ -51,6 +54,7 @@ class Template:
             unit or UNITS.get(column.upper(), ""),
             np.tile([-np.inf, np.inf], (len(tables.signal), 1)) if cuts is None else cuts,
             np.empty((0, *tables.signal.shape)) if alternatives is None else alternatives,
+            dependence,
         )
 
     @property
@@ -61,14 +65,18 @@ class Template:
     def content(self) -> Content:
         """Return what a file holds."""
         own = {"column": self.column, "unit": self.unit, "cuts": self.cuts}
-        return {**own, "alternatives": self.alternatives, **self.tables._asdict()}
+        given = {} if self.dependence is None else self.dependence._asdict()
+        return {**own, "alternatives": self.alternatives, **self.tables._asdict(), **given}
 
     @classmethod
     def from_content(cls, content: Content) -> "Template":
         """Invert `content`."""
         tables = Tables(*(content[name] for name in Tables._fields))
         column, unit = content["column"], content["unit"]
-        return cls.of(column, tables, unit, content["cuts"], content["alternatives"])
+        given = None
+        if "reach" in content:
+            given = Dependence(*(content[name] for name in Dependence._fields))
+        return cls.of(column, tables, unit, content["cuts"], content["alternatives"], given)
 
     @cached_property
     def digest(self) -> bytes:
@@ -121,7 +129,11 @@ class Template:
             tables.n_signal[row],
             tables.n_background[row],
         )
-        return Template(self.column, new, self.unit, self.cuts[row], resample(self.alternatives))
+        alternatives, given = (
+            resample(self.alternatives),
+            self.dependence and self.dependence.in_bins(row),
+        )
+        return Template(self.column, new, self.unit, self.cuts[row], alternatives, given)
 
     @cached_property
     def shapes(self) -> list[Shape]:
@@ -134,6 +146,7 @@ class Template:
                 tables.background[i],
                 tables.n_signal[i],
                 tables.n_background[i],
+                copula=self.dependence and self.dependence.at(i),
             ).restricted(*cut)
             for i, cut in enumerate(self.cuts)
         ]
@@ -186,10 +199,11 @@ class Template:
         )
         sizes = np.array([[shape.n_signal, shape.n_background] for shape in shapes]).T
         none = np.empty((0, 1), dtype=int)
+        slices = self.dependence and np.array([shape.in_slices(edges[1:-1]) for shape in shapes])
         return Mark(
             self.name,
             edges,
-            Shapes(np.array(signal), sizes[0], none),
+            Shapes(np.array(signal), sizes[0], none, slices=slices),
             Shapes(np.array(background)[:, None], sizes[1], none),
             np.empty(0, dtype=bool),
         )
@@ -255,8 +269,17 @@ class Template:
         self._check_cuts(x, self.cuts[index], "the table")
         for value in np.unique(index):
             here = index == value
-            edges, signal, background = self.shapes[value].binned()
-            result[here] = np.log(signal / background)[edges[1:-1].searchsorted(x[here], "right")]
+            shape = self.shapes[value]
+            edges, signal, background = shape.binned()
+            bin_of = edges[1:-1].searchsorted(x[here], "right")
+            if shape.copula is None:
+                result[here] = np.log(signal / background)[bin_of]
+                continue
+            slice_of = shape.copula.theta2[1:-1].searchsorted(
+                read_column(columns, THETA2, "the table")[here]
+            )
+            in_slices = floored(shape.in_slices(edges[1:-1])[:, 0], shape.n_signal)
+            result[here] = np.log(in_slices / background)[slice_of, bin_of]
         return result
 
 

@@ -17,12 +17,16 @@ from ..utils.files import pack, read_fits, unpack, write_fits
 from ..utils.messages import warn
 from ..utils.types import Array
 from ..visualization.distributions import plot_densities
-from . import estimation, samples
+from . import dependence_estimation, estimation, samples
 from .core import EventLikelihood, factors_of
-from .estimation import ALL_ENERGIES, Tables
+from .dependence import SLICE_WIDTHS, Dependence
+from .estimation import ALL_ENERGIES, Sample, Tables
+from .given import is_given, theta2_of, warn_of_correlation, within_reach
 from .tables import Template
 
 PEEK_BINS = 60
+#: The slices that `TemplateLikelihood.peek` shows together.
+PARTS = {"Inner 24% of the PSF": slice(4), "Outer 28%": slice(8, None)}
 
 Cut = tuple[float, float]
 
@@ -60,8 +64,9 @@ class TemplateLikelihood(EventLikelihood):
         unit: str = "",
         cuts: Array | None = None,
         alternatives: Array | None = None,
+        dependence: Dependence | None = None,
     ) -> None:
-        self._template = Template.of(column, tables, unit, cuts, alternatives)
+        self._template = Template.of(column, tables, unit, cuts, alternatives, dependence)
         self.column = column
         self.cut = (float(self._template.cuts.min()), float(self._template.cuts.max()))
 
@@ -78,6 +83,7 @@ class TemplateLikelihood(EventLikelihood):
         *,
         weights: ArrayLike | str | None = None,
         cut: Cut | None = None,
+        given: str | None = None,
     ) -> "TemplateLikelihood":
         """Estimate the densities from simulated gammas and Off events.
 
@@ -94,28 +100,39 @@ class TemplateLikelihood(EventLikelihood):
             Weights of the signal events, or their column.
         cut : tuple of float, optional
             The cut that the data have passed, as for `with_cut`.
+        given : {"THETA2"}, optional
+            Make the signal's density depend on the event's distance from the source, so that
+            ``PSFLikelihood() * template`` is their joint density. The signal sample then needs
+            ``THETA2``, in deg² from the true direction. Its events beyond 0.6° take no part.
 
         Returns
         -------
         `TemplateLikelihood`
         """
         edges, unit = _edges(energy_axis), samples.unit_of(signal, column, "the signal sample")
-        tables = estimation.from_samples(
-            samples.read_sample(signal, column, unit, "the signal sample", edges, weights),
-            samples.read_sample(background, column, unit, "the background sample", edges),
-            edges,
+        is_joint = is_given(given, column)
+        theta2 = theta2_of(signal, is_needed=is_joint)
+        gammas = samples.read_sample(
+            signal, column, unit, "the signal sample", edges, weights, theta2
         )
+        off = samples.read_sample(background, column, unit, "the background sample", edges)
+        tables, dependence = _estimated(column, gammas, off, edges, is_joint)
         if tables.n_background.max() < 2 * MIN_BACKGROUND:
             warn(
                 f"The background sample of {column} is too small to gain anything. "
                 "Use a few hundred Off events or more."
             )
-        template = cls(column, tables, unit)
+        template = cls(column, tables, unit, dependence=dependence)
         return template if cut is None else template.with_cut(*cut)
 
     @classmethod
     def from_on_off(
-        cls, column: str, datasets: Dataset | Datasets, energy_axis: MapAxis | None = None
+        cls,
+        column: str,
+        datasets: Dataset | Datasets,
+        energy_axis: MapAxis | None = None,
+        *,
+        given: str | None = None,
     ) -> "TemplateLikelihood":
         """Estimate the signal's density from On minus Off of a bright source.
 
@@ -128,16 +145,27 @@ class TemplateLikelihood(EventLikelihood):
             The bright source. Their masks are obeyed, and their Off events give the background.
         energy_axis : `~gammapy.maps.MapAxis`, optional
             As for `from_events`.
+        given : {"THETA2"}, optional
+            As for `from_events`. The source must be a point at the centre of circular On regions.
 
         Returns
         -------
         `TemplateLikelihood`
         """
         edges = _edges(energy_axis)
-        column, unit, excess, off, end, flat_size = samples.on_minus_off(column, datasets)
+        is_joint = is_given(given, column)
+        column, unit, excess, off, end, flat_size, radius = samples.on_minus_off(column, datasets)
+        if radius is None and is_joint:
+            raise ValueError(
+                "given='THETA2' needs On regions that are circles of a fixed radius, since a "
+                "RAD_MAX or another shape cuts each event's distance differently. Reduce the "
+                "bright source with a circle."
+            )
+        excess = excess if radius else excess._replace(theta2=None)
         excess, off = (samples.on_axis(sample, edges, "the datasets") for sample in (excess, off))
         if end is None:
-            return cls(column, estimation.from_samples(excess, off, edges), unit)
+            tables, dependence = _estimated(column, excess, off, edges, is_joint, radius or np.inf)
+            return cls(column, tables, unit, dependence=dependence)
         tables = estimation.from_samples(excess, None, edges)
         x = np.r_[0.0, np.clip(tables.edges[1:-1], 1e-9 * end, (1 - 1e-9) * end), end]
         flat = np.tile(x / end, (len(tables.signal), 1))
@@ -274,6 +302,7 @@ class TemplateLikelihood(EventLikelihood):
 
         Each alternative's signal counts as a shift by one standard deviation from this one's.
         The posterior averages over shifts in both directions, one alternative at a time.
+        A dependence on θ² stays this template's, in terms of the column's quantiles.
 
         Parameters
         ----------
@@ -305,7 +334,8 @@ class TemplateLikelihood(EventLikelihood):
         Parameters
         ----------
         events : `~gammapy.data.EventList` or `~astropy.table.Table`
-            With the template's column and ``ENERGY``.
+            With the template's column and ``ENERGY``. If it is given ``THETA2``, with that too,
+            which is then compared with the signal sample's.
 
         Returns
         -------
@@ -334,6 +364,8 @@ class TemplateLikelihood(EventLikelihood):
     def peek(self, figsize: tuple[float, float] | None = None) -> Array:
         """Plot both densities in each energy bin, as in the paper's Fig. 4.
 
+        A template that is given θ² also shows its signal in the PSF's core and in its tail.
+
         Parameters
         ----------
         figsize : tuple of float, optional
@@ -348,7 +380,13 @@ class TemplateLikelihood(EventLikelihood):
             edges, signal, background = shape.binned(PEEK_BINS)
             shifted = shape.probabilities(edges[1:-1])[0][1:]
             alternatives = shifted[np.resize(SHIFT_KNOTS[1:] == 1, len(shifted))]
-            panels.append((edges, signal, background, alternatives))
+            parts = {}
+            if shape.copula is not None:
+                in_slices = shape.in_slices(edges[1:-1])[:, 0]
+                parts = {
+                    name: np.average(in_slices[s], 0, SLICE_WIDTHS[s]) for name, s in PARTS.items()
+                }
+            panels.append((edges, signal, background, alternatives, parts))
         label = f"{self.column} [{template.unit}]" if template.unit else self.column
         return plot_densities(panels, template.tables.energy_edges, label, figsize)
 
@@ -390,7 +428,26 @@ class TemplateLikelihood(EventLikelihood):
 
     def __repr__(self) -> str:
         low, high = self._template.tables.energy_edges[[0, -1]]
-        return f"<TemplateLikelihood of {self.column}, {low:.3g} to {high:.3g} TeV>"
+        given = " given THETA2" if self._template.dependence else ""
+        return f"<TemplateLikelihood of {self.column}{given}, {low:.3g} to {high:.3g} TeV>"
+
+
+def _estimated(
+    column: str,
+    signal: Sample,
+    background: Sample,
+    edges: Array | None,
+    is_joint: bool,
+    radius: float = np.inf,
+) -> tuple[Tables, Dependence | None]:
+    """Return a column's tables, and its dependence on θ² within ``radius`` deg if wanted."""
+    if not is_joint:
+        tables = estimation.from_samples(signal, background, edges)
+        warn_of_correlation(column, signal, tables, radius)
+        return tables, None
+    signal, reach = within_reach(signal, radius)
+    tables = estimation.from_samples(signal, background, edges)
+    return tables, dependence_estimation.from_sample(signal, tables, reach)
 
 
 def _edges(energy_axis: MapAxis | None) -> Array | None:
@@ -411,5 +468,10 @@ def showing(
 ) -> TemplateLikelihood:
     """Return the public face of a template."""
     return cls(
-        template.column, template.tables, template.unit, template.cuts, template.alternatives
+        template.column,
+        template.tables,
+        template.unit,
+        template.cuts,
+        template.alternatives,
+        template.dependence,
     )

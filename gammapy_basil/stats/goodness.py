@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc, ndtr, xlogy
 
 from ..utils.types import Array
 from .binning import merge_sparse
@@ -42,6 +42,18 @@ class Deviance(NamedTuple):
     def p_value(self) -> float:
         """The chance of a larger value; 1 if there was nothing to test."""
         return float(chdtrc(self.freedom, self.value)) if self.freedom else 1.0
+
+
+class Score(NamedTuple):
+    """A normal deviation from 0. Those of independent data add up, field by field."""
+
+    value: float
+    variance: float
+
+    @property
+    def p_value(self) -> float:
+        """The chance of a larger one of either sign; 1 if there was nothing to test."""
+        return float(2 * ndtr(-abs(self.value) / self.variance**0.5)) if self.variance else 1.0
 
 
 def combined_p_value(deviances: list[Deviance]) -> float:

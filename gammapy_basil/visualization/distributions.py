@@ -32,14 +32,14 @@ def _grid(panels: int, figsize: tuple[float, float] | None) -> Array:
 
 
 def plot_densities(
-    panels: Sequence[tuple[Array, Array, Array, Array]],
+    panels: Sequence[tuple[Array, Array, Array, Array, dict[str, Array]]],
     energy_edges: Array,
     label: str,
     figsize: tuple[float, float] | None,
 ) -> Array:
-    """Plot (edges, signal, background, alternative signals), given per bin, for each energy bin."""
+    """Plot each energy bin's (edges, signal, background, alternatives, named parts of signal)."""
     axes = _grid(len(panels), figsize)
-    for index, (ax, (edges, signal, background, others)) in enumerate(
+    for index, (ax, (edges, signal, background, others, parts)) in enumerate(
         zip(axes, panels, strict=True)
     ):
         # A value that many events share has no width, so it is drawn as a narrow bar.
@@ -54,6 +54,8 @@ def plot_densities(
             ax.stairs(
                 values / width, edges, color=OTHER, label=None if number else "Alternative signal"
             )
+        for (name, values), style in zip(parts.items(), ("--", ":"), strict=False):
+            ax.stairs(values / width, edges, color="navy", linestyle=style, label=name)
         ax.set(xlabel=as_text(label), ylabel="Probability density", xlim=edges[[0, -1]])
         ax.set_title(energy_label(*energy_edges[index : index + 2]))
         peak = max((signal / width).max(), (background / width).max())

@@ -1,0 +1,277 @@
+"""Templates that are given θ²."""
+
+import warnings
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.table import Table, vstack
+from gammapy.maps import MapAxis
+from gammapy.modeling import Fit
+from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from benchmarks import joint
+from benchmarks.experiment import summarise
+from benchmarks.populations import COLUMN, Population, flux_point, king_theta2, with_events
+from benchmarks.transient import light_curve
+from gammapy_basil import (
+    BasilDataset,
+    BasilFluxPointsEstimator,
+    BasilMaker,
+    BasilWarning,
+    EnergyLikelihood,
+    PSFLikelihood,
+    TemplateLikelihood,
+)
+from gammapy_basil.likelihoods.dependence import SLICE_EDGES, SLICE_WIDTHS, sliced_psf
+from gammapy_basil.likelihoods.psf_table import RAD, RING_AREAS
+from gammapy_basil.likelihoods.template import template_of
+from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
+from gammapy_basil.simulation.reduction import circle, prepare
+
+from ..helpers import estimate, faked, north, pulls, source, values, with_model
+
+PSF, RHO = PSFLikelihood(), -0.5
+WIDE = [0.1, 100] * u.TeV
+
+
+@pytest.fixture(scope="module")
+def population():
+    return Population.normal(RHO, 400_000)
+
+
+@pytest.fixture(scope="module")
+def template(population):
+    return population.template(200_000, np.random.default_rng(1), "THETA2")
+
+
+def rank_correlation(template, index=0):
+    _, levels, cdfs = template_of(template).shapes[index].copula
+    slices, middles = ((x[1:] + x[:-1] - 1) / 2 for x in (SLICE_EDGES, levels))
+    return 12 * (SLICE_WIDTHS * slices) @ np.diff(cdfs) @ middles
+
+
+def test_a_large_sample_gives_the_normal_copulas_density(template):
+    quantile, level = np.meshgrid([0.11, 0.41, 0.78], [0.15, 0.5, 0.85])
+    x = stats.beta(4, 1.5).ppf(level.ravel())
+    within_reach = 1 - (1 + 0.6**2 / (5 * 0.06**2)) ** -1.5
+    events = Table(
+        {COLUMN: x, "THETA2": king_theta2(quantile.ravel() * within_reach), "ENERGY": 0 * x + 1}
+    )
+    scores = special.ndtri(np.c_[quantile.ravel(), level.ravel()])
+    copula = stats.multivariate_normal(cov=[[1, RHO], [RHO, 1]]).pdf(scores) / stats.norm.pdf(
+        scores
+    ).prod(1)
+    marginal = template.signal(x, 1 * u.TeV) / template.background(x, 1 * u.TeV)
+    assert_allclose(np.exp(template.log_ratio(events)) / marginal, copula, rtol=0.15)
+
+
+def test_the_estimate_fades_to_independence_with_the_sample():
+    rng, weak = np.random.default_rng(2), Population.normal(-0.05, 200_000)
+    small = [rank_correlation(weak.template(300, rng, "THETA2", 1000)) for _ in range(20)]
+    assert np.median(np.abs(small)) < 0.02
+    assert_allclose(
+        rank_correlation(weak.template(150_000, rng, "THETA2")), weak.correlation, atol=0.012
+    )
+
+
+def test_a_psf_that_narrows_with_energy_is_no_dependence():
+    rng = np.random.default_rng(3)
+    energy = 10 ** rng.uniform(-1, 1, 100_000)
+    theta2 = king_theta2(rng.random(energy.size), 0.05 * energy**-0.3)
+    gammas = Table({COLUMN: rng.beta(4 * energy**0.1, 1.5), "THETA2": theta2, "ENERGY": energy})
+    axis = MapAxis.from_energy_bounds(0.1, 10, nbin=6, unit="TeV")
+    template = TemplateLikelihood.from_events(COLUMN, gammas, gammas, axis, given="THETA2")
+    assert max(abs(rank_correlation(template, index)) for index in range(6)) < 0.02
+    TemplateLikelihood.from_events(COLUMN, gammas, gammas, axis)  # and gives no warning
+
+
+def test_a_cut_gives_what_the_cut_sample_gives(population, template):
+    gammas = population.gammas(200_000, np.random.default_rng(4))
+    gammas = gammas[(gammas[COLUMN] > 0.7) & (gammas["THETA2"] < 0.36)]
+    expected = stats.spearmanr(gammas["THETA2"], gammas[COLUMN]).statistic
+    cut = template.with_cut(0.7)
+    assert_allclose(rank_correlation(cut), expected, atol=0.015)
+    assert_allclose(
+        template_of(cut).shapes[0].copula.theta2[6], np.quantile(gammas["THETA2"], 0.47), rtol=0.03
+    )
+
+
+def test_the_slices_hold_their_shares_of_a_psf():
+    psf = np.exp(-(RAD**2) / (2 * np.c_[[0.03, 0.1]] ** 2))
+    slices = sliced_psf(psf, 0.6)
+    assert_allclose(slices.sum(axis=1), psf)
+    assert_allclose(
+        slices @ RING_AREAS / (psf @ RING_AREAS)[:, None], [SLICE_WIDTHS] * 2, atol=1e-6
+    )
+
+
+def test_a_faint_source_is_unbiased_where_the_product_is_not(population):
+    product, both, _ = map(summarise, joint.points(population, 300, 20_000, 60, 5))
+    assert product["bias"].value > 0.08
+    assert abs(both["bias"].value) < 3 * both["bias"].error
+    assert abs(both["interval"].value - 0.683) < 3 * both["interval"].error
+
+
+def test_event_types_shrink_the_error():
+    _, both, alone = joint.points(Population.event_types(), 300, 20_000, 8, 6)
+    assert both["norm_errp"].mean() < 0.95 * alone["norm_errp"].mean()
+
+
+def test_the_product_is_warned_of_when_built_and_when_the_data_show_it(population, template):
+    rng = np.random.default_rng(7)
+    with pytest.warns(BasilWarning, match=r"depends on THETA2.*by about \+2\d%"):
+        product = population.template(100_000, rng, None)
+    dataset = with_events(population.dataset(3000), *population.observe(3000, 3000, rng))
+    with pytest.warns(BasilWarning, match="In the PSF's core"):
+        flux_point(dataset, PSF * product)
+    assert flux_point(dataset, PSF * template).p_value > 1e-3
+    labels = [
+        ax.get_xlabel() for ax in BasilFluxPointsEstimator([1, 2] * u.TeV).plot_diagnostics(dataset)
+    ]
+    assert labels == ["θ² [deg²]", COLUMN, f"{COLUMN}, in the PSF's core"]
+
+
+def test_a_faulty_theta2_column_does_not_stop_the_plain_template(population):
+    gammas = population.gammas(1000, np.random.default_rng(8))
+    gammas["THETA2"][0] = np.nan
+    TemplateLikelihood.from_events(COLUMN, gammas, gammas)
+    with pytest.raises(ValueError, match="THETA2 in the signal sample is NaN"):
+        TemplateLikelihood.from_events(COLUMN, gammas, gammas, given="THETA2")
+
+
+@pytest.mark.parametrize(
+    ("across", "words"), [(True, "centres to their rims"), (False, "On and the Off")]
+)
+def test_an_uneven_background_is_warned_of(population, template, across, words):
+    rng = np.random.default_rng(9)
+    on, off = population.observe(0, 50_000, rng)
+    on = joint.uneven(on, population, 0.4, across, rng)
+    off = joint.uneven(off, population, 0.4, True, rng) if across else off[: round(len(off) / 1.4)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        flux_point(with_events(population.dataset(100), on, off), PSF * template)
+    assert any(words in str(each.message) for each in caught)
+
+
+def test_fake_draws_the_dependence(population, template):
+    dataset = faked(
+        plan_observation(1 * u.h, responses(slope=0)),
+        0,
+        likelihood=PSF * template,
+        model=source(5e-10),
+        region=circle(0.5),
+    )
+    gammas = dataset.events.table[dataset.events.table["IS_SIGNAL"]]
+    assert_allclose(
+        stats.spearmanr(gammas["THETA2"], gammas[COLUMN])[0], population.correlation, atol=0.03
+    )
+
+
+def test_on_minus_off_measures_the_dependence(template):
+    dataset = faked(
+        plan_observation(2 * u.h),
+        1,
+        likelihood=PSF * template,
+        model=source(2e-10),
+        region=circle(0.3),
+    )
+    measured = TemplateLikelihood.from_on_off(COLUMN, dataset, given="THETA2")
+    assert_allclose(rank_correlation(measured), rank_correlation(template), atol=0.06)
+    dataset.likelihood = PSF * measured
+    assert abs(pulls(estimate(dataset, WIDE))) < 3
+    with pytest.warns(BasilWarning, match="depends on THETA2"):
+        TemplateLikelihood.from_on_off(COLUMN, dataset)
+
+
+def test_an_extended_source_folds_it(population, template):
+    """The truth is each gamma's own offset and gammaness, about a place drawn from the source."""
+    rng, shape = (
+        np.random.default_rng(10),
+        GaussianSpatialModel.from_position(TARGET, sigma="0.05 deg"),
+    )
+    gammas, hadrons = population.gammas(20_000, rng), population.background(3000, rng)
+    x, y = rng.normal(0, 0.05, (2, len(gammas)))
+    gammas["THETA2"] = (x + np.sqrt(gammas["THETA2"])) ** 2 + y**2
+    gammas = gammas[gammas["THETA2"] < 0.09]
+    on, off = vstack([gammas, hadrons]), population.background(9000, rng)
+    for table in (on, off):
+        table["REGION_PA"] = rng.uniform(-180, 180, len(table))
+    dataset = with_events(population.dataset(len(gammas)), on, off)
+    with pytest.warns(BasilWarning, match="another spatial model"):
+        dataset.likelihood = PSFLikelihood(shape) * template
+    points = estimate(dataset, [1, 2] * u.TeV)  # which would warn of a wrong link
+    assert abs(pulls(points)) < 3
+
+
+def test_it_works_in_stacks_fits_files_and_light_curves_beside_all_else(
+    population, template, tmp_path
+):
+    other = TemplateLikelihood.from_functions(
+        COLUMN, stats.beta(3.6, 1.5).pdf, stats.beta(1.5, 4).pdf, (0, 1)
+    )
+    plain = TemplateLikelihood.from_functions(
+        COLUMN, stats.beta(4, 1.5).pdf, stats.beta(1.5, 4).pdf, (0, 1)
+    )
+    models = (
+        source(),
+        source(1e-11, name="near", spatial_model=PointSpatialModel.from_position(north(0.2))),
+    )
+    runs = []
+    for number, own in enumerate([template, template.with_cut(0.3), plain]):
+        likelihood = (
+            PSFLikelihood(scale_error=0.1) * own.with_alternatives(other) * EnergyLikelihood()
+        )
+        planned = plan_observation(10 * u.min, responses(0.04 + 0.02 * number), number)
+        runs.append(prepare(planned, circle(0.25), 0.2, BasilMaker(likelihood, alpha_error=0.02)))
+        runs[-1].models = list(models)
+        runs[-1].fake(runs[-1].background, number)
+    runs = with_model(runs, *models)
+    points = estimate(runs, WIDE)
+    assert abs(pulls(points)) < 3
+
+    runs.stack_reduce().write(tmp_path / "stack.fits")
+    (stack,) = with_model([BasilDataset.read(tmp_path / "stack.fits")], *models)
+    assert_allclose(values(estimate(stack, WIDE)), values(points), rtol=1e-4)
+    assert abs(pulls(light_curve(stack, 2, WIDE))).max() < 3
+
+
+def test_a_fit_finds_the_spectrum(template):
+    dataset = faked(plan_observation(1 * u.h), 11, likelihood=PSF * template)
+    assert Fit().run(dataset).success
+    for parameter, truth in zip(
+        dataset.models.parameters.free_parameters, (2.5, 3e-11), strict=True
+    ):
+        assert abs(parameter.value - truth) < 3 * parameter.error
+
+
+def test_it_survives_a_file_and_shows_in_peek(population, template, tmp_path):
+    template.with_cut(0.2).write(tmp_path / "template.fits")
+    read = TemplateLikelihood.read(tmp_path / "template.fits")
+    gammas = population.gammas(100, np.random.default_rng(12))
+    gammas = gammas[gammas[COLUMN] > 0.2]
+    assert_allclose(read.log_ratio(gammas), template.with_cut(0.2).log_ratio(gammas))
+    assert "given THETA2" in repr(read)
+    assert "Outer 28%" in read.peek()[0].get_legend_handles_labels()[1]
+
+
+def test_what_cannot_be_done_right_is_refused(population, template, dataset):
+    gammas = population.gammas(1000, np.random.default_rng(13))
+    for column, events, given, words in [
+        (COLUMN, gammas, "EVENT_TYPE", "make that the template's column"),
+        ("THETA2", gammas, "THETA2", "cannot be given itself"),
+        (COLUMN, gammas[COLUMN, "ENERGY"], "THETA2", "no column THETA2"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            TemplateLikelihood.from_events(column, events, gammas, given=given)
+    dataset.likelihood = template
+    with pytest.raises(ValueError, match=r"Use PSFLikelihood\(\) \* template"):
+        estimate(dataset)
+    near = gammas[gammas["THETA2"] < 0.04]
+    near.rename_column(COLUMN, "WIDTH")
+    dataset.likelihood = (
+        PSF * template * TemplateLikelihood.from_events("WIDTH", near, near, given="THETA2")
+    )
+    with pytest.raises(ValueError, match="same range in THETA2"):
+        estimate(dataset)
