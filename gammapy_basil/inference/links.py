@@ -14,7 +14,7 @@ from .measurement import Counts, Measurement
 CORE, RIM = 0.4, 0.9
 #: A PSF's tail is seldom known better than this.
 TAIL_ERROR = 0.3
-#: Scores are taken as normal from this many events, of either kind.
+#: Scores are taken as normal if they rest on this many events.
 LEAST_EVENTS = 20
 
 
@@ -23,8 +23,8 @@ class Link(NamedTuple):
 
     #: The mark in the core alone. If the model's link is wrong, so is its shape here.
     in_core: FineHistograms
-    #: Whether the background's share of signal-like events changes from the centre to the rim, and
-    #: from the Off regions to the On region.
+    #: Whether the background's mark changes from the centre to the rim, and from the Off regions
+    #: to the On region.
     across_region: Score
     between_regions: Score
 
@@ -54,12 +54,14 @@ def links(m: Measurement, norm: float, pulls: Mapping[str, float]) -> Iterator[L
         filled = Histograms._make([*of_core, in_core, in_core * noise, none, none])
         background, variance = off[1:, rim].sum(axis=1)
 
-        is_like = _signal_like(measured.sum(axis=0), on.sum(axis=0) + off[0].sum(axis=0))
+        # A bin's quantile in the signal changes most where the events weigh most.
+        in_mark = measured.sum(axis=0) / measured.sum()
+        quantile = np.cumsum(in_mark) - in_mark / 2
         edges = m.marks[position].edges
         yield Link(
             FineHistograms(mark.name, mark.edges, filled, shape / shape.sum()),
-            _trend(off[0], is_like, (edges[1:] + edges[:-1]) / 2),
-            _difference(on[rim].sum(0), signal[rim].sum(0), background, variance, is_like),
+            _trend(off[0], quantile, (edges[1:] + edges[:-1]) / 2),
+            _difference(on[rim].sum(0), signal[rim].sum(0), background, variance, quantile),
         )
 
 
@@ -75,27 +77,23 @@ def _joint_histogram(m: Measurement, counts: Counts, index: int, weights: Array)
     )
 
 
-def _signal_like(signal: Array, events: Array) -> Array:
-    """Return the bins of that half of the signal which has the fewer events."""
-    is_lower = np.cumsum(signal) - signal / 2 < signal.sum() / 2
-    return is_lower if events[is_lower].sum() < events[~is_lower].sum() else ~is_lower
+def _lever(quantile: Array, events: Array) -> Array:
+    """Return the quantile about its mean, or 0 if too few events carry its variance to test it."""
+    lever = quantile - events @ quantile / max(events.sum(), 1e-300)
+    return lever * ((events @ lever**2) ** 2 > LEAST_EVENTS * (events @ lever**4))
 
 
-def _trend(off: Array, is_like: Array, t: Array) -> Score:
-    """Test for a trend in t of the signal-like share of Off events (Cochran and Armitage)."""
-    every, like = off.sum(axis=1), off @ is_like
-    if min(like.sum(), every.sum() - like.sum()) < LEAST_EVENTS:
-        return Score(0.0, 0.0)
-    share, lever = like.sum() / every.sum(), t - every @ t / every.sum()
-    return Score(like @ lever, share * (1 - share) * every @ lever**2)
+def _trend(off: Array, quantile: Array, t: Array) -> Score:
+    """Test the Off events, given as (position, mark), for a correlation of the two."""
+    in_t, in_mark, total = off.sum(axis=1), off.sum(axis=0), max(off.sum(), 1)
+    lever, t = _lever(quantile, in_mark), t - in_t @ t / total
+    return Score(t @ off @ lever, (in_t @ t**2) * (in_mark @ lever**2) / total)
 
 
 def _difference(
-    on: Array, signal: Array, background: Array, variance: Array, is_like: Array
+    on: Array, signal: Array, background: Array, variance: Array, quantile: Array
 ) -> Score:
-    """Test the signal-like share of On events, less the signal, against that of the Off events."""
-    if min(background @ is_like, background @ ~is_like) < LEAST_EVENTS:
-        return Score(0.0, 0.0)
-    lever = is_like - background @ is_like / background.sum()
+    """Test the mean quantile of the On events, less the signal, against that of the Off events."""
+    lever = _lever(quantile, background)
     noise = (background + signal + variance) @ lever**2
     return Score((on - signal) @ lever, noise + (TAIL_ERROR * signal @ lever) ** 2)

@@ -54,7 +54,7 @@ def rank_correlation(template, index=0):
 
 
 def test_a_large_sample_gives_the_normal_copulas_density(template):
-    quantile, level = np.meshgrid([0.11, 0.41, 0.78], [0.15, 0.5, 0.85])
+    quantile, level = np.meshgrid([0.11, 0.41, 0.78], [0.15, 0.4, 0.65])  # above, bins are wide
     x = stats.beta(4, 1.5).ppf(level.ravel())
     within_reach = 1 - (1 + 0.6**2 / (5 * 0.06**2)) ** -1.5
     events = Table(
@@ -205,9 +205,8 @@ def test_an_extended_source_folds_it(population, template):
     assert abs(pulls(points)) < 3
 
 
-def test_it_works_in_stacks_fits_files_and_light_curves_beside_all_else(
-    population, template, tmp_path
-):
+@pytest.mark.slow
+def test_it_works_in_stacks_and_files_beside_all_else(population, template, tmp_path):
     other = TemplateLikelihood.from_functions(
         COLUMN, stats.beta(3.6, 1.5).pdf, stats.beta(1.5, 4).pdf, (0, 1)
     )
@@ -234,11 +233,11 @@ def test_it_works_in_stacks_fits_files_and_light_curves_beside_all_else(
     runs.stack_reduce().write(tmp_path / "stack.fits")
     (stack,) = with_model([BasilDataset.read(tmp_path / "stack.fits")], *models)
     assert_allclose(values(estimate(stack, WIDE)), values(points), rtol=1e-4)
-    assert abs(pulls(light_curve(stack, 2, WIDE))).max() < 3
 
 
-def test_a_fit_finds_the_spectrum(template):
+def test_a_light_curve_and_a_fit_find_the_truth(template):
     dataset = faked(plan_observation(1 * u.h), 11, likelihood=PSF * template)
+    assert abs(pulls(light_curve(dataset, 4, WIDE))).max() < 3
     assert Fit().run(dataset).success
     for parameter, truth in zip(
         dataset.models.parameters.free_parameters, (2.5, 3e-11), strict=True
