@@ -10,18 +10,21 @@ from gammapy_basil import BasilWarning, PSFLikelihood
 from gammapy_basil.utils.parallel import run_tasks
 
 from .environment import report
-from .experiment import summarise
+from .experiment import Estimate, summarise
 from .populations import COLUMN, RADIUS, Population, flux_point, with_events
 from .transient import as_table
 
 PSF = PSFLikelihood()
 LARGE_SAMPLE, SMALL_SAMPLE = 500_000, 3000
+#: The unevenness of the background that is simulated, and stated.
+STATED = 0.03
 
 
-def points(population, signal, background, size, seed, sample=LARGE_SAMPLE):
+def points(population, signal, background, size, seed, sample=LARGE_SAMPLE, added=0.0):
     """Return flux points with the product, the joint likelihood and the PSF alone.
 
-    A small sample is drawn anew for each, since its noise is part of the result.
+    A small sample is drawn anew for each, since its noise is part of the result. The same seed
+    gives the same events, with a share ``added`` more of the signal.
     """
     rng, dataset, tables = np.random.default_rng(seed), population.dataset(signal), [[], [], []]
     for number in range(size):
@@ -32,66 +35,94 @@ def points(population, signal, background, size, seed, sample=LARGE_SAMPLE):
                     population.template(sample, np.random.default_rng(own), given)
                     for given in (None, "THETA2")
                 ]
-        with_events(dataset, *population.observe(signal, background, rng))
+        on, off = population.observe(signal, background, rng)
+        if added:
+            more, _ = population.observe(added * signal, 0, np.random.default_rng([seed, number]))
+            on = vstack([on, more])
+        with_events(dataset, on, off)
         with warnings.catch_warnings(action="ignore", category=BasilWarning):
             for table, likelihood in zip(tables, [*(PSF * t for t in templates), PSF], strict=True):
                 table.append(as_table(flux_point(dataset, likelihood)))
     return [vstack(table) for table in tables]
 
 
-def source_row(name, population, signal, background, sample, size=300):
-    product, joint, alone = map(summarise, points(population, signal, background, size, 51, sample))
-    # Each scatter is relative to its own mean, so that a bias cannot hide in it.
-    scatters = [
-        each["scatter"].value / (1 + each["bias"].value) for each in (joint, product, alone)
+def source_row(name, population, signal, background, sample, size=300, paired=60):
+    tables = points(population, signal, background, size, 51, sample)
+    product, joint, alone = map(summarise, tables)
+    scatter, of_product = joint["scatter"].value, product["scatter"].value
+    # A biased estimate also answers a change of the flux by more or less than that change.
+    brighter = points(population, signal, background, paired, 51, sample, added=0.2)
+    rises = [np.mean(b["norm"] - a["norm"][:paired]) for a, b in zip(tables, brighter, strict=True)]
+    ratios = [
+        scatter / of_product,
+        scatter / of_product * rises[0] / rises[1],
+        scatter / alone["scatter"].value,
+        scatter / population.best_cut(signal, background),
     ]
-    others = [*scatters[1:], population.best_cut(signal, background)]
     return [
         f"{name} ({population.correlation:+.2f})",
         f"{signal / background:.0%}",
         sample,
         *(f"{each:.1f}" for each in (product["bias"], joint["bias"], joint["interval"])),
-        *(f"{scatters[0] / other:.2f}" for other in others),
+        *(f"{ratio:.2f}" for ratio in ratios),
     ]
 
 
-def uneven(events, population, change, across, rng):
+def uneven(events, population, change, across, rng, is_step=True):
     """Drop events, so that the gamma-like ones are commoner by ``change`` than the others.
 
-    That is at the centre against the rim if ``across``, and else everywhere.
+    That is at the centre against the rim if ``across``, and else everywhere. The change is a step
+    at the gammas' lower quartile, or else rises evenly with their quantile.
     """
-    is_like = events[COLUMN] > np.quantile(population.of_gammas[:10_000], 0.25)
+    quantile = np.sort(population.of_gammas[:10_000]).searchsorted(events[COLUMN]) / 10_000
+    likeness = quantile > 0.25 if is_step else quantile
     where = 0.5 - events["THETA2"] / RADIUS**2 if across else 1
-    excess = change * where * (is_like - is_like.mean())
+    excess = change * where * (likeness - likeness.mean())
     return events[rng.random(len(events)) < (1 + excess) / (1 + abs(change))]
 
 
-def empty_fields(population, background, change, across, size, seed):
-    """Return the TS of fields with an uneven background, and whether each was warned of."""
-    rng, dataset = np.random.default_rng(seed), population.dataset(np.sqrt(background))
-    likelihood, results = PSF * population.template(100_000, rng, "THETA2", 1000), []
+def uneven_field(population, background, change, across, is_step, rng):
+    """Return the On and the Off events of an empty field with an uneven background."""
+    on, off = population.observe(0, background * (1 + change), rng)
+    on = uneven(on, population, change, across, rng, is_step)
+    if across:
+        return on, uneven(off, population, change, True, rng, is_step)
+    return on, off[rng.random(len(off)) < 1 / (1 + change)]
+
+
+def empty_fields(population, background, change, across, is_step, n_runs, size, seed):
+    """Return per field the TS, whether it was warned of, the TS with the stated error, and the
+    factor by which that error raises the upper limit."""
+    rng, results = np.random.default_rng(seed), []
+    runs = [population.dataset(np.sqrt(background) / n_runs, run) for run in range(n_runs)]
+    for run in runs:
+        run.models = list(runs[0].models)
+    template = population.template(100_000, rng, "THETA2", 1000)
+    likelihoods = PSF * template, PSF * template.with_background_error(STATED)
     for _ in range(size):
-        on, off = population.observe(0, background * (1 + change), rng)
-        on = uneven(on, population, change, across, rng)
-        off = (
-            uneven(off, population, change, True, rng)
-            if across
-            else off[rng.random(len(off)) < 1 / (1 + change)]
-        )
+        for run in runs:
+            field = uneven_field(population, background / n_runs, change, across, is_step, rng)
+            with_events(run, *field)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            ts = flux_point(with_events(dataset, on, off), likelihood).ts.data.item()
-        results.append([ts, any("The background's GAMMANESS" in str(w.message) for w in caught)])
+            plain, guarded = (flux_point(runs, each) for each in likelihoods)
+        is_warned = any("The background's GAMMANESS" in str(w.message) for w in caught)
+        growth = guarded.norm_ul.data.item() / plain.norm_ul.data.item()
+        results.append([plain.ts.data.item(), is_warned, guarded.ts.data.item(), growth])
     return np.transpose(results)
 
 
-def empty_row(population, background, change, across, size=200):
-    ts, is_warned = empty_fields(population, background, change, across, size, 52)
+def empty_row(population, background, change, across, is_step, n_runs, size=300):
+    case = population, background, change, across, is_step, n_runs
+    ts, is_warned, guarded, growth = empty_fields(*case, size, 52)
     where = "Centre against rim" if across else "On against Off"
-    shares = np.mean([ts > 4, is_warned, (ts > 4) * (1 - is_warned)], axis=1)
     return [
-        f"{where}, {change:.0%}" if change else "None",
+        f"{where}, {change:.0%} {'step' if is_step else 'rise'}" if change else "Even",
         background,
-        *(f"{x:.1%}" for x in shares),
+        n_runs,
+        f"{Estimate.of(ts > 4):.1f}",
+        f"{is_warned.mean():.0%}",
+        f"{Estimate.of(guarded > 4):.1f}",
+        f"{np.median(growth):.2f}",
     ]
 
 
@@ -119,15 +150,25 @@ def main():
         "Bias",
         "68% covers",
     ]
-    header += ["Scatter over the product's", "Over θ² alone", "Over the best cut's"]
+    header += ["Scatter over the product's", "The same per response", "Over θ² alone"]
+    header += ["Over the best cut's"]
     report("joint", header, run_tasks(source_row, tasks, n_jobs, None, "Simulations"))
 
     tasks = [
-        (magic, background, change, across)
-        for change, across in [(0, True), (0.03, True), (0.03, False)]
-        for background in (10_000, 100_000)
+        (magic, *case)
+        for case in [
+            (100_000, 0, True, True, 1),
+            (100_000, 0, True, True, 20),
+            (10_000, STATED, False, True, 1),
+            (100_000, STATED, False, True, 1),
+            (100_000, STATED, False, True, 20),
+            (100_000, STATED, False, False, 1),
+            (100_000, STATED, True, True, 1),
+            (400_000, STATED, False, True, 1),
+        ]
     ]
-    header = ["Gamma-like background differs", "αb", "> 2σ", "Warned", "> 2σ, not warned"]
+    header = ["Gamma-like background", "αb", "Runs", "> 2σ", "Warned"]
+    header += ["> 2σ, error stated", "Limit grows"]
     report("joint_empty", header, run_tasks(empty_row, tasks, n_jobs, None, "Simulations"))
 
 

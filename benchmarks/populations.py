@@ -96,14 +96,14 @@ class Population:
         samples = self.gammas(size, rng), self.background(n_background, rng)
         return TemplateLikelihood.from_events(COLUMN, *samples, given=given)
 
-    def dataset(self, signal):
+    def dataset(self, signal, run=0):
         """Return a run with the gammas' PSF, whose model expects ``signal`` events."""
         rad = MapAxis.from_edges(np.linspace(0, 1, 101) ** 1.5, unit="deg", name="rad")
         share = np.histogram(np.sqrt(self.theta2), rad.edges.value)[0] / self.theta2.size
         density = share / (2 * np.pi * rad.center.value * rad.bin_width.value)
         data = np.tile(density, (ENERGY.nbin, OFFSET.nbin, 1))
         irfs = responses() | {"psf": PSF3D([ENERGY, OFFSET, rad], data, unit="deg-2")}
-        dataset = prepare(plan_observation(1 * u.h, irfs), circle(RADIUS), ALPHA, axis=AXIS)
+        dataset = prepare(plan_observation(1 * u.h, irfs, run), circle(RADIUS), ALPHA, axis=AXIS)
         dataset.models = [power_law(1e-11, 2.5)]
         dataset.models.parameters["amplitude"].value *= signal / dataset.npred_signal().data.sum()
         return dataset
@@ -151,6 +151,8 @@ def with_events(dataset, on, off):
     return dataset
 
 
-def flux_point(dataset, likelihood):
-    dataset.likelihood = likelihood
-    return BasilFluxPointsEstimator(AXIS.edges, selection_optional=["errn-errp", "ul"]).run(dataset)
+def flux_point(datasets, likelihood):
+    for dataset in datasets if isinstance(datasets, list) else [datasets]:
+        dataset.likelihood = likelihood
+    estimator = BasilFluxPointsEstimator(AXIS.edges, selection_optional=["errn-errp", "ul"])
+    return estimator.run(datasets)

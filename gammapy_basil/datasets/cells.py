@@ -6,12 +6,14 @@ import numpy as np
 
 from ..inference.measurement import Mark
 from ..likelihoods.aperture import contained
+from ..likelihoods.conditions import adapted, nearest, recorded_cuts
 from ..likelihoods.core import MarkLikelihood, factors_of
 from ..likelihoods.direction import POSITION
 from ..likelihoods.factor import Factor, Setting
 from ..likelihoods.joint import linked
 from ..likelihoods.psf import direction_of, source_of
 from ..likelihoods.source import Source
+from ..likelihoods.tables import Template
 from ..utils.columns import ENERGY, read_column
 from ..utils.types import Array
 from .events import Events
@@ -38,6 +40,7 @@ class Factors:
     def __init__(self) -> None:
         self._by_digest: dict[bytes, Factor] = {}
         self._known: dict[tuple, tuple[list[Factor], MarkLikelihood | None]] = {}
+        self._adapted: dict[tuple, Template] = {}
 
     def of(self, run: Run) -> list[Factor]:
         """Return a run's factors, in the order in which plots show them."""
@@ -47,7 +50,16 @@ class Factors:
             shared = [self._by_digest.setdefault(factor.digest, factor) for factor in factors]
             shared.sort(key=lambda factor: (factor.name != POSITION, factor.name))
             self._known[key] = shared, run.likelihood  # which keeps its id from being reused
-        return self._known[key][0]
+        return [self.for_run(f, run) if isinstance(f, Template) else f for f in self._known[key][0]]
+
+    def for_run(self, template: Template, run: Run) -> Template:
+        """Return a template at the run's pointing, and within the cut that the run records."""
+        node = nearest(template, run.conditions, run.name)
+        cuts = recorded_cuts(template, run.conditions, run.edges)
+        key = (template.digest, node, None if cuts is None else cuts.tobytes())
+        if key not in self._adapted:
+            self._adapted[key] = adapted(template, node, cuts)
+        return self._adapted[key]
 
 
 class Cells:

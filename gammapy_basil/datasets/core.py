@@ -33,6 +33,7 @@ from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
 from .run import Run
 from .run_set import HoldsRuns, RunSet, put_runs
 from .statistic import DATASETS, BasilFitStatistic
+from .template_checks import check_templates
 
 MAPS = ("counts", "counts_off", "acceptance", "acceptance_off", "exposure", "mask_safe", "mask_fit")
 MEMBERS = (*MAPS, "psf", "edisp", "gti", "meta_table", "meta")
@@ -140,7 +141,9 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
                 "exposure keeps its containment correction, if any. For the new source's whole "
                 "flux, run BasilMaker(likelihood, containment_correction=True) instead."
             )
-        runs = (replace(run, likelihood=value) for run in self._runs)
+        runs = [replace(run, likelihood=value) for run in self._runs]
+        for run in runs:
+            check_templates(run, self)
         self._run_set = self._run_set.with_runs(runs)
 
     @property

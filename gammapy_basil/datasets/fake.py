@@ -188,6 +188,7 @@ class _Simulator:
         columns = {ENERGY: energy, "IS_SIGNAL": is_signal}
 
         for template in (factor for factor in cells.factors if isinstance(factor, Template)):
+            template.require_background("a simulation")
             shapes, shape_of = template.shapes_in(cells.setting(self.every_cell))
             values = columns[template.name] = np.empty(cell.size)
             for index in dict.fromkeys(shape_of.tolist()):

@@ -18,6 +18,7 @@ from gammapy.modeling.models import (
 from gammapy.utils.regions import compound_region_to_regions, regions_to_compound_region
 from regions import Regions
 
+from ..likelihoods.conditions import Conditions
 from ..likelihoods.core import MarkLikelihood, ProductLikelihood, factors_of
 from ..likelihoods.direction import Direction
 from ..likelihoods.energy import EnergyLikelihood, scores_energy
@@ -127,6 +128,7 @@ def _run_content(run: Run) -> Content:
         "phases": run.phases and run.phases._asdict(),
         "alpha_error": run.alpha_error,
         "containment": run.containment,
+        "conditions": run.conditions._asdict(),
     }
 
 
@@ -148,6 +150,7 @@ def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
         # Version 1 has neither.
         alpha_error=content.get("alpha_error", 0.0),
         containment=content.get("containment"),
+        conditions=Conditions(**content.get("conditions", {})),  # from version 4
     )
 
 

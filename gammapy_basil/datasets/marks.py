@@ -49,7 +49,8 @@ def joined_mark(name: str, marks: Sequence[Mark | None], sizes: Sequence[int]) -
     if any(mark.slope for mark in scored):
         slope = Slope(np.concatenate(plausible), np.zeros((len(marks), edges.size - 1)))
     is_scored = np.repeat([mark is not None for mark in marks], sizes)
-    return Mark(name, edges, signal.joined(), background.joined(), is_scored, slope)
+    error = max((mark.background_error for mark in scored), default=0.0)
+    return Mark(name, edges, signal.joined(), background.joined(), is_scored, slope, error)
 
 
 class _Library:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..likelihoods.conditions import NOT_RECORDED, Conditions
 from ..likelihoods.core import MarkLikelihood
 from ..likelihoods.geometry import Geometry
 from ..utils.types import Array
@@ -39,6 +40,7 @@ class Run:
     alpha_error: float = 0.0
     #: The containment by which the exposure was multiplied, per true energy, if that is known.
     containment: Array | None = None
+    conditions: Conditions = NOT_RECORDED
 
     def bins(self, edges: Array) -> Array:
         """Return the bin of each cell on a dataset's axis; -1 or the bin count if outside."""

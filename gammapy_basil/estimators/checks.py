@@ -12,6 +12,9 @@ from .estimate import FEW_OFF, USUAL_ALPHA_ERROR, Result
 
 #: A right likelihood is warned of about this often, per variable and test.
 FALSE_ALARM = 1e-4
+#: The unevenness of a mark's background that is tried where none is stated, and the shift in errors
+#: from which it is warned of. That shift turns 2.3% of false detections at 2σ into 6.7%.
+USUAL_UNEVENNESS, NOTABLE_SHIFT = 0.03, 0.5
 #: What to do about a signal shape that is wrong, if it is not a template's.
 CURES = {
     POSITION: "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
@@ -37,6 +40,7 @@ def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
     _warn_of_few_off(results, labels)
     warn_of_shapes(results)
     _warn_of_links(results)
+    _warn_of_unevenness(results, labels)
 
 
 def _warn_of_alpha(results: Sequence[Result], labels: Sequence[str]) -> None:
@@ -105,7 +109,7 @@ def _lowest(scores: Sequence[Score]) -> float:
 def _warn_of_links(results: Sequence[Result]) -> None:
     for name in dict.fromkeys(link[0] for result in results for link in result.links):
         own = [link for result in results for link in result.links if link[0] == name]
-        _, in_core, across, between = map(list, zip(*own, strict=True))
+        _, in_core, across, between, _ = map(list, zip(*own, strict=True))
         in_all = [h for result in results for other, h in result.histograms if other == name]
         core = _worst(signal_deviance, in_core, [])
         # A shape that is wrong everywhere has its own warning.
@@ -123,6 +127,21 @@ def _warn_of_links(results: Sequence[Result]) -> None:
             if (chance := _lowest(scores)) < FALSE_ALARM:
                 warn(
                     f"The background's {name} changes {where} (p = {chance:.1g}), which can invent "
-                    f"or hide a faint source. {cure}, check the regions for sources, and compare "
-                    f"with the flux that you get without {name}."
+                    f"or hide a faint source. {cure}, check the regions for sources, and state the "
+                    "size of the change with the template's with_background_error."
                 )
+
+
+def _warn_of_unevenness(results: Sequence[Result], labels: Sequence[str]) -> None:
+    by_name: dict[str, dict[str, float]] = {}
+    for result, label in zip(results, labels, strict=True):
+        for name, *_, shift in result.links:
+            if USUAL_UNEVENNESS * shift > NOTABLE_SHIFT:
+                by_name.setdefault(name, {})[label] = USUAL_UNEVENNESS * shift
+    for name, shifts in by_name.items():
+        warn(
+            f"The background's {name} is taken to be the same all over the camera, but "
+            f"{USUAL_UNEVENNESS:.0%} more gamma-like events in the On region would move the flux "
+            f"at {listed(shifts, 6)} by up to {max(shifts.values()):.1f} times its error. "
+            "State how well that is known, with the template's with_background_error."
+        )

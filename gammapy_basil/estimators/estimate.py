@@ -78,7 +78,7 @@ class Result(NamedTuple):
     #: `FEW_OFF` events for a shape, and by how many errors the `USUAL_ALPHA_ERROR` moves the norm.
     histograms: list[tuple[str, Histograms]]
     #: For each mark that is scored with the position: the fields of its `links.Link`.
-    links: list[tuple[str, Histograms, Score, Score]]
+    links: list[tuple[str, Histograms, Score, Score, float]]
     has_few_off: bool
     shift_by_alpha: float
 
@@ -118,12 +118,12 @@ def _estimate(selection: Selection, options: Options) -> Result:
 
     fitted = own, posterior.mode, point.direct.best_pulls(posterior.mode)
     tested = [(fine.name, fine.for_test()) for fine in histograms(*fitted)]
-    linked = [
-        (core.name, core.for_test(), across, between) for core, across, between in links(*fitted)
-    ]
+    linked = [(link.in_core.name, link.in_core.for_test(), *link[1:]) for link in links(*fitted)]
     owners = selection.whole.dataset[selection.runs]
-    # In a phase analysis alpha is a ratio of two intervals, and exact.
+    # In a phase analysis alpha is a ratio of two intervals, and exact, in any range of a mark.
     is_phased = selection.whole.is_phased[selection.runs].all()
+    if is_phased:
+        linked = [(*link[:-1], 0.0) for link in linked]
     return Result(
         likelihood,
         posterior,

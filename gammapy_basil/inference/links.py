@@ -9,6 +9,7 @@ from ..stats.goodness import Histograms, Score
 from ..utils.types import Array
 from .diagnostics import FineHistograms, FittedModel
 from .measurement import Counts, Measurement
+from .unevenness import N_RANGES, range_of
 
 #: The core holds this share of the signal, and the rim lies beyond that share.
 CORE, RIM = 0.4, 0.9
@@ -16,6 +17,8 @@ CORE, RIM = 0.4, 0.9
 TAIL_ERROR = 0.3
 #: Scores are taken as normal if they rest on this many events.
 LEAST_EVENTS = 20
+#: For the effect of an uneven background, each of its ranges is split into this many.
+PARTS_OF_RANGE = 3
 
 
 class Link(NamedTuple):
@@ -27,6 +30,9 @@ class Link(NamedTuple):
     #: to the On region.
     across_region: Score
     between_regions: Score
+    #: By how many errors the norm moves, per relative excess of the gamma-like background in the On
+    #: region. It is 0 if the mark states its background's error.
+    shift_by_unevenness: float
 
 
 def links(m: Measurement, norm: float, pulls: Mapping[str, float]) -> Iterator[Link]:
@@ -62,7 +68,30 @@ def links(m: Measurement, norm: float, pulls: Mapping[str, float]) -> Iterator[L
             FineHistograms(mark.name, mark.edges, filled, shape / shape.sum()),
             _trend(off[0], quantile, (edges[1:] + edges[:-1]) / 2),
             _difference(on[rim].sum(0), signal[rim].sum(0), background, variance, quantile),
+            0.0 if mark.background_error else _shift(measured, signal, off, quantile, edges),
         )
+
+
+def _shift(measured: Array, signal: Array, off: Array, quantile: Array, t_edges: Array) -> float:
+    """Return `Link.shift_by_unevenness`, from Fisher's information in ranges of the mark.
+
+    The measured source at norm 1, all signal, and the Off events weighted by alpha to the powers 0
+    to 2, are as (..., position, mark). Each range has its own background, flat in the position.
+    """
+    number = N_RANGES * PARTS_OF_RANGE
+    merge = np.eye(number)[np.minimum(quantile * number, number - 1).astype(int)]
+    per_norm, signal = measured @ merge, signal @ merge
+    _, total, variance = off.sum(axis=1) @ merge
+    background = np.diff(t_edges)[:, None] * total
+    expected = background + signal + 1e-300
+    # The information on the norm, on a range's log background, and between the two.
+    on_norm = (per_norm**2 / expected)[:, total > 0].sum()
+    from_on, between = ((x * background / expected).sum(axis=0) for x in (background, per_norm))
+    from_off = total**2 / np.maximum(variance, 1e-300)
+    on_background = from_on + from_off + 1e-300
+    is_gamma_like = range_of((np.arange(number) + 0.5) / number) > 0
+    shift = (between * from_off / on_background) @ is_gamma_like
+    return float(shift / np.sqrt(max(on_norm - between**2 @ (1 / on_background), 1e-300)))
 
 
 def _joint_histogram(m: Measurement, counts: Counts, index: int, weights: Array) -> Array:

@@ -139,12 +139,16 @@ class Mark(NamedTuple):
     #: Which cells have this mark. In the others, all events and all probability are in bin 0.
     is_scored: Array
     slope: Slope | None = None
+    #: By what share the background may change across the camera in part of this mark's range.
+    background_error: float = 0.0
 
     def select(self, cells: Array) -> "Mark":
         """Return the mark in some cells."""
         slope = self.slope and self.slope._replace(plausible=self.slope.plausible[cells])
         signal, background = self.signal.select(cells), self.background.select(cells)
-        return Mark(self.name, self.edges, signal, background, self.is_scored[cells], slope)
+        return self._replace(
+            signal=signal, background=background, is_scored=self.is_scored[cells], slope=slope
+        )
 
 
 class Energies(NamedTuple):

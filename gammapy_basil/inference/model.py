@@ -26,6 +26,7 @@ from .rows import (
     with_wider_bins,
 )
 from .strata import Stratum
+from .unevenness import uneven_background
 
 #: With more rows than this, computing outweighs Python's overhead, and compression pays.
 MANY_ROWS = 20_000
@@ -39,7 +40,7 @@ ALPHA = "alpha"
 
 
 def nuisance_name(mark: str, kind: str, number: int) -> str:
-    """Name one of the nuisances, counted from 1, of a mark's "signal" or "background"."""
+    """Name one of a mark's nuisances of a kind, such as "signal", counted from 1."""
     return f"{mark} {kind} {number}"
 
 
@@ -91,7 +92,8 @@ class Model:
         is_guide: bool = False,
     ) -> None:
         self._marks = [(mark.name, mark.signal.is_widened) for mark in measurement.marks]
-        self._summed = summed_mark(measurement)
+        self._summed, self._position = summed_mark(measurement), measurement.position
+        self._background_errors = [mark.background_error for mark in measurement.marks]
         #: Each way to choose one signal nuisance per mark: see `intensities`.
         numbers = [mark.signal.n_nuisances for mark in measurement.marks]
         self._choices = list(itertools.product(*(range(min(n, 1), n + 1) for n in numbers)))
@@ -118,7 +120,7 @@ class Model:
 
         self._tables = [self._tabulate(strata, index, bins) for index, bins in enumerate(rows.bins)]
         self._fixed = self._fixed_signal(detail)
-        self._background_bends = self._bends_of_background(strata)
+        self._background_bends = self._bends_of_background(strata) + self._uneven(strata, rows)
         has_nuisances = self._background_bends or any(numbers)
         rules = QUICK_RULES if has_nuisances else EXACT_RULES
         self.events = BackgroundIntegrals(self._with_totals(rows.weight, 0.0), sizes, n_off, rules)
@@ -159,7 +161,9 @@ class Model:
             marks = [stratum.marks[index] for stratum in strata]
             is_mixed = index == self._summed or any(len(mark.signal) > 1 for mark in marks)
             is_bent = marks[0].signal.shape[2] > 1 or marks[0].background.shape[1] > 1
-            return is_bent or (is_mixed and reference.size > 1)
+            errors = self._background_errors
+            is_uneven = any(errors) if index == self._position else errors[index] > 0
+            return is_bent or is_uneven or (is_mixed and reference.size > 1)
 
         ratio = signal_of(rows, strata, self._summed, reference) / background_of(rows, strata)
         changing = [changes(index) for index in range(len(rows.bins))]
@@ -195,6 +199,19 @@ class Model:
             variants = stack_padded(means).transpose(1, 0, 2)[:, None]
             names = tuple(nuisance_name(mark, "background", v) for v in range(1, n_variants))
             bends.append(Bend(names, False, TiltedShape(variants, table.is_inside), table.place))
+        return bends
+
+    def _uneven(self, strata: Sequence[Stratum], rows: Rows) -> list[Bend]:
+        """Return the nuisances of each mark whose background may change across the camera."""
+        bends = []
+        for index, error in enumerate(self._background_errors):
+            if not error:
+                continue
+            bins = np.array([self._with_totals(of_mark, -1) for of_mark in rows.bins])
+            uneven = uneven_background(strata, self._stratum, bins, (index, self._position), error)
+            numbers = range(1, len(uneven.levers) + 1)
+            names = tuple(nuisance_name(self._marks[index][0], "unevenness", n) for n in numbers)
+            bends.append(Bend(names, False, uneven, np.arange(self._stratum.size)))
         return bends
 
     def alpha_bend(self, error: Array) -> Bend:

@@ -174,6 +174,24 @@ class AlphaFactor(NamedTuple):
         return self.error.max(keepdims=True)
 
 
+class UnevenBackground(NamedTuple):
+    """The On background is the nominal one times 1 + Σ pull × lever: see `unevenness`."""
+
+    #: As (nuisance, row).
+    levers: Array
+    #: About how uncertain that makes each stratum's alpha.
+    error: Array
+    is_linear: bool = True
+
+    def __call__(self, pulls: Array) -> Array:
+        """See `Deformation`. All rows are the columns of one stratum."""
+        return np.maximum(1 + pulls @ self.levers, SOFT_FLOOR)[:, None, None]
+
+    def strengths(self) -> Array:
+        """See `Deformation`."""
+        return np.abs(self.levers).max(axis=1)
+
+
 class Bend(NamedTuple):
     """One or more nuisances that act on the same mark, or on alpha."""
 

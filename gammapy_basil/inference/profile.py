@@ -15,7 +15,7 @@ import numpy as np
 
 from ..stats.marginal import BackgroundIntegrals
 from ..utils.types import Array
-from .nuisances import AlphaFactor, Bend
+from .nuisances import AlphaFactor, Bend, UnevenBackground
 
 #: Derivatives need the background's peak exactly. After a Newton step this small, in units of the
 #: peak's width, the next would be below 1e-4.
@@ -132,11 +132,12 @@ class Intensities:
         far as alpha's error dominates, and not for a stratum whose few Off events need their prior.
         """
         events = self.events
-        factors = [b.deformation for b in self.bends if isinstance(b.deformation, AlphaFactor)]
-        if not factors or self.alpha.size == 1:
+        kinds = (bend.deformation for bend in self.bends)
+        errors = [each.error for each in kinds if isinstance(each, AlphaFactor | UnevenBackground)]
+        if not errors or self.alpha.size == 1:
             return np.zeros(norm.size)
         background = self.alpha * (events.n_off + 1)
-        from_alpha = (factors[0].error @ background) ** 2
+        from_alpha = sum((error @ background) ** 2 for error in errors)
         dominance = from_alpha / (from_alpha + background @ (1 + self.alpha))
         can_spare = events.n_off / (events.n_off + OFF_NEEDING_PRIOR)
         share = dominance * (1 - 1 / self.alpha.size) * can_spare

@@ -141,7 +141,7 @@ def _merged(mark: BinnedMark, new_bin: Array) -> BinnedMark:
     inside = new_bin.searchsorted(np.arange(new_bin[mark.inside - 1] + 1))
     starts = np.concatenate([inside, np.arange(mark.inside, mark.signal.shape[-1])])
     signal, background = (np.add.reduceat(x, starts, -1) for x in (mark.signal, mark.background))
-    return BinnedMark(new_bin[mark.bin_of], signal, background, inside.size)
+    return BinnedMark(new_bin[mark.bin_of], signal, background, inside.size, mark.quantiles)
 
 
 def compressed(rows: Rows, sizes: Sequence[int], ratio: Array, scale: Array) -> tuple[Rows, Array]:

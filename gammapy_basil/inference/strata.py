@@ -38,6 +38,8 @@ class BinnedMark(NamedTuple):
     background: Array
     #: The number of leading bins that lie in the stratum.
     inside: int
+    #: The quantiles of the group's signal that those bins span.
+    quantiles: tuple[float, float] = (0.0, 1.0)
 
 
 class Stratum(NamedTuple):
@@ -259,4 +261,6 @@ def _as_one_bin(mark: BinnedMark, bins: slice) -> BinnedMark:
     inside = mark.signal[..., bins].sum(axis=-1)
     signal = np.stack([inside, np.maximum(mark.signal.sum(axis=-1) - inside, 0)], axis=-1)
     background = np.broadcast_to([1.0, 0.0], (*mark.background.shape[:-1], 2))
-    return BinnedMark(np.zeros_like(mark.bin_of), signal, background, 1)
+    below = np.r_[0, np.cumsum(mark.signal[:, :, 0].sum(axis=(0, 1)))]
+    low, high = below[[bins.start, bins.stop]] / max(below[-1], 1e-300)
+    return BinnedMark(np.zeros_like(mark.bin_of), signal, background, 1, (low, high))

@@ -124,7 +124,7 @@ def _energy_starts(histograms: list[Array], least: float, adaptive: bool) -> lis
 
 
 def from_samples(signal: Sample, background: Sample | None, axis_edges: Array | None) -> Tables:
-    """Estimate the tables. Without a background sample, the caller fills in the background."""
+    """Estimate the tables. Without a background sample, its size is 0 at all energies."""
     samples = [signal] if background is None else [signal, background]
     varying = [sample for sample in samples if not sample.at_one_energy]
     edges = _fine_edges(samples)
@@ -168,13 +168,14 @@ def from_samples(signal: Sample, background: Sample | None, axis_edges: Array | 
             "its noise biases the flux. Use at least 300."
         )
     sizes = np.array([[_size(row) for row in table] for table in merged])
+    n_background = 0 * sizes[0] if background is None else sizes[1]
     signal_cdf = np.array([to_cdf(row[:-1]) for row in merged[0]])
     background_cdf = [
         to_cdf(row[:-1]) if n else fallback  # a size of 0 keeps it from being used
-        for row, n, fallback in zip(merged[-1], sizes[-1], signal_cdf, strict=True)
+        for row, n, fallback in zip(merged[-1], n_background, signal_cdf, strict=True)
     ]
     energy_edges = np.r_[low, grid[starts[1:]], high]
-    return Tables(energy_edges, edges, signal_cdf, np.array(background_cdf), sizes[0], sizes[-1])
+    return Tables(energy_edges, edges, signal_cdf, np.array(background_cdf), sizes[0], n_background)
 
 
 def from_weights(

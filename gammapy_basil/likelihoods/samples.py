@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from ..inference.groups import KNOWN_RATIO
 from ..inference.slope import SHIFT_PER_SLOPE
 from ..utils.columns import (
+    ALT_PNT,
+    AZ_PNT,
     ENERGY,
     THETA2,
     THETA2_FRACTION,
@@ -29,6 +31,9 @@ from .geometry import Geometry
 TOLERATED_SHIFT = 0.3
 #: So it is as good as a sample of this size / R⁴, for an On radius R in deg.
 FLAT_SAMPLE = KNOWN_RATIO * (TOLERATED_SHIFT / (SHIFT_PER_SLOPE * SLOPE_PER_DEG2)) ** 2
+#: Pointings are told apart in steps of this many deg, up to this number.
+SAME_POINTING, MAX_POINTINGS = 0.1, 200
+POINTING = ALT_PNT, AZ_PNT
 
 
 def unit_of(events: EventTable, column: str, what: str) -> str:
@@ -46,11 +51,10 @@ def read_sample(
     column: str,
     unit: str,
     what: str,
-    axis_edges: Array | None,
     weights: ArrayLike | str | None = None,
     theta2: Array | None = None,
 ) -> Sample:
-    """Return the events of an ``EventList`` or ``Table`` that lie on the energy axis."""
+    """Return the events of an ``EventList`` or ``Table``."""
     columns = columns_of(events, what)
     x, energy = read_column(columns, column, what, unit), read_column(columns, ENERGY, what)
     if not x.size:
@@ -66,7 +70,30 @@ def read_sample(
             raise ValueError(
                 f"weights must be one number ≥ 0 for each of the {x.size} events of {what}."
             )
-    return on_axis(Sample(x, energy, weights, theta2), axis_edges, what)
+    return Sample(x, energy, weights, theta2)
+
+
+def by_pointing(events: EventTable) -> list[tuple[tuple[float, float] | None, Array | slice]]:
+    """Return each pointing of a simulation, as altitude and azimuth in deg, with its rows.
+
+    The one with the most events is first.
+    """
+    columns = columns_of(events, "the signal sample")
+    if ALT_PNT not in columns or AZ_PNT not in columns:
+        return [(None, slice(None))]
+    altitude, azimuth = (
+        read_column(columns, name, "the signal sample", "deg") for name in POINTING
+    )
+    steps = np.round(np.array([altitude, azimuth % 360]) / SAME_POINTING).astype(np.int64)
+    full_turn = round(360 / SAME_POINTING)
+    keys, counts = np.unique(key := steps[0] * full_turn + steps[1] % full_turn, return_counts=True)
+    if keys.size > MAX_POINTINGS:
+        raise ValueError(
+            f"The signal sample has {keys.size} pointings, and at most {MAX_POINTINGS} can each "
+            f"get a template. Round {ALT_PNT} and {AZ_PNT} to a few, or remove them."
+        )
+    groups = [np.flatnonzero(key == each) for each in keys[np.argsort(-counts, kind="stable")]]
+    return [((float(altitude[rows[0]]), float(azimuth[rows[0]])), rows) for rows in groups]
 
 
 def on_axis(sample: Sample, axis_edges: Array | None, what: str) -> Sample:

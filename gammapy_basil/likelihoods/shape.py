@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..stats.binning import MIN_BACKGROUND, coarsen, floored
+from ..stats.binning import MIN_BACKGROUND, coarsen, floored, quantile_edges
 from ..utils.types import Array
 from .dependence import Copula
 
@@ -93,6 +93,14 @@ class Shape:
             floored(np.add.reduceat(signal, starts), self.n_signal),
             floored(np.add.reduceat(background, starts), n_background),
         )
+
+    def signal_binned(self, most: int) -> tuple[Array, Array]:
+        """Return the same for the signal, where no sample of the background helps to choose."""
+        signal = np.diff(self.signal[0])
+        evenly = (signal + np.diff(self.edges) / np.ptp(self.edges)) / 2
+        number = int(np.clip(2 * self.n_signal ** (1 / 3), 4, most))
+        starts = np.r_[0, quantile_edges(evenly, np.arange(1, number) / number)]
+        return np.r_[self.edges[starts], self.edges[-1]], np.add.reduceat(signal, starts)
 
     def draw(self, is_signal: Array, slice_of: Array, rng: np.random.Generator) -> Array:
         """Draw one value for each event, given a signal event's slice of the PSF."""

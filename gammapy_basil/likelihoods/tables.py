@@ -34,6 +34,12 @@ class Template:
     #: Other signal CDFs, as (alternative, energy bin, edge).
     alternatives: Array
     dependence: Dependence | None = None
+    #: See `TemplateLikelihood.with_background_error`.
+    background_error: float = 0.0
+    #: The altitude and azimuth in deg that it was simulated for, and the templates of other
+    #: pointings. A run is scored with one of them alone: see `conditions`.
+    pointing: tuple[float, float] | None = None
+    elsewhere: tuple["Template", ...] = ()
     #: What `_on_common_bins` gave. Runs that get the very same arrays share their shapes.
     _binned: dict[tuple[float, ...], Mark] = field(default_factory=dict, init=False, repr=False)
 
@@ -46,6 +52,7 @@ class Template:
         cuts: Array | None = None,
         alternatives: Array | None = None,
         dependence: Dependence | None = None,
+        pointing: tuple[float, float] | None = None,
     ) -> "Template":
         """Build one, by default without cuts or alternatives."""
         return cls(
@@ -55,7 +62,39 @@ class Template:
             np.tile([-np.inf, np.inf], (len(tables.signal), 1)) if cuts is None else cuts,
             np.empty((0, *tables.signal.shape)) if alternatives is None else alternatives,
             dependence,
+            pointing=pointing,
         )
+
+    @staticmethod
+    def of_nodes(nodes: Sequence["Template"]) -> "Template":
+        """Join the templates of several pointings."""
+        return replace(nodes[0], elsewhere=tuple(nodes[1:])) if len(nodes) > 1 else nodes[0]
+
+    @cached_property
+    def nodes(self) -> tuple["Template", ...]:
+        """Invert `of_nodes`."""
+        return (replace(self, elsewhere=()) if self.elsewhere else self, *self.elsewhere)
+
+    @property
+    def has_background(self) -> bool:
+        """Whether it was built with one."""
+        return bool((self.tables.n_background != 0).any())
+
+    def require_background(self, purpose: str) -> None:
+        """Raise unless it was built with a background."""
+        if not self.has_background:
+            raise ValueError(
+                f"The {self.column} template has no background sample, which {purpose} needs. "
+                "Build it with one, such as dataset.events_off."
+            )
+
+    def require_one_pointing(self, purpose: str) -> None:
+        """Raise if it has several."""
+        if self.elsewhere:
+            raise ValueError(
+                f"The {self.column} template has {len(self.nodes)} pointings, and {purpose} needs "
+                "one. Build it from the simulation of a single pointing."
+            )
 
     @property
     def name(self) -> str:
@@ -64,25 +103,42 @@ class Template:
 
     def content(self) -> Content:
         """Return what a file holds."""
-        own = {"column": self.column, "unit": self.unit, "cuts": self.cuts}
-        given = {} if self.dependence is None else self.dependence._asdict()
-        return {**own, "alternatives": self.alternatives, **self.tables._asdict(), **given}
+        return {
+            "column": self.column,
+            "unit": self.unit,
+            "cuts": self.cuts,
+            "alternatives": self.alternatives,
+            **self.tables._asdict(),
+            **({} if self.dependence is None else self.dependence._asdict()),
+            "background_error": self.background_error,
+            "pointing": self.pointing,
+            "elsewhere": [other.content() for other in self.elsewhere],
+        }
 
     @classmethod
     def from_content(cls, content: Content) -> "Template":
-        """Invert `content`."""
-        tables = Tables(*(content[name] for name in Tables._fields))
-        column, unit = content["column"], content["unit"]
-        given = None
+        """Invert `content`. Version 1 of the file has nothing from the dependence on."""
+        dependence, pointing = None, content.get("pointing")
         if "reach" in content:
-            given = Dependence(*(content[name] for name in Dependence._fields))
-        return cls.of(column, tables, unit, content["cuts"], content["alternatives"], given)
+            dependence = Dependence(*(content[name] for name in Dependence._fields))
+        return cls(
+            content["column"],
+            Tables(*(content[name] for name in Tables._fields)),
+            content["unit"],
+            content["cuts"],
+            content["alternatives"],
+            dependence,
+            content.get("background_error", 0.0),
+            pointing and (pointing[0], pointing[1]),
+            tuple(map(cls.from_content, content.get("elsewhere", ()))),
+        )
 
     @cached_property
     def digest(self) -> bytes:
         """See `Factor`."""
-        parts = (np.asarray(value).tobytes() for value in self.content().values())
-        return hashlib.sha256(b"".join(parts)).digest()
+        own = self.content() | {"pointing": self.pointing or (), "elsewhere": ()}
+        parts = [np.asarray(value).tobytes() for value in own.values()]
+        return hashlib.sha256(b"".join(parts + [o.digest for o in self.elsewhere])).digest()
 
     def with_cuts(self, energy_edges: Array, cuts: Array) -> "Template":
         """Return a copy with further cuts, given as (bin, 2) between edges in TeV."""
@@ -129,11 +185,13 @@ class Template:
             tables.n_signal[row],
             tables.n_background[row],
         )
-        alternatives, given = (
-            resample(self.alternatives),
-            self.dependence and self.dependence.in_bins(row),
+        return replace(
+            self,
+            tables=new,
+            cuts=self.cuts[row],
+            alternatives=resample(self.alternatives),
+            dependence=self.dependence and self.dependence.in_bins(row),
         )
-        return Template(self.column, new, self.unit, self.cuts[row], alternatives, given)
 
     @cached_property
     def shapes(self) -> list[Shape]:
@@ -206,6 +264,7 @@ class Template:
             Shapes(np.array(signal), sizes[0], none, slices=slices),
             Shapes(np.array(background)[:, None], sizes[1], none),
             np.empty(0, dtype=bool),
+            background_error=self.background_error,
         )
 
     def densities(self, setting: Setting, neighbours: Sequence[Source]) -> Densities:
@@ -262,6 +321,8 @@ class Template:
 
     def log_ratio(self, columns: Columns) -> Array:
         """Return the log of each event's signal density over its background density."""
+        self.require_background("log_ratio")
+        self.require_one_pointing("log_ratio")
         x = read_column(columns, self.column, "the table", self.unit)
         energy = read_column(columns, ENERGY, "the table")
         self.check_covers(energy, "the table")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -10,23 +11,20 @@ from gammapy.datasets import Dataset, Datasets
 from gammapy.maps import MapAxis
 from numpy.typing import ArrayLike
 
-from ..inference.measurement import SHIFT_KNOTS
-from ..stats.binning import MIN_BACKGROUND
+from ..stats.binning import MAX_BINS
 from ..utils.columns import UNITS, EventTable, read_column
 from ..utils.files import pack, read_fits, unpack, write_fits
-from ..utils.messages import warn
 from ..utils.types import Array
-from ..visualization.distributions import plot_densities
-from . import dependence_estimation, estimation, samples
+from . import building, estimation
+from .conditions import Conditions, nearest
 from .core import EventLikelihood, factors_of
-from .dependence import SLICE_WIDTHS, Dependence
-from .estimation import ALL_ENERGIES, Sample, Tables
-from .given import is_given, theta2_of, warn_of_correlation, within_reach
+from .estimation import ALL_ENERGIES, Tables
+from .given import is_given
+from .peek import peek
 from .tables import Template
 
-PEEK_BINS = 60
-#: The slices that `TemplateLikelihood.peek` shows together.
-PARTS = {"Inner 24% of the PSF": slice(4), "Outer 28%": slice(8, None)}
+#: The background is bent linearly, which would leave none of it a few such errors further.
+LARGEST_BACKGROUND_ERROR = 0.2
 
 Cut = tuple[float, float]
 
@@ -64,11 +62,15 @@ class TemplateLikelihood(EventLikelihood):
         unit: str = "",
         cuts: Array | None = None,
         alternatives: Array | None = None,
-        dependence: Dependence | None = None,
     ) -> None:
-        self._template = Template.of(column, tables, unit, cuts, alternatives, dependence)
-        self.column = column
-        self.cut = (float(self._template.cuts.min()), float(self._template.cuts.max()))
+        self._show(Template.of(column, tables, unit, cuts, alternatives))
+
+    def _show(self, template: Template) -> None:
+        self._template, self.column = template, template.column
+        self.cut = (float(template.cuts.min()), float(template.cuts.max()))
+
+    def _at_each_pointing(self, change: Callable[[Template], Template]) -> "TemplateLikelihood":
+        return showing(Template.of_nodes(list(map(change, self._template.nodes))), type(self))
 
     def _tabulated(self, low: float, high: float) -> Template:
         return self._template
@@ -78,22 +80,27 @@ class TemplateLikelihood(EventLikelihood):
         cls,
         column: str,
         signal: EventTable,
-        background: EventTable,
+        background: EventTable | None = None,
         energy_axis: MapAxis | None = None,
         *,
         weights: ArrayLike | str | None = None,
         cut: Cut | None = None,
         given: str | None = None,
     ) -> "TemplateLikelihood":
-        """Estimate the densities from simulated gammas and Off events.
+        """Estimate the densities from simulated gammas, and from Off events if you have many.
 
         Parameters
         ----------
         column : str
             The event column, such as ``"GAMMANESS"``.
-        signal, background : `~gammapy.data.EventList` or `~astropy.table.Table`
-            The samples. They need the column and the reconstructed ``ENERGY``, which is in TeV
-            if it has no unit. A sample at a single energy stands for all energies.
+        signal : `~gammapy.data.EventList` or `~astropy.table.Table`
+            The gammas. They need the column and the reconstructed ``ENERGY``, which is in TeV if it
+            has no unit. A sample at a single energy stands for all energies. A table from
+            `read_simulation` brings its weights, and each of its pointings gets densities of its
+            own, of which a run takes the nearest.
+        background : `~gammapy.data.EventList` or `~astropy.table.Table`, optional
+            Background events, with the same columns. Without them, an analysis uses its own Off
+            events, and the template cannot simulate events or give `log_ratio`.
         energy_axis : `~gammapy.maps.MapAxis`, optional
             The energy bins; those with too few events are merged. By default the samples decide.
         weights : array_like or str, optional
@@ -109,20 +116,9 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `TemplateLikelihood`
         """
-        edges, unit = _edges(energy_axis), samples.unit_of(signal, column, "the signal sample")
-        is_joint = is_given(given, column)
-        theta2 = theta2_of(signal, is_needed=is_joint)
-        gammas = samples.read_sample(
-            signal, column, unit, "the signal sample", edges, weights, theta2
-        )
-        off = samples.read_sample(background, column, unit, "the background sample", edges)
-        tables, dependence = _estimated(column, gammas, off, edges, is_joint)
-        if tables.n_background.max() < 2 * MIN_BACKGROUND:
-            warn(
-                f"The background sample of {column} is too small to gain anything. "
-                "Use a few hundred Off events or more."
-            )
-        template = cls(column, tables, unit, dependence=dependence)
+        edges, is_joint = _edges(energy_axis), is_given(given, column)
+        built = building.from_events(column, signal, background, edges, weights, is_joint)
+        template = showing(built, cls)
         return template if cut is None else template.with_cut(*cut)
 
     @classmethod
@@ -152,29 +148,8 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `TemplateLikelihood`
         """
-        edges = _edges(energy_axis)
-        is_joint = is_given(given, column)
-        column, unit, excess, off, end, flat_size, radius = samples.on_minus_off(column, datasets)
-        if radius is None and is_joint:
-            raise ValueError(
-                "given='THETA2' needs On regions that are circles of a fixed radius, since a "
-                "RAD_MAX or another shape cuts each event's distance differently. Reduce the "
-                "bright source with a circle."
-            )
-        excess = excess if radius else excess._replace(theta2=None)
-        excess, off = (samples.on_axis(sample, edges, "the datasets") for sample in (excess, off))
-        if end is None:
-            tables, dependence = _estimated(column, excess, off, edges, is_joint, radius or np.inf)
-            return cls(column, tables, unit, dependence=dependence)
-        tables = estimation.from_samples(excess, None, edges)
-        x = np.r_[0.0, np.clip(tables.edges[1:-1], 1e-9 * end, (1 - 1e-9) * end), end]
-        flat = np.tile(x / end, (len(tables.signal), 1))
-        tables = tables._replace(
-            edges=x,
-            background=flat,
-            n_background=np.full(len(flat), flat_size),
-        )
-        return cls(column, tables, unit).with_cut(0.0, end)
+        edges, is_joint = _edges(energy_axis), is_given(given, column)
+        return showing(building.from_on_off(column, datasets, edges, is_joint), cls)
 
     @classmethod
     def from_histograms(
@@ -269,6 +244,8 @@ class TemplateLikelihood(EventLikelihood):
     ) -> "TemplateLikelihood":
         """Return a copy that is normalised over the cut that the data have passed.
 
+        A cut in ``GAMMANESS`` that lstchain has recorded in a run's responses applies by itself.
+
         Parameters
         ----------
         low, high : float or array_like, optional
@@ -295,7 +272,7 @@ class TemplateLikelihood(EventLikelihood):
             raise ValueError(
                 f"The cut's low end must not exceed its high end; got {low!r} and {high!r}."
             )
-        return showing(self._template.with_cuts(edges, np.stack(ends, axis=1)), type(self))
+        return self._at_each_pointing(lambda own: own.with_cuts(edges, np.stack(ends, axis=1)))
 
     def with_alternatives(self, *alternatives: "TemplateLikelihood") -> "TemplateLikelihood":
         """Return a copy whose signal shape is uncertain.
@@ -313,7 +290,6 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `TemplateLikelihood`
         """
-        result = self._template
         for other in alternatives:
             if (
                 not isinstance(other, TemplateLikelihood)
@@ -322,8 +298,39 @@ class TemplateLikelihood(EventLikelihood):
                 raise ValueError(
                     f"An alternative must be a template of {self.column}; got {other!r}."
                 )
-            result = result.with_alternative(template_of(other))
-        return showing(result, type(self))
+
+        def with_all(own: Template) -> Template:
+            for other in map(template_of, alternatives):
+                if own.pointing is None:
+                    other.require_one_pointing("an alternative to a template without a pointing")
+                node = nearest(other, Conditions(own.pointing), "")
+                own = own.with_alternative(other.nodes[node])
+            return own
+
+        return self._at_each_pointing(with_all)
+
+    def with_background_error(self, error: float) -> "TemplateLikelihood":
+        """Return a copy whose background may change across the camera.
+
+        Gamma-like background events may be commoner in the On region than in the Off regions, or
+        at a region's centre than at its rim. The posterior then averages over both, separately in
+        each third of the signal's range.
+
+        Parameters
+        ----------
+        error : float
+            The likely relative size of either change, such as 0.03 for 3%.
+
+        Returns
+        -------
+        `TemplateLikelihood`
+        """
+        if not 0 <= error <= LARGEST_BACKGROUND_ERROR:
+            raise ValueError(
+                f"The background's error is a fraction from 0 to {LARGEST_BACKGROUND_ERROR}: give "
+                f"0.03 for 3%. Got {error}."
+            )
+        return self._at_each_pointing(lambda own: replace(own, background_error=float(error)))
 
     def log_ratio(self, events: EventTable) -> Array:
         """Return the natural log of each event's signal density over its background density.
@@ -344,14 +351,14 @@ class TemplateLikelihood(EventLikelihood):
         return super().log_ratio(events)
 
     def _density(self, which: int, x: Array, energy: u.Quantity) -> Array:
+        self._template.require_one_pointing("a density")
         value = np.atleast_1d(energy.to_value("TeV"))
         self._template.check_covers(value, "this call")
-        edges, *probabilities = self._template.shapes[
-            self._template.energy_index(value)[0]
-        ].binned()
-        return np.r_[0, probabilities[which] / np.diff(edges), 0][
-            np.searchsorted(edges, x, "right")
-        ]
+        shape = self._template.shapes[self._template.energy_index(value)[0]]
+        has_background = self._template.has_background
+        edges, *probabilities = shape.binned() if has_background else shape.signal_binned(MAX_BINS)
+        density = np.r_[0, probabilities[which] / np.diff(edges), 0]
+        return density[np.searchsorted(edges, x, "right")]
 
     def signal(self, x: Array, energy: u.Quantity) -> Array:
         """Return the signal's density at values ``x`` and one reconstructed ``energy``."""
@@ -359,12 +366,14 @@ class TemplateLikelihood(EventLikelihood):
 
     def background(self, x: Array, energy: u.Quantity) -> Array:
         """Return the background's density at values ``x`` and one reconstructed ``energy``."""
+        self._template.require_background("its density")
         return self._density(1, x, energy)
 
     def peek(self, figsize: tuple[float, float] | None = None) -> Array:
         """Plot both densities in each energy bin, as in the paper's Fig. 4.
 
-        A template that is given θ² also shows its signal in the PSF's core and in its tail.
+        A template that is given θ² also shows its signal in the PSF's core and in its tail. Of
+        several pointings, the one with the most events is shown, and the others' signal in grey.
 
         Parameters
         ----------
@@ -375,20 +384,7 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `~numpy.ndarray` of `~matplotlib.axes.Axes`
         """
-        template, panels = self._template, []
-        for shape in template.shapes:
-            edges, signal, background = shape.binned(PEEK_BINS)
-            shifted = shape.probabilities(edges[1:-1])[0][1:]
-            alternatives = shifted[np.resize(SHIFT_KNOTS[1:] == 1, len(shifted))]
-            parts = {}
-            if shape.copula is not None:
-                in_slices = shape.in_slices(edges[1:-1])[:, 0]
-                parts = {
-                    name: np.average(in_slices[s], 0, SLICE_WIDTHS[s]) for name, s in PARTS.items()
-                }
-            panels.append((edges, signal, background, alternatives, parts))
-        label = f"{self.column} [{template.unit}]" if template.unit else self.column
-        return plot_densities(panels, template.tables.energy_edges, label, figsize)
+        return peek(self._template, figsize)
 
     def write(
         self, filename: str | os.PathLike[str], overwrite: bool = False, checksum: bool = False
@@ -429,25 +425,8 @@ class TemplateLikelihood(EventLikelihood):
     def __repr__(self) -> str:
         low, high = self._template.tables.energy_edges[[0, -1]]
         given = " given THETA2" if self._template.dependence else ""
-        return f"<TemplateLikelihood of {self.column}{given}, {low:.3g} to {high:.3g} TeV>"
-
-
-def _estimated(
-    column: str,
-    signal: Sample,
-    background: Sample,
-    edges: Array | None,
-    is_joint: bool,
-    radius: float = np.inf,
-) -> tuple[Tables, Dependence | None]:
-    """Return a column's tables, and its dependence on θ² within ``radius`` deg if wanted."""
-    if not is_joint:
-        tables = estimation.from_samples(signal, background, edges)
-        warn_of_correlation(column, signal, tables, radius)
-        return tables, None
-    signal, reach = within_reach(signal, radius)
-    tables = estimation.from_samples(signal, background, edges)
-    return tables, dependence_estimation.from_sample(signal, tables, reach)
+        nodes = f", at {len(self._template.nodes)} pointings" if self._template.elsewhere else ""
+        return f"<TemplateLikelihood of {self.column}{given}, {low:.3g} to {high:.3g} TeV{nodes}>"
 
 
 def _edges(energy_axis: MapAxis | None) -> Array | None:
@@ -467,11 +446,6 @@ def showing(
     template: Template, cls: type[TemplateLikelihood] = TemplateLikelihood
 ) -> TemplateLikelihood:
     """Return the public face of a template."""
-    return cls(
-        template.column,
-        template.tables,
-        template.unit,
-        template.cuts,
-        template.alternatives,
-        template.dependence,
-    )
+    likelihood = cls(template.column, template.tables)
+    likelihood._show(template)
+    return likelihood

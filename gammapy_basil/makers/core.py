@@ -15,6 +15,7 @@ from ..datasets.events import Events
 from ..datasets.maps import alpha_of, axis_edges, check_dataset, map_like, response_of, values_of
 from ..datasets.run import Phases, Run
 from ..datasets.run_set import put_runs
+from ..datasets.template_checks import check_templates
 from ..inference.measurement import check_alpha_error
 from ..likelihoods.core import MarkLikelihood, check_likelihood
 from ..likelihoods.direction import require_psf
@@ -27,6 +28,7 @@ from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
 from ..utils.sky import polar
 from ..utils.times import gti_intervals
+from .conditions import read_conditions
 from .containment import check_containment
 from .exposure import leave_out, mask_beyond_rad_max, why_no_exposure, without_double_time
 from .selection import Selector, describe, warn_of_projection
@@ -175,6 +177,7 @@ class BasilMaker(Maker):
             self._likelihood_of(observation, psf is not None),
             phases,
             check_alpha_error(self.alpha_error),
+            conditions=read_conditions(observation, events),
         )
         if not no_exposure:
             if events is not None and direction_of(run.likelihood) is not None:
@@ -188,6 +191,7 @@ class BasilMaker(Maker):
             values = values_of(exposure) * share if apply else values_of(exposure)
             result.exposure = map_like(exposure, values, exposure.unit, exposure.meta)
             run = replace(run, response=response_of(result), containment=share)
+            check_templates(run, result)
         put_runs(result, [run])
         result.models = dataset.models
         return result

@@ -15,6 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from ..likelihoods.psf_table import RAD, tabulate_psf, warn_of_normalisation
 from ..utils.types import Array
+from .conditions import CUT_FILE, cut_file
 
 
 def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observation:
@@ -76,9 +77,12 @@ def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observat
     energy, offset = aeff.axes["energy_true"].center.to_value("TeV"), aeff.axes["offset"].center[0]
     table = tabulate_psf(psf, energy, offset.to_value("deg"), None)
     warn_of_normalisation(psf, table, aeff.data[:, 0], str(observation.obs_id))
+    area = _full_enclosure(aeff, gains(aeff)[1])
+    if path := cut_file(observation, aeff.meta):  # the copy no longer knows its file
+        area.meta[CUT_FILE] = path
     return observation.copy(
         in_memory=True,
-        aeff=_full_enclosure(aeff, gains(aeff)[1]),
+        aeff=area,
         edisp=_full_enclosure(edisp, gain / mean[:, None]),
         psf=psf,
         rad_max=None,

@@ -21,6 +21,11 @@ THETA2 = "THETA2"
 THETA2_FRACTION = "THETA2_FRACTION"
 #: The position angle about that centre, in deg, with Off regions turned onto the On region.
 REGION_PA = "REGION_PA"
+GAMMANESS = "GAMMANESS"
+#: What `read_simulation` gives each gamma: its weight, and the pointing that it was simulated for.
+WEIGHT, ALT_PNT, AZ_PNT = "WEIGHT", "ALT_PNT", "AZ_PNT"
+#: The key in a table's ``meta`` which says that those columns are there, and are to be used.
+IS_SIMULATION = "BASILSIM"
 UNITS = {ENERGY: "TeV", THETA2: "deg2", REGION_PA: "deg", "RA": "deg", "DEC": "deg"}
 
 EventTable: TypeAlias = EventList | Table

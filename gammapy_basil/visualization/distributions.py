@@ -31,37 +31,54 @@ def _grid(panels: int, figsize: tuple[float, float] | None) -> Array:
     return axes[:panels]
 
 
+class DensityPanel(NamedTuple):
+    """One energy bin of a template: the probabilities between some edges."""
+
+    edges: Array
+    signal: Array
+    background: Array | None
+    #: The signal of its alternatives, of other pointings, and of named parts of the PSF.
+    alternatives: list[Array]
+    elsewhere: list[Array]
+    parts: dict[str, Array]
+
+
 def plot_densities(
-    panels: Sequence[tuple[Array, Array, Array, Array, dict[str, Array]]],
+    panels: Sequence[DensityPanel],
     energy_edges: Array,
     label: str,
+    title: str,
     figsize: tuple[float, float] | None,
 ) -> Array:
-    """Plot each energy bin's (edges, signal, background, alternatives, named parts of signal)."""
+    """Plot each energy bin's densities."""
     axes = _grid(len(panels), figsize)
-    for index, (ax, (edges, signal, background, others, parts)) in enumerate(
-        zip(axes, panels, strict=True)
-    ):
+    for index, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
+        edges, peak = panel.edges, 0.0
         # A value that many events share has no width, so it is drawn as a narrow bar.
         width = np.maximum(np.diff(edges), 1e-3 * np.ptp(edges))
         for values, name, colour in (
-            (background, "Background", BACKGROUND),
-            (signal, "Signal", SIGNAL),
+            (panel.background, "Background", BACKGROUND),
+            (panel.signal, "Signal", SIGNAL),
         ):
-            ax.stairs(values / width, edges, fill=True, alpha=0.3, color=colour)
-            ax.stairs(values / width, edges, color=colour, label=name)
-        for number, values in enumerate(others):
-            ax.stairs(
-                values / width, edges, color=OTHER, label=None if number else "Alternative signal"
-            )
-        for (name, values), style in zip(parts.items(), ("--", ":"), strict=False):
+            if values is not None:
+                ax.stairs(values / width, edges, fill=True, alpha=0.3, color=colour)
+                ax.stairs(values / width, edges, color=colour, label=name)
+                peak = max(peak, (values / width).max())
+        for others, name, colour in (
+            (panel.alternatives, "Alternative signal", OTHER),
+            (panel.elsewhere, "Other pointings", "0.6"),
+        ):
+            for number, values in enumerate(others):
+                ax.stairs(values / width, edges, color=colour, label=None if number else name)
+        for (name, values), style in zip(panel.parts.items(), ("--", ":"), strict=False):
             ax.stairs(values / width, edges, color="navy", linestyle=style, label=name)
         ax.set(xlabel=as_text(label), ylabel="Probability density", xlim=edges[[0, -1]])
         ax.set_title(energy_label(*energy_edges[index : index + 2]))
-        peak = max((signal / width).max(), (background / width).max())
         if peak * np.ptp(edges) > 10:
             ax.set(yscale="log", ylim=(3e-3 / np.ptp(edges), 2 * peak))
     axes[0].legend()
+    if title:
+        axes[0].figure.suptitle(title)
     return axes
 
 

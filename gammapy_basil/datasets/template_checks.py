@@ -1,0 +1,74 @@
+"""Warning of a template that does not belong to a run."""
+
+import numpy as np
+from gammapy.datasets import SpectrumDatasetOnOff
+
+from ..likelihoods.conditions import warn_if_far
+from ..likelihoods.core import members_of
+from ..likelihoods.dependence import SLICE_EDGES
+from ..likelihoods.psf_table import RING_AREAS, RING_EDGES
+from ..likelihoods.tables import Template
+from ..likelihoods.template import TemplateLikelihood, template_of
+from ..utils.columns import GAMMANESS
+from ..utils.messages import warn
+from ..utils.types import Array
+from .cells import Cells, Factors
+from .maps import axis_edges, mask_of
+from .run import Run
+
+#: The edge of the slices that is compared with the PSF: the one nearest to the median.
+MEDIAN = int(np.abs(SLICE_EDGES - 0.5).argmin())
+#: The radii of a sample and a PSF of one analysis may differ by this factor. They are weighted by
+#: unlike spectra, and a PSF does not know that a wrong energy goes with a wrong direction.
+SAME_WIDTH = 1.2
+#: The index with which the PSF is averaged over true energy.
+TYPICAL_INDEX = 2.5
+
+
+def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
+    """Compare the templates of one of a dataset's runs with its pointing, its cut and its PSF."""
+    members = members_of(run.likelihood)
+    for template in (template_of(m) for m in members if isinstance(m, TemplateLikelihood)):
+        warn_if_far(template, run.conditions, run.name)
+        states_cuts = np.unique(template.cuts[:, 0]).size > 1
+        if template.name == GAMMANESS and run.conditions.lost_cuts and not states_cuts:
+            warn(
+                f"Run {run.name} has a gammaness cut that depends on energy, but its GH_CUTS table "
+                "was not found. Load the run from a DataStore, or state the cut with "
+                "template.with_cut."
+            )
+        if template.dependence and run.psf is not None:
+            own = Factors().for_run(template, run)
+            cells = Cells(run, axis_edges(dataset.exposure, "energy_true"), [own])
+            is_safe = mask_of(dataset, dataset.mask_safe)[run.bins(axis_edges(dataset.counts))]
+            _compare_with_psf(own, cells, np.flatnonzero(is_safe[cells.parent]))
+
+
+def _compare_with_psf(template: Template, cells: Cells, safe: Array) -> None:
+    """Warn if the sample's median θ is not the PSF's, over the energies that hold most gammas."""
+    run, dependence = cells.run, template.dependence
+    assert dependence is not None and run.psf is not None
+    spectrum = -np.diff(cells.true_edges ** (1 - TYPICAL_INDEX))
+    safe = safe[spectrum @ cells.response[:, safe] > 0]
+    if not safe.size:
+        return
+    events = spectrum[:, None] * cells.response[:, safe]
+    # As (cell, ring's outer edge).
+    within = events.T @ np.cumsum(run.psf * RING_AREAS, axis=1)
+    squared_radii, log_ratios = RING_EDGES[1:] ** 2, []
+    for cdf, index in zip(within, template.energy_index(cells.energy[safe]), strict=True):
+        copula = template.shapes[index].copula
+        assert copula is not None
+        at_reach = np.interp(dependence.reach**2, squared_radii, cdf)
+        of_psf = np.interp(SLICE_EDGES[MEDIAN] * at_reach, cdf, squared_radii)
+        log_ratios.append(np.log(copula.theta2[MEDIAN] / of_psf) / 2)
+    # The root gives the many gammas near the threshold, where responses are roughest, less say.
+    weights = np.sqrt(events.sum(axis=0))
+    ratio = float(np.exp(np.average(log_ratios, weights=weights)))
+    if not 1 / SAME_WIDTH < ratio < SAME_WIDTH:
+        warn(
+            f"The gammas of the {template.column} template lie {ratio:.2g} times as far from their "
+            f"source as the PSF of run {run.name} says. So they are not of one analysis, and the "
+            "flux may be biased. Use the simulation, the offset and the quality cuts that the "
+            "run's responses were made with."
+        )
