@@ -14,6 +14,7 @@ from .likelihoods.template import TemplateLikelihood
 from .makers.core import BasilMaker
 from .makers.psf import attach_psf
 from .simulation.arrays import simulate_on_off
+from .simulation.dl2.read import read_simulation
 from .utils.messages import BasilWarning
 
 __version__ = version("gammapy-basil")
@@ -31,5 +32,6 @@ __all__ = [
     "PSFLikelihood",
     "TemplateLikelihood",
     "attach_psf",
+    "read_simulation",
     "simulate_on_off",
 ]

@@ -8,10 +8,16 @@ import click
 from .console import console
 from .demo import run_demo
 from .run import run_analysis
+from .template import make_template, quality_cuts, source_spectrum
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 traceback_option = click.option(
     "--traceback", is_flag=True, help="Show where an error arose, for a bug report."
+)
+progress_option = click.option(
+    "--progress/--no-progress",
+    default=None,
+    help="Show progress bars. By default, only on a terminal.",
 )
 
 
@@ -51,7 +57,7 @@ def demo(traceback: bool) -> None:
 @click.option(
     "--template",
     type=FILE,
-    help="A file from TemplateLikelihood.write, whose variable is scored as well.",
+    help="A file from the template command, whose variable is scored as well.",
 )
 @click.option("--psf", type=FILE, help="A FITS file with a GADF PSF, for point-like runs.")
 @click.option(
@@ -70,11 +76,7 @@ def demo(traceback: bool) -> None:
     type=click.IntRange(min=1),
     help="The number of worker processes. By default, general.n_jobs.",
 )
-@click.option(
-    "--progress/--no-progress",
-    default=None,
-    help="Show progress bars. By default, only on a terminal.",
-)
+@progress_option
 @click.option("--overwrite", is_flag=True, help="Replace earlier results in the folder.")
 @click.version_option(package_name="gammapy-basil", prog_name="gammapy-basil")
 @traceback_option
@@ -95,9 +97,94 @@ def run(
 
     CONFIG is an AnalysisConfig YAML file for a 1D analysis with reflected regions. The data are
     reduced, the model is fitted, and the points are printed. The folder gets flux_points.fits, the
-    datasets, the fitted model, and the violin and diagnostic plots.
+    datasets, the fitted model, and the violin and diagnostic plots. With a light_curve section, it
+    gets light_curve.fits and its plot as well.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
         run_analysis(
             config, output, model, template, psf, alpha_error, energy, n_jobs, overwrite, messages
+        )
+
+
+@main.command()
+@click.argument("files", nargs=-1, required=True)
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    metavar="FILE",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The FITS file to write. The plot goes beside it, as PNG.",
+)
+@click.option("--config", type=FILE, help="lstchain's config file with the data's quality cuts.")
+@click.option(
+    "--cut",
+    type=(str, float, float),
+    multiple=True,
+    metavar="COLUMN LOW HIGH",
+    help="A quality cut in place of --config, such as: intensity 50 inf. May be repeated.",
+)
+@click.option(
+    "--offset",
+    type=click.FloatRange(min=0),
+    metavar="DEG",
+    help="The source's distance from the pointing. Diffuse gammas need it.",
+)
+@click.option("--index", type=float, help="The index of the source's power law. By default, 2.5.")
+@click.option("--model", type=FILE, help="A Gammapy models YAML file, in place of --index.")
+@click.option("--column", default="GAMMANESS", show_default=True, help="The variable to score.")
+@click.option(
+    "--algorithm",
+    multiple=True,
+    metavar="NAME",
+    help="Which of several classifiers, energies or directions of ctapipe. May be repeated.",
+)
+@click.option(
+    "--thrown-index",
+    type=float,
+    help="For a plain table without weights: 2 if its gammas were thrown as E^-2.",
+)
+@click.option(
+    "--background-error",
+    type=float,
+    default=0.0,
+    help="How much the background's variable may change across the camera, such as 0.03 for 3%.",
+)
+@progress_option
+@click.option("--overwrite", is_flag=True, help="Replace an earlier template and its plot.")
+@traceback_option
+def template(
+    files: tuple[str, ...],
+    output: Path,
+    config: Path | None,
+    cut: tuple[tuple[str, float, float], ...],
+    offset: float | None,
+    index: float | None,
+    model: Path | None,
+    column: str,
+    algorithm: tuple[str, ...],
+    thrown_index: float | None,
+    background_error: float,
+    progress: bool | None,
+    overwrite: bool,
+    traceback: bool,
+) -> None:
+    """Make a gammaness template for run --template.
+
+    FILES hold simulated gammas: DL2 files of lstchain or ctapipe, or FITS or ECSV tables. Give
+    those of all pointings at once, and each run will take the nearest. The template depends on the
+    distance from the source, and takes its background from the runs' Off events.
+    """
+    with console(traceback, sys.stderr.isatty() if progress is None else progress):
+        make_template(
+            files,
+            output,
+            column,
+            source_spectrum(model, index),
+            offset,
+            quality_cuts(config, cut),
+            algorithm,
+            thrown_index,
+            background_error,
+            overwrite,
         )

@@ -15,8 +15,8 @@ from pydantic import BaseModel, ValidationError
 from ..utils.files import Content
 from ..utils.limits import LIMITS
 from ..utils.messages import warn
+from ..utils.text import read_yaml
 from .console import blame, describe, shorten
-from .text import read_yaml
 
 #: Settings without effect here, which are reported unless they have Gammapy's default.
 UNUSED = {
@@ -28,7 +28,6 @@ UNUSED = {
     "datasets.geom.selection": "for a 1D offset cut, set offset-max in datasets.safe_mask",
     "datasets.map_selection": "it is for 3D analyses",
     "excess_map": "it is for 3D analyses",
-    "light_curve": "use BasilLightCurveEstimator on the datasets that are written",
 }
 
 
@@ -81,7 +80,7 @@ def _get(config: AnalysisConfig, key: str) -> GammapyBaseConfig:
     return reduce(getattr, key.split("."), config)
 
 
-def _require(config: AnalysisConfig, key: str, optional: bool = False) -> bool:
+def is_set(config: AnalysisConfig, key: str, optional: bool = False) -> bool:
     """Raise unless a section is complete or, if optional, empty. Return whether it is set."""
     section = dict(_get(config, key))
     missing = [name for name, value in section.items() if value is None]
@@ -103,6 +102,15 @@ def _check_circle(config: AnalysisConfig, key: str, widest: u.Quantity) -> None:
         )
 
 
+def check_axis(config: AnalysisConfig, key: str) -> None:
+    """Raise unless a complete energy axis is valid."""
+    axis, most = _get(config, key), LIMITS["energy bins"]
+    if not 0 * u.TeV < axis.min < axis.max < np.inf * u.TeV:
+        raise ValueError(f"{key} needs 0 < min < max; got {axis.min} and {axis.max}.")
+    if not 1 <= axis.nbins <= most:
+        raise ValueError(f"{key}.nbins must be from 1 to {most}; got {axis.nbins}.")
+
+
 def _check_datasets(config: AnalysisConfig) -> None:
     datasets = config.datasets
     if datasets.type != "1d":
@@ -116,19 +124,15 @@ def _check_datasets(config: AnalysisConfig) -> None:
             f"datasets.background.method is {background.method or 'not set'}, but BASiL needs Off "
             "events. Set it to 'reflected'."
         )
-    _require(config, "datasets.on_region")
+    is_set(config, "datasets.on_region")
     _check_circle(config, "datasets.on_region", 5 * u.deg)
     for key in (
         "datasets.geom.axes.energy",
         "datasets.geom.axes.energy_true",
         "flux_points.energy",
     ):
-        _require(config, key)
-        axis, most = _get(config, key), LIMITS["energy bins"]
-        if not 0 * u.TeV < axis.min < axis.max < np.inf * u.TeV:
-            raise ValueError(f"{key} needs 0 < min < max; got {axis.min} and {axis.max}.")
-        if not 1 <= axis.nbins <= most:
-            raise ValueError(f"{key}.nbins must be from 1 to {most}; got {axis.nbins}.")
+        is_set(config, key)
+        check_axis(config, key)
     span = config.fit.fit_range
     if span.min is not None and span.max is not None and not span.min < span.max:
         raise ValueError(f"fit.fit_range needs min < max; got {span.min} and {span.max}.")
@@ -144,9 +148,9 @@ def _check_datasets(config: AnalysisConfig) -> None:
 def _check_selection(config: AnalysisConfig) -> None:
     if config.general.n_jobs < 1:
         raise ValueError(f"general.n_jobs must be at least 1; got {config.general.n_jobs}.")
-    if _require(config, "observations.obs_cone", optional=True):
+    if is_set(config, "observations.obs_cone", optional=True):
         _check_circle(config, "observations.obs_cone", 180 * u.deg)
-    if _require(config, "observations.obs_time", optional=True):
+    if is_set(config, "observations.obs_time", optional=True):
         start, stop = config.observations.obs_time.start, config.observations.obs_time.stop
         if start.shape != stop.shape or not np.all(start < stop):
             raise ValueError("observations.obs_time needs one later stop for each start.")

@@ -7,12 +7,12 @@ import astropy.units as u
 import numpy as np
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.datasets import Datasets
-from gammapy.modeling.models import Models, PowerLawSpectralModel, SkyModel
+from gammapy.modeling.models import Models, PowerLawSpectralModel, SkyModel, SpectralModel
 
 from ..utils.files import Content
 from ..utils.messages import listed, warn
+from ..utils.text import read_yaml
 from .console import blame
-from .text import read_yaml
 
 #: Below this TS a fitted shape is mostly noise, and would distort the limits.
 MIN_TS = 9.0
@@ -34,29 +34,43 @@ def read_models(path: Path | None, source: str) -> Models:
     if path is None:
         return Models([SkyModel(PowerLawSpectralModel(index=2.5), name=source)])
     with blame(f"--model {path}"):
-        content = read_yaml(path)
-        if not isinstance(content.get("components"), list):
-            raise ValueError("it has no list of components. Write it with Gammapy's Models.write.")
-        content.pop("covariance", None)  # the fit replaces it, so its file need not exist
-        models = Models.from_dict(content, path=path.parent)
+        models = _read(path)
         if source not in models.names:
             raise ValueError(
                 f"flux_points.source is {source!r}, but the models are {listed(models.names)}. "
                 "Make the names agree."
             )
-        for model in models:
-            if not isinstance(model, SkyModel):
-                raise ValueError(
-                    f"{model.name} is a {type(model).__name__}, but the Off regions give the "
-                    "background. Remove it."
-                )
-        for component, model in zip(content["components"], models, strict=True):
-            _check_parameter_names(component, model)
     for model in models:
         spatial = model.spatial_model
         if spatial is not None and len(spatial.parameters.free_parameters):
             spatial.freeze()
             warn(f"The spatial parameters of {model.name} are frozen: a 1D fit cannot find them.")
+    return models
+
+
+def read_spectrum(path: Path) -> SpectralModel:
+    """Return the spectrum of the one model in a file."""
+    with blame(f"--model {path}"):
+        models = _read(path)
+        if len(models) != 1:
+            raise ValueError(f"it holds {len(models)} models. Keep the source's alone.")
+    return models[0].spectral_model
+
+
+def _read(path: Path) -> Models:
+    content = read_yaml(path)
+    if not isinstance(content.get("components"), list):
+        raise ValueError("it has no list of components. Write it with Gammapy's Models.write.")
+    content.pop("covariance", None)  # the fit replaces it, so its file need not exist
+    models = Models.from_dict(content, path=path.parent)
+    for model in models:
+        if not isinstance(model, SkyModel):
+            raise ValueError(
+                f"{model.name} is a {type(model).__name__}, but the Off regions give the "
+                "background. Remove it."
+            )
+    for component, model in zip(content["components"], models, strict=True):
+        _check_parameter_names(component, model)
     return models
 
 

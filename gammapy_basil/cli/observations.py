@@ -10,8 +10,8 @@ from gammapy.data.data_store import MissingRequiredHDU
 
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
+from ..utils.text import read_text
 from .console import blame, progress_bars
-from .text import read_text
 
 POINT_LIKE = (
     "Point-like data need observations.required_irf: [aeff, edisp, rad_max] and a PSF file given "

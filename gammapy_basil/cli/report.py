@@ -36,10 +36,12 @@ def energy_column(points: FluxPoints) -> list[str]:
     return ["E [TeV]", *(f"{a:.4g} - {b:.4g}" for a, b in pairwise(edges))]
 
 
-def flux_columns(points: FluxPoints, heading: str) -> list[list[str]]:
+def flux_columns(
+    points: FluxPoints, heading: str, quantity: str = "e2dnde", unit: u.UnitBase | str = UNIT
+) -> list[list[str]]:
     """Return the columns of flux with errors, or limit, and of significance."""
     values = (
-        getattr(points, f"e2dnde{suffix}").quantity.to_value(UNIT).ravel()
+        getattr(points, f"{quantity}{suffix}").quantity.to_value(unit).ravel()
         for suffix in ("", "_errn", "_errp", "_ul")
     )
     fluxes = [

@@ -1,6 +1,5 @@
 """``gammapy-basil run``: from a config file to a folder of results."""
 
-import inspect
 import math
 from importlib.metadata import version
 from pathlib import Path
@@ -16,14 +15,15 @@ from ..estimators.points import BasilFluxPoints
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..inference.measurement import check_alpha_error
 from ..likelihoods.template import TemplateLikelihood
-from ..utils.messages import listed, warn
-from . import report
+from ..utils.messages import warn
+from . import lightcurve, report
 from .config import read_config
 from .console import blame
 from .models import Fitted, fit_models, read_models
 from .observations import select_observations
 from .output import staged
 from .reduction import Scoring, read_psf, reduce_runs
+from .settings import energy_edges, estimator_arguments
 
 RESULTS = (
     "flux_points.fits",
@@ -33,6 +33,8 @@ RESULTS = (
     "violin.png",
     "diagnostics.png",
     "summary.txt",
+    lightcurve.TABLE,
+    lightcurve.PICTURE,
 )
 
 
@@ -52,7 +54,7 @@ def run_analysis(
     config = read_config(config_file)
     config.general.n_jobs = n_jobs or config.general.n_jobs
     source = config.flux_points.source
-    estimator = _estimator(config)
+    estimator, in_time = _estimator(config), lightcurve.light_curve_estimator(config)
     models = read_models(model_file, source)
     psf = None if psf_file is None else read_psf(psf_file)
     with blame("--template"):
@@ -83,6 +85,8 @@ def run_analysis(
         report.save_violins(folder / "violin.png", points, source, curve=curve)
         _save_diagnostics(folder / "diagnostics.png", estimator, datasets)
         text = _results(datasets, fitted, points)
+        if in_time is not None:
+            text = f"{text}\n\n{lightcurve.write_light_curve(in_time, datasets, folder)}".rstrip()
         versions = ", ".join(f"{name} {version(name)}" for name in ("gammapy-basil", "gammapy"))
         summary = [versions, text, *(f"Warning: {message}" for message in messages)]
         (folder / "summary.txt").write_text("\n\n".join(summary) + "\n", encoding="utf-8")
@@ -92,25 +96,12 @@ def run_analysis(
 
 def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:
     settings = config.flux_points
-    axis, parameters = settings.energy, dict(settings.parameters)
     with blame("flux_points.parameters"):
-        known = inspect.signature(BasilFluxPointsEstimator).parameters
-        allowed = [name for name in known if name not in ("energy_edges", "source", "n_jobs")]
-        if unknown := [name for name in parameters if name not in allowed]:
-            raise ValueError(f"unknown key {listed(unknown)}. Choose from {', '.join(allowed)}.")
-        for name in ("n_sigma", "n_sigma_ul", "n_sigma_sensitivity", "exposure_error"):
-            if name in parameters:
-                with blame(name):
-                    parameters[name] = float(parameters[name])
-        # The table and the violins need errors and limits.
-        selection = parameters.pop("selection_optional", None) or []
-        selection = [selection] if isinstance(selection, str) else selection
         return BasilFluxPointsEstimator(
-            np.geomspace(axis.min, axis.max.to(axis.min.unit), axis.nbins + 1),
+            energy_edges(settings.energy),
             source=settings.source,
             n_jobs=config.general.n_jobs,
-            selection_optional=list(dict.fromkeys([*selection, "errn-errp", "ul"])),
-            **parameters,
+            **estimator_arguments(settings.parameters),
         )
 
 

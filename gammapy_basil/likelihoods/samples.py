@@ -73,6 +73,13 @@ def read_sample(
     return Sample(x, energy, weights, theta2)
 
 
+def pointing_keys(altitude: Array, azimuth: Array) -> Array:
+    """Return a whole number that is the same for equal pointings, which are in deg."""
+    up, around = (np.round(np.divide(x, SAME_POINTING, dtype=float)) for x in (altitude, azimuth))
+    full_turn = round(360 / SAME_POINTING)
+    return (up * full_turn + around % full_turn).astype(np.int64)
+
+
 def by_pointing(events: EventTable) -> list[tuple[tuple[float, float] | None, Array | slice]]:
     """Return each pointing of a simulation, as altitude and azimuth in deg, with its rows.
 
@@ -84,9 +91,8 @@ def by_pointing(events: EventTable) -> list[tuple[tuple[float, float] | None, Ar
     altitude, azimuth = (
         read_column(columns, name, "the signal sample", "deg") for name in POINTING
     )
-    steps = np.round(np.array([altitude, azimuth % 360]) / SAME_POINTING).astype(np.int64)
-    full_turn = round(360 / SAME_POINTING)
-    keys, counts = np.unique(key := steps[0] * full_turn + steps[1] % full_turn, return_counts=True)
+    key = pointing_keys(altitude, azimuth)
+    keys, counts = np.unique(key, return_counts=True)
     if keys.size > MAX_POINTINGS:
         raise ValueError(
             f"The signal sample has {keys.size} pointings, and at most {MAX_POINTINGS} can each "

@@ -325,11 +325,7 @@ class TemplateLikelihood(EventLikelihood):
         -------
         `TemplateLikelihood`
         """
-        if not 0 <= error <= LARGEST_BACKGROUND_ERROR:
-            raise ValueError(
-                f"The background's error is a fraction from 0 to {LARGEST_BACKGROUND_ERROR}: give "
-                f"0.03 for 3%. Got {error}."
-            )
+        check_background_error(error)
         return self._at_each_pointing(lambda own: replace(own, background_error=float(error)))
 
     def log_ratio(self, events: EventTable) -> Array:
@@ -427,6 +423,15 @@ class TemplateLikelihood(EventLikelihood):
         given = " given THETA2" if self._template.dependence else ""
         nodes = f", at {len(self._template.nodes)} pointings" if self._template.elsewhere else ""
         return f"<TemplateLikelihood of {self.column}{given}, {low:.3g} to {high:.3g} TeV{nodes}>"
+
+
+def check_background_error(error: float) -> None:
+    """Raise unless it suits `TemplateLikelihood.with_background_error`."""
+    if not 0 <= error <= LARGEST_BACKGROUND_ERROR:
+        raise ValueError(
+            f"The background's error is a fraction from 0 to {LARGEST_BACKGROUND_ERROR}: give 0.03 "
+            f"for 3%. Got {error}."
+        )
 
 
 def _edges(energy_axis: MapAxis | None) -> Array | None:

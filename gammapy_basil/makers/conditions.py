@@ -31,7 +31,9 @@ def read_conditions(observation: Observation, events: EventList | None) -> Condi
             if CUT_TABLE in hdulist:
                 table = QTable.read(hdulist[CUT_TABLE])
                 edges = np.r_[table["low"].to_value("TeV"), table["high"][-1].to_value("TeV")]
-                return Conditions(pointing, edges.astype(float), np.array(table["cut"], dtype=float))
+                return Conditions(
+                    pointing, edges.astype(float), np.array(table["cut"], dtype=float)
+                )
     return Conditions(pointing, lost_cuts=EFFICIENCY in meta)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import yaml
 
-from ..utils.files import Content
-from ..utils.messages import warn
+from .files import Content
+from .messages import warn
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20

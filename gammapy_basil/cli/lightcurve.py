@@ -1,0 +1,103 @@
+"""The light curve of ``gammapy-basil run``.
+
+It is an addition to the flux points. So a fault in it is a warning, and they are still written.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from gammapy.analysis import AnalysisConfig
+from gammapy.datasets import Datasets
+
+from ..datasets.run_set import run_set_of
+from ..estimators.lightcurve import BasilLightCurveEstimator
+from ..estimators.points import BasilFluxPoints
+from ..utils.messages import warn
+from ..utils.times import to_time
+from . import report
+from .config import check_axis, is_set
+from .console import blame, describe
+from .settings import energy_edges, estimator_arguments
+
+TABLE, PICTURE = "light_curve.fits", "light_curve.png"
+UNIT = "cm-2 s-1"
+
+
+@contextmanager
+def _or_warning() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        warn(f"The light curve is not made. {describe(error)}")
+
+
+def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | None:
+    """Return the estimator that the config asks for, if any."""
+    settings, default = config.light_curve, AnalysisConfig().light_curve
+    if settings.model_dump(mode="json") == default.model_dump(mode="json"):
+        return None
+    with _or_warning():
+        axis = config.flux_points.energy.model_copy(update={"nbins": 1})
+        if is_set(config, "light_curve.energy_edges", optional=True):
+            check_axis(config, "light_curve.energy_edges")
+            axis = settings.energy_edges
+        intervals = None
+        if is_set(config, "light_curve.time_intervals", optional=True):
+            start, stop = settings.time_intervals.start, settings.time_intervals.stop
+            if start.size != stop.size:
+                raise ValueError("light_curve.time_intervals needs one stop for each start.")
+            intervals = list(zip(start.ravel(), stop.ravel(), strict=True))
+        with blame("light_curve.parameters"):
+            return BasilLightCurveEstimator(
+                intervals,
+                energy_edges=energy_edges(axis),
+                source=(
+                    config.flux_points if settings.source == default.source else settings
+                ).source,
+                n_jobs=config.general.n_jobs,
+                **estimator_arguments(settings.parameters, "atol", "stack_over_time_interval"),
+            )
+    return None
+
+
+def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, folder: Path) -> str:
+    """Write the table and the picture, and return the text to print."""
+    if estimator.time_intervals is None:  # one bin per run, in a stack too
+        runs = (run for dataset in datasets for run in run_set_of(dataset).runs)
+        seconds = np.array([[run.gti[0, 0], run.gti[-1, 1]] for run in runs])
+        estimator.time_intervals = list(to_time(seconds, datasets[0].gti.time_start.scale))
+    curve = None
+    with _or_warning(), blame("light_curve"):
+        estimated = estimator.run(datasets)
+        if not estimated.success.data.any():
+            raise ValueError("no point has exposure. Move energy_edges inside fit.fit_range.")
+        curve = estimated
+    if curve is None:
+        return ""
+    curve.write(folder / TABLE)
+    with plt.rc_context(report.STYLE):
+        figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
+        curve.plot_violin(ax, "flux", time_format="mjd", yscale="linear")
+        ax.set_title(str(estimator.source), loc="left", parse_math=False)
+        figure.savefig(folder / PICTURE, dpi=200)
+        plt.close(figure)
+    return f"Light curve: flux in {UNIT}.\n{_table(curve)}"
+
+
+def _table(curve: BasilFluxPoints) -> str:
+    times, (heading, *energies) = curve.geom.axes["time"], report.energy_column(curve)
+    starts, stops = (
+        [f"{mjd:.5f}" for mjd in np.repeat(edge.mjd, len(energies))]
+        for edge in (times.time_min, times.time_max)
+    )
+    return report.table(
+        [
+            [f"From [MJD, {times.time_min.scale.upper()}]", *starts],
+            ["To", *stops],
+            [heading, *energies * times.nbin],
+            *report.flux_columns(curve, "Flux", "flux", UNIT),
+        ]
+    )

@@ -1,0 +1,1 @@
+"""Reading simulated gammas from DL2 files."""
