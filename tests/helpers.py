@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
@@ -11,10 +13,13 @@ from gammapy.maps import RegionGeom
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 from regions import PointSkyRegion
 
+from benchmarks.lst import samples, telescope
 from gammapy_basil import BasilFluxPointsEstimator, BasilMaker
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 
+#: Simulated files that lstchain and ctapipe wrote: see benchmarks/lst/samples.py.
+LST = Path(__file__).parent / "data" / "lst"
 BAND = [1, 10] * u.TeV
 EDGES = [0.316228, 1, 3.16228, 10] * u.TeV
 
@@ -22,6 +27,11 @@ EDGES = [0.316228, 1, 3.16228, 10] * u.TeV
 def source(amplitude=3e-11, index=2.5, name="source", **kwargs):
     spectrum = PowerLawSpectralModel(amplitude=f"{amplitude} cm-2 s-1 TeV-1", index=index)
     return SkyModel(spectrum, name=name, **kwargs)
+
+
+def lst_source():
+    """Return the source of the runs in `LST`."""
+    return SkyModel(telescope.crab(samples.FLUX), name="source")
 
 
 def with_model(datasets, *models):

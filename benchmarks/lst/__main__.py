@@ -73,7 +73,7 @@ def _bounds(edges):
 def analyse(tools, folder, is_faint=False, psf=None, runs=()):
     """Return the flux points of our ``run`` command."""
     lon, lat = (f"{angle.deg} deg" for angle in (telescope.SOURCE.ra, telescope.SOURCE.dec))
-    responses = ["aeff", "edisp", "rad_max" if psf else "psf"]
+    responses = ["aeff", "edisp"]
     config = {
         "observations": {
             "datastore": str(folder),

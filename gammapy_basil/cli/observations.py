@@ -14,8 +14,7 @@ from ..utils.text import read_text
 from .console import blame, progress_bars
 
 POINT_LIKE = (
-    "Point-like data need observations.required_irf: [aeff, edisp, rad_max] and a PSF file given "
-    "with --psf."
+    "Point-like data need observations.required_irf: [aeff, edisp] and a PSF file given with --psf."
 )
 
 
@@ -123,7 +122,10 @@ def _with_responses(store: DataStore, runs: list[int], required: list[str]) -> l
             f"no {missing}, which observations.required_irf asks for.",
         )
     if not complete:
-        needs_psf = any("psf" in missing for missing in lacking.values())
-        cure = POINT_LIKE if needs_psf else "A 1D analysis needs only [aeff, edisp, psf]."
+        # A RAD_MAX that is the same at all energies is a keyword, and has no entry of its own.
+        is_point_like = any(
+            "psf" in missing or "rad_max" in missing for missing in lacking.values()
+        )
+        cure = POINT_LIKE if is_point_like else "A 1D analysis needs only [aeff, edisp, psf]."
         raise ValueError(f"No run has all the responses in observations.required_irf. {cure}")
     return complete

@@ -76,7 +76,11 @@ def plot_densities(
         ax.set_title(energy_label(*energy_edges[index : index + 2]))
         if peak * np.ptp(edges) > 10:
             ax.set(yscale="log", ylim=(3e-3 / np.ptp(edges), 2 * peak))
-    axes[0].legend()
+    handles, names = axes[0].get_legend_handles_labels()
+    if len(names) > 2:  # which would hide the curves
+        axes[0].figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False)
+    else:
+        axes[0].legend()
     if title:
         axes[0].figure.suptitle(title)
     return axes

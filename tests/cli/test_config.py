@@ -65,7 +65,6 @@ def test_a_file_that_gammapy_wrote_is_read_without_warnings(tmp_path):
         ("general.models_file", "models.yaml"),
         ("general.log", {"filename": "run.log"}),
         ("datasets.geom.selection", {"offset_max": "1 deg"}),
-        ("light_curve", {"source": "crab"}),
         ("excess_map", {"correlation_radius": "0.2 deg"}),
     ],
 )

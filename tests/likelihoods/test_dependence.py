@@ -155,9 +155,27 @@ def test_an_uneven_background_is_warned_of(population, template, across, words):
     assert any(words in str(each.message) for each in caught)
 
 
+def test_a_stated_error_keeps_an_uneven_background_from_making_a_source(population):
+    # Half of this background is as gamma-like as the gammas, so 3% of it is many events.
+    background = np.r_[population.of_gammas, population.of_background]
+    crowded = Population(population.theta2, population.of_gammas, background)
+    ts, is_warned, guarded, _ = joint.empty_fields(crowded, 300_000, 0.03, False, True, 1, 20, 14)
+    assert np.mean(ts > 4) > 0.3 and is_warned.all()
+    assert np.sum(guarded > 4) <= stats.binom(20, 0.023).ppf(0.999)
+
+
+def test_a_stated_error_leaves_a_source_unbiased(population, template):
+    rng, dataset, found = np.random.default_rng(15), population.dataset(400), []
+    for _ in range(30):
+        with_events(dataset, *population.observe(400, 20_000, rng))
+        found.append(pulls(flux_point(dataset, PSF * template.with_background_error(0.03))))
+    assert abs(np.mean(found)) < 3 / np.sqrt(30)
+    assert np.std(found) < 1 + 3 / np.sqrt(2 * 30)
+
+
 def test_fake_draws_the_dependence(population, template):
     dataset = faked(
-        plan_observation(1 * u.h, responses(slope=0)),
+        plan_observation(1 * u.h, responses(0.06, slope=0, gamma=2.5)),
         0,
         likelihood=PSF * template,
         model=source(5e-10),

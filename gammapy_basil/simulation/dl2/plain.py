@@ -46,7 +46,7 @@ EQUATORIAL = {
 
 
 class PlainFile(SimulationFile):
-    """The first table of a FITS file, or an ECSV file."""
+    """The first extension of a FITS file, or an ECSV file."""
 
     def __init__(self, path: Path) -> None:
         is_ecsv = ".ecsv" in [suffix.lower() for suffix in path.suffixes]
@@ -54,7 +54,7 @@ class PlainFile(SimulationFile):
             if is_ecsv:
                 self._table = Table.read(path, format="ascii.ecsv")
             else:
-                self._table = Table.read(path, format="fits", memmap=True)
+                self._table = Table.read(path, format="fits", hdu=1, memmap=True)
         except (OSError, ValueError, TypeError) as error:
             raise ValueError(
                 f"it is damaged, or not an HDF5, FITS or ECSV file ({error}). Check the path."

@@ -1,0 +1,54 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gammapy_basil import BasilFluxPoints
+
+from .conftest import INJECTED
+
+BANDS = {"light_curve.energy_edges": {"min": "0.5 TeV", "max": "8 TeV", "nbins": 2}}
+
+
+def checked_curve(outcome):
+    """Return the light curve, which must be that of the steady source."""
+    curve = BasilFluxPoints.read(outcome.folder / "light_curve.fits")
+    truth = INJECTED.integral(curve.energy_min, curve.energy_max)[:, None, None]
+    assert np.abs((curve.flux.quantity - truth) / curve.flux_err.quantity).max() < 3
+    assert plt.imread(outcome.folder / "light_curve.png").std() > 0.01
+    assert "Warning" not in outcome.stderr
+    return curve
+
+
+def test_none_is_made_unless_the_config_asks(plain):
+    assert not list(plain.folder.glob("light_curve*"))
+
+
+@pytest.mark.parametrize("stack", [True, False])
+def test_by_default_each_run_is_a_bin(run, stack):
+    outcome = run(BANDS | {"datasets.stack": stack})
+    curve = checked_curve(outcome)
+    assert_allclose(curve.geom.axes["time"].time_delta.to_value("min"), [30, 30])
+    printed = [float(line.split()[5]) for line in outcome.stdout.splitlines()[-4:]]
+    assert_allclose(printed, curve.flux.quantity.to_value("cm-2 s-1").ravel(), rtol=1e-3)
+
+
+def test_intervals_may_split_a_run(run):
+    start, stop = ([f"2020-01-01T23:{m}:00" for m in pair] for pair in (("01", "15"), ("08", "22")))
+    curve = checked_curve(run({"light_curve.time_intervals": {"start": start, "stop": stop}}))
+    assert_allclose(curve.geom.axes["time"].time_delta.to_value("min"), [7, 7])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"light_curve.source": "other"},
+        {"light_curve.parameters": {"n_sgima": 2}},
+        {"light_curve.time_intervals": {"start": "2010-01-01", "stop": "2010-01-02"}},
+    ],
+)
+def test_a_fault_in_it_is_named_and_the_flux_points_are_kept(run, plain, changes):
+    outcome = run(changes)
+    assert "The light curve is not made" in outcome.stderr
+    assert_allclose(outcome.points.flux.data, plain.points.flux.data)
+    assert not list(outcome.folder.glob("light_curve*"))

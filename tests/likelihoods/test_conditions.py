@@ -1,0 +1,148 @@
+"""A template takes its cut and its pointing from each run. The runs are lstchain's, simulated."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import AltAz, SkyCoord
+from astropy.table import QTable, vstack
+from gammapy.data import DataStore, Observation
+from gammapy.maps import MapAxis
+from numpy.testing import assert_allclose
+
+from benchmarks.lst import telescope
+from gammapy_basil import (
+    BasilDataset,
+    BasilMaker,
+    BasilWarning,
+    PSFLikelihood,
+    TemplateLikelihood,
+    attach_psf,
+    read_simulation,
+)
+from gammapy_basil.makers.conditions import read_conditions
+from gammapy_basil.simulation.observation import plan_observation
+from gammapy_basil.simulation.reduction import circle, reduce
+
+from ..helpers import LST, estimate, events, pulls, values, with_model
+from ..helpers import lst_source as truth
+
+FULL = LST / "full" / "dl3_LST-1.Run00001.fits.gz"
+EDGES = [0.316228, 1, 10] * u.TeV
+
+
+@pytest.fixture(scope="module")
+def gammas():
+    return read_simulation(LST / "simulated_lstchain.h5", cuts=LST / "lstchain.json")
+
+
+def template_from(gammas):
+    return TemplateLikelihood.from_events("GAMMANESS", gammas, given="THETA2")
+
+
+@pytest.fixture(scope="module")
+def template(gammas):
+    return template_from(gammas)
+
+
+def load(kind="full"):
+    run = DataStore.from_dir(LST / kind).obs(1, required_irf=["aeff", "edisp"])
+    return run if kind == "full" else attach_psf(run, load().psf)
+
+
+def reduced(run, template):
+    maker = BasilMaker(PSFLikelihood() * template)
+    return with_model(reduce([run], circle(0.25, telescope.SOURCE), maker, safe=False), truth())
+
+
+def estimated(datasets):
+    with pytest.warns(BasilWarning, match="under 200 Off events"):  # the run lasts a minute
+        return estimate(datasets, EDGES)
+
+
+def points(run, template):
+    return estimated(reduced(run, template))
+
+
+def with_recorded_cut(template):
+    table = QTable.read(FULL, hdu="GH_CUTS")
+    axis = MapAxis.from_energy_edges(np.append(table["low"], table["high"][-1]))
+    return template.with_cut(table["cut"], energy_axis=axis)
+
+
+@pytest.fixture(scope="module")
+def expected(template):
+    return points(load(), template)
+
+
+def test_a_table_of_cuts_applies_as_if_it_were_typed_in(template, expected):
+    assert abs(pulls(expected)).max() < 3
+    by_hand = points(Observation.read(FULL), with_recorded_cut(template))
+    assert_allclose(expected.ts.data, by_hand.ts.data, rtol=1e-6)
+    assert_allclose(values(expected), values(by_hand), rtol=1e-6)
+
+
+def test_a_global_cut_applies_as_if_it_were_typed_in(template):
+    run, silent = load("point"), load("point")
+    del silent.aeff.meta["GH_CUT"]
+    found, by_hand = points(run, template), points(silent, template.with_cut(0.4))
+    assert abs(pulls(found)).max() < 3
+    assert_allclose(found.ts.data, by_hand.ts.data, rtol=1e-6)
+
+
+def test_cuts_that_cannot_be_found_are_warned_of(template):
+    with pytest.warns(BasilWarning, match="GH_CUTS table was not found"):
+        reduced(Observation.read(FULL), template)
+
+
+def elsewhere(gammas, altitude):
+    """Return gammas of another pointing, whose gammaness would spoil the result."""
+    moved = gammas.copy()
+    moved["ALT_PNT"], moved["GAMMANESS"] = altitude, moved["GAMMANESS"] ** 4
+    return moved
+
+
+def test_a_run_takes_the_nearest_pointing_in_files_too(gammas, expected, tmp_path):
+    several = vstack([elsewhere(gammas, 50), gammas, elsewhere(gammas, 30)])
+    template_from(several).write(tmp_path / "template.fits")
+    template = TemplateLikelihood.read(tmp_path / "template.fits")
+    assert "at 3 pointings" in repr(template)
+    assert "Other pointings" in template.peek()[0].get_legend_handles_labels()[1]
+    reduced(load(), template)[0].write(tmp_path / "dataset.fits")
+    stored = with_model([BasilDataset.read(tmp_path / "dataset.fits")], truth())
+    assert_allclose(estimated(stored).ts.data, expected.ts.data, rtol=1e-5)
+    with pytest.raises(ValueError, match="pointings"):
+        template.signal([0.5], 1 * u.TeV)
+
+
+def test_a_run_far_from_every_pointing_is_warned_of(gammas):
+    with pytest.warns(BasilWarning, match="far from the nearest simulation.*zenith 40.0 deg"):
+        reduced(load(), template_from(vstack([elsewhere(gammas, 50), elsewhere(gammas, 30)])))
+
+
+def test_a_pointing_that_no_header_gives_is_computed_as_astropy_does():
+    run = plan_observation(1 * u.h)
+    frame = AltAz(obstime=run.tmid, location=run.observatory_earth_location)
+    theirs = run.get_pointing_icrs(run.tmid).transform_to(frame)
+    altitude, azimuth = read_conditions(run, None).pointing
+    assert theirs.separation(SkyCoord(azimuth, altitude, unit="deg", frame=frame)).deg < 1
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.6])
+def test_gammas_that_do_not_match_the_psf_are_warned_of(gammas, factor):
+    other = gammas.copy()
+    other["THETA2"] *= factor**2
+    with pytest.warns(BasilWarning, match="not of one analysis"):
+        reduced(load(), template_from(other))
+
+
+def test_what_needs_a_background_sample_says_so(template):
+    (dataset,) = reduced(load(), template)
+    sample = events([0.5])
+    sample["THETA2"] = 0.01
+    for call in (
+        lambda: template.log_ratio(sample),
+        lambda: template.background([0.5], 1 * u.TeV),
+        lambda: dataset.fake(dataset.background, 0),
+    ):
+        with pytest.raises(ValueError, match="background"):
+            call()
