@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 
 import astropy.units as u
@@ -36,8 +37,11 @@ LOOSE = {
 #: lstchain's usual cuts keep these shares of the gammas in gammaness, and 70% in θ.
 EFFICIENCIES = 0.4, 0.7, 0.9
 USUAL = ["--point-like", "--energy-dependent-gh", "--energy-dependent-theta"]
-#: A faint source is what is left with every so manyth of the source's events.
-THINNING = 20
+#: The source in Crab units. It is so bright that a bias of a few per cent shows. A fainter one is
+#: what is left with every so manyth of its events.
+BRIGHT, FAINTER = 20, (1, 0.2)
+#: The gain is a mean over so many such samples, which share the background.
+N_SAMPLES = 5
 
 
 def write_events(tools):
@@ -51,7 +55,7 @@ def write_events(tools):
             )
             for n, angle in enumerate([0, 180])
         ]
-        tables = {file_of(run): telescope.observe(run, telescope.crab(), rng) for run in runs}
+        tables = {file_of(run): telescope.observe(run, telescope.crab(BRIGHT), rng) for run in runs}
         runs_by_simulation[name] = list(tables)
         tools.write_dl2(tables | {name: simulation(N_THROWN, node, rng)})
     return runs_by_simulation
@@ -70,16 +74,11 @@ def _bounds(edges):
     return {"min": str(edges[0]), "max": str(edges[-1]), "nbins": len(edges) - 1}
 
 
-def analyse(tools, folder, is_faint=False, psf=None, runs=()):
+def analyse(tools, folder, scale, psf=None):
     """Return the flux points of our ``run`` command."""
     lon, lat = (f"{angle.deg} deg" for angle in (telescope.SOURCE.ra, telescope.SOURCE.dec))
-    responses = ["aeff", "edisp"]
     config = {
-        "observations": {
-            "datastore": str(folder),
-            "required_irf": responses,
-            "obs_ids": list(runs),
-        },
+        "observations": {"datastore": str(folder), "required_irf": ["aeff", "edisp"]},
         "datasets": {
             "type": "1d",
             "stack": True,
@@ -94,7 +93,7 @@ def analyse(tools, folder, is_faint=False, psf=None, runs=()):
         "flux_points": {"energy": _bounds(EDGES), "source": "source"},
     }
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
-    spectrum = cuts.start_model(is_faint)
+    spectrum = cuts.start_model(scale)
     Models([SkyModel(spectrum, name="source")]).write(folder / "model.yaml", overwrite=True)
     options = ["--model", folder / "model.yaml", "--template", "gammaness.fits"]
     options += ["--psf", psf] if psf else []
@@ -102,35 +101,44 @@ def analyse(tools, folder, is_faint=False, psf=None, runs=()):
     return BasilFluxPoints.read(folder / "results" / "flux_points.fits")
 
 
-def over_truth(points, scale=1.0):
-    """Return each point's flux and error, over the true flux in its bin."""
+def over_truth(points, name, scale):
+    """Return a quantity of each point, over the true flux in its bin."""
     truth = telescope.crab(scale).integral(EDGES[:-1], EDGES[1:])
-    return ((x.quantity.ravel() / truth).to_value("") for x in (points.flux, points.flux_err))
+    return (points[name].quantity.ravel() / truth).to_value("")
 
 
-def closure_row(name, points):
-    ratio, error = over_truth(points)
+def closure(tools, folder, scale, psf, is_ours):
+    """Return the mean of found over injected, and how well the points agree with the truth."""
+    folder = folder if scale == BRIGHT else cuts.thinned(folder, round(BRIGHT / scale))
+    points = analyse(tools, folder, scale, psf) if is_ours else cuts.flux_points(folder, scale)
+    ratio, error = (over_truth(points, name, scale) for name in ("flux", "flux_err"))
     chi2, weights = (((ratio - 1) / error) ** 2).sum(), error**-2.0
     overall = f"{np.average(ratio, weights=weights):.3f} ± {weights.sum() ** -0.5:.3f}"
-    chance = stats.chi2.sf(chi2, ratio.size)
-    return [name, overall, f"{chi2:.1f} / {ratio.size}", f"{chance:.2f}"]
+    return [overall, f"{chi2:.1f} ({stats.chi2.sf(chi2, ratio.size):.2f})"]
 
 
-def gain_rows(name, ours, theirs, scale):
-    """Compare the errors over the truth, and the significance, with the best cut in each point."""
-    _, own = over_truth(ours, scale)
-    errors = np.array([list(over_truth(points, scale))[1] for points in theirs])
-    own_ts, ts = ours.ts.data.ravel(), np.array([points.ts.data.ravel() for points in theirs])
-    ts *= np.array([points.norm.data.ravel() > 0 for points in theirs])
+def errors_and_ts(tools, loose, usual, scale, first):
+    """Return each point's upward error and TS as (analysis, 2, point), with ours first."""
+    loose, *usual = (cuts.thinned(f, round(BRIGHT / scale), first) for f in (loose, *usual))
+    results = [analyse(tools, loose, scale), *(cuts.flux_points(f, scale) for f in usual)]
+    return [
+        [over_truth(p, "flux_errp", scale), (p.ts.data * (p.norm.data > 0)).ravel()]
+        for p in results
+    ]
+
+
+def gain_rows(scale, samples):
+    """Compare with lstchain's 70% cuts, and with the best of its cuts in each point."""
+    (own, *errors), (own_ts, *ts) = np.mean(samples, axis=0).swapaxes(0, 1)
     others = {
-        "70% of the gammas": (errors[1], ts[1]),
-        "Best in each point": (errors.min(0), ts.max(0)),
+        "Keeps 70%": (errors[1], ts[1]),
+        "Best in each point": (np.min(errors, axis=0), np.max(ts, axis=0)),
     }
     return [
         [
-            name,
+            f"{scale:g} Crab",
             cut,
-            *(f"{x:.2f}" for x in np.quantile(own / error, [0, 0.5, 1])),
+            *(f"{x:.2f}" for x in own / error),
             f"{np.sqrt(own_ts.sum() / other.sum()):.2f}",
         ]
         for cut, (error, other) in others.items()
@@ -165,18 +173,22 @@ def study(tools, n_jobs):
 
     command(tools, "template", *runs, "--config", tools.config, "-o", "gammaness.fits")
     psfs = [None, None, *(folder / "irf_0.fits.gz" for folder in loose[:2])]
-    ours = [analyse(tools, folder, psf=psf) for folder, psf in zip(loose, psfs, strict=True)]
-    theirs = [cuts.flux_points(folder) for folder in usual]
-    faint = analyse(tools, cuts.thinned(loose[1], THINNING), is_faint=True)
-    their_faint = [cuts.flux_points(cuts.thinned(folder, THINNING), True) for folder in usual]
+    cases = {name: (f, psf, True) for name, f, psf in zip(LOOSE, loose, psfs, strict=True)}
+    cases["Gammapy, with cuts that keep 70%"] = usual[1], None, False
+    rows = []
+    for name, (folder, psf, is_ours) in cases.items():
+        tasks = [(tools, folder, scale, psf, is_ours) for scale in (BRIGHT, 1)]
+        bright, crab = run_tasks(closure, tasks, n_jobs, None, name)
+        rows.append([name, *bright, *crab])
+    header = ["Responses", f"{BRIGHT} Crab: found / injected", "χ² (p)", "1 Crab", "χ² (p)"]
+    report("lst", header, rows)
 
-    rows = [closure_row(name, points) for name, points in zip(LOOSE, ours, strict=True)]
-    rows.append(closure_row("Gammapy, with the 70% cuts", theirs[1]))
-    report("lst", ["Responses", "Found over injected", "χ² / points", "p"], rows)
-    rows = gain_rows("Crab", ours[1], theirs, 1.0)
-    rows += gain_rows(f"{1 / THINNING:.0%} of that", faint, their_faint, 1 / THINNING)
-    header = ["Source", "Gammapy's cut", "Error: best", "Median", "Worst", "√ΣTS"]
-    report("lst_gain", header, rows)
+    rows = []
+    for scale in FAINTER:
+        tasks = [(tools, loose[1], usual, scale, first) for first in range(N_SAMPLES)]
+        rows += gain_rows(scale, run_tasks(errors_and_ts, tasks, n_jobs, None, "Samples"))
+    errors = [f"{low:.2g}–{high:.2g} TeV" for low, high in pairwise(EDGES.value)]
+    report("lst_gain", ["Source", "Gammapy's cut", *errors, "√ΣTS"], rows)
 
 
 def main():
