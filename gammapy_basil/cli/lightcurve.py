@@ -24,6 +24,7 @@ from .settings import energy_edges, estimator_arguments
 
 TABLE, PICTURE = "light_curve.fits", "light_curve.png"
 UNIT = "cm-2 s-1"
+HEADING = f"Light curve: flux in {UNIT}."
 
 
 @contextmanager
@@ -63,6 +64,15 @@ def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | 
     return None
 
 
+def own_files(estimator: BasilLightCurveEstimator | None, summary: Path) -> tuple[str, ...]:
+    """Return the light curve's files, if this run or the summarised one makes them.
+
+    Otherwise files of these names are the user's own, and must stay.
+    """
+    was_made = summary.is_file() and HEADING.encode() in summary.read_bytes()
+    return (TABLE, PICTURE) if estimator is not None or was_made else ()
+
+
 def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, folder: Path) -> str:
     """Write the table and the picture, and return the text to print."""
     if estimator.time_intervals is None:  # one bin per run, in a stack too
@@ -84,7 +94,7 @@ def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, f
         ax.set_title(str(estimator.source), loc="left", parse_math=False)
         figure.savefig(folder / PICTURE, dpi=200)
         plt.close(figure)
-    return f"Light curve: flux in {UNIT}.\n{_table(curve)}"
+    return f"{HEADING}\n{_table(curve)}"
 
 
 def _table(curve: BasilFluxPoints) -> str:

@@ -33,8 +33,6 @@ RESULTS = (
     "violin.png",
     "diagnostics.png",
     "summary.txt",
-    lightcurve.TABLE,
-    lightcurve.PICTURE,
 )
 
 
@@ -64,7 +62,8 @@ def run_analysis(
             psf, template, models[source].spatial_model, check_alpha_error(alpha_error), energy
         )
 
-    with staged(output, RESULTS, overwrite) as folder:
+    names = (*RESULTS, *lightcurve.own_files(in_time, output / "summary.txt"))
+    with staged(output, names, overwrite) as folder:
         observations = select_observations(config)
         datasets = reduce_runs(config, observations, scoring)
         fitted = fit_models(config, datasets, models)

@@ -21,6 +21,8 @@ MEDIAN = int(np.abs(SLICE_EDGES - 0.5).argmin())
 #: The radii of a sample and a PSF of one analysis may differ by this factor. They are weighted by
 #: unlike spectra, and a PSF does not know that a wrong energy goes with a wrong direction.
 SAME_WIDTH = 1.2
+#: An energy is lower than another below this share of it.
+SAME_ENERGY = 0.9
 #: The index with which the PSF is averaged over true energy.
 TYPICAL_INDEX = 2.5
 
@@ -55,16 +57,26 @@ def _compare_with_psf(template: Template, cells: Cells, safe: Array) -> None:
     events = spectrum[:, None] * cells.response[:, safe]
     # As (cell, ring's outer edge).
     within = events.T @ np.cumsum(run.psf * RING_AREAS, axis=1)
-    squared_radii, log_ratios = RING_EDGES[1:] ** 2, []
-    for cdf, index in zip(within, template.energy_index(cells.energy[safe]), strict=True):
-        copula = template.shapes[index].copula
-        assert copula is not None
+    squared_radii, index_of = RING_EDGES[1:] ** 2, template.energy_index(cells.energy[safe])
+    medians = np.array([shape.copula.theta2[MEDIAN] for shape in template.shapes if shape.copula])
+    # A cut that depends on energy splits the sample's own bins. Each is known by its first part.
+    _, first, own = np.unique(dependence.theta2, axis=0, return_index=True, return_inverse=True)
+    bin_of, per_cell = first[own.ravel()][index_of], events.sum(axis=0)
+    log_ratios, weights = [], []
+    for index in np.unique(bin_of):
+        here = bin_of == index
+        cdf = within[here].sum(axis=0)
         at_reach = np.interp(dependence.reach**2, squared_radii, cdf)
         of_psf = np.interp(SLICE_EDGES[MEDIAN] * at_reach, cdf, squared_radii)
-        log_ratios.append(np.log(copula.theta2[MEDIAN] / of_psf) / 2)
-    # The root gives the many gammas near the threshold, where responses are roughest, less say.
-    weights = np.sqrt(events.sum(axis=0))
-    ratio = float(np.exp(np.average(log_ratios, weights=weights)))
+        of_sample = np.average(medians[index_of[here]], weights=per_cell[here])
+        log_ratio = np.log(of_sample / of_psf) / 2
+        # A bin that starts below the run's energies has gammas that are rightly wider.
+        starts_lower = 0 < template.tables.energy_edges[index] < SAME_ENERGY * cells.edges[safe[0]]
+        if not (starts_lower and log_ratio > 0):
+            log_ratios.append(log_ratio)
+            # The root gives the many gammas near the threshold, with rough responses, less say.
+            weights.append(np.sqrt(per_cell[here].sum()))
+    ratio = float(np.exp(np.average(log_ratios, weights=weights))) if weights else 1.0
     if not 1 / SAME_WIDTH < ratio < SAME_WIDTH:
         warn(
             f"The gammas of the {template.column} template lie {ratio:.2g} times as far from their "

@@ -78,7 +78,8 @@ def plot_densities(
             ax.set(yscale="log", ylim=(3e-3 / np.ptp(edges), 2 * peak))
     handles, names = axes[0].get_legend_handles_labels()
     if len(names) > 2:  # which would hide the curves
-        axes[0].figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False)
+        columns = 2 if len(names) == 4 else 3
+        axes[0].figure.legend(handles, names, loc="outside lower center", ncols=columns)
     else:
         axes[0].legend()
     if title:

@@ -33,6 +33,13 @@ def test_by_default_each_run_is_a_bin(run, stack):
     assert_allclose(printed, curve.flux.quantity.to_value("cm-2 s-1").ravel(), rtol=1e-3)
 
 
+def test_a_run_without_one_removes_ours_and_keeps_the_users(run):
+    path = run(BANDS).folder / "light_curve.fits"
+    assert path.exists() and run({}, "--overwrite").code == 0 and not path.exists()
+    path.write_text("mine")
+    assert run({}, "--overwrite").code == 0 and path.read_text() == "mine"
+
+
 def test_intervals_may_split_a_run(run):
     start, stop = ([f"2020-01-01T23:{m}:00" for m in pair] for pair in (("01", "15"), ("08", "22")))
     curve = checked_curve(run({"light_curve.time_intervals": {"start": start, "stop": stop}}))

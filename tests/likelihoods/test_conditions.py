@@ -135,6 +135,13 @@ def test_gammas_that_do_not_match_the_psf_are_warned_of(gammas, factor):
         reduced(load(), template_from(other))
 
 
+@pytest.mark.parametrize("edges", [[0.01, 300], [0.01, 0.2, 300]])
+def test_wide_energy_bins_are_no_mismatch_with_the_psf(gammas, edges, recwarn):
+    axis = MapAxis.from_energy_edges(edges * u.TeV)
+    reduced(load(), TemplateLikelihood.from_events("GAMMANESS", gammas, None, axis, given="THETA2"))
+    assert not [each for each in recwarn if each.category is BasilWarning]
+
+
 def test_what_needs_a_background_sample_says_so(template):
     (dataset,) = reduced(load(), template)
     sample = events([0.5])
