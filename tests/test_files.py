@@ -31,7 +31,7 @@ from gammapy_basil import (
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import START, plan_observation
 
-from .helpers import counts_only, estimate, events, faked, source, values, with_model
+from .helpers import counts_only, estimate, events, faked, lst_source, source, values, with_model
 from .likelihoods.test_template import Score
 
 #: Simulated files of each released version. They are never written again.
@@ -262,3 +262,16 @@ def test_a_dataset_of_version_3_still_opens():
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     assert repr(dataset.likelihood).endswith(" * EnergyLikelihood()")
     assert_allclose(values(estimate(with_model([dataset], source()))), expected["norm"], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*under 200 Off events")
+def test_a_dataset_of_version_4_and_a_template_of_version_2_still_open():
+    expected = json.loads((SAMPLES / "simulated_v4.json").read_text())
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v4.fits.gz")
+    assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
+    template = TemplateLikelihood.read(SAMPLES / "simulated_template_v2.fits.gz")
+    for likelihood in (dataset.likelihood, PSFLikelihood() * template):
+        dataset.likelihood = likelihood
+        points = estimate(with_model([dataset], lst_source()), [0.316228, 1, 10] * u.TeV)
+        for name in ("norm", "ts"):
+            assert_allclose(values(points, name), expected[name], rtol=1e-3)
