@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+from gammapy.stats import wstat
+from scipy import optimize
 
 from gammapy_basil.inference.point import Point
 from gammapy_basil.stats.posterior import Posterior
@@ -25,6 +27,32 @@ def cut_errors(case):
     kept = case.background * background
     variance = case.s * signal + (1 + case.alpha) * kept + (case.alpha_error * kept) ** 2
     return np.sqrt(variance).ravel() / signal.ravel()
+
+
+def expected_ts(case):
+    """Return the TS of the expected events: ours, and that of the best cut with alpha profiled."""
+    signal = case.s * np.outer(case.position(0), GAMMAS)
+    background = case.background * np.outer(case.sloped(0), HADRONS)
+    measurement = case.measurement(signal + background, background / case.alpha)
+    # As (cut in t, cut in gammaness, pull).
+    s, b = (x[:, ::-1].cumsum(axis=0).cumsum(axis=1)[..., None] for x in (signal, background))
+    s, b = (s, b) if case.with_gammaness else (s[:, -1:], b[:, -1:])
+    pull = np.linspace(0, 6, 121)
+    alpha = case.alpha * np.exp(case.alpha_error * pull)
+    of_cuts = (wstat(s + b, b / case.alpha, alpha, 0) + pull**2).min(axis=2)
+    return Posterior(Point(measurement).likelihood).ts, of_cuts.max()
+
+
+def time_to_detection(case):
+    """Return our time to an expected 5σ, over the best cut's."""
+
+    def short_of_goal(log_time, which):
+        time = np.exp(log_time)
+        longer = replace(case, s=time * case.s, background=time * case.background)
+        return expected_ts(longer)[which] - 25
+
+    ours, theirs = (optimize.brentq(short_of_goal, -5, 4, (which,), 1e-3) for which in (0, 1))
+    return np.exp(ours - theirs)
 
 
 def mean_error(points):
@@ -79,6 +107,7 @@ def main():
         without, with_error = cut_errors(exact), cut_errors(case)
         theirs = without.min(), with_error.min()
         growth.append(label + [f"{a:.1f} → {b:.1f} ({b / a - 1:+.1%})" for a, b in (ours, theirs)])
+        growth[-1] += [f"{ours[1] / theirs[1]:.2f}", f"{time_to_detection(case):.2f}"]
     header = ["Marks", "αb", "`alpha_error`"]
     more = [
         "Bias",
@@ -91,7 +120,12 @@ def main():
     footer = f"Each figure is from {SIZE} simulated points. Chance is 2.28% and 0.135%."
     report("alpha_closure", header + more, closure, footer)
     footer = "Errors are in signal events. The best cut is chosen anew for each `alpha_error`."
-    report("alpha_growth", [*header, "BASiL", "Best cut"], growth, footer)
+    report(
+        "alpha_growth",
+        [*header, "BASiL", "Best cut", "Error over the cut's", "Time to 5σ over the cut's"],
+        growth,
+        footer,
+    )
     report_many_runs()
 
 

@@ -10,6 +10,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+from astropy.table import Table
 from gammapy.stats import WStatCountsStatistic, wstat
 from scipy import stats
 
@@ -25,11 +26,21 @@ from benchmarks.experiment import (
 from gammapy_basil import BasilWarning, OnOffPosterior
 from gammapy_basil.utils.parallel import run_tasks
 
-from .environment import report
+from . import calibration_figure
+from .environment import RESULTS, report
 
 SIGNALS = (0, 5, 20, 100, 1000)
 BACKGROUNDS = (0.1, 1, 10, 100, 1000, 10_000)
 ALPHAS, RUNS = (0.05, 0.3, 1), (1, 20, 200)
+#: The names in the table of results.
+COLUMNS = {
+    "bias": "bias",
+    "scatter": "scatter",
+    "interval": "interval_covers",
+    "limit": "limit_covers",
+    "2σ": "above_2_sigma",
+    "3σ": "above_3_sigma",
+}
 
 
 def grid(full):
@@ -117,17 +128,17 @@ def calibrate(experiment, size, seed):
         summarise(points, float(bool(experiment.s))),
         summarise_wstat(points, experiment, efficiency),
     )
-    row = [experiment.background, experiment.alpha, experiment.runs, len(points)]
-    if experiment.s:
-        row = [experiment.s, *row, f"{np.sqrt(np.median(points['ts'])):.1f}"]
-    keys = ("bias", "scatter", "interval", "limit") if experiment.s else ("2σ", "3σ")
-    row += [
-        f"{result[key]:.{1 if experiment.s else 2}f}".rstrip("%") for key in keys for result in both
-    ]
-    missed = missed_bounds(experiment, points)
-    print(*row, *missed, flush=True)
-    verdict = "missed" if missed else "met"
-    return [*row, f"{verdict}: {', '.join(missed or bounds(experiment, points))}"]
+    row = {name: getattr(experiment, name) for name in ("s", "background", "alpha", "runs")}
+    row |= {"points": len(points), "median_sqrt_ts": np.sqrt(np.median(points["ts"]))}
+    for method, result in zip(("basil", "wstat"), both, strict=True):
+        for key, name in COLUMNS.items():
+            applies = key == "limit" or bool(experiment.s) != key.endswith("σ")
+            row[f"{method}_{name}"], row[f"{method}_{name}_error"] = (
+                result[key] if applies else (np.nan, np.nan)
+            )
+    row["bounds"] = " ".join(COLUMNS[key] for key in bounds(experiment, points))
+    row["missed"] = " ".join(COLUMNS[key] for key in missed_bounds(experiment, points)) or "none"
+    return row
 
 
 def posterior_ranks(size, total, alpha, seed):
@@ -152,33 +163,22 @@ def main():
     experiments = list(grid(args.full))
     tasks = [(experiment, args.size, seed) for seed, experiment in enumerate(experiments)]
     rows = run_tasks(calibrate, tasks, args.n_jobs, args.parallel_backend, "Calibration")
-    empty = [row for row, each in zip(rows, experiments, strict=True) if not each.s]
-
-    def header(*names):
-        return ["αb", "α", "Runs", "Points", *names, "Bounds"]
-
-    report("calibration_empty", header("> 2σ [%]", "WStat", "> 3σ [%]", "WStat"), empty)
-    columns = [
-        text
-        for name in ("Bias", "Scatter", "68% covers", "Limit covers")
-        for text in (f"{name} [%]", "WStat")
-    ]
-    report("calibration_sources", ["s", *header("√TS", *columns)], rows[len(empty) :])
+    table = Table(rows=rows)
+    formats = {column.name: ".4g" for column in table.itercols() if column.dtype.kind == "f"}
+    table.write(RESULTS / "calibration.csv", formats=formats, overwrite=True)
+    calibration_figure.main()
     cases = [(0, 1), (3, 0.05), (30, 1), (300, 0.3), (3000, 0.05)]
     ranks = [
         [*case, stats.kstest(posterior_ranks(5 * args.size, *case, seed), "uniform").pvalue]
         for seed, case in enumerate(cases)
     ]
-    met = sum(row[-1].startswith("met") for row in rows)
-    with_bias = sum("bias" in row[-1] for row in rows)
     report(
         "calibration_ranks",
         ["N", "α", "Kolmogorov-Smirnov p"],
         [[n, alpha, f"{p:.2f}"] for n, alpha, p in ranks],
-        f"Each row has {5 * args.size} ranks. On the grid, {met} of {len(rows)} cells meet the "
-        f"bounds that apply to them. Those on bias and interval apply to {with_bias} cells.",
+        f"Each row has {5 * args.size} ranks.",
     )
-    sys.exit(bool(met < len(rows) or min(p for *_, p in ranks) < 0.001))
+    sys.exit(bool(any(table["missed"] != "none") or min(p for *_, p in ranks) < 0.001))
 
 
 if __name__ == "__main__":

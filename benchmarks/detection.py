@@ -54,6 +54,23 @@ class Cuts:
                 medians.append(np.median(stat[:, 0] - stat.min(axis=1)) ** 0.5)
         return max(medians)
 
+    def error(self, flux, seconds):
+        """Return the relative error with the cuts that are best for it, from Poisson variances."""
+        s, b = self.signal * flux * seconds, self.background * seconds
+        return (s**2 / (s + (1 + ALPHA) * b)).max(axis=0).sum() ** -0.5
+
+
+def our_error(flux, index, seconds, is_in_run):
+    """Return a time near one, and the mean relative error with θ² and the energy in it."""
+    bins, whole = binning(seconds, is_in_run)
+    (points,) = Transient(flux, index, seconds=whole).points(-(-SIZE // 3 // bins), 22, bins)
+    return whole / bins, np.mean(points["norm_errn"] + points["norm_errp"]) / 2
+
+
+def binning(seconds, is_in_run):
+    """Return the number of bins and the run's length that give bins of about so many seconds."""
+    return (max(round(RUN / seconds), 1), RUN) if is_in_run else (1, float(round(seconds)))
+
 
 def time_to_goal(measure, seconds):
     """Return when the median reaches the goal. ``measure`` gives a time near one, and its √TS."""
@@ -69,9 +86,7 @@ def our_time(flux, index, likelihood, guess, is_in_run, size=SIZE):
     """Return the time for a bin within a run, or for a whole observation."""
 
     def measure(seconds):
-        bins, whole = (
-            (max(round(RUN / seconds), 1), RUN) if is_in_run else (1, float(round(seconds)))
-        )
+        bins, whole = binning(seconds, is_in_run)
         run = Transient(flux, index, seconds=whole)
         return whole / bins, median_sigma(*run.points(-(-size // bins), 21, bins, [likelihood]))
 
@@ -85,7 +100,8 @@ def row(index, cuts, flux, is_in_run, name):
     if is_in_run:
         borrowing = time_to_goal(lambda time: (time, cuts.median_sigma(flux, time, RUN)), own)
         cells[-1] = f"{times[1] / borrowing:.2f}"
-    return [index, name, *cells]
+    seconds, error = our_error(flux, index, own, is_in_run)
+    return [index, name, *cells, f"{error / cuts.error(flux, seconds):.2f}"]
 
 
 def main():
@@ -106,7 +122,12 @@ def main():
         f"A bright source gives {60 * rate:.0f} events a minute, and a faint one 12% of that. Each "
         f"median is from {SIZE} simulations, which leaves a ratio uncertain by about 5%."
     )
-    report("detection", [*header, "Over cuts with the run's Off events"], rows, footer)
+    report(
+        "detection",
+        [*header, "Over cuts with the run's Off events", "Error over the cuts'"],
+        rows,
+        footer,
+    )
 
 
 if __name__ == "__main__":

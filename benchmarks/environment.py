@@ -5,11 +5,12 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 from astropy.utils import iers
 
 ROOT = Path(__file__).parents[1]
 #: Results that the manual includes.
-RESULTS = ROOT / "docs" / "results"
+RESULTS, FIGURES = ROOT / "docs" / "results", ROOT / "docs" / "figures"
 TABLES = Path(os.environ.get("INSTRUMENT_TABLES", ROOT / "../shared/instrument-tables"))
 os.environ.setdefault("GAMMAPY_DATA", str(ROOT / "../shared/gammapy-data"))
 iers.conf.auto_download = False
@@ -23,6 +24,19 @@ def report(name, header, rows, footer=""):
     RESULTS.mkdir(exist_ok=True)
     (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
     print(text, flush=True)
+
+
+def read_report(name):
+    """Return a table that `report` stored, as a dict for each row."""
+    lines = (RESULTS / f"{name}.md").read_text(encoding="utf-8").splitlines()
+    header, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def save(figure, name):
+    """Store a figure for the manual."""
+    figure.savefig(FIGURES / f"{name}.png", dpi=200)
+    plt.close(figure)
 
 
 def hardware():

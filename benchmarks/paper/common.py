@@ -13,6 +13,7 @@ from gammapy_basil.utils.parallel import run_tasks
 from .. import environment
 
 BASIL, STANDARD = "tab:blue", "black"
+RELATIVE = "Scatter (precision) and bias\nof the estimate, over the truth"
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Settings:
 
     def save(self, figure, name):
         (self.output / "figures").mkdir(parents=True, exist_ok=True)
-        figure.savefig(self.output / "figures" / f"{name}.png", dpi=90)
+        figure.savefig(self.output / "figures" / f"{name}.png", dpi=200)
         plt.close(figure)
 
     def report(self, name, header, rows, footer=""):

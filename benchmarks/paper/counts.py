@@ -31,6 +31,15 @@ def mean(values):
     return values.mean(), values.std() / np.sqrt(values.size)
 
 
+def band(ax, x, y, colour, label, style="-"):
+    """Draw the median and the central 68% of y, in bins of x that hold like numbers of trials."""
+    parts = np.array_split(np.argsort(x), min(25, x.size // 5))
+    low, median, high = np.transpose([np.quantile(y[rows], [0.16, 0.5, 0.84]) for rows in parts])
+    centres = [np.median(x[rows]) for rows in parts]
+    ax.fill_between(centres, low, high, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(centres, median, style, color=colour, label=label)
+
+
 def draw_posteriors(settings, alpha=0.5):
     figure, axes = panels(2, 2)
     for ax, (n_on, n_off) in zip(axes.flat, EXAMPLES, strict=True):
@@ -45,6 +54,7 @@ def draw_posteriors(settings, alpha=0.5):
         ax.vlines(marks, 0, 6, color="0.7", linestyle="--", linewidth=0.8, zorder=0)
         title = f"$N_{{on}}$ = {n_on}, $N_{{off}}$ = {n_off}, α = {alpha}"
         ax.set(xlim=s[[0, -1]], ylim=(0, 6), xlabel="s or $N_s$", title=title)
+        ax.set_ylabel("−2 log λ, or probability\nscaled to a peak of 4")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     settings.save(figure, "paper_posteriors")
 
@@ -57,14 +67,14 @@ def run(settings):
     empty = repeat(measure, (0, 200, 0.5), trials, "No signal", settings.n_jobs)
     excess, _, free, bounded, mode, _, _, limit = empty.T
     up, down = excess > 0, excess < 0
-    axes[0].plot(mode, excess, ".", color=BASIL, ms=3)
-    axes[0].set(xlabel="Posterior mode", ylabel="$N_{on} − α N_{off}$")
-    axes[1].plot(limit, bounded, ".", color="0.6", ms=2, label="Bounded at s = 0")
-    dots = axes[1].scatter(limit, free, 5, excess, cmap="viridis", label="Unbounded")
-    figure.colorbar(dots, label="$N_{on} − α N_{off}$")
-    axes[1].set(xlabel="95% credible limit", ylabel="95% profile-likelihood limit")
+    band(axes[0], excess, mode, BASIL, "Posterior mode")
+    axes[0].axline((0, 0), slope=1, color=STANDARD, linewidth=0.6, label="The excess itself")
+    axes[0].set_ylabel("Estimate of s")
+    band(axes[1], excess, limit, BASIL, "Credible")
+    band(axes[1], excess, bounded, "tab:red", "Profile, bounded at s = 0")
+    band(axes[1], excess, free, "tab:orange", "Profile, unbounded", "--")
+    axes[1].set_ylabel("95% upper limit on s")
     for ax in axes[:2]:
-        ax.axline((0, 0), slope=1, color=STANDARD, linewidth=0.6)
         ax.set_title("Simulated: s = 0, b = 200, α = 0.5", size=10)
 
     def difference(values):
@@ -84,9 +94,9 @@ def run(settings):
     bright = repeat(measure, (20, 5, 1), trials, "Signal", settings.n_jobs)
     excess, error, _, _, mode, low, high, _ = bright.T
     half = (high - low) / 2
-    axes[2].plot(excess, error, "o", color=STANDARD, mfc="none", ms=4, mew=0.5, label="Frequentist")
-    axes[2].plot(mode, half, ".", color=BASIL, ms=4, label="Bayesian")
-    axes[2].set(xlabel="Estimate", ylabel="Uncertainty")
+    band(axes[2], excess, half, BASIL, "Half the credible interval")
+    band(axes[2], excess, error, STANDARD, "Error of the excess", "--")
+    axes[2].set_ylabel("Uncertainty of s")
     axes[2].set_title("Simulated: s = 20, b = 5, α = 1", size=10)
     rows += [
         ["s = 20, b = 5, α = 1", *row]
@@ -97,7 +107,8 @@ def run(settings):
             ["Coverage of excess ± error", "", percent(*mean(np.abs(excess - 20) <= error))],
         ]
     ]
-    for ax in axes[1:]:
+    for ax in axes:
+        ax.set_xlabel("Excess, $N_{on} − α N_{off}$")
         ax.legend(fontsize=8, loc="upper left")
     settings.save(figure, "paper_counts")
     footer = f"Means over {trials} simulated measurements per case; differences are in events."

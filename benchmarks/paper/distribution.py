@@ -22,7 +22,11 @@ def run(settings):
     edges = (np.arange(-60, 61, 3) + 1 / 12) / (S * STANDARD_CUTS.prod())
     ax.hist(cuts, edges, histtype="step", color=STANDARD, label="Cuts, ε = 67.5%")
     ax.hist(basil, edges, histtype="step", color=BASIL, linewidth=1.5, label="BASiL")
-    ax.set(xlabel="(ŝ − sε) / sε", ylabel="Trials", title="Simulated: s = 100, αb = 1000, α = 1/3")
+    ax.set(
+        xlabel="Estimate over truth − 1",
+        ylabel="Trials",
+        title="Simulated: s = 100, αb = 1000, α = 1/3",
+    )
     ax.legend()
     settings.save(figure, "paper_distribution")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .common import BASIL, STANDARD, panels, percent, plus_minus
+from .common import BASIL, RELATIVE, STANDARD, panels, percent, plus_minus
 from .marks import RANGES
 from .trials import best_precision, bias, cut_precision, improvement, precision, simulate
 
@@ -28,7 +28,7 @@ def draw(ax, errors, title):
         value, error = statistic(errors.basil)
         ax.plot(x[[0, -1]], [value, value], style, color=BASIL, label=f"BASiL, {name}")
         ax.fill_between(x, value - error, value + error, color=BASIL, alpha=0.25, linewidth=0)
-    ax.set(xlabel="Efficiency of the cut [%]", ylabel="Share of the signal", title=title)
+    ax.set(xlabel="Efficiency of the cut [%]", ylabel=RELATIVE, title=title)
 
 
 def finish(settings, figure, name):

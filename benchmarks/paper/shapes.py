@@ -21,6 +21,7 @@ def run(settings):
         ax.set(yscale="log", xlabel=label, ylabel="Density", title=title)
     for ax in axes[:, 1]:
         ax.set_ylim(0.02, 40)
+    axes[0, 0].set_ylim(0.1, 2e4)  # room for the legend
     for ax in axes[:, 0]:
         ax.legend(fontsize=8, loc="upper right")
     settings.save(figure, "paper_shapes")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .common import BASIL, STANDARD, panels, percent, plus_minus
+from .common import BASIL, RELATIVE, STANDARD, panels, percent, plus_minus
 from .efficiency import EFFICIENCIES, best_cut
 from .marks import RANGES
 from .trials import STANDARD_CUTS, bias, improvement, precision, simulate
@@ -22,7 +22,7 @@ def draw(axes, results, key):
             axes[0].errorbar(x, value, error, color=colour, linestyle=style, label=label)
     value, error = 100 * np.transpose([improvement(*pair) for pair in zip(*results, strict=True)])
     axes[1].errorbar(x, value, error, fmt="o-", color=BASIL)
-    axes[0].set_ylabel("Share of the signal")
+    axes[0].set_ylabel(RELATIVE)
     axes[0].legend(fontsize=9)
     axes[1].set(ylabel="Improvement in precision [%]", ylim=(0, None))
     for ax in axes:

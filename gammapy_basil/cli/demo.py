@@ -1,7 +1,9 @@
 """``gammapy-basil demo``: BASiL beside Gammapy's cut analysis, on real or simulated data."""
 
+import math
 import os
 from pathlib import Path
+from statistics import NormalDist
 from typing import NamedTuple
 
 import astropy.units as u
@@ -96,7 +98,12 @@ def run_demo(output: Path) -> None:
 
         wanted = ["errn-errp", "ul"]
         points = BasilFluxPointsEstimator(EDGES, selection_optional=wanted).run(wide)
-        standard = FluxPointsEstimator(EDGES, selection_optional=wanted).run(cut)
+        # Gammapy's limit is one-sided, so this is our level.
+        level = math.erf(points.n_sigma_ul / math.sqrt(2))
+        n_sigma_ul = NormalDist().inv_cdf(level)
+        standard = FluxPointsEstimator(EDGES, selection_optional=wanted, n_sigma_ul=n_sigma_ul).run(
+            cut
+        )
         points.write(folder / "flux_points.fits")
         report.save_violins(
             folder / "violin.png",
@@ -116,7 +123,9 @@ def run_demo(output: Path) -> None:
         *report.flux_columns(standard, f"Gammapy, {CUT} deg"),
     ]
     ours, theirs = (np.sqrt(np.nansum(each.ts.data)) for each in (points, standard))
-    click.echo(f"{report.FLUX}, with 68% intervals:\n{report.table(columns)}\n")
+    click.echo(
+        f"{report.FLUX}, with 68% intervals or {level:.2%} limits:\n{report.table(columns)}\n"
+    )
     click.echo(
         f"sqrt(sum of TS): BASiL {ours:.1f}, Gammapy {theirs:.1f}, ratio {ours / theirs:.2f}"
     )

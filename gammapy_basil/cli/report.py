@@ -1,5 +1,6 @@
 """The printed table and the violin figure."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -115,6 +116,9 @@ def save_violins(
             np.arange(len(labels)), -(curve is not None)
         )  # matplotlib lists lines first
         ax.legend([handles[i] for i in order], [labels[i] for i in order], loc="lower left")
+        if points.is_ul.data.any():
+            note = f"Arrows: {math.erf(points.n_sigma_ul / math.sqrt(2)):.2%} upper limits"
+            ax.text(0.97, 0.96, note, transform=ax.transAxes, ha="right", va="top", size="small")
         figure.savefig(path, dpi=200)
         plt.close(figure)
 

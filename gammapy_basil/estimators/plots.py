@@ -13,9 +13,9 @@ from matplotlib.container import ErrorbarContainer
 
 from ..inference.diagnostics import LOG_ENERGY
 from ..likelihoods.direction import POSITION
-from ..utils.columns import THETA2
+from ..utils.columns import THETA2, THETA2_FRACTION
 from ..utils.types import Array
-from ..visualization.distributions import Comparison, plot_comparisons
+from ..visualization.comparisons import Comparison, plot_comparisons
 from ..visualization.violin import Violin, violin_heights
 from .estimate import Options, fitted_histograms, p_value
 from .selection import Selection
@@ -82,7 +82,7 @@ def plot_violins(
             centre,
             span,
             norm * scale,
-            posterior.pdf(norm),
+            posterior.pdf(norm) / scale,
             facecolor=fill,
             edgecolor=to_rgba(colour, 0.7),
             linewidth=0.6,
@@ -126,6 +126,7 @@ def plot_diagnostics(
             # A known shape is scaled to the measured background; an unknown one is the Off events.
             shape = h.off_model / h.off_model.sum() if h.off_model.any() else None
             background = h.background if shape is None else shape * h.background.sum()
+            is_area = fine.name in (POSITION, THETA2, THETA2_FRACTION)
             chance = p_value([fine.for_test()])
             heading = f"{title}: " + (f"p = {chance:.2g}" if chance < 1 else "too few to test")
             panels.append(
@@ -137,7 +138,9 @@ def plot_diagnostics(
                     h.background,
                     np.sqrt(h.variance),
                     h.signal + background,
-                    is_steep=fine.name == LOG_ENERGY,
+                    h.variance * (shape is None),
+                    is_steep=fine.name == LOG_ENERGY or is_area,
+                    is_area=is_area,
                 )
             )
     if not panels:

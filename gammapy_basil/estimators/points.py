@@ -232,7 +232,8 @@ class BasilFluxPoints(FluxPoints):
         """Plot each point's posterior as a violin, with its mode and interval, or its upper limit.
 
         Equal areas of a violin hold equal probability, so on a log axis its width is the density
-        per decade of flux. A light curve has its violins along time.
+        per decade of flux. A light curve has its violins along time. Violins that are drawn over
+        each other with the same ``width`` share one scale, so the less certain one is slimmer.
 
         Parameters
         ----------

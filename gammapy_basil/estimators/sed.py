@@ -385,7 +385,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     ) -> Array:
         """Plot On events, Off events and the fitted model, for each point and variable.
 
-        Each panel gives its goodness of fit. `BasilFluxPoints.p_value` combines a point's panels.
+        Each panel gives its goodness of fit, and has the residuals below it.
+        `BasilFluxPoints.p_value` combines a point's panels.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""Distributions of the event variables."""
+"""The densities of a template."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,10 +21,11 @@ def energy_label(low: float, high: float) -> str:
     return "All energies" if np.isinf(high) else f"{low:.3g}–{high:.3g} TeV"
 
 
-def _grid(panels: int, figsize: tuple[float, float] | None) -> Array:
+def grid(panels: int, figsize: tuple[float, float] | None, height: float = 2.9) -> Array:
+    """Return so many axes in a new figure. ``height`` is that of a row, in inches."""
     columns = min(panels, 3 if panels in (5, 6, 9) else 4)
     rows = -(-panels // columns)
-    size = figsize or (max(3.6 * columns, 5.5), max(2.9 * rows, 4))
+    size = figsize or (max(3.6 * columns, 5.5), max(height * rows, 4))
     axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()
     for ax in axes[panels:]:
         ax.remove()
@@ -51,7 +52,7 @@ def plot_densities(
     figsize: tuple[float, float] | None,
 ) -> Array:
     """Plot each energy bin's densities."""
-    axes = _grid(len(panels), figsize)
+    axes = grid(len(panels), figsize)
     for index, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
         edges, peak = panel.edges, 0.0
         # A value that many events share has no width, so it is drawn as a narrow bar.
@@ -84,61 +85,4 @@ def plot_densities(
         axes[0].legend()
     if title:
         axes[0].figure.suptitle(title)
-    return axes
-
-
-class Comparison(NamedTuple):
-    """One variable in one flux point: counts per bin, with the Off events scaled by alpha."""
-
-    title: str
-    label: str
-    edges: Array
-    on: Array
-    off: Array
-    off_error: Array
-    model: Array
-    #: Whether the counts need a logarithmic axis.
-    is_steep: bool = False
-
-
-def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] | None) -> Array:
-    """Plot On events, Off events and the fitted model."""
-    axes = _grid(len(panels), figsize)
-    for ax, panel in zip(axes, panels, strict=True):
-        x = (panel.edges[1:] + panel.edges[:-1]) / 2
-        width = np.maximum(np.diff(panel.edges), 1e-3 * np.ptp(panel.edges))
-        style = {"markersize": 3.5, "linewidth": 1}
-        ax.stairs(
-            panel.model / width,
-            panel.edges,
-            color=SIGNAL,
-            linewidth=1.5,
-            baseline=None,
-            label="Fitted model",
-        )
-        ax.errorbar(
-            x,
-            panel.off / width,
-            panel.off_error / width,
-            fmt="s",
-            color=BACKGROUND,
-            label="α × Off",
-            **style,
-        )
-        ax.errorbar(
-            x,
-            panel.on / width,
-            np.sqrt(panel.on) / width,
-            fmt="o",
-            color="black",
-            label="On",
-            **style,
-        )
-        ax.set(xlabel=as_text(panel.label), ylabel="Events / bin width")
-        if panel.is_steep:
-            ax.set(yscale="log", ylim=(0.05 / width.max(), None))
-        else:
-            ax.set(ylim=(0, None))
-        ax.set_title(panel.title, fontsize="medium")
-    axes[0].legend(fontsize="small")
     return axes

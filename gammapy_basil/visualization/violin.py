@@ -21,6 +21,7 @@ class Violin(PolyCollection):
     """A density drawn so that equal areas on the screen hold equal probability.
 
     On a log axis its width is thus the density per decade. It follows later changes of scale.
+    Violins at one place are scaled by the highest density among them.
 
     Parameters
     ----------
@@ -39,24 +40,35 @@ class Violin(PolyCollection):
         self.update(style)
         self._shape = centre, span, y, density
         ax.add_collection(self, autolim=False)  # its far tails are not to set the axis limits
-        self._outline()
+        #: The violins at this place, which share one scale.
+        self._compared = vars(ax).setdefault("_basil_violins", {}).setdefault(f"{centre:.12g}", [])
+        self._compared[:] = [*(each for each in self._compared if each.axes is ax), self]
+        for each in self._compared:
+            each.outline()
 
-    def _outline(self) -> None:
-        centre, span, y, density = self._shape
-        ax = self.axes
-        assert ax is not None
-        x_scale, y_scale = ax.xaxis.get_transform(), ax.yaxis.get_transform()
-        if ax.get_yscale() != "linear":
-            y, density = y[y > 0], density[y > 0]
-            stretch = y_scale.transform(y[:, None] * (1 + 1e-6)) - y_scale.transform(y[:, None])
-            density = density * y / stretch.ravel()
+    def on_screen(self) -> tuple[Array, Array]:
+        """Return the values that can be shown, and the density per unit of the y axis's length."""
+        _, _, y, density = self._shape
+        assert self.axes is not None
+        if self.axes.get_yscale() == "linear":
+            return y, density
+        y_scale, y, density = self.axes.yaxis.get_transform(), y[y > 0], density[y > 0]
+        stretch = y_scale.transform(y[:, None] * (1 + 1e-6)) - y_scale.transform(y[:, None])
+        return y, density * y / stretch.ravel()
+
+    def outline(self) -> None:
+        """Set the shape for the current scales."""
+        centre, span, *_ = self._shape
+        assert self.axes is not None
+        x_scale, (y, density) = self.axes.xaxis.get_transform(), self.on_screen()
+        peak = max(each.on_screen()[1].max() for each in self._compared)
         middle, left, right = x_scale.transform(np.r_[centre, span][:, None]).ravel()
-        reach = (right - left) / 2 * density / density.max()
+        reach = (right - left) / 2 * density / peak
         x = x_scale.inverted().transform(np.r_[middle + reach, middle - reach[::-1]][:, None])
         self.set_verts([np.column_stack([x.ravel(), np.r_[y, y[::-1]]])])
 
     def draw(self, renderer: RendererBase) -> None:
         """Draw it for the current scales."""
-        self._outline()
+        self.outline()
         super().draw(renderer)
         self.stale = False

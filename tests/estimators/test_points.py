@@ -71,6 +71,15 @@ def test_a_violins_area_on_screen_is_its_probability(points, sed_type, power, sc
 
 
 @pytest.mark.filterwarnings("ignore:This axis already has a converter")
+def test_violins_that_are_drawn_over_each_other_have_equal_areas(runs):
+    ax = estimate(runs, exposure_error=0.3).plot_violin(yscale="linear")
+    estimate(runs).plot_violin(ax, yscale="linear")
+    ax.figure.canvas.draw()
+    x, y = zip(*(ax.transData.transform(each).T for each in violins(ax)), strict=True)
+    areas = [abs(a @ np.roll(b, 1) - b @ np.roll(a, 1)) for a, b in zip(x, y, strict=True)]
+    assert_allclose(areas[:3], areas[3:], rtol=0.01)
+
+
 def test_violins_adopt_the_units_of_a_plot_that_is_there(runs):
     points, ax = estimate(runs, selection_optional=None), plt.gca()
     ax.xaxis.set_units(u.GeV)

@@ -20,11 +20,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
-from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, OnOffPosterior
+from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 
-from ..helpers import EDGES, counts_only, estimate, pulls, source, values, with_model
+from ..helpers import EDGES, counts_only, estimate, faked, pulls, source, values, with_model
 
 ONE_BIN = AXIS.edges[10:12]
 
@@ -396,3 +396,14 @@ def test_diagnostics_have_a_panel_for_each_point(runs):
         model, edges, _ = ax.patches[0].get_data()
         assert ax.containers[1].lines[0].get_ydata() @ np.diff(edges) == pytest.approx(counts.sum())
         assert model @ np.diff(edges) == pytest.approx(counts.sum(), rel=0.1)
+
+
+def test_the_residuals_show_a_psf_that_is_too_narrow():
+    run, estimator = plan_observation(5 * u.h), BasilFluxPointsEstimator([0.3, 10] * u.TeV)
+    right, wrong = (
+        estimator.plot_diagnostics(faked(run, 0, truth=PSFLikelihood(scale=scale)))[0]
+        for scale in (1, 1.5)
+    )
+    noise, misfit = (ax.child_axes[0].lines[-1].get_ydata() for ax in (right, wrong))
+    assert 0.001 < stats.chi2.sf(np.sum(noise**2), noise.size - 1) < 0.999
+    assert misfit[0] < -3 and misfit[-6:].max() > 3

@@ -1,0 +1,95 @@
+"""Events against the fitted model, with their residuals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from ..utils.types import Array
+from .distributions import BACKGROUND, SIGNAL, as_text, grid
+
+#: Where the residuals lie, as left, bottom, width and height in units of their panel.
+STRIP = (0, -0.4, 1, 0.35)
+MARKERS = {"markersize": 3.5, "linewidth": 1}
+
+
+class Comparison(NamedTuple):
+    """One variable in one flux point: counts per bin, with the Off events scaled by alpha."""
+
+    title: str
+    label: str
+    edges: Array
+    on: Array
+    off: Array
+    off_error: Array
+    model: Array
+    #: From the Off events, if the model takes its background from them.
+    model_variance: Array
+    #: Whether the counts need a logarithmic axis.
+    is_steep: bool = False
+    #: Whether the variable grows with an area, as θ² does. Its axis is then even in the radius.
+    is_area: bool = False
+
+    @property
+    def residuals(self) -> Array:
+        """On less the model, in standard deviations."""
+        # The mean of the two keeps a bin with few events from seeming far off.
+        variance = (self.on + self.model) / 2 + self.model_variance
+        return (self.on - self.model) / np.sqrt(np.maximum(variance, 1e-30))
+
+
+def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] | None) -> Array:
+    """Plot On events, Off events and the fitted model. Each panel has its residuals as an inset."""
+    axes = grid(len(panels), figsize, height=3.5)
+    for ax, panel in zip(axes, panels, strict=True):
+        strip = ax.inset_axes(STRIP, sharex=ax)
+        x = (panel.edges[1:] + panel.edges[:-1]) / 2
+        if panel.is_area:
+            x = ((panel.edges[1:] ** 0.5 + panel.edges[:-1] ** 0.5) / 2) ** 2
+            _even_in_radius(ax, panel.edges[-1])
+        _draw_counts(ax, panel, x)
+        _draw_residuals(strip, panel, x)
+    axes[0].legend(fontsize="small")
+    return axes
+
+
+def _even_in_radius(ax: Axes, end: float) -> None:
+    ax.set_xscale("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, end**0.5) ** 2
+    ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    ax.set_xlim(0, end)
+
+
+def _draw_counts(ax: Axes, panel: Comparison, x: Array) -> None:
+    width = np.maximum(np.diff(panel.edges), 1e-3 * np.ptp(panel.edges))
+    model = panel.model / width
+    ax.stairs(model, panel.edges, color=SIGNAL, lw=1.5, baseline=None, label="Fitted model")
+    for counts, error, marker, colour, label in (
+        (panel.off, panel.off_error, "s", BACKGROUND, "α × Off"),
+        (panel.on, np.sqrt(panel.on), "o", "black", "On"),
+    ):
+        ax.errorbar(
+            x, counts / width, error / width, fmt=marker, color=colour, label=label, **MARKERS
+        )
+    ax.set(xlabel=as_text(panel.label), ylabel="Events / bin width")
+    ax.xaxis.label.set_visible(False)  # the residuals show it
+    ax.tick_params(labelbottom=False)
+    ax.set_title(panel.title, fontsize="medium")
+    if not panel.is_steep:
+        ax.set_ylim(0, None)
+        return
+    ax.set(yscale="log", ylim=(max(model.min() / 4, 0.05 / width.max()), None))
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1,)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _draw_residuals(strip: Axes, panel: Comparison, x: Array) -> None:
+    strip.axhspan(-1, 1, color="0.9")
+    strip.axhline(0, color=SIGNAL, linewidth=1)
+    strip.plot(x, panel.residuals, "o", color="black", markersize=3)
+    reach = max(3.5, 1.2 * np.abs(panel.residuals).max())
+    strip.set(xlabel=as_text(panel.label), ylabel="On − model\n[σ]", ylim=(-reach, reach))
