@@ -8,7 +8,7 @@ import click
 from .console import console
 from .demo import run_demo
 from .run import run_analysis
-from .template import make_template, quality_cuts, source_spectrum
+from .template import chosen_cuts, make_template, source_spectrum
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 traceback_option = click.option(
@@ -132,7 +132,12 @@ def run(
 )
 @click.option("--index", type=float, help="The index of the source's power law. By default, 2.5.")
 @click.option("--model", type=FILE, help="A Gammapy models YAML file, in place of --index.")
-@click.option("--column", default="GAMMANESS", show_default=True, help="The variable to score.")
+@click.option(
+    "--column",
+    default="GAMMANESS",
+    show_default=True,
+    help="The variable to score, by its name in the event lists.",
+)
 @click.option(
     "--algorithm",
     multiple=True,
@@ -182,7 +187,7 @@ def template(
             column,
             source_spectrum(model, index),
             offset,
-            quality_cuts(config, cut),
+            chosen_cuts(config, cut),
             algorithm,
             thrown_index,
             background_error,

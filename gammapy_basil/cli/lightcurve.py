@@ -24,6 +24,8 @@ from .settings import energy_edges, estimator_arguments
 
 TABLE, PICTURE = "light_curve.fits", "light_curve.png"
 UNIT = "cm-2 s-1"
+#: An end of the energy range that moves by less than this factor has only been rounded to a bin.
+SAME_RANGE = 1.25
 HEADING = f"Light curve: flux in {UNIT}."
 
 
@@ -87,14 +89,40 @@ def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, f
         curve = estimated
     if curve is None:
         return ""
+    _warn_of_changes(estimator, curve)
     curve.write(folder / TABLE)
+    _save_plot(folder / PICTURE, curve, str(estimator.source))
+    return f"{HEADING}\n{_table(curve)}"
+
+
+def _warn_of_changes(estimator: BasilLightCurveEstimator, curve: BasilFluxPoints) -> None:
+    """Say where the light curve is not the one that was asked for."""
+    asked, made = (
+        e[[0, -1]].to_value("TeV") for e in (estimator.energy_edges, curve.energy_axis.edges)
+    )
+    if np.abs(np.log(made / asked)).max() > np.log(SAME_RANGE):
+        warn(
+            f"The light curve's flux is from {made[0]:.3g} to {made[1]:.3g} TeV, and not from "
+            f"{asked[0]:.3g} to {asked[1]:.3g} TeV. Its edges snap to datasets.geom.axes.energy."
+        )
+    assert estimator.time_intervals is not None
+    if lost := len(estimator.time_intervals) - curve.geom.axes["time"].nbin:
+        warn(f"{lost} of the light curve's time intervals hold no data, and are left out.")
+
+
+def _save_plot(path: Path, curve: BasilFluxPoints, title: str) -> None:
     with plt.rc_context(report.STYLE):
         figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
         curve.plot_violin(ax, "flux", time_format="mjd", yscale="linear")
-        ax.set_title(str(estimator.source), loc="left", parse_math=False)
-        figure.savefig(folder / PICTURE, dpi=200)
+        ax.xaxis.set_major_formatter("{x:.10g}")
+        ax.set_xlabel(f"MJD ({curve.geom.axes['time'].time_min.scale.upper()})")
+        ax.set_ylabel(f"Flux [{ax.yaxis.units:latex_inline}]")
+        ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
+        ax.set_title(title, parse_math=False)
+        bands = [f"{band} TeV" for band in report.energy_column(curve)[1:]]
+        ax.legend(ax.get_legend_handles_labels()[0], bands, loc="upper right", ncols=3)
+        figure.savefig(path, dpi=200)
         plt.close(figure)
-    return f"{HEADING}\n{_table(curve)}"
 
 
 def _table(curve: BasilFluxPoints) -> str:

@@ -43,6 +43,6 @@ def _check_free(folder: Path, names: Iterable[str | Path], overwrite: bool) -> N
     taken = [path.relative_to(folder) for path in paths if path.exists()]
     if taken and not overwrite:
         raise FileExistsError(
-            f"{folder} holds earlier results ({listed(taken, 3)}). Pass --overwrite to replace "
-            "them, or choose another --output."
+            f"{folder.absolute() if folder == Path() else folder} holds earlier results "
+            f"({listed(taken, 3)}). Pass --overwrite to replace them, or choose another --output."
         )

@@ -11,7 +11,7 @@ from gammapy.modeling.models import SpectralModel
 
 from ..likelihoods.conditions import described
 from ..likelihoods.template import TemplateLikelihood, check_background_error, template_of
-from ..simulation.dl2.cuts import Ranges
+from ..simulation.dl2.cuts import Ranges, quality_cuts
 from ..simulation.dl2.read import read_simulation
 from ..simulation.dl2.selection import CUT, INVALID, NOT_FINITE, OFF_AXIS, READ
 from ..simulation.dl2.weights import checked_index
@@ -30,7 +30,7 @@ LOSSES = {
 }
 
 
-def quality_cuts(config: Path | None, ranges: Sequence[tuple[str, float, float]]) -> Path | Ranges:
+def chosen_cuts(config: Path | None, ranges: Sequence[tuple[str, float, float]]) -> Path | Ranges:
     """Return the cuts of ``--config`` or of ``--cut``."""
     if config and ranges:
         raise ValueError("Both --config and --cut are given. Put all cuts into one of them.")
@@ -103,7 +103,7 @@ def _summary(gammas: Table, template: TemplateLikelihood, cuts: Path | Ranges) -
         [
             f"Gammas: {len(gammas)} of {gammas.meta[READ]}"
             + (f" ({', '.join(losses)})" if losses else ""),
-            f"Quality cuts: {cuts or 'none. They must be those of the data.'}",
+            f"Quality cuts: {str(quality_cuts(cuts)) or 'none. They must be those of the data.'}",
             f"\nTemplate of {template.column}, given {THETA2}:",
             report.table(columns),
         ]

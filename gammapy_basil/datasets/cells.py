@@ -13,7 +13,7 @@ from ..likelihoods.factor import Factor, Setting
 from ..likelihoods.joint import linked
 from ..likelihoods.psf import direction_of, source_of
 from ..likelihoods.source import Source
-from ..likelihoods.tables import Template
+from ..likelihoods.tables import SAME_EDGE, Template
 from ..utils.columns import ENERGY, read_column
 from ..utils.types import Array
 from .events import Events
@@ -22,8 +22,6 @@ from .run import Run
 #: The width in ln E with which a true energy is spread over the parts of one energy bin, and the
 #: degrees of freedom of that Student's t: a typical resolution, with tails that never reach 0.
 SPREAD, FREEDOM = 0.25, 20
-#: A break this close to an edge, in ln E, makes no cell of its own.
-SAME_EDGE = 1e-3
 #: The index of cosmic rays, which the background roughly follows.
 BACKGROUND_INDEX = 2.7
 

@@ -9,7 +9,7 @@ from ..likelihoods.dependence import SLICE_EDGES
 from ..likelihoods.psf_table import RING_AREAS, RING_EDGES
 from ..likelihoods.tables import Template
 from ..likelihoods.template import TemplateLikelihood, template_of
-from ..utils.columns import GAMMANESS
+from ..utils.columns import GAMMANESS, read_column
 from ..utils.messages import warn
 from ..utils.types import Array
 from .cells import Cells, Factors
@@ -23,6 +23,9 @@ MEDIAN = int(np.abs(SLICE_EDGES - 0.5).argmin())
 SAME_WIDTH = 1.2
 #: An energy is lower than another below this share of it.
 SAME_ENERGY = 0.9
+#: A distribution's end, and two quantiles near it. If the first step is less than `ABRUPT` times
+#: the second, it does not thin out towards its end. A density that falls linearly to 0 gives 2.4.
+TAIL, ABRUPT = np.array([1e-4, 0.05, 0.1]), 1.6
 #: The index with which the PSF is averaged over true energy.
 TYPICAL_INDEX = 2.5
 
@@ -36,14 +39,34 @@ def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
         if template.name == GAMMANESS and run.conditions.lost_cuts and not states_cuts:
             warn(
                 f"Run {run.name} has a gammaness cut that depends on energy, but its GH_CUTS table "
-                "was not found. Load the run from a DataStore, or state the cut with "
+                "could not be read. Load the run from a DataStore, or state the cut with "
                 "template.with_cut."
             )
+        if not template.has_background:
+            _look_for_a_cut(template, run)
         if template.dependence and run.psf is not None:
             own = Factors().for_run(template, run)
             cells = Cells(run, axis_edges(dataset.exposure, "energy_true"), [own])
             is_safe = mask_of(dataset, dataset.mask_safe)[run.bins(axis_edges(dataset.counts))]
             _compare_with_psf(own, cells, np.flatnonzero(is_safe[cells.parent]))
+
+
+def _look_for_a_cut(template: Template, run: Run) -> None:
+    """Warn if the template's gammas stop abruptly where the run's events go on."""
+    tables, columns = template.tables, run.off.columns
+    if not len(run.off) or template.name not in map(str.upper, columns):
+        return
+    x = read_column(columns, template.column, f"run {run.name}", template.unit)
+    cdf = np.average(tables.signal, axis=0, weights=tables.n_signal)
+    for side, levels, sign in (("below", TAIL, 1), ("above", 1 - TAIL, -1)):
+        end, near, further = np.interp(levels, cdf, tables.edges)
+        is_abrupt = abs(near - end) < ABRUPT * abs(further - near)
+        if is_abrupt and np.mean(sign * (end - x) > abs(near - end)) > TAIL[1]:
+            warn(
+                f"The gammas of the {template.column} template stop abruptly {side} {end:.3g}, "
+                f"where the events of run {run.name} go on. They seem to have passed a cut that "
+                "the data have not, which makes the flux too low. Build it without that cut."
+            )
 
 
 def _compare_with_psf(template: Template, cells: Cells, safe: Array) -> None:

@@ -145,4 +145,4 @@ def plot_diagnostics(
             )
     if not panels:
         raise ValueError("No variable is scored in these points, so there is nothing to compare.")
-    return plot_comparisons(panels, figsize)
+    return plot_comparisons(panels, figsize, round(len(panels) / len(points)))

@@ -209,7 +209,7 @@ class Model:
                 continue
             bins = np.array([self._with_totals(of_mark, -1) for of_mark in rows.bins])
             uneven = uneven_background(strata, self._stratum, bins, (index, self._position), error)
-            numbers = range(1, len(uneven.levers) + 1)
+            numbers = range(1, uneven.strengths().size + 1)
             names = tuple(nuisance_name(self._marks[index][0], "unevenness", n) for n in numbers)
             bends.append(Bend(names, False, uneven, np.arange(self._stratum.size)))
         return bends

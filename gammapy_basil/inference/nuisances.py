@@ -175,21 +175,34 @@ class AlphaFactor(NamedTuple):
 
 
 class UnevenBackground(NamedTuple):
-    """The On background is the nominal one times 1 + Σ pull × lever: see `unevenness`."""
+    """The On background's level and slope in each range of a mark: Eq. 14 of the method page.
 
-    #: As (nuisance, row).
-    levers: Array
-    #: About how uncertain that makes each stratum's alpha.
+    The pulls are those of the levels, and then those of the slopes if there are any.
+    """
+
+    #: As (range, row): the share of the row's background that lies in the range.
+    shares: Array
+    #: Per row, t − ½; None if the position is not scored.
+    from_middle: Array | None
+    #: The relative change for a pull of 1, which is also about the error of each stratum's alpha.
     error: Array
-    is_linear: bool = True
+    is_linear: bool = False
 
     def __call__(self, pulls: Array) -> Array:
         """See `Deformation`. All rows are the columns of one stratum."""
-        return np.maximum(1 + pulls @ self.levers, SOFT_FLOOR)[:, None, None]
+        changes, n_ranges = pulls * self.error[0], len(self.shares)
+        levels = np.exp(changes[:, :n_ranges])
+        factor = levels @ self.shares
+        if self.from_middle is not None:
+            # A slope stays within ±2, so that the background is positive at both ends.
+            slopes = 2 * np.tanh(changes[:, n_ranges:] / 2)
+            factor += (levels * slopes) @ self.shares * self.from_middle
+        return factor[:, None, None]
 
     def strengths(self) -> Array:
         """See `Deformation`."""
-        return np.abs(self.levers).max(axis=1)
+        levels = self.error[0] * self.shares.max(axis=1)
+        return levels if self.from_middle is None else np.r_[levels, levels / 2]
 
 
 class Bend(NamedTuple):

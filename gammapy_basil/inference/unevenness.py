@@ -49,15 +49,17 @@ def uneven_background(
     background = stack_padded([_background(each, index) for each in strata])
     in_total = (in_range * background[:, None]).sum(axis=2)
     is_total = row_bins[index] < 0
-    levers = np.where(
+    shares = np.where(
         is_total, in_total[row_stratum].T, in_range[row_stratum, :, row_bins[index]].T
     )
+    shares /= np.maximum(shares.sum(axis=0), 1e-300)
+    shares[0, ~shares.any(axis=0)] = 1  # a stratum that expects no background
+    from_middle = None
     if position is not None:
         # The background is nearly flat in t, so its quantile is t.
-        from_middle = stack_padded([_middles(_background(s, position)) - 0.5 for s in strata])
-        slopes = levers * from_middle[row_stratum, row_bins[position]] * ~is_total
-        levers = np.concatenate([levers, slopes])
-    return UnevenBackground(error * levers, np.full(len(strata), error))
+        by_bin = stack_padded([_middles(_background(s, position)) - 0.5 for s in strata])
+        from_middle = by_bin[row_stratum, row_bins[position]] * ~is_total
+    return UnevenBackground(shares, from_middle, np.full(len(strata), error))
 
 
 def _middles(probability: Array) -> Array:

@@ -20,6 +20,8 @@ from .source import Source
 
 #: Energies and radii that differ by less than these shares are equal but for rounding.
 ENERGY_ROUNDING, RADIUS_ROUNDING = 1e-6, 1e-3
+#: A break this close to an edge of a run's bins, in ln E, makes no cell of its own.
+SAME_EDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,7 +297,15 @@ class Template:
             return np.minimum(x, np.repeat(np.minimum(cuts[:, 1], np.array(ends)[end_of]), sizes))
         tightest = cuts[:, 0].max(), cuts[:, 1].min()
         if outside(np.array([x.min(), x.max()]), *tightest).any():
-            self._check_cuts(x, np.repeat(cuts, sizes, axis=0), what)
+            own = np.repeat(cuts, sizes, axis=0)
+            # A cut's energy edge may lie just within a cell, whose few events beyond it had theirs.
+            failing = np.flatnonzero(outside(x, *own.T))
+            energy = read_column(columns, ENERGY, what, rows=rows)[failing]
+            nearby = self.cuts[self.energy_index(energy * np.exp([[-SAME_EDGE], [SAME_EDGE]]))]
+            loosest = np.c_[nearby[..., 0].min(axis=0), nearby[..., 1].max(axis=0)]
+            self._check_cuts(x[failing], loosest, what)
+            x = x.copy()
+            x[failing] = np.clip(x[failing], *own[failing].T)
         return x
 
     def check_covers(self, energy: Array, what: str) -> None:

@@ -23,7 +23,7 @@ from .given import is_given
 from .peek import peek
 from .tables import Template
 
-#: The background is bent linearly, which would leave none of it a few such errors further.
+#: A larger error is more likely a slip for per cent, and leaves the Off events little to tell.
 LARGEST_BACKGROUND_ERROR = 0.2
 
 Cut = tuple[float, float]

@@ -1,5 +1,6 @@
 """Reading a run's pointing, and the cut in gammaness that lstchain records in its responses."""
 
+import os
 from collections.abc import Mapping
 
 import erfa
@@ -10,10 +11,16 @@ from gammapy.data import EventList, Observation
 
 from ..likelihoods.conditions import Conditions
 from ..utils.columns import ALT_PNT, AZ_PNT, GAMMANESS
+from ..utils.types import Array
 
-#: lstchain's keywords in the responses: a global cut, or the efficiency of one that depends on
-#: energy. The latter stands in a table beside them.
-GLOBAL_CUT, EFFICIENCY, CUT_TABLE = "GH_CUT", "GH_EFF", "GH_CUTS"
+#: The responses' keyword for a global cut, and the table beside them for a cut by energy.
+GLOBAL_CUT, CUT_TABLE = "GH_CUT", "GH_CUTS"
+#: Without a global cut, these keywords show that there is a table. lstchain drops the first when it
+#: interpolates responses, and keeps the second.
+SIGNS_OF_TABLE = "GH_EFF", "B_DELTA"
+#: The table's columns for the bins' lower and upper energy and the cut: lstchain's, and
+#: magic-cta-pipe's.
+LAYOUTS = ("low", "high", "cut"), ("ENERG_LO", "ENERG_HI", "GH_CUTS")
 #: Our keyword for the file that holds that table, in responses that were changed in memory.
 CUT_FILE = "GH_FILE"
 
@@ -26,25 +33,32 @@ def read_conditions(observation: Observation, events: EventList | None) -> Condi
     meta = getattr(observation.aeff, "meta", {})
     if GLOBAL_CUT in meta:
         return Conditions(pointing, np.array([0, np.inf]), np.array([float(meta[GLOBAL_CUT])]))
-    if path := cut_file(observation, meta):
-        with fits.open(path, memmap=False) as hdulist:
-            if CUT_TABLE in hdulist:
-                table = QTable.read(hdulist[CUT_TABLE])
-                edges = np.r_[table["low"].to_value("TeV"), table["high"][-1].to_value("TeV")]
-                return Conditions(
-                    pointing, edges.astype(float), np.array(table["cut"], dtype=float)
-                )
-    return Conditions(pointing, lost_cuts=EFFICIENCY in meta)
+    path = cut_file(observation, meta)
+    if path and (cuts := _cuts_in(QTable.read(path, format="fits", hdu=CUT_TABLE))):
+        return Conditions(pointing, *cuts)
+    return Conditions(pointing, lost_cuts=bool(path) or any(key in meta for key in SIGNS_OF_TABLE))
 
 
 def cut_file(observation: Observation, meta: Mapping[str, object]) -> str | None:
     """Return the file with a run's table of cuts, given its effective area's header."""
-    if EFFICIENCY not in meta:
-        return None
     # Gammapy keeps the place that a response is loaded from under this name alone.
     location = vars(observation).get("_aeff_hdu")
-    path = meta.get(CUT_FILE) or (location and location.path())
-    return str(path) if path else None
+    path = str(meta.get(CUT_FILE) or (location.path() if location else ""))
+    if not os.path.isfile(path):
+        return None
+    with fits.open(path, memmap=False) as hdulist:
+        return path if CUT_TABLE in hdulist else None
+
+
+def _cuts_in(table: QTable) -> tuple[Array, Array] | None:
+    """Return a table's energy edges in TeV and its cuts, unless they depend on more than energy."""
+    for names in LAYOUTS:
+        if set(names) <= set(table.colnames):
+            low, high = (table[name].to_value("TeV").ravel().astype(float) for name in names[:2])
+            by_offset = np.array(table[names[2]], dtype=float).reshape(-1, low.size)
+            if np.isfinite(by_offset).all() and (by_offset == by_offset[0]).all():
+                return np.r_[low, high[-1]], by_offset[0]
+    return None
 
 
 def _pointing(observation: Observation, header: Mapping[str, object]) -> tuple[float, float] | None:

@@ -12,7 +12,6 @@ from .distributions import BACKGROUND, SIGNAL, as_text, grid
 
 #: Where the residuals lie, as left, bottom, width and height in units of their panel.
 STRIP = (0, -0.4, 1, 0.35)
-MARKERS = {"markersize": 3.5, "linewidth": 1}
 
 
 class Comparison(NamedTuple):
@@ -40,9 +39,11 @@ class Comparison(NamedTuple):
         return (self.on - self.model) / np.sqrt(np.maximum(variance, 1e-30))
 
 
-def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] | None) -> Array:
+def plot_comparisons(
+    panels: Sequence[Comparison], figsize: tuple[float, float] | None, per_point: int = 1
+) -> Array:
     """Plot On events, Off events and the fitted model. Each panel has its residuals as an inset."""
-    axes = grid(len(panels), figsize, height=3.5)
+    axes = grid(len(panels), figsize, 3.5, 3 if per_point == 3 else None)
     for ax, panel in zip(axes, panels, strict=True):
         strip = ax.inset_axes(STRIP, sharex=ax)
         x = (panel.edges[1:] + panel.edges[:-1]) / 2
@@ -57,7 +58,7 @@ def plot_comparisons(panels: Sequence[Comparison], figsize: tuple[float, float] 
 
 def _even_in_radius(ax: Axes, end: float) -> None:
     ax.set_xscale("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
-    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, end**0.5) ** 2
+    ticks = np.square(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, end**0.5))
     ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
     ax.set_xlim(0, end)
 
@@ -71,7 +72,7 @@ def _draw_counts(ax: Axes, panel: Comparison, x: Array) -> None:
         (panel.on, np.sqrt(panel.on), "o", "black", "On"),
     ):
         ax.errorbar(
-            x, counts / width, error / width, fmt=marker, color=colour, label=label, **MARKERS
+            x, counts / width, error / width, fmt=marker, color=colour, label=label, ms=3.5, lw=1
         )
     ax.set(xlabel=as_text(panel.label), ylabel="Events / bin width")
     ax.xaxis.label.set_visible(False)  # the residuals show it

@@ -21,9 +21,14 @@ def energy_label(low: float, high: float) -> str:
     return "All energies" if np.isinf(high) else f"{low:.3g}–{high:.3g} TeV"
 
 
-def grid(panels: int, figsize: tuple[float, float] | None, height: float = 2.9) -> Array:
+def grid(
+    panels: int,
+    figsize: tuple[float, float] | None,
+    height: float = 2.9,
+    columns: int | None = None,
+) -> Array:
     """Return so many axes in a new figure. ``height`` is that of a row, in inches."""
-    columns = min(panels, 3 if panels in (5, 6, 9) else 4)
+    columns = columns or min(panels, 3 if panels in (5, 6, 9) else 4)
     rows = -(-panels // columns)
     size = figsize or (max(3.6 * columns, 5.5), max(height * rows, 4))
     axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()

@@ -46,6 +46,14 @@ def test_intervals_may_split_a_run(run):
     assert_allclose(curve.geom.axes["time"].time_delta.to_value("min"), [7, 7])
 
 
+def test_it_says_where_it_differs_from_the_request(run):
+    times = {"start": ["2020-01-01T23:00:00", "2020-02-01"], "stop": ["2020-01-02", "2020-02-02"]}
+    band = {"min": "0.1 TeV", "max": "8 TeV", "nbins": 1}
+    outcome = run({"light_curve": {"time_intervals": times, "energy_edges": band}})
+    assert "from 0.5 to 8 TeV, and not from 0.1 to 8 TeV" in outcome.stderr
+    assert "1 of the light curve's time intervals hold no data" in outcome.stderr
+
+
 @pytest.mark.parametrize(
     "changes",
     [

@@ -1,9 +1,12 @@
 """A template takes its cut and its pointing from each run. The runs are lstchain's, simulated."""
 
+import shutil
+
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import AltAz, SkyCoord
+from astropy.io import fits
 from astropy.table import QTable, vstack
 from gammapy.data import DataStore, Observation
 from gammapy.maps import MapAxis
@@ -83,15 +86,65 @@ def test_a_table_of_cuts_applies_as_if_it_were_typed_in(template, expected):
 
 def test_a_global_cut_applies_as_if_it_were_typed_in(template):
     run, silent = load("point"), load("point")
-    del silent.aeff.meta["GH_CUT"]
+    silent.aeff.meta.clear()
     found, by_hand = points(run, template), points(silent, template.with_cut(0.4))
     assert abs(pulls(found)).max() < 3
     assert_allclose(found.ts.data, by_hand.ts.data, rtol=1e-6)
 
 
 def test_cuts_that_cannot_be_found_are_warned_of(template):
-    with pytest.warns(BasilWarning, match="GH_CUTS table was not found"):
+    with pytest.warns(BasilWarning, match="GH_CUTS table could not be read"):
         reduced(Observation.read(FULL), template)
+
+
+def as_interpolated(hdulist):
+    del hdulist["EFFECTIVE AREA"].header["GH_EFF"]
+
+
+def as_magic_cta_pipe(hdulist):
+    own = QTable.read(hdulist["GH_CUTS"])
+    columns = {"ENERG_LO": own["low"], "ENERG_HI": own["high"], "GH_CUTS": own["cut"][None]}
+    table = fits.BinTableHDU(QTable({k: v[None] for k, v in columns.items()}), name="GH_CUTS")
+    hdulist[hdulist.index_of("GH_CUTS")] = table
+
+
+def changed_run(folder, change):
+    shutil.copytree(LST / "full", folder, dirs_exist_ok=True)
+    with fits.open(FULL) as hdulist:
+        change(hdulist)
+        hdulist.writeto(folder / FULL.name, overwrite=True)
+    return DataStore.from_dir(folder).obs(1, required_irf=["aeff", "edisp"])
+
+
+@pytest.mark.parametrize("change", [as_interpolated, as_magic_cta_pipe])
+def test_the_table_is_found_in_its_other_forms(template, expected, tmp_path, change):
+    found = points(changed_run(tmp_path, change), template)
+    assert_allclose(found.ts.data, expected.ts.data, rtol=1e-6)
+    with pytest.warns(BasilWarning, match="GH_CUTS table could not be read"):
+        reduced(Observation.read(tmp_path / FULL.name), template)
+
+
+def test_an_event_between_a_bins_edge_and_the_cuts_has_its_own_cut(template, tmp_path):
+    low, cut = (QTable.read(FULL, hdu="GH_CUTS")[name].value for name in ("low", "cut"))
+    index = low.searchsorted(0.49)
+
+    def move(hdulist):
+        table = hdulist["EVENTS"].data
+        row = np.hypot(table["RA"] - 83.633, table["DEC"] - 22.0145).argmin()
+        table["ENERGY"][row], table["GAMMANESS"][row] = 0.9999 * low[index], cut[index - 1]
+
+    assert cut[index - 1] < cut[index]
+    axis = MapAxis.from_energy_edges([0.3, 0.9995 * low[index], 10] * u.TeV)
+    maker, region = BasilMaker(PSFLikelihood() * template), circle(0.25, telescope.SOURCE)
+    datasets = reduce([changed_run(tmp_path, move)], region, maker, axis, safe=False)
+    with pytest.warns(BasilWarning):  # of wide bins and few Off events
+        assert abs(pulls(estimate(with_model(datasets, truth()), axis.edges))).max() < 3
+
+
+def test_gammas_that_were_cut_harder_than_the_data_are_warned_of(gammas):
+    with pytest.warns(BasilWarning, match="stop abruptly below 0.7"):
+        reduced(load("point"), template_from(gammas[gammas["GAMMANESS"] > 0.7]))
+    reduced(load("point"), template_from(gammas[gammas["GAMMANESS"] > 0.4]))  # as the data were
 
 
 def elsewhere(gammas, altitude):

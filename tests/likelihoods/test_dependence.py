@@ -173,6 +173,18 @@ def test_a_stated_error_leaves_a_source_unbiased(population, template):
     assert np.std(found) < 1 + 3 / np.sqrt(2 * 30)
 
 
+@pytest.mark.parametrize("error", [0.03, 0.2])
+def test_a_stated_error_holds_far_from_the_best_flux(population, error, tmp_path):
+    """A file tabulates the likelihood to fluxes that would take the whole background's place."""
+    rng = np.random.default_rng(16)
+    template = population.template(20_000, rng, "THETA2", 1000).with_background_error(error)
+    dataset = with_events(population.dataset(500), *population.observe(500, 10_000, rng))
+    points = flux_point(dataset, PSF * template)
+    points.write(tmp_path / "points.fits")
+    assert abs(pulls(points)) < 3
+    assert (np.diff(points.posteriors[0].logpdf(np.geomspace(2, 2000, 30))) < 0).all()
+
+
 def test_fake_draws_the_dependence(population, template):
     dataset = faked(
         plan_observation(1 * u.h, responses(0.06, slope=0, gamma=2.5)),

@@ -237,9 +237,16 @@ def test_a_wrong_argument_is_explained(paths, options, words):
         read_simulation(paths, **options)
 
 
-def test_another_steps_config_is_refused(tmp_path):
-    (tmp_path / "c.json").write_text(json.dumps({"events_filters": {"intensity": [0, 1e9]}}))
-    with pytest.raises(ValueError, match="not that of an earlier step"):
+@pytest.mark.parametrize(
+    ("config", "words"),
+    [
+        ({"events_filters": {"intensity": [0, 1e9]}}, "not that of an earlier step"),
+        ({"DL3Cuts": {}, "EventSelecter": {"filters": {"r": [0, 1]}}}, "under EventSelector"),
+    ],
+)
+def test_a_config_whose_cuts_would_be_missed_is_refused(tmp_path, config, words):
+    (tmp_path / "c.json").write_text(json.dumps(config))
+    with pytest.raises(ValueError, match=words):
         read_simulation(LSTCHAIN, cuts=tmp_path / "c.json")
 
 

@@ -39,6 +39,11 @@ class QualityCuts(NamedTuple):
         finite = [name for name in self.finite if name in available]
         return [*self.ranges, *finite, *([] if self.telescopes is None else [TELESCOPE])]
 
+    def __str__(self) -> str:
+        return ", ".join(
+            f"{low:g} <= {name} <= {high:g}" for name, (low, high) in self.ranges.items()
+        )
+
     def passes(self, chunk: Mapping[str, Array], size: int) -> Array:
         """Return which of so many events pass."""
         result = np.ones(size, dtype=bool)
@@ -70,7 +75,7 @@ def _read_config(path: Path) -> Content:
     try:
         content = json.loads(read_text(path).replace("\xa0", " "))
     except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"not valid JSON ({error}). Give lstchain's config file.") from error
+        raise ValueError(f"not valid JSON ({error}). Write infinity as Infinity.") from error
     return content if isinstance(content, dict) else {}
 
 
@@ -81,6 +86,9 @@ def _of_lstchain(config: Content) -> QualityCuts:
             "it has no EventSelector. Give the config file that lstchain_create_irf_files and "
             "lstchain_create_dl3_file were run with, not that of an earlier step."
         )
+    elsewhere = {key: value for key, value in config.items() if key != "EventSelector"}
+    if '"filters":' in json.dumps(elsewhere, default=str):
+        raise ValueError("its filters must stand under EventSelector, at the top level. Move them.")
     selector, later = config.get("EventSelector", {}), config.get("DL3Cuts", {})
     if not (isinstance(selector, dict) and isinstance(later, dict)):
         raise ValueError("EventSelector and DL3Cuts must hold 'key: value' settings.")

@@ -57,7 +57,7 @@ class PlainFile(SimulationFile):
                 self._table = Table.read(path, format="fits", hdu=1, memmap=True)
         except (OSError, ValueError, TypeError) as error:
             raise ValueError(
-                f"it is damaged, or not an HDF5, FITS or ECSV file ({error}). Check the path."
+                "it is damaged, or not an HDF5, FITS or ECSV file. Write it as one of those."
             ) from error
         self.n_events, self.columns, self.thrown = len(self._table), self._table.colnames, []
         self._by_upper = {name.upper(): name for name in self.columns}

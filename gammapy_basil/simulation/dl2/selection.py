@@ -61,6 +61,8 @@ def select(file: SimulationFile, request: Request) -> Iterator[Chunk]:
     needed += [TRUE_LON, TRUE_LAT] if request.offsets is not None else []
     needed += [name for name in (PARTICLE, IS_VALID) if file.has(name)]
     knows_offset = has_pointing and TRUE_LON in needed and file.is_horizontal
+    if measures_theta2 and not file.has(TRUE_LON) and not file.thrown:
+        raise ValueError(f"it has neither {THETA2} nor true directions. Give it one of them.")
     for name in (*kept, *needed):
         file.locate(name)
     if request.offsets is not None and not knows_offset:
