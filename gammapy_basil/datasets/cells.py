@@ -171,7 +171,8 @@ def folded(mark: Mark, events: Array) -> Mark:
 
     ``events`` is what each old source adds to each new one, as (cell, new source, old source).
     """
-    tables, sizes, index, _, slices = signal = mark.signal
+    signal = mark.signal
+    tables, sizes, index, slices = signal.tables, signal.sample_sizes, signal.of_cell, signal.slices
     if index.shape[1] == 1:
         return mark
     weights = np.zeros((*events.shape[:2], len(tables)))
@@ -181,6 +182,7 @@ def folded(mark: Mark, events: Array) -> Mark:
         tables=np.tensordot(weights, tables, 1),
         sample_sizes=np.full(len(weights), sizes.min()),
         of_cell=np.arange(len(weights)).reshape(events.shape[:2]),
+        samples=None,
         slices=None if slices is None else np.tensordot(weights, slices, 1),
     )
     return mark._replace(signal=sums)

@@ -45,12 +45,16 @@ def check_cuts(measurement: Measurement) -> None:
         events, background = on + off, off * (1 + measurement.alpha.min())
         scored = np.flatnonzero(mark.is_scored)
         examples = scored[np.unique(shape_of[scored], return_index=True)[1]]
+        # Runs with cuts of their own make more tests of one template, and more chance errors.
+        samples = mark.background.sample_of()[mark.background.of_cell[examples, 0]]
+        missing = MISSING * (1 + np.log10(max(samples.size, 1) / max(np.unique(samples).size, 1)))
         for side in ("below", "above"):
             tails = [
                 _tail(mark, c, events[shape_of[c]], background[shape_of[c]], side) for c in examples
             ]
-            for tail in [*tails, _Tail(*np.hstack(tails))]:
-                if tail.events.size and _is_cut(tail):
+            tests = [(tail, missing) for tail in tails] + [(_Tail(*np.hstack(tails)), MISSING)]
+            for tail, least in tests:
+                if tail.events.size and _is_cut(tail, least):
                     raise ValueError(
                         f"The data have no {mark.name} {side} "
                         f"{tail.edge[tail.signal_beyond.argmin()]:.3g}, where the template goes "
@@ -80,9 +84,9 @@ def _tail(mark: Mark, cell: int, events: Array, from_background: Array, side: st
     return _Tail(*columns[:, events[inward] > 0])
 
 
-def _is_cut(tail: _Tail) -> bool:
+def _is_cut(tail: _Tail, missing: float) -> bool:
     n_events, lost = tail.events.sum(), tail.signal_beyond.min()
-    if tail.background.sum() * tail.background_beyond.min() > MISSING and lost > HARMLESS:
+    if tail.background.sum() * tail.background_beyond.min() > missing and lost > HARMLESS:
         return True
     if n_events < LEAST_EVENTS or lost < VISIBLE:
         return False
@@ -91,4 +95,4 @@ def _is_cut(tail: _Tail) -> bool:
     order = np.argsort(tail.signal_within)
     reach = tail.signal_within[order[np.cumsum(tail.events[order]).searchsorted(OUTERMOST)]]
     density = tail.events[tail.signal_within <= reach].sum() / max(reach - lost, 1e-12)
-    return bool(density > n_events and density * lost > MISSING)
+    return bool(density > n_events and density * lost > missing)

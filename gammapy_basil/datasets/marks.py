@@ -62,6 +62,7 @@ class _Library:
         self._tables: list[Array] = []
         self._slices: list[Array | None] = []
         self._sample_sizes: list[Array] = []
+        self._samples: list[Array] = []
         self._indices: list[Array] = []
         self._size, self._is_widened = 0, False
 
@@ -76,6 +77,8 @@ class _Library:
             slices = shapes.slices
             self._slices.append(None if slices is None else _rebinned(slices, edges, self._edges))
             self._sample_sizes.append(shapes.sample_sizes)
+            samples = shapes.samples
+            self._samples.append(np.full(len(tables), -1) if samples is None else samples)
             self._first[key] = self._size
             self._size += len(tables)
         self._indices.append(shapes.of_cell + self._first[key])
@@ -86,7 +89,8 @@ class _Library:
         n_sources = max(index.shape[1] for index in self._indices)
         index = np.concatenate([np.broadcast_to(i, (len(i), n_sources)) for i in self._indices])
         tables, sample_sizes = np.concatenate(self._tables), np.concatenate(self._sample_sizes)
-        return Shapes(tables, sample_sizes, index, self._is_widened, self._joined_slices())
+        slices, samples = self._joined_slices(), np.concatenate(self._samples)
+        return Shapes(tables, sample_sizes, index, self._is_widened, slices, samples)
 
     def _joined_slices(self) -> Array | None:
         """Return all runs' slices, if any has them. Those of the others are all alike."""

@@ -127,7 +127,9 @@ def _check_alpha(alpha: Array, energy: Array, name: str) -> None:
 def _phased(mark: Mark) -> Mark:
     """In a phase analysis the background may hold steady gammas, so no shape of it is known."""
     unknown = np.zeros(mark.background.sample_sizes.size)
-    return mark._replace(background=mark.background._replace(sample_sizes=unknown), slope=None)
+    background = mark.background._replace(sample_sizes=unknown)
+    # On and Off events come from the same place, so they cannot differ across the camera.
+    return mark._replace(background=background, slope=None, background_error=0.0)
 
 
 def in_merging_order(runs: Sequence[MeasuredRun]) -> list[MeasuredRun]:

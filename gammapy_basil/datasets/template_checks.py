@@ -1,5 +1,7 @@
 """Warning of a template that does not belong to a run."""
 
+import itertools
+
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
@@ -9,7 +11,7 @@ from ..likelihoods.dependence import SLICE_EDGES
 from ..likelihoods.psf_table import RING_AREAS, RING_EDGES
 from ..likelihoods.tables import Template
 from ..likelihoods.template import TemplateLikelihood, template_of
-from ..utils.columns import GAMMANESS, read_column
+from ..utils.columns import ENERGY, GAMMANESS, read_column
 from ..utils.messages import warn
 from ..utils.types import Array
 from .cells import Cells, Factors
@@ -26,6 +28,8 @@ SAME_ENERGY = 0.9
 #: A distribution's end, and two quantiles near it. If the first step is less than `ABRUPT` times
 #: the second, it does not thin out towards its end. A density that falls linearly to 0 gives 2.4.
 TAIL, ABRUPT = np.array([1e-4, 0.05, 0.1]), 1.6
+#: With so many, that ratio is good to about 12%.
+ENOUGH_GAMMAS = 3000
 #: The index with which the PSF is averaged over true energy.
 TYPICAL_INDEX = 2.5
 
@@ -42,8 +46,9 @@ def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
                 "could not be read. Load the run from a DataStore, or state the cut with "
                 "template.with_cut."
             )
-        if not template.has_background:
-            _look_for_a_cut(template, run)
+        # Only these are surely from simulated gammas. The tail of On minus Off is mostly noise.
+        if not template.has_background or template.pointing is not None:
+            _look_for_a_cut(Factors().for_run(template, run), run)
         if template.dependence and run.psf is not None:
             own = Factors().for_run(template, run)
             cells = Cells(run, axis_edges(dataset.exposure, "energy_true"), [own])
@@ -53,20 +58,28 @@ def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
 
 def _look_for_a_cut(template: Template, run: Run) -> None:
     """Warn if the template's gammas stop abruptly where the run's events go on."""
-    tables, columns = template.tables, run.off.columns
+    tables, columns, what = template.tables, run.off.columns, f"run {run.name}"
     if not len(run.off) or template.name not in map(str.upper, columns):
         return
-    x = read_column(columns, template.column, f"run {run.name}", template.unit)
-    cdf = np.average(tables.signal, axis=0, weights=tables.n_signal)
-    for side, levels, sign in (("below", TAIL, 1), ("above", 1 - TAIL, -1)):
-        end, near, further = np.interp(levels, cdf, tables.edges)
+    x = read_column(columns, template.column, what, template.unit)
+    bin_of = template.energy_index(read_column(columns, ENERGY, what))
+    # All energies together, and each with enough gammas: a cut may change with the energy.
+    cases = [(np.average(tables.signal, axis=0, weights=tables.n_signal), x)]
+    cases += [
+        (tables.signal[i], x[bin_of == i])
+        for i in np.unique(bin_of)
+        if tables.n_signal[i] > ENOUGH_GAMMAS
+    ]
+    for (cdf, events), sign in itertools.product(cases, (1, -1)):
+        end, near, further = np.interp(TAIL if sign > 0 else 1 - TAIL, cdf, tables.edges)
         is_abrupt = abs(near - end) < ABRUPT * abs(further - near)
-        if is_abrupt and np.mean(sign * (end - x) > abs(near - end)) > TAIL[1]:
+        if is_abrupt and np.mean(sign * (end - events) > abs(near - end)) > TAIL[1]:
             warn(
-                f"The gammas of the {template.column} template stop abruptly {side} {end:.3g}, "
-                f"where the events of run {run.name} go on. They seem to have passed a cut that "
-                "the data have not, which makes the flux too low. Build it without that cut."
+                f"The gammas of the {template.column} template stop abruptly at {end:.3g}, where "
+                f"the events of {what} go on. They seem to have passed a cut that the data have "
+                "not, which makes the flux too low. Build it from gammas without that cut."
             )
+            return
 
 
 def _compare_with_psf(template: Template, cells: Cells, safe: Array) -> None:

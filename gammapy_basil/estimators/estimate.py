@@ -123,7 +123,7 @@ def _estimate(selection: Selection, options: Options) -> Result:
     # In a phase analysis alpha is a ratio of two intervals, and exact, in any range of a mark.
     is_phased = selection.whole.is_phased[selection.runs].all()
     if is_phased:
-        linked = [(*link[:-1], 0.0) for link in linked]
+        linked = [(*link[:2], Score(0, 0), Score(0, 0), 0.0) for link in linked]
     return Result(
         likelihood,
         posterior,

@@ -31,7 +31,10 @@ def known_backgrounds(measurement: Measurement) -> Array:
     for mark in measurement.marks:
         sizes, shape = mark.background.sample_sizes, mark.background.of_cell[:, 0]
         on_background = np.bincount(shape, measurement.alpha * measurement.n_off, sizes.size)
-        result.append((sizes >= np.maximum(KNOWN_RATIO * on_background, KNOWN_SIZE))[shape])
+        # A sample's noise adds up over all the cuts and runs that it serves.
+        sample = mark.background.sample_of()
+        load = np.bincount(sample, KNOWN_RATIO * on_background / np.where(sizes > 0, sizes, np.inf))
+        result.append(((sizes >= KNOWN_SIZE) & (load[sample] <= 1))[shape])
     return np.array(result)
 
 

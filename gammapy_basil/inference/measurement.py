@@ -99,6 +99,14 @@ class Shapes(NamedTuple):
     #: variant, bin). The position's have the nominal variant alone, and sum to the slice's share of
     #: the events times the number of slices.
     slices: Array | None = None
+    #: Shapes with the same number ≥ 0 here are cut from one sample, and share its noise.
+    samples: Array | None = None
+
+    def sample_of(self) -> Array:
+        """Return the sample behind each shape, counted from 0."""
+        own = -1 - np.arange(len(self.tables))
+        numbers = own if self.samples is None else np.where(self.samples < 0, own, self.samples)
+        return np.unique(numbers, return_inverse=True)[1]
 
     @property
     def n_nuisances(self) -> int:
@@ -115,6 +123,7 @@ class Shapes(NamedTuple):
             used.searchsorted(index),
             self.is_widened,
             None if self.slices is None else self.slices[used],
+            None if self.samples is None else self.samples[used],
         )
 
 

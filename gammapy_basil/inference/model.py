@@ -94,6 +94,7 @@ class Model:
         self._marks = [(mark.name, mark.signal.is_widened) for mark in measurement.marks]
         self._summed, self._position = summed_mark(measurement), measurement.position
         self._background_errors = [mark.background_error for mark in measurement.marks]
+        self._is_scored = [mark.is_scored for mark in measurement.marks]
         #: Each way to choose one signal nuisance per mark: see `intensities`.
         numbers = [mark.signal.n_nuisances for mark in measurement.marks]
         self._choices = list(itertools.product(*(range(min(n, 1), n + 1) for n in numbers)))
@@ -208,7 +209,10 @@ class Model:
             if not error:
                 continue
             bins = np.array([self._with_totals(of_mark, -1) for of_mark in rows.bins])
-            uneven = uneven_background(strata, self._stratum, bins, (index, self._position), error)
+            errors = error * np.array([self._is_scored[index][s.cells[0]] for s in strata])
+            if not errors.any():
+                continue
+            uneven = uneven_background(strata, self._stratum, bins, (index, self._position), errors)
             numbers = range(1, uneven.strengths().size + 1)
             names = tuple(nuisance_name(self._marks[index][0], "unevenness", n) for n in numbers)
             bends.append(Bend(names, False, uneven, np.arange(self._stratum.size)))

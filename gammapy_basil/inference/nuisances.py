@@ -180,19 +180,20 @@ class UnevenBackground(NamedTuple):
     The pulls are those of the levels, and then those of the slopes if there are any.
     """
 
-    #: As (range, row): the share of the row's background that lies in the range.
+    #: As (range, row): the share of the row's background that lies in the range, or all 0 if it is
+    #: not affected.
     shares: Array
     #: Per row, t − ½; None if the position is not scored.
     from_middle: Array | None
-    #: The relative change for a pull of 1, which is also about the error of each stratum's alpha.
+    #: Per stratum, the relative change for a pull of 1, which is also about the error of its alpha.
     error: Array
     is_linear: bool = False
 
     def __call__(self, pulls: Array) -> Array:
         """See `Deformation`. All rows are the columns of one stratum."""
-        changes, n_ranges = pulls * self.error[0], len(self.shares)
+        changes, n_ranges = pulls * self.error.max(), len(self.shares)
         levels = np.exp(changes[:, :n_ranges])
-        factor = levels @ self.shares
+        factor = levels @ self.shares + ~self.shares.any(axis=0)
         if self.from_middle is not None:
             # A slope stays within ±2, so that the background is positive at both ends.
             slopes = 2 * np.tanh(changes[:, n_ranges:] / 2)
@@ -201,7 +202,7 @@ class UnevenBackground(NamedTuple):
 
     def strengths(self) -> Array:
         """See `Deformation`."""
-        levels = self.error[0] * self.shares.max(axis=1)
+        levels = self.error.max() * self.shares.max(axis=1)
         return levels if self.from_middle is None else np.r_[levels, levels / 2]
 
 

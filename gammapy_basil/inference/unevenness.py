@@ -28,7 +28,7 @@ def uneven_background(
     row_stratum: Array,
     row_bins: Array,
     marks: tuple[int, int | None],
-    error: float,
+    errors: Array,
 ) -> UnevenBackground:
     """Return the nuisances of one mark.
 
@@ -40,8 +40,9 @@ def uneven_background(
         Each row's stratum, and its bins as (mark, row). The bin -1 stands for a stratum's total.
     marks : tuple
         The index of that mark, and of the position if that is scored.
-    error : float
-        The relative change for a pull of 1.
+    errors : `~numpy.ndarray`
+        The relative change for a pull of 1. It is 0 in the strata that do not score the mark, and
+        the same in all others.
     """
     index, position = marks
     # As (stratum, range, bin), and (stratum, bin).
@@ -53,13 +54,13 @@ def uneven_background(
         is_total, in_total[row_stratum].T, in_range[row_stratum, :, row_bins[index]].T
     )
     shares /= np.maximum(shares.sum(axis=0), 1e-300)
-    shares[0, ~shares.any(axis=0)] = 1  # a stratum that expects no background
+    shares *= errors[row_stratum] > 0
     from_middle = None
     if position is not None:
         # The background is nearly flat in t, so its quantile is t.
         by_bin = stack_padded([_middles(_background(s, position)) - 0.5 for s in strata])
         from_middle = by_bin[row_stratum, row_bins[position]] * ~is_total
-    return UnevenBackground(shares, from_middle, np.full(len(strata), error))
+    return UnevenBackground(shares, from_middle, errors)
 
 
 def _middles(probability: Array) -> Array:

@@ -38,7 +38,8 @@ def from_events(
         off = samples.on_axis(off, edges, BACKGROUND)
 
     nodes = []
-    for pointing, rows in samples.by_pointing(signal) if is_simulation else [(None, slice(None))]:
+    pointings = samples.by_pointing(signal) if is_simulation else [(None, slice(None))]
+    for pointing, rows in pointings:
         try:
             own = samples.on_axis(gammas.select(rows), edges, SIGNAL)
             tables, dependence = _estimated(column, own, off, edges, is_joint)
@@ -46,6 +47,8 @@ def from_events(
             if pointing is None:
                 raise
             raise ValueError(f"At {described(pointing)}: {error}") from error
+        # All pointings draw on the one background sample.
+        tables = tables._replace(n_background=tables.n_background / len(pointings))
         nodes.append(Template.of(column, tables, unit, dependence=dependence, pointing=pointing))
     if off is not None and max(n.tables.n_background.max() for n in nodes) < 2 * MIN_BACKGROUND:
         warn(

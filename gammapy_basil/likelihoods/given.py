@@ -13,6 +13,8 @@ from .estimation import MIN_EVENTS, Sample, Tables
 LARGEST_REACH = 0.6
 #: The plain product is warned of if it would bias a faint source by about this share or more.
 NOTABLE_BIAS = 0.03
+#: A classifier's background may fall as the signal's quantile to this power.
+TYPICAL_BACKGROUND = 4
 #: So many events are enough to tell.
 ENOUGH_EVENTS = 200_000
 
@@ -71,12 +73,18 @@ def warn_of_correlation(
     sample = sample.select(slice(None, None, 1 + sample.x.size // ENOUGH_EVENTS))
     if sample.x.size < MIN_EVENTS:
         return
-    bias = dependence_estimation.bias_of_product(
-        dependence_estimation.from_sample(sample, tables, reach), tables
-    )
+    dependence = dependence_estimation.from_sample(sample, tables, reach)
+    if tables.n_background.any():
+        bias = dependence_estimation.bias_of_product(dependence, tables)
+        size = f"about {bias:+.0%}"
+    else:  # a typical background stands in, at either end of the column
+        at_ends = 1 - (1 - tables.signal) ** TYPICAL_BACKGROUND, tables.signal**TYPICAL_BACKGROUND
+        stand_ins = (tables._replace(background=cdf) for cdf in at_ends)
+        bias = max(abs(dependence_estimation.bias_of_product(dependence, t)) for t in stand_ins)
+        size = f"perhaps {bias:.0%}"
     if abs(bias) > NOTABLE_BIAS:
         warn(
             f"In the signal sample, {column} depends on THETA2. A product of this template and "
-            f"PSFLikelihood ignores that, and would bias a faint source's flux by about "
-            f"{bias:+.0%}. Pass given='THETA2'."
+            f"PSFLikelihood ignores that, and would bias a faint source's flux by "
+            f"{size}. Pass given='THETA2'."
         )

@@ -1,6 +1,7 @@
 """A template: any column's distributions, tabulated in bins of energy, as a factor."""
 
 import hashlib
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -259,12 +260,16 @@ class Template:
         )
         sizes = np.array([[shape.n_signal, shape.n_background] for shape in shapes]).T
         none = np.empty((0, 1), dtype=int)
+        # No cut changes the table itself, so that tells which sample a background is from.
+        samples = np.resize(
+            [zlib.crc32(cdf.tobytes()) for cdf in self.tables.background], len(shapes)
+        )
         slices = self.dependence and np.array([shape.in_slices(edges[1:-1]) for shape in shapes])
         return Mark(
             self.name,
             edges,
             Shapes(np.array(signal), sizes[0], none, slices=slices),
-            Shapes(np.array(background)[:, None], sizes[1], none),
+            Shapes(np.array(background)[:, None], sizes[1], none, samples=samples),
             np.empty(0, dtype=bool),
             background_error=self.background_error,
         )

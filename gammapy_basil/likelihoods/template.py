@@ -314,7 +314,7 @@ class TemplateLikelihood(EventLikelihood):
 
         Gamma-like background events may be commoner in the On region than in the Off regions, or
         at a region's centre than at its rim. The posterior then averages over both, separately in
-        each third of the signal's range.
+        each third of the signal's range. Runs that are analysed together share the largest error.
 
         Parameters
         ----------

@@ -142,9 +142,20 @@ def test_an_event_between_a_bins_edge_and_the_cuts_has_its_own_cut(template, tmp
 
 
 def test_gammas_that_were_cut_harder_than_the_data_are_warned_of(gammas):
-    with pytest.warns(BasilWarning, match="stop abruptly below 0.7"):
+    with pytest.warns(BasilWarning, match="stop abruptly at 0.7"):
         reduced(load("point"), template_from(gammas[gammas["GAMMANESS"] > 0.7]))
     reduced(load("point"), template_from(gammas[gammas["GAMMANESS"] > 0.4]))  # as the data were
+
+
+def test_gammas_with_a_cut_that_changes_with_energy_are_warned_of():
+    rng, node = np.random.default_rng(0), 15
+    columns, theta = telescope.gammas(10 ** rng.uniform(-1, 1.5, 300_000), node, rng)
+    many = events(columns["gammaness"], columns["reco_energy"])
+    many["THETA2"] = theta**2
+    cut = np.clip(0.7 + 0.2 * np.log10(many["ENERGY"].value), 0.45, 0.9)
+    reduced(load("point"), template_from(many))
+    with pytest.warns(BasilWarning, match="stop abruptly"):
+        reduced(load("point"), template_from(many[many["GAMMANESS"] > cut]))
 
 
 def elsewhere(gammas, altitude):

@@ -134,6 +134,41 @@ def test_the_product_is_warned_of_when_built_and_when_the_data_show_it(populatio
     assert labels == ["θ² [deg²]", COLUMN, f"{COLUMN}, in the PSF's core"]
 
 
+def test_the_product_is_warned_of_without_a_background_sample_too(population):
+    with pytest.warns(BasilWarning, match="depends on THETA2"):
+        TemplateLikelihood.from_events(COLUMN, population.gammas(20_000, np.random.default_rng(17)))
+
+
+@pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+def test_runs_with_cuts_of_their_own_do_not_each_get_the_whole_background_sample(population):
+    """The sample is 30 times one run's background, but not all runs'. The cuts take no event."""
+    rng = np.random.default_rng(18)
+    template = population.template(20_000, rng, "THETA2", 2000)
+    runs = [
+        with_events(population.dataset(10, n), *population.observe(10, 50, rng)) for n in range(8)
+    ]
+    runs = list(with_model(runs, *runs[0].models))
+    alike = flux_point(runs, PSF * template)
+    for number, run in enumerate(runs):
+        run.likelihood = PSF * template.with_cut(-1 - number)
+    assert_allclose(estimate(runs, [1, 2] * u.TeV).ts.data, alike.ts.data, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+def test_a_stated_error_spares_the_runs_without_that_mark(population, template):
+    rng = np.random.default_rng(19)
+    bright, faint = (
+        with_events(population.dataset(s, run), *population.observe(s, 5000, rng))
+        for run, s in enumerate([2000, 1])
+    )
+    runs, ts = with_model([bright, faint], *bright.models), []
+    bright.likelihood = None
+    for error in (0, 0.2):
+        faint.likelihood = PSF * template.with_background_error(error)
+        ts.append(estimate(runs, [1, 2] * u.TeV).ts.data.item())
+    assert ts[1] > 0.9 * ts[0]
+
+
 def test_a_faulty_theta2_column_does_not_stop_the_plain_template(population):
     gammas = population.gammas(1000, np.random.default_rng(8))
     gammas["THETA2"][0] = np.nan
