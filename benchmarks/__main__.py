@@ -10,7 +10,11 @@ from . import summary
 from .environment import ROOT
 
 #: The longest are first, so that the cores finish together.
-STUDIES = ["calibration", "joint", "energy", "closure", "detection", "lst", "alpha", "blocks", "slope", "three_d", "paper", "approximations", "public_data", "reading", "gain", "front_page"]
+STUDIES = [
+    *("calibration", "joint", "energy", "closure", "detection", "lst", "alpha", "blocks"),
+    *("slope", "three_d", "paper", "approximations", "public_data", "reading", "gain"),
+    "front_page",
+]
 #: It measures times, and so has the machine to itself.
 TIMED = "speed"
 

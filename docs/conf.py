@@ -1,3 +1,5 @@
+import logging
+import os
 import shutil
 from pathlib import Path
 
@@ -8,7 +10,7 @@ author = "the gammapy-basil developers"
 copyright = f"2026, {author}"
 release = gammapy_basil.__version__
 
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.intersphinx", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build", "results"]
 default_role = "py:obj"
 autodoc_member_order = "bysource"
@@ -16,6 +18,15 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
+
+# Gammapy's classes are linked if its manual can be reached. An empty GAMMAPY_DOCS does not try.
+gammapy_docs = os.environ.get("GAMMAPY_DOCS", "https://docs.gammapy.org/2.1/")
+intersphinx_mapping = {"gammapy": (gammapy_docs, None)} if gammapy_docs else {}
+intersphinx_timeout = 10
+logging.getLogger("sphinx.sphinx.ext.intersphinx").addFilter(
+    lambda record: "failed to reach" not in str(record.msg)
+)
 
 # Sphinx reads only its own folder. The notebooks are stored without outputs, and run here.
 HERE = Path(__file__).parent

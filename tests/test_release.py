@@ -29,6 +29,9 @@ def test_every_released_name_argument_and_flag_is_kept():
         assert name in today
         if arguments is None:
             continue
+        # An argument that had to be given may gain a default.
+        required = [own for own, _, default in arguments if default is None]
+        today[name] = [[own, kind, None if own in required else d] for own, kind, d in today[name]]
         in_order = [argument for argument in arguments if argument[1].startswith("POSITIONAL")]
         assert today[name][: len(in_order)] == in_order, name
         assert all(argument in today[name] for argument in arguments), name

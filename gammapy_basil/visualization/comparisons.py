@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..utils.types import Array
-from .distributions import BACKGROUND, SIGNAL, as_text, grid
+from .distributions import BACKGROUND, SIGNAL, as_text, n_columns
 
-#: Where the residuals lie, as left, bottom, width and height in units of their panel.
-STRIP = (0, -0.4, 1, 0.35)
+#: In inches: a panel's width, and the height of its counts and of its residuals.
+WIDTH, HEIGHTS = 3.6, (2.7, 0.9)
 
 
 class Comparison(NamedTuple):
@@ -42,10 +43,20 @@ class Comparison(NamedTuple):
 def plot_comparisons(
     panels: Sequence[Comparison], figsize: tuple[float, float] | None, per_point: int = 1
 ) -> Array:
-    """Plot On events, Off events and the fitted model. Each panel has its residuals as an inset."""
-    axes = grid(len(panels), figsize, 3.5, 3 if per_point == 3 else None)
-    for ax, panel in zip(axes, panels, strict=True):
-        strip = ax.inset_axes(STRIP, sharex=ax)
+    """Plot On events, Off events and the fitted model, and return the axes of the counts.
+
+    The residuals have axes of their own below. Three panels ``per_point`` make one row.
+    """
+    columns = 3 if per_point == 3 else n_columns(len(panels))
+    rows = -(-len(panels) // columns)
+    size = figsize or (max(WIDTH * columns, 5.5), max(sum(HEIGHTS) * rows, 4.5))
+    figure = plt.figure(figsize=size, layout="constrained")
+    places = figure.add_gridspec(2 * rows, columns, height_ratios=HEIGHTS * rows)
+    axes = np.empty(len(panels), dtype=object)
+    for index, panel in enumerate(panels):
+        row, column = divmod(index, columns)
+        ax = axes[index] = figure.add_subplot(places[2 * row, column])
+        strip = figure.add_subplot(places[2 * row + 1, column], sharex=ax)
         x = (panel.edges[1:] + panel.edges[:-1]) / 2
         if panel.is_area:
             x = ((panel.edges[1:] ** 0.5 + panel.edges[:-1] ** 0.5) / 2) ** 2
@@ -81,7 +92,8 @@ def _draw_counts(ax: Axes, panel: Comparison, x: Array) -> None:
     if not panel.is_steep:
         ax.set_ylim(0, None)
         return
-    ax.set(yscale="log", ylim=(max(model.min() / 4, 0.05 / width.max()), None))
+    lowest = min(model.min(), panel.off.sum() / width.sum()) / 4
+    ax.set(yscale="log", ylim=(max(lowest, 0.05 / width.max()), None))
     low, high = ax.get_ylim()
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1,)))
     ax.yaxis.set_major_formatter("{x:g}")

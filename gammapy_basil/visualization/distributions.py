@@ -21,16 +21,15 @@ def energy_label(low: float, high: float) -> str:
     return "All energies" if np.isinf(high) else f"{low:.3g}–{high:.3g} TeV"
 
 
-def grid(
-    panels: int,
-    figsize: tuple[float, float] | None,
-    height: float = 2.9,
-    columns: int | None = None,
-) -> Array:
-    """Return so many axes in a new figure. ``height`` is that of a row, in inches."""
-    columns = columns or min(panels, 3 if panels in (5, 6, 9) else 4)
+def n_columns(panels: int) -> int:
+    """Return how many of so many panels stand side by side."""
+    return min(panels, 3 if panels in (5, 6, 9) else 4)
+
+
+def _grid(panels: int, figsize: tuple[float, float] | None) -> Array:
+    columns = n_columns(panels)
     rows = -(-panels // columns)
-    size = figsize or (max(3.6 * columns, 5.5), max(height * rows, 4))
+    size = figsize or (max(3.6 * columns, 5.5), max(2.9 * rows, 4))
     axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()
     for ax in axes[panels:]:
         ax.remove()
@@ -57,7 +56,7 @@ def plot_densities(
     figsize: tuple[float, float] | None,
 ) -> Array:
     """Plot each energy bin's densities."""
-    axes = grid(len(panels), figsize)
+    axes = _grid(len(panels), figsize)
     for index, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
         edges, peak = panel.edges, 0.0
         # A value that many events share has no width, so it is drawn as a narrow bar.

@@ -404,6 +404,6 @@ def test_the_residuals_show_a_psf_that_is_too_narrow():
         estimator.plot_diagnostics(faked(run, 0, truth=PSFLikelihood(scale=scale)))[0]
         for scale in (1, 1.5)
     )
-    noise, misfit = (ax.child_axes[0].lines[-1].get_ydata() for ax in (right, wrong))
+    noise, misfit = (ax.figure.axes[1].lines[-1].get_ydata() for ax in (right, wrong))
     assert 0.001 < stats.chi2.sf(np.sum(noise**2), noise.size - 1) < 0.999
     assert misfit[0] < -3 and misfit[-6:].max() > 3
