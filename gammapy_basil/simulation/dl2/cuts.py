@@ -75,7 +75,8 @@ def _read_config(path: Path) -> Content:
     try:
         content = json.loads(read_text(path).replace("\xa0", " "))
     except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"not valid JSON ({error}). Write infinity as Infinity.") from error
+        cure = "It takes no comments or trailing commas, and spells infinity as Infinity."
+        raise ValueError(f"not valid JSON ({error}). {cure}") from error
     return content if isinstance(content, dict) else {}
 
 
