@@ -111,13 +111,15 @@ def _warn_of_changes(estimator: BasilLightCurveEstimator, curve: BasilFluxPoints
 
 
 def _save_plot(path: Path, curve: BasilFluxPoints, title: str) -> None:
+    is_one_band = curve.energy_axis.nbin == 1
     with plt.rc_context(report.STYLE):
         figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
-        curve.plot_violin(ax, "flux", time_format="mjd", yscale="linear")
+        curve.plot_violin(ax, "flux", time_format="mjd", yscale="linear" if is_one_band else "log")
         ax.xaxis.set_major_formatter("{x:.10g}")
         ax.set_xlabel(f"MJD ({curve.geom.axes['time'].time_min.scale.upper()})")
         ax.set_ylabel(f"Flux [{ax.yaxis.units:latex_inline}]")
-        ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
+        low, high = ax.get_ylim()  # with room for the legend
+        ax.set_ylim((0, 1.2 * high) if is_one_band else (low, high * (high / low) ** 0.15))
         ax.set_title(title, parse_math=False)
         bands = [f"{band} TeV" for band in report.energy_column(curve)[1:]]
         ax.legend(ax.get_legend_handles_labels()[0], bands, loc="upper right", ncols=3)

@@ -83,6 +83,7 @@ def plot_violins(
             span,
             norm * scale,
             posterior.pdf(norm) / scale,
+            f"{centre:.12g} at {energy.center[place[-1]].to('TeV'):.6g}",
             facecolor=fill,
             edgecolor=to_rgba(colour, 0.7),
             linewidth=0.6,

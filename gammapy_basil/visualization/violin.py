@@ -21,7 +21,7 @@ class Violin(PolyCollection):
     """A density drawn so that equal areas on the screen hold equal probability.
 
     On a log axis its width is thus the density per decade. It follows later changes of scale.
-    Violins at one place are scaled by the highest density among them.
+
 
     Parameters
     ----------
@@ -31,17 +31,26 @@ class Violin(PolyCollection):
         The x values between which its widest part reaches.
     y, density : `~numpy.ndarray`
         Rising values, and the density per unit of y at each.
+    point : str
+        Which flux point it is of. Those of one point are scaled by their highest density.
     """
 
     def __init__(
-        self, ax: Axes, centre: float, span: Array, y: Array, density: Array, **style: object
+        self,
+        ax: Axes,
+        centre: float,
+        span: Array,
+        y: Array,
+        density: Array,
+        point: str,
+        **style: object,
     ) -> None:
         super().__init__([])
         self.update(style)
         self._shape = centre, span, y, density
         ax.add_collection(self, autolim=False)  # its far tails are not to set the axis limits
-        #: The violins at this place, which share one scale.
-        self._compared = vars(ax).setdefault("_basil_violins", {}).setdefault(f"{centre:.12g}", [])
+        #: Kept on the axes, so that a later call finds them.
+        self._compared = vars(ax).setdefault("_basil_violins", {}).setdefault(point, [])
         self._compared[:] = [*(each for each in self._compared if each.axes is ax), self]
         for each in self._compared:
             each.outline()
