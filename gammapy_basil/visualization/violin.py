@@ -22,7 +22,6 @@ class Violin(PolyCollection):
 
     On a log axis its width is thus the density per decade. It follows later changes of scale.
 
-
     Parameters
     ----------
     centre : float
