@@ -25,6 +25,11 @@ def main():
     faint, brief = ([r for r in detection if kind in r["Source"]] for kind in ("Faint", "Bright"))
     in_run = [row for row in brief if "within a run" in row["Source"]]
     lst = [row for row in read_report("lst_gain") if row["Gammapy's cut"].startswith("Best")]
+    _, ours, _, *cuts = read_report("three_d")
+    on_hess = [
+        numbers([ours], name)[0] / best(numbers(cuts, name))
+        for name, best in (("Its error", min), ("Its √TS over 3D's", max))
+    ]
     alpha = read_report("alpha_growth")
     error, time = "Error over the cuts'", "θ² × energy over that"
     rows = {
@@ -34,9 +39,9 @@ def main():
             "Real: H.E.S.S. and MAGIC",
         ),
         "[A faint source](validation.md#the-energy)": (
-            numbers(faint, error),
-            numbers(faint, time),
-            "Simulated: CTAO-North",
+            numbers(faint, error) + on_hess[:1],
+            numbers(faint, time) + as_time(on_hess[1:]),
+            "Simulated: CTAO-North, and [on real H.E.S.S. fields](#against-a-3d-analysis)",
         ),
         "[A transient](validation.md#the-energy)": (
             numbers(brief, error),

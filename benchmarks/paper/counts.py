@@ -33,7 +33,8 @@ def mean(values):
 
 def band(ax, x, y, colour, label, style="-"):
     """Draw the median and the central 68% of y, in bins of x that hold like numbers of trials."""
-    parts = np.array_split(np.argsort(x), min(25, x.size // 5))
+    bin_of = np.quantile(x, np.linspace(0, 1, 16)[1:-1]).searchsorted(x)
+    parts = [bin_of == index for index in np.unique(bin_of)]
     low, median, high = np.transpose([np.quantile(y[rows], [0.16, 0.5, 0.84]) for rows in parts])
     centres = [np.median(x[rows]) for rows in parts]
     ax.fill_between(centres, low, high, color=colour, alpha=0.2, linewidth=0)
