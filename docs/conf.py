@@ -31,12 +31,14 @@ logging.getLogger("sphinx.sphinx.ext.intersphinx").addFilter(
 # Sphinx reads only its own folder. The notebooks are stored without outputs, and run here.
 HERE = Path(__file__).parent
 shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks", dirs_exist_ok=True)
+os.environ.pop("MPLBACKEND", None)  # which would keep their plots out of the pages
 nb_execution_mode = "force"
 nb_execution_timeout = 300
 nb_execution_raise_on_error = True
 nb_output_stderr = "remove"
 
 html_theme = "pydata_sphinx_theme"
+html_static_path, html_css_files = ["_static"], ["manual.css"]
 html_title = project
 html_sidebars = {"index": []}
 html_theme_options = {"navbar_align": "left"}
