@@ -125,7 +125,7 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
 
     @property
     def likelihood(self) -> MarkLikelihood | list[MarkLikelihood | None] | None:
-        """What scores the events: None for counts alone, and a list for runs that differ.
+        """What scores the events, or None for counts alone, and a list for runs that differ.
 
         Setting it changes it for all runs.
         """

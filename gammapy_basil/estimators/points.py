@@ -70,7 +70,7 @@ class BasilFluxPoints(FluxPoints):
 
     @property
     def posteriors(self) -> list:
-        """The posteriors of the norm: ``[i]`` in an SED and ``[t][i]`` in a light curve.
+        """The norm's posteriors, as ``[i]`` in an SED and ``[t][i]`` in a light curve.
 
         Each has the methods of `OnOffPosterior` that concern s. A point without exposure has None.
         """
