@@ -43,7 +43,7 @@ def test_flux_and_errors_are_right(name):
 )
 @pytest.mark.slow
 def test_corners_of_the_calibration_grid_meet_their_bounds(experiment):
-    assert calibration.calibrate(experiment, 400, seed=2)[-1].startswith("met")
+    assert calibration.calibrate(experiment, 400, seed=2)["missed"] == "none"
 
 
 @pytest.mark.slow
