@@ -80,8 +80,11 @@ class Template:
 
     @property
     def has_background(self) -> bool:
-        """Whether it was built with one."""
-        return bool((self.tables.n_background != 0).any())
+        """Whether it was built with one. If not, the signal's table stands in for it."""
+        tables = self.tables
+        return bool(tables.n_background.any()) or not np.array_equal(
+            tables.background, tables.signal
+        )
 
     def require_background(self, purpose: str) -> None:
         """Raise unless it was built with a background."""
@@ -302,16 +305,27 @@ class Template:
             return np.minimum(x, np.repeat(np.minimum(cuts[:, 1], np.array(ends)[end_of]), sizes))
         tightest = cuts[:, 0].max(), cuts[:, 1].min()
         if outside(np.array([x.min(), x.max()]), *tightest).any():
-            own = np.repeat(cuts, sizes, axis=0)
-            # A cut's energy edge may lie just within a cell, whose few events beyond it had theirs.
-            failing = np.flatnonzero(outside(x, *own.T))
-            energy = read_column(columns, ENERGY, what, rows=rows)[failing]
-            nearby = self.cuts[self.energy_index(energy * np.exp([[-SAME_EDGE], [SAME_EDGE]]))]
-            loosest = np.c_[nearby[..., 0].min(axis=0), nearby[..., 1].max(axis=0)]
-            self._check_cuts(x[failing], loosest, what)
-            x = x.copy()
-            x[failing] = np.clip(x[failing], *own[failing].T)
+            return self._within_cuts(x, np.repeat(cuts, sizes, axis=0), columns, rows, what)
         return x
+
+    def _within_cuts(
+        self, x: Array, cuts: Array, columns: Columns, rows: Array, what: str
+    ) -> Array:
+        """Return values inside their cells' cuts, which are as (event, 2), or raise.
+
+        A cut's energy edge may lie just within a cell. The few events beyond it had another cut,
+        and are moved to the cell's.
+        """
+        failing = np.flatnonzero(outside(x, *cuts.T))
+        if not failing.size:
+            return x
+        energy = read_column(columns, ENERGY, what, rows=rows)[failing]
+        nearby = self.cuts[self.energy_index(energy * np.exp([[-SAME_EDGE], [SAME_EDGE]]))]
+        loosest = np.c_[nearby[..., 0].min(axis=0), nearby[..., 1].max(axis=0)]
+        self._check_cuts(x[failing], loosest, what)
+        moved = x.copy()
+        moved[failing] = np.clip(x[failing], *cuts[failing].T)
+        return moved
 
     def check_covers(self, energy: Array, what: str) -> None:
         """Raise unless the template covers these energies in TeV."""

@@ -269,3 +269,12 @@ def test_data_that_are_nearly_all_signal_are_not_taken_for_cut_ones():
     dataset = faked(plan_observation(2 * u.h), 0, likelihood=template)
     dataset.fake(dataset.counts * 0, 0)
     assert np.abs(pulls(estimate(dataset))).max() < 3
+
+
+def test_a_background_histogram_that_is_not_trusted_is_still_a_background():
+    template = TemplateLikelihood.from_histograms(
+        "GAMMANESS", [0, 0.5, 1], [0.2, 0.8], [0.9, 0.1], n_background=0
+    )
+    assert_allclose(template.log_ratio(events([0.2, 0.9])), 0)  # no event supports two bins
+    table = faked(plan_observation(1 * u.h), 0, likelihood=template).events_off.table
+    assert np.mean(table["GAMMANESS"] < 0.5) == pytest.approx(0.9, abs=3 * 0.3 / len(table) ** 0.5)
