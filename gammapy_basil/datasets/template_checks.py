@@ -7,7 +7,7 @@ from gammapy.datasets import SpectrumDatasetOnOff
 
 from ..likelihoods.conditions import warn_if_far
 from ..likelihoods.core import members_of
-from ..likelihoods.dependence import SLICE_EDGES
+from ..likelihoods.dependence import SLICE_EDGES, Dependence
 from ..likelihoods.psf_table import RING_AREAS, RING_EDGES
 from ..likelihoods.tables import Template
 from ..likelihoods.template import TemplateLikelihood, template_of
@@ -47,10 +47,14 @@ def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
                 "template.with_cut."
             )
         # Only these are surely from simulated gammas. The tail of On minus Off is mostly noise.
-        if not template.has_background or template.pointing is not None:
-            _look_for_a_cut(Factors().for_run(template, run), run)
-        if template.dependence and run.psf is not None:
-            own = Factors().for_run(template, run)
+        is_simulated = not template.has_background or template.pointing is not None
+        is_joint = template.dependence is not None and run.psf is not None
+        if not (is_simulated or is_joint):
+            continue
+        own = Factors().for_run(template, run)
+        if is_simulated:
+            _look_for_a_cut(own, run)
+        if is_joint:
             cells = Cells(run, axis_edges(dataset.exposure, "energy_true"), [own])
             is_safe = mask_of(dataset, dataset.mask_safe)[run.bins(axis_edges(dataset.counts))]
             _compare_with_psf(own, cells, np.flatnonzero(is_safe[cells.parent]))
@@ -83,28 +87,38 @@ def _look_for_a_cut(template: Template, run: Run) -> None:
 
 
 def _compare_with_psf(template: Template, cells: Cells, safe: Array) -> None:
-    """Warn if the sample's median θ is not the PSF's, over the energies that hold most gammas."""
-    run, dependence = cells.run, template.dependence
-    assert dependence is not None and run.psf is not None
+    """Warn if the sample's median θ is not the PSF's, in the cells with the indices ``safe``."""
+    ratio = _width_over_psf(template, cells, safe)
+    if not 1 / SAME_WIDTH < ratio < SAME_WIDTH:
+        warn(
+            f"The gammas of the {template.column} template lie {ratio:.2g} times as far from their "
+            f"source as the PSF of run {cells.run.name} says. So they are not of one analysis, and "
+            "the flux may be biased. Use the simulation, the offset and the quality cuts that the "
+            "run's responses were made with."
+        )
+
+
+def _width_over_psf(template: Template, cells: Cells, safe: Array) -> float:
+    """Return the sample's median θ over the PSF's, as a mean over the sample's energy bins.
+
+    It is 1 if no bin can be compared.
+    """
+    psf, dependence = cells.run.psf, template.dependence
+    assert dependence is not None and psf is not None
     spectrum = -np.diff(cells.true_edges ** (1 - TYPICAL_INDEX))
     safe = safe[spectrum @ cells.response[:, safe] > 0]
-    if not safe.size:
-        return
-    events = spectrum[:, None] * cells.response[:, safe]
-    # As (cell, ring's outer edge).
-    within = events.T @ np.cumsum(run.psf * RING_AREAS, axis=1)
-    squared_radii, index_of = RING_EDGES[1:] ** 2, template.energy_index(cells.energy[safe])
+    # The expected gammas as (true energy, cell), and those within each ring as (cell, ring).
+    gammas = spectrum[:, None] * cells.response[:, safe]
+    within_ring = gammas.T @ np.cumsum(psf * RING_AREAS, axis=1)
+    per_cell, template_bin = gammas.sum(axis=0), template.energy_index(cells.energy[safe])
     medians = np.array([shape.copula.theta2[MEDIAN] for shape in template.shapes if shape.copula])
-    # A cut that depends on energy splits the sample's own bins. Each is known by its first part.
-    _, first, own = np.unique(dependence.theta2, axis=0, return_index=True, return_inverse=True)
-    bin_of, per_cell = first[own.ravel()][index_of], events.sum(axis=0)
+    sample_bin = _sample_bins(dependence)[template_bin]
+
     log_ratios, weights = [], []
-    for index in np.unique(bin_of):
-        here = bin_of == index
-        cdf = within[here].sum(axis=0)
-        at_reach = np.interp(dependence.reach**2, squared_radii, cdf)
-        of_psf = np.interp(SLICE_EDGES[MEDIAN] * at_reach, cdf, squared_radii)
-        of_sample = np.average(medians[index_of[here]], weights=per_cell[here])
+    for index in np.unique(sample_bin):
+        here = sample_bin == index
+        of_psf = _median_theta2(within_ring[here].sum(axis=0), dependence.reach)
+        of_sample = np.average(medians[template_bin[here]], weights=per_cell[here])
         log_ratio = np.log(of_sample / of_psf) / 2
         # A bin that starts below the run's energies has gammas that are rightly wider.
         starts_lower = 0 < template.tables.energy_edges[index] < SAME_ENERGY * cells.edges[safe[0]]
@@ -112,11 +126,20 @@ def _compare_with_psf(template: Template, cells: Cells, safe: Array) -> None:
             log_ratios.append(log_ratio)
             # The root gives the many gammas near the threshold, with rough responses, less say.
             weights.append(np.sqrt(per_cell[here].sum()))
-    ratio = float(np.exp(np.average(log_ratios, weights=weights))) if weights else 1.0
-    if not 1 / SAME_WIDTH < ratio < SAME_WIDTH:
-        warn(
-            f"The gammas of the {template.column} template lie {ratio:.2g} times as far from their "
-            f"source as the PSF of run {run.name} says. So they are not of one analysis, and the "
-            "flux may be biased. Use the simulation, the offset and the quality cuts that the "
-            "run's responses were made with."
-        )
+    return float(np.exp(np.average(log_ratios, weights=weights))) if weights else 1.0
+
+
+def _sample_bins(dependence: Dependence) -> Array:
+    """Return for each energy bin the first one that has the same gammas.
+
+    A cut that depends on energy splits the sample's own bins, and the parts keep their slices.
+    """
+    _, first, own = np.unique(dependence.theta2, axis=0, return_index=True, return_inverse=True)
+    return first[own.ravel()]
+
+
+def _median_theta2(within_ring: Array, reach: float) -> float:
+    """Return the `MEDIAN` θ² in deg² of a PSF's gammas within ``reach`` deg."""
+    squared_radii = RING_EDGES[1:] ** 2
+    at_reach = np.interp(reach**2, squared_radii, within_ring)
+    return float(np.interp(SLICE_EDGES[MEDIAN] * at_reach, within_ring, squared_radii))
