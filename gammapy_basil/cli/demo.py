@@ -1,6 +1,5 @@
 """``gammapy-basil demo``: BASiL beside Gammapy's cut analysis, on real or simulated data."""
 
-import math
 import os
 from pathlib import Path
 from statistics import NormalDist
@@ -19,6 +18,7 @@ from gammapy.modeling.models import (
     SpectralModel,
 )
 
+from ..estimators.estimate import level
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..makers.core import BasilMaker
 from ..simulation.observation import TARGET, plan_observation, sample_observation
@@ -99,11 +99,10 @@ def run_demo(output: Path) -> None:
         wanted = ["errn-errp", "ul"]
         points = BasilFluxPointsEstimator(EDGES, selection_optional=wanted).run(wide)
         # Gammapy's limit is one-sided, so this is our level.
-        level = math.erf(points.n_sigma_ul / math.sqrt(2))
-        n_sigma_ul = NormalDist().inv_cdf(level)
-        standard = FluxPointsEstimator(EDGES, selection_optional=wanted, n_sigma_ul=n_sigma_ul).run(
-            cut
-        )
+        limit_level = level(points.n_sigma_ul)
+        one_sided = NormalDist().inv_cdf(limit_level)
+        estimator = FluxPointsEstimator(EDGES, selection_optional=wanted, n_sigma_ul=one_sided)
+        standard = estimator.run(cut)
         points.write(folder / "flux_points.fits")
         report.save_violins(
             folder / "violin.png",
@@ -124,7 +123,7 @@ def run_demo(output: Path) -> None:
     ]
     ours, theirs = (np.sqrt(np.nansum(each.ts.data)) for each in (points, standard))
     click.echo(
-        f"{report.FLUX}, with 68% intervals or {level:.2%} limits:\n{report.table(columns)}\n"
+        f"{report.FLUX}, with 68% intervals or {limit_level:.2%} limits:\n{report.table(columns)}\n"
     )
     click.echo(
         f"sqrt(sum of TS): BASiL {ours:.1f}, Gammapy {theirs:.1f}, ratio {ours / theirs:.2f}"

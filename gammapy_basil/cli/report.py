@@ -1,6 +1,5 @@
 """The printed table and the violin figure."""
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -13,6 +12,7 @@ from gammapy.modeling.models import Models, SpectralModel
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from ..estimators.estimate import level
 from ..estimators.points import BasilFluxPoints
 from ..utils.types import Array
 
@@ -117,7 +117,7 @@ def save_violins(
         )  # matplotlib lists lines first
         ax.legend([handles[i] for i in order], [labels[i] for i in order], loc="lower left")
         if points.is_ul.data.any():
-            note = f"Arrows: {math.erf(points.n_sigma_ul / math.sqrt(2)):.2%} upper limits"
+            note = f"Arrows: {level(points.n_sigma_ul):.2%} upper limits"
             ax.text(0.97, 0.96, note, transform=ax.transAxes, ha="right", va="top", size="small")
         figure.savefig(path, dpi=200)
         plt.close(figure)

@@ -1,6 +1,5 @@
 """``gammapy-basil run``: from a config file to a folder of results."""
 
-import math
 from importlib.metadata import version
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from gammapy.analysis import AnalysisConfig
 from gammapy.datasets import Datasets
 
 from ..datasets.run_set import run_set_of
+from ..estimators.estimate import level
 from ..estimators.points import BasilFluxPoints
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..inference.measurement import check_alpha_error
@@ -116,7 +116,7 @@ def _save_diagnostics(path: Path, estimator: BasilFluxPointsEstimator, datasets:
 
 def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str:
     runs = dict.fromkeys(run.name for dataset in datasets for run in run_set_of(dataset).runs)
-    interval, limit = (math.erf(n / math.sqrt(2)) for n in (points.n_sigma, points.n_sigma_ul))
+    interval, limit = level(points.n_sigma), level(points.n_sigma_ul)
     columns = [
         report.energy_column(points),
         *report.flux_columns(points, "E^2 dN/dE"),
