@@ -39,6 +39,12 @@ def save(figure, name):
     plt.close(figure)
 
 
+def credit_hess(figure, what):
+    """Say below a figure what it shows, and whose data these are."""
+    credit = f"{what}. Data: HESS DL3 DR1, H.E.S.S. collaboration"
+    figure.supxlabel(credit, x=0.995, ha="right", fontsize=8, color="0.35")
+
+
 def hardware():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

@@ -15,7 +15,7 @@ from gammapy_basil.cli.report import BLUE, ORANGE
 from gammapy_basil.simulation.reduction import circle, reduce
 
 from . import real_data
-from .environment import FIGURES, save
+from .environment import FIGURES, credit_hess, save
 
 BAND = [1, 25.2] * u.TeV
 THETA2 = "θ², squared distance from the source [deg²]"
@@ -76,8 +76,7 @@ def main():
     draw_results(axes[2], estimator.run(wide), FluxPointsEstimator(BAND).run(cut))
     for ax in axes:
         ax.legend(loc="upper right", frameon=False, fontsize=9)
-    credit = "Crab Nebula, four runs. Data: HESS DL3 DR1, H.E.S.S. collaboration"
-    figure.supxlabel(credit, x=0.995, ha="right", fontsize=8, color="0.35")
+    credit_hess(figure, "Crab Nebula, four runs")
     save(figure, "weights")
 
     with tempfile.TemporaryDirectory() as folder:
