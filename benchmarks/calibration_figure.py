@@ -6,7 +6,12 @@ from astropy.table import Table
 
 from .environment import RESULTS, report, save
 
-BOUND = {"color": "tab:green", "alpha": 0.15, "linewidth": 0, "label": "Our bound"}
+BOUND = {
+    "color": "tab:green",
+    "alpha": 0.15,
+    "linewidth": 0,
+    "label": "Our bound, which a dot must reach within 3 of its errors",
+}
 #: From this median √TS up, a source is clear, and the bounds on bias and interval apply.
 CLEAR = 5
 
@@ -40,7 +45,9 @@ def draw(sources, empty):
 
     dots(limit, sources, "median_sqrt_ts", "limit_covers", "The upper limit covers [%]")
     limit.axhspan(93, 100, **BOUND)
-    limit.axhline(95.45, color="black", linewidth=0.6)
+    for level, colour, name in [(95.45, "black", "BASiL's"), (97.72, "0.6", "WStat's")]:
+        limit.axhline(level, color=colour, linewidth=0.6)
+        limit.text(0.15, level + 0.06, f"{name} level", color=colour, size="small", va="bottom")
 
     # Three cells share each background.
     empty["background"] *= np.resize([0.75, 1, 1.33], len(empty))

@@ -117,14 +117,14 @@ def main():
         tasks.append((index, cuts, flux, False, "Bright, a run that short"))
         tasks.append((index, cuts, 0.12 * flux, False, "Faint, a whole run"))
     rows = run_tasks(row, tasks, n_jobs, None, "Simulations")
-    header = ["Index", "Source", "Best cuts", "θ² over that", "θ² × energy over that"]
+    header = ["Index", "Source", "Best cuts", "Time ratio, θ²", "Time ratio, θ² × energy"]
     footer = (
         f"A bright source gives {60 * rate:.0f} events a minute, and a faint one 12% of that. Each "
         f"median is from {SIZE} simulations, which leaves a ratio uncertain by about 5%."
     )
     report(
         "detection",
-        [*header, "Over cuts with the run's Off events", "Error over the cuts'"],
+        [*header, "Time ratio if the cuts borrow too", "Error over the cuts'"],
         rows,
         footer,
     )

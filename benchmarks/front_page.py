@@ -52,7 +52,10 @@ def draw_results(ax, ours, theirs):
     norm = np.linspace(*(posterior.mode + 4.5 * posterior.std * np.array([-1, 1])), 200)
     density = posterior.pdf(norm) / posterior.pdf(posterior.mode)
     ax.fill_between(norm * per_norm, density, color=BLUE, alpha=0.25, linewidth=0)
-    for points, name, colour, height in ((ours, "BASiL", BLUE, 0.3), (theirs, "Cut", ORANGE, 0.15)):
+    for points, name, colour, height in (
+        (ours, "BASiL", BLUE, 0.3),
+        (theirs, "Usual cut", ORANGE, 0.15),
+    ):
         flux, error = (points[key].data.item() * per_norm for key in ("norm", "norm_err"))
         label = f"{name}: ± {error / flux:.1%}, {points.sqrt_ts.data.item():.0f}σ"
         ax.errorbar(flux, height, xerr=error, fmt="o", color=colour, label=label)

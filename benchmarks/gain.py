@@ -211,7 +211,9 @@ def main(argv=None):
         saved, error = (100 * x for x in bootstrap(time_saved, norms[0], norms[2]))
         ax.errorbar(AXIS.center.value, saved, error, fmt=".", color=STANDARD, label="Simulated")
         checks.append(compare(layout, *norms, expected))
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    title = "Expected for CTAO-North, against the best θ² cut"
+    entries = ax.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=3, title=title)
     settings.save(figure, "gain")
 
     header = ["Case", "E [TeV]", "Best cut [deg]", "Time saved", "By Off area", "By weighting"]

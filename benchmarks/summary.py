@@ -10,6 +10,8 @@ def numbers(rows, *columns):
 
 def span(values):
     """Give the most favourable ratio, and the least."""
+    if values is None:
+        return "Not measured"
     low, high = f"{min(values):.2f}", f"{max(values):.2f}"
     return low if low == high else f"{low} to {high}"
 
@@ -31,17 +33,22 @@ def main():
         for name, best in (("Its error", min), ("Its √TS over 3D's", max))
     ]
     alpha = read_report("alpha_growth")
-    error, time = "Error over the cuts'", "θ² × energy over that"
+    error, time = "Error over the cuts'", "Time ratio, θ² × energy"
     rows = {
         "[A bright source](validation.md#public-data)": (
             numbers(points, "Relative error over Gammapy's"),
             as_time(numbers(points, "√ΣTS over Gammapy's")),
             "Real: H.E.S.S. and MAGIC",
         ),
-        "[A faint source](validation.md#the-energy)": (
+        "[A faint source](validation.md#the-energy), over all energies": (
             numbers(faint, error) + on_hess[:1],
             numbers(faint, time) + as_time(on_hess[1:]),
             "Simulated: CTAO-North, and [on real H.E.S.S. fields](#against-a-3d-analysis)",
+        ),
+        "[One narrow flux point](#time-saved-on-a-flux-point), with θ² alone": (
+            [(1 - saved / 100) ** 0.5 for saved in numbers(read_report("gain"), "Time saved")],
+            None,
+            "Expected: CTAO-North, 1% and 10% Crab",
         ),
         "[A transient](validation.md#the-energy)": (
             numbers(brief, error),
@@ -50,7 +57,7 @@ def main():
         ),
         "The same, if the cuts take the whole run's Off events": (
             None,
-            numbers(in_run, "Over cuts with the run's Off events"),
+            numbers(in_run, "Time ratio if the cuts borrow too"),
             "Simulated: CTAO-North",
         ),
         "[With gammaness](validation.md#through-lstchain)": (
@@ -68,7 +75,7 @@ def main():
         "summary",
         ["Situation", "Relative error", "Time to a detection", "Events"],
         [
-            [name, span(errors) if errors else "Not measured", span(times), events]
+            [name, span(errors), span(times), events]
             for name, (errors, times, events) in rows.items()
         ],
     )

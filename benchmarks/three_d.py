@@ -35,7 +35,9 @@ BAND = AXIS.edges[[0, -1]]
 PIXEL, WIDTH, EXCLUDED, CUTS = 0.02, 2.0, 0.3, (0.11, 0.14)
 #: The faint source has about 3% of the Crab's flux. It is put at so many places in each empty
 #: field, and so many runs are one measurement.
-AMPLITUDE, PLACES, RUNS = 1.2e-12, 6, 5
+AMPLITUDE, PLACES, RUNS = 1.2e-12, 12, 5
+#: The same source so many times brighter shows a bias of the responses, free of the background.
+BRIGHTER = 100
 ANALYSES = ["3D", "BASiL, θ² × energy", "BASiL, θ²", *(f"Cut at {radius}°" for radius in CUTS)]
 
 
@@ -118,21 +120,28 @@ def measure(runs, centres, model, rng=None):
     return np.array([fit_3d(maps), *results])
 
 
-def faint(numbers, place):
+def injected(numbers, place, amplitude):
     runs = real_data.hess_observations(numbers)
     angle = place * 360 / PLACES * u.deg
     centres = [r.get_pointing_icrs(r.tmid).directional_offset_by(angle, 0.7 * u.deg) for r in runs]
-    model = real_data.power_law(AMPLITUDE, 2.5)
+    model = real_data.power_law(amplitude, 2.5)
     return measure(runs, centres, model, np.random.default_rng([numbers[0], place]))
+
+
+def mean_of(values):
+    return plus_minus(values.mean(), values.std(ddof=1) / values.size**0.5, 2)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n-jobs", type=int, default=1)
     groups = np.reshape(real_data.EMPTY_RUNS, (-1, RUNS)).tolist()
-    tasks = [(numbers, place) for numbers in groups for place in range(PLACES)]
+    n_jobs = parser.parse_args().n_jobs
+    tasks = [(numbers, place, AMPLITUDE) for numbers in groups for place in range(PLACES)]
     # As (measurement, analysis, quantity).
-    trials = np.array(run_tasks(faint, tasks, parser.parse_args().n_jobs, None, "Fields"))
+    trials = np.array(run_tasks(injected, tasks, n_jobs, None, "Faint"))
+    tasks = [(numbers, 0, BRIGHTER * AMPLITUDE) for numbers in groups]
+    bright = np.array(run_tasks(injected, tasks, n_jobs, None, "Bright"))
     runs = real_data.hess_observations(real_data.CRAB_RUNS)
     crab = measure(runs, [TARGET] * len(runs), real_data.crab_model())
 
@@ -143,17 +152,19 @@ def main():
         rows.append(
             [
                 name,
-                plus_minus(norm.mean(), norm.std(ddof=1) / norm.size**0.5, 2),
+                mean_of(norm),
+                mean_of(norm - trials[:, 0, 0]) if index else "0",
                 f"{error.mean():.3f}",
                 plus_minus(*significance, 2) if index else "1",
                 f"{crab[index, 1] / crab[index, 0]:.3f}",
                 f"{(crab[index, 2] / crab[0, 2]) ** 0.5:.2f}",
             ]
         )
-    header = ["Analysis", "Faint: found / injected", "Its error", "Its √TS over 3D's"]
+    header = ["Analysis", "Faint: found / injected", "Less 3D's", "Its error", "Its √TS over 3D's"]
     footer = (
         f"The faint source is a mean over {len(trials)} measurements of {RUNS} runs, with "
-        f"√TS = {trials[:, 0, 2].mean() ** 0.5:.1f} in 3D."
+        f"√TS = {trials[:, 0, 2].mean() ** 0.5:.1f} in 3D. At {BRIGHTER} times the flux, BASiL "
+        f"finds {bright[:, 1, 0].mean():.2f} of it and 3D {bright[:, 0, 0].mean():.2f}."
     )
     report("three_d", [*header, "Crab: relative error", "Crab: √TS over 3D's"], rows, footer)
 

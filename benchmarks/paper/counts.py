@@ -11,6 +11,8 @@ from .common import BASIL, STANDARD, panels, percent, plus_minus, repeat
 EXAMPLES = [(160, 200), (105, 200), (9, 4), (2, 5)]
 #: The paper's −2 log λ for a 95% limit.
 LEVEL = 3.84
+#: An excess that a smaller share of the trials has is not drawn.
+RARE = 0.005
 
 
 def profile_limits(n_on, n_off, alpha):
@@ -32,9 +34,9 @@ def mean(values):
 
 
 def band(ax, x, y, colour, label, style="-"):
-    """Draw the median and the central 68% of y, in bins of x that hold like numbers of trials."""
-    bin_of = np.quantile(x, np.linspace(0, 1, 16)[1:-1]).searchsorted(x)
-    parts = [bin_of == index for index in np.unique(bin_of)]
+    """Draw the median and the central 68% of y, at each whole x that enough trials have."""
+    values, counts = np.unique(np.round(x), return_counts=True)
+    parts = [np.round(x) == value for value in values[counts > RARE * x.size]]
     low, median, high = np.transpose([np.quantile(y[rows], [0.16, 0.5, 0.84]) for rows in parts])
     centres = [np.median(x[rows]) for rows in parts]
     ax.fill_between(centres, low, high, color=colour, alpha=0.2, linewidth=0)

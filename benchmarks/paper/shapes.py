@@ -14,7 +14,7 @@ def run(settings):
     for key, intensity, colour in [("medium", 200, "tab:blue"), ("high", 800, "tab:green")]:
         for ax, variable in zip(axes[1], (lst1_theta2(intensity), RANGES[key][1]), strict=True):
             x, name = variable.grid[10:-10], f"{intensity}–{4 * intensity} p.e."
-            ax.plot(x, variable.signal.pdf(x), color=colour, label=f"Real excess, {name}")
+            ax.plot(x, variable.signal.pdf(x), color=colour, label=f"Fit to real excess, {name}")
             ax.plot(x, variable.simulated.pdf(x), "--", color=colour, label=f"Simulation, {name}")
     titles = ["MAGIC resolution", "LST-1 fits", "LST-1 mismatch", "LST-1 mismatch"]
     for ax, title, label in zip(axes.flat, titles, ["θ² [deg²]", "Gammaness"] * 2, strict=True):

@@ -15,13 +15,19 @@ HEADER = ["Energy", "SNR", "Precision, cuts", "Precision, BASiL", "Bias, cuts", 
 
 def draw(axes, results, key):
     x = 100 * SIGNALS / BACKGROUND
-    for samples, colour, method in zip(results, (BASIL, STANDARD), ("BASiL", "Cuts"), strict=True):
+    basil, cuts, retuned = results
+    for samples, colour, method in [(basil, BASIL, "BASiL"), (cuts, STANDARD, "Cuts")]:
         for statistic, style in [(precision, "-"), (bias, "--")]:
             value, error = np.transpose([statistic(errors) for errors in samples])
             label = f"{method}, {statistic.__name__}"
             axes[0].errorbar(x, value, error, color=colour, linestyle=style, label=label)
-    value, error = 100 * np.transpose([improvement(*pair) for pair in zip(*results, strict=True)])
-    axes[1].errorbar(x, value, error, fmt="o-", color=BASIL)
+    for samples, style, label in [
+        (cuts, "o-", "the paper's cuts"),
+        (retuned, "s:", "retuned cuts"),
+    ]:
+        value, error = 100 * np.transpose(list(map(improvement, basil, samples)))
+        axes[1].errorbar(x, value, error, fmt=style, color=BASIL, label=f"On {label}")
+    axes[1].legend(fontsize=9, loc="lower right")
     axes[0].set_ylabel(RELATIVE)
     axes[0].legend(fontsize=9)
     axes[1].set(ylabel="Improvement in precision [%]", ylim=(0, None))
@@ -39,7 +45,7 @@ def study(settings, name, ranges, trials):
         for s in SIGNALS:
             errors = simulate(RANGES[key], s, BACKGROUND, both, trials, settings.n_jobs)
             basil, cuts = errors.basil, errors.cuts[:, 0]
-            results.append((basil, cuts))
+            results.append((basil, cuts, errors.cuts[:, 1]))
             rows.append(
                 [
                     key,
