@@ -19,7 +19,8 @@ from ..utils.messages import warn
 from . import lightcurve, report
 from .config import read_config
 from .console import blame
-from .models import Fitted, fit_models, read_models
+from .fit import Fitted, fit_models
+from .models import read_models
 from .observations import select_observations
 from .output import staged
 from .reduction import Scoring, read_psf, reduce_runs

@@ -111,7 +111,7 @@ def warn_of_neighbours(
         warn(
             f"Model {name} lies in an Off region of run {listed(runs)}. Its events count as "
             "background there, which biases the flux low. Cover it with the exclusion_mask of "
-            "ReflectedRegionsBackgroundMaker."
+            "ReflectedRegionsBackgroundMaker, which is datasets.background.exclusion in a config."
         )
 
 
