@@ -86,7 +86,6 @@ def plot_violins(
             f"{centre:.12g} at {energy.center[place[-1]].to('TeV'):.6g}",
             facecolor=fill,
             edgecolor=to_rgba(colour, 0.7),
-            linewidth=0.6,
             zorder=2,
         )
         reach = posterior.ppf([0.1 if is_limit[place] else 0.003, 0.999]) * scale

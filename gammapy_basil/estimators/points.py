@@ -246,7 +246,8 @@ class BasilFluxPoints(FluxPoints):
         time_format : {"iso", "mjd"}, optional
             For a light curve.
         width : float, optional
-            A violin's greatest width, as a share of its bin.
+            A violin's greatest width, as a share of its bin. Raise it above 1 for short time bins
+            that lie far apart.
         yscale : {"log", "linear"}, optional
             The scale of the flux axis.
         **kwargs

@@ -9,6 +9,9 @@ from matplotlib.collections import PolyCollection
 
 from ..utils.types import Array
 
+#: In points. The edge of a narrower violin would look like an error bar, and far too long a one.
+EDGE_WIDTH, NARROWEST_WITH_EDGE = 0.6, 4.0
+
 
 def violin_heights(ppf: Callable[[Array], Array]) -> Array:
     """Return values that resolve a density from tail to tail, on a log or a linear axis."""
@@ -77,6 +80,11 @@ class Violin(PolyCollection):
 
     def draw(self, renderer: RendererBase) -> None:
         """Draw it for the current scales."""
+        assert self.axes is not None
         self.outline()
+        _, span, y, _ = self._shape
+        left, right = self.axes.transData.transform([(x, y[-1]) for x in span])[:, 0]
+        is_wide = abs(right - left) >= renderer.points_to_pixels(NARROWEST_WITH_EDGE)
+        self.set_linewidth(EDGE_WIDTH * is_wide)
         super().draw(renderer)
         self.stale = False

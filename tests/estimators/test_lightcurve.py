@@ -1,4 +1,5 @@
 import astropy.units as u
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from astropy.time import Time
@@ -120,6 +121,16 @@ def test_gammapys_plots_and_variability_functions_work(dataset, time_format):
         assert violin[:, 1].min() < value < violin[:, 1].max()
         assert np.ptp(violin[:, 0]) == pytest.approx(0.8 * 10 / 1440, rel=1e-4)
         assert ax.get_xlim()[0] < violin[0, 0] < ax.get_xlim()[1]
+
+
+def test_a_violin_too_narrow_to_see_has_no_edge_that_would_pass_for_an_error_bar(dataset):
+    ax = curve(dataset, bins(0, 10)).plot_violin(plt.subplots()[1], "flux", time_format="mjd")
+    *_, violin = (c for c in ax.collections if type(c).__name__ == "Violin")
+    ax.figure.canvas.draw()
+    assert violin.get_linewidth()[0] > 0
+    ax.set_xlim(START.mjd - 5, START.mjd + 5)
+    ax.figure.canvas.draw()
+    assert violin.get_linewidth()[0] == 0
 
 
 def test_event_probabilities_come_from_their_time_bin(dataset):
