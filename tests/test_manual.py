@@ -42,9 +42,15 @@ def is_steady(names):
     return np.abs(pulls(names["curve"])).max() < 3.5 and (bins[:-1] >= 10).all()
 
 
+def counting_finds_no_more_flux(names):
+    counted, weighed = names["counted"], names["weighed"]
+    return abs(counted.norm.data - weighed.norm.data).item() < 2 * counted.norm_err.data.item()
+
+
 #: What each page says in its prose.
 CLAIMS = {
     "README": agrees_with_gammapy,
+    "choosing": counting_finds_no_more_flux,
     "datasets": fits_gammapys_amplitude,
     "gain": lambda names: names["basil_error"] < names["cut_error"],
     "lightcurves": is_steady,
