@@ -45,9 +45,9 @@ def draw(sources, empty):
 
     dots(limit, sources, "median_sqrt_ts", "limit_covers", "The upper limit covers [%]")
     limit.axhspan(93, 100, **BOUND)
-    for level, colour, name in [(95.45, "black", "BASiL's"), (97.72, "0.6", "WStat's")]:
+    for level, colour, name in [(95.45, "black", "BASiL's"), (97.72, "0.4", "WStat's")]:
         limit.axhline(level, color=colour, linewidth=0.6)
-        limit.text(0.15, level + 0.06, f"{name} level", color=colour, size="small", va="bottom")
+        limit.text(0.15, level - 0.1, f"{name} level", color=colour, size="small", va="top")
 
     # Three cells share each background.
     empty["background"] *= np.resize([0.75, 1, 1.33], len(empty))

@@ -3,7 +3,8 @@
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from gammapy.data import DataStore, Observations
+from astropy.table import Table, vstack
+from gammapy.data import DataStore, EventList, Observations
 from gammapy.estimators import FluxPointsEstimator, LightCurveEstimator
 from gammapy.makers import WobbleRegionsFinder
 from gammapy.maps import MapAxis
@@ -59,6 +60,14 @@ def hess_observations(numbers):
 def magic_observations():
     store = DataStore.from_dir("$GAMMAPY_DATA/magic/rad_max/data")
     return list(store.get_observations([5029747, 5029748], required_irf="point-like"))
+
+
+def with_events(run, added, rng):
+    """Return a copy of a run with more events, which take their times from its own."""
+    events = run.events.table["RA", "DEC", "ENERGY", "TIME"]
+    more = Table({name: added[name] for name in ("RA", "DEC", "ENERGY")})
+    more["TIME"] = events["TIME"][rng.integers(len(events), size=len(more))]
+    return run.copy(in_memory=True, events=EventList(vstack([events, more])))
 
 
 def crab_model(amplitude=4.386e-11, alpha=2.333, beta=0.195):

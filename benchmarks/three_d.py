@@ -5,8 +5,6 @@ import warnings
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table, vstack
-from gammapy.data import EventList
 from gammapy.datasets import Datasets, MapDataset
 from gammapy.estimators import FluxPointsEstimator
 from gammapy.makers import FoVBackgroundMaker, MapDatasetMaker, SafeMaskMaker
@@ -70,10 +68,7 @@ def inject(run, dataset, rng):
     lon, lat, energy = signal.geom.pix_to_coord(
         tuple(pixels + rng.uniform(-0.5, 0.5, pixels.shape))
     )
-    events = run.events.table["RA", "DEC", "ENERGY", "TIME"]
-    added = Table({"RA": lon, "DEC": lat, "ENERGY": energy})
-    added["TIME"] = events["TIME"][rng.integers(len(events), size=len(added))]
-    return run.copy(in_memory=True, events=EventList(vstack([events, added])))
+    return real_data.with_events(run, {"RA": lon, "DEC": lat, "ENERGY": energy}, rng)
 
 
 def fit_3d(datasets):
@@ -149,11 +144,13 @@ def main():
     for index, name in enumerate(ANALYSES):
         norm, error, ts = trials[:, index].T
         significance = bootstrap(lambda a, b: (a.sum() / b.sum()) ** 0.5, ts, trials[:, 0, 2])
+        # The places in one group of runs share their Off events and the 3D background's error.
+        difference = (norm - trials[:, 0, 0]).reshape(len(groups), PLACES).mean(axis=1)
         rows.append(
             [
                 name,
                 mean_of(norm),
-                mean_of(norm - trials[:, 0, 0]) if index else "0",
+                mean_of(difference) if index else "0",
                 f"{error.mean():.3f}",
                 plus_minus(*significance, 2) if index else "1",
                 f"{crab[index, 1] / crab[index, 0]:.3f}",
