@@ -45,9 +45,11 @@ def draw(sources, empty):
 
     dots(limit, sources, "median_sqrt_ts", "limit_covers", "The upper limit covers [%]")
     limit.axhspan(93, 100, **BOUND)
-    for level, colour, name in [(95.45, "black", "BASiL's"), (97.72, "0.4", "WStat's")]:
-        limit.axhline(level, color=colour, linewidth=0.6)
-        limit.text(0.15, level - 0.1, f"{name} level", color=colour, size="small", va="top")
+    levels = [
+        limit.axhline(97.72, color="0.5", linestyle="--", linewidth=0.6, label="WStat's level"),
+        limit.axhline(95.45, color="black", linewidth=0.6, label="BASiL's level"),
+    ]
+    limit.legend(handles=levels, loc="lower left", fontsize="small", ncols=2)
 
     # Three cells share each background.
     empty["background"] *= np.resize([0.75, 1, 1.33], len(empty))
