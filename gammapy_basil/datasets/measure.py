@@ -10,7 +10,7 @@ from ..inference.measurement import Counts, Energies, Mark, Measurement, check_a
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.source import Source
 from ..utils.arrays import BinFinder
-from ..utils.limits import check_limit
+from ..utils.limits import FEWEST_IN_CELL, check_limit
 from ..utils.messages import warn
 from ..utils.times import gti_intervals
 from ..utils.types import Array
@@ -85,7 +85,7 @@ def measure_runs(
                 f"The expected counts of run {run.name} are NaN or negative. Check its exposure "
                 "and energy dispersion, and the model over the whole true-energy axis."
             )
-        is_used = is_wanted[bins] & (nu > 0)
+        is_used = is_wanted[bins] & (nu > FEWEST_IN_CELL)
         used, spare = np.flatnonzero(is_used), np.flatnonzero(maps.is_safe[bins] & ~is_used)
         if not used.size:
             continue

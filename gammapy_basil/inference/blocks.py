@@ -156,7 +156,8 @@ def _least_penalties(log_likelihood: Array, floor: float) -> Array:
     one_block = log_likelihood.sum(axis=0).max(axis=1)
     penalty = np.full(n_simulations, floor)
     unsettled = np.arange(n_simulations)
-    while unsettled.size:
+    # Each round's best partition has fewer changes than the last, which ends within these.
+    for _ in range(len(log_likelihood)):
         each, own = np.arange(unsettled.size), penalty[unsettled, None]
         score, changes = np.zeros((2, unsettled.size, n_norms))
         for row in log_likelihood:
@@ -169,4 +170,6 @@ def _least_penalties(log_likelihood: Array, floor: float) -> Array:
         rise = (score[best] - one_block[unsettled]) / np.maximum(changes[best], 1)
         penalty[unsettled] += rise
         unsettled = unsettled[rise > 0.01]
+        if not unsettled.size:
+            break
     return penalty

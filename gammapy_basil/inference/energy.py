@@ -51,7 +51,7 @@ def equivalent_off_counts(
 
 
 def _signal(bins: Sequence[EnergyBin]) -> Array:
-    return np.maximum([each.nu for each in bins], 1e-100)
+    return np.maximum([each.nu for each in bins], 1e-150)
 
 
 def _smoothed(measurement: Measurement, spectrum: Sequence[EnergyBin]) -> SmoothCounts:

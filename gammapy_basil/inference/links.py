@@ -98,7 +98,7 @@ def _joint_histogram(m: Measurement, counts: Counts, index: int, weights: Array)
     """Return events as (weighting, position, mark), given weights as (weighting, cell)."""
     assert m.position is not None
     shape = m.marks[m.position].edges.size - 1, m.marks[index].edges.size - 1
-    key = counts.bins[m.position] * np.intp(shape[1]) + counts.bins[index]
+    key = counts.bins[m.position].astype(np.intp) * shape[1] + counts.bins[index]
     return (
         counts._replace(bins=key[None])
         .histogram(0, shape[0] * shape[1], weights)

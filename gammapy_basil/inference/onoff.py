@@ -29,6 +29,8 @@ LOG_RATIO_CAP = 300.0
 CERTAIN = 100.0
 MAX_LOG_RATIO = 1e4
 MAX_COUNT = 1e12
+#: Each step may change alpha by a factor of e, so these cross the whole range of a float.
+MAX_STEPS = 1000
 
 
 class OnOffPosterior(Posterior):
@@ -204,12 +206,16 @@ def _log_alpha_factor(n_on: int, n_off: float, alpha: float, error: float) -> Ar
         return k * math.log1p(1 / alpha)
     on, total = n_on - k, n_on + n_off + 1 - k
     # The integrand is log-concave in z. Steps of at most 1 in log alpha keep Newton's method safe.
-    z, step = np.zeros(k.size), np.ones(1)
-    while np.abs(step).max() > 1e-6:
+    z = np.zeros(k.size)
+    for _ in range(MAX_STEPS):
         share = expit(math.log(alpha) + error * z)
         curvature = 1 + error**2 * total * share * (1 - share)
         step = np.clip((error * (on - total * share) - z) / curvature, -1 / error, 1 / error)
         z += step
+        if np.abs(step).max() < 1e-6:
+            break
+    else:
+        raise RuntimeError("alpha has no best value for these counts. Check it and alpha_error.")
     terms = []
     for node, weight in zip(*roots_hermitenorm(12), strict=True):
         at = z + node / np.sqrt(curvature)

@@ -21,6 +21,9 @@ from .strata import make_strata
 WIDEST = 1.5
 #: Derivatives at zero flux are taken over this many √N_on of signal events.
 SMALL_SIGNAL = 1e-3
+#: A source that expects fewer events than this expects none. All that it would add is rounding
+#: noise, which a minimiser takes for a curvature, and turns into an error and a limit.
+NO_EVENTS = 1e-12
 
 
 class SpectrumLikelihood:
@@ -44,12 +47,14 @@ class SpectrumLikelihood:
         measurement, self.faked_signal = with_slopes(measurement)
         strata = make_strata(measurement, WIDEST)
         self._model = Model(measurement, strata, row_per_entry(measurement.on, strata), True)
+        self._events_per_strength = measurement.signal.sum(axis=0)
         self.cells_of_strata = [stratum.cells for stratum in strata]
         self.lost_signal = float(np.sum(self._model.alpha / (1 + self._model.alpha)) / 2)
         self.n_on = float(self._model.events.n_on.sum())
 
     def __call__(self, strengths: Array) -> Array:
         """Return log m for each stratum."""
+        strengths = np.where(np.abs(strengths) * self._events_per_strength < NO_EVENTS, 0, strengths)
         if strengths.min() < 0:
             return self._below_zero(np.maximum(strengths, 0), np.maximum(-strengths, 0))
         return self._model.likelihood(strengths).by_stratum(np.ones(1))[0]

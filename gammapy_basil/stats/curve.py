@@ -28,6 +28,9 @@ MAX_VARIATION, MAX_WIDTH = 150.0, 8.0
 #: A new panel reaches this far to the right in z. A tail that has fallen by this share of `DEPTH`
 #: needs little more, and a long panel would have to be halved again and again.
 LONG_REACH, SHORT_REACH, MOSTLY_DONE = 5.0, 0.5, 2 / 3
+#: Bounds on the work: the panels held at once, the rounds in which they are added or halved, and
+#: how far in z a density may reach beyond its guess. A posterior takes about ten panels.
+MAX_PANELS, MAX_ROUNDS, MAX_REACH = 2000, 400, 200.0
 
 Function = Callable[[Array], Array]
 
@@ -115,6 +118,15 @@ def _halves(panel: _Panel) -> list[Span]:
     return [(panel.start, middle, panel.splits + 1), (middle, panel.stop, panel.splits + 1)]
 
 
+def _check_size(panels: list[_Panel], spans: list[Span]) -> None:
+    """Raise before noise, which halving never smooths, has doubled the panels without end."""
+    if len(panels) + len(spans) > MAX_PANELS:
+        raise ValueError(
+            "The likelihood or the prior is too rough to tabulate. Check that the models' fluxes "
+            "are of the size that the data allow, and that the prior is smooth."
+        )
+
+
 def _curve(offset: float, panels: list[_Panel]) -> Curve:
     panels = sorted(panels, key=lambda panel: panel.start)
     start, stop, _, coefficients = (np.array([p[k] for p in panels]) for k in range(4))
@@ -133,7 +145,8 @@ def fit_density(
     left, right = math.log(low + offset), math.log(high + offset)
     spans: list[Span] = [(left, right, 0)]
     panels: list[_Panel] = []
-    for _ in range(400):
+    farthest = right + MAX_REACH
+    for _ in range(MAX_ROUNDS):
         panels += _sample(log_density, offset, spans, bounds)
         masses = [p.highest + math.log(p.stop - p.start) for p in panels]
         enough, top = max(masses) - DEPTH, max(p.highest for p in panels)
@@ -160,7 +173,8 @@ def fit_density(
         panels = kept
         if not spans and wanted:
             return _curve(offset, wanted)
-        if not spans or right > 200 or len(panels) > 2000:
+        _check_size(panels, spans)
+        if not spans or not right < farthest:
             break
     raise UnboundedError("The density cannot be normalised: its integral is zero or infinite.")
 
@@ -178,6 +192,7 @@ def fit_function(function: Function, offset: float, edges: Array) -> Curve:
                 panels.append(panel)
             else:
                 spans += _halves(panel)
+        _check_size(panels, spans)
     return _curve(offset, panels)
 
 

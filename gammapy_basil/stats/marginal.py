@@ -20,6 +20,8 @@ from ..utils.types import Array
 
 #: A quadrature rule needs the peak only roughly: a last Newton step of half its width will do.
 ROUGH_PEAK = 0.5
+#: Newton's method needs under ten steps. After this many, only rounding still moves it.
+MAX_STEPS = 100
 #: From here on, Stirling's series is more exact than a difference of large terms.
 STIRLING_FROM = 1e4
 
@@ -96,7 +98,7 @@ class BackgroundIntegrals:
         """
         off = self.n_off + 1
         b = np.maximum(self.total - signal, off)
-        while True:
+        for _ in range(MAX_STEPS):
             b_of_row = self.per_row(b)
             is_background = b_of_row / (rate + b_of_row)
             ratio = (off + self.over_events(is_background)) / b  # 1 at the peak
@@ -105,7 +107,8 @@ class BackgroundIntegrals:
             step = (ratio - 1) * ratio * b / curvature
             b = np.maximum(b * (1 + step), off)
             if not (step * step * curvature).max() > last_step**2:
-                return b, curvature
+                break
+        return b, curvature
 
     def log_integrand(self, rate: Array, b: Array) -> Array:
         """Return the log of the integrand in log B, over its peak value without signal."""

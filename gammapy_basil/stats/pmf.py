@@ -61,6 +61,11 @@ def _log_symmetric(log_ratio: Array, log_factor: Array, start: float) -> Array:
             target = min(max(missing + direction * jump, 1), log_ratio.size)
             k, values = _tilted(log_ratio, nodes, weight, target)
             if not k[0] <= missing <= k[-1]:  # this window is narrower than the last
+                if not jump:
+                    raise RuntimeError(
+                        f"The probability of {missing} signal events cannot be computed from these "
+                        "log ratios. Use the density of s, which is nearly the same."
+                    )
                 jump //= 2
                 continue
             result[k] = values

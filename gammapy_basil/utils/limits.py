@@ -9,6 +9,11 @@ LIMITS = {
     "flux points × datasets": 100_000_000,
     "cells × true-energy bins in a fit": 100_000_000,
 }
+#: The inference squares the norm and the expected events, which must stay within a float's range.
+#: So a flux point that expects under the first of these is taken to expect none, and one that
+#: expects over the second is refused. Its cells count down to `FEWEST_IN_CELL`.
+FEWEST_EXPECTED, MOST_EXPECTED = 1e-120, 1e120
+FEWEST_IN_CELL = 1e-140
 
 
 def check_limit(what: str, size: float, cure: str) -> None:
