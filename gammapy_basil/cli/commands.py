@@ -176,9 +176,9 @@ def template(
 ) -> None:
     """Make a gammaness template for run --template.
 
-    FILES hold simulated gammas: DL2 files of lstchain or ctapipe, or FITS or ECSV tables. Give
-    those of all pointings at once, and each run will take the nearest. The template depends on the
-    distance from the source, and takes its background from the runs' Off events.
+    FILES hold simulated gammas: DL2 files of lstchain or ctapipe, or FITS, ECSV or CSV tables.
+    Give those of all pointings at once, and each run will take that of its responses. The template
+    depends on the distance from the source, and takes its background from the runs' Off events.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress):
         make_template(

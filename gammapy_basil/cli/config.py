@@ -1,11 +1,14 @@
 """Reading an ``AnalysisConfig``, and checking it before any work is done."""
 
 import difflib
+import re
+from datetime import date, datetime
 from functools import reduce
 from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from astropy.time import Time
 from gammapy.analysis import AnalysisConfig
 from gammapy.analysis.config import GammapyBaseConfig
 from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker
@@ -29,12 +32,16 @@ UNUSED = {
     "datasets.map_selection": "it is for 3D analyses",
     "excess_map": "it is for 3D analyses",
 }
+TIME_RANGES = ("observations", "obs_time"), ("light_curve", "time_intervals")
+#: From 1968 to 2077. Any other number is rather a year, a Julian date or a count of seconds.
+MJD_RANGE = 40_000, 80_000
 
 
 def read_config(path: Path) -> AnalysisConfig:
     """Return the settings of a 1D analysis, or raise with the key at fault."""
     with blame(path):
         settings = read_yaml(path)
+        _read_times(settings)
         try:
             config = AnalysisConfig.model_validate(settings)
         except Exception as error:
@@ -47,6 +54,35 @@ def read_config(path: Path) -> AnalysisConfig:
         if own != usual:
             warn(f"{key} is not applied: {reason}.")
     return config
+
+
+def _read_times(settings: Content) -> None:
+    """Replace the times in the settings by ``Time``, which Gammapy makes of quoted dates only."""
+    for section, name in TIME_RANGES:
+        times = settings[section].get(name) if isinstance(settings.get(section), dict) else None
+        for end in ("start", "stop"):
+            if isinstance(times, dict) and (value := times.get(end)) not in (None, []):
+                with blame(f"{section}.{name}.{end}"):
+                    times[end] = _time(value)
+
+
+def _time(value: object) -> Time:
+    """Return a date, an MJD or a list of them as a time in UTC."""
+    if isinstance(value, list):
+        return Time([_time(each) for each in value])
+    if isinstance(value, date):  # YAML reads one without quotes so
+        return Time(value if isinstance(value, datetime) else value.isoformat())
+    if not re.fullmatch(r"\d+\.?\d*", str(value)):
+        try:
+            return Time(value)
+        except (TypeError, ValueError):
+            pass
+    elif MJD_RANGE[0] < float(str(value)) < MJD_RANGE[1]:
+        return Time(float(str(value)), format="mjd")
+    raise ValueError(
+        f"{shorten(repr(value), 80)} is no time. Give a date in UTC, such as 2004-12-04 or "
+        "2004-12-04T22:00:00, or an MJD such as 53343.9."
+    )
 
 
 def _fault(section: BaseModel, settings: Content, prefix: str = "") -> str | None:

@@ -1,9 +1,13 @@
 """What a command says on stderr, and the global settings that it holds while it runs."""
 
 import logging
+import os
+import signal
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 import click
 import gammapy.utils.pbar
@@ -11,7 +15,7 @@ import matplotlib.pyplot as plt
 from astropy.utils import iers
 from tqdm import tqdm
 
-from ..utils.messages import BasilWarning
+from ..utils.messages import BasilWarning, warn
 
 
 def shorten(text: object, most: int = 600) -> str:
@@ -93,11 +97,43 @@ def collect(echo: bool) -> Iterator[list[str]]:
 
 
 @contextmanager
+def or_warning(what: str) -> Iterator[None]:
+    """Turn any failure of an addition to the results into a warning, so that they are not lost."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"{what} {shorten(describe(error))}")
+
+
+@contextmanager
+def _tidy_exit() -> Iterator[None]:
+    """Leave through every ``finally`` when asked to stop, as a batch system does with SIGTERM."""
+    command = os.getpid()
+
+    def leave(number: int, frame: FrameType | None) -> None:
+        if os.getpid() != command:  # a forked worker has nothing of its own to tidy
+            os._exit(128 + number)
+        raise SystemExit(128 + number)
+
+    # Windows has no SIGHUP, and nohup has turned it off on purpose.
+    stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    stops = [stop for stop in stops if is_main and signal.getsignal(stop) == signal.SIG_DFL]
+    for stop in stops:
+        signal.signal(stop, leave)
+    try:
+        yield
+    finally:
+        for stop in stops:
+            signal.signal(stop, signal.SIG_DFL)
+
+
+@contextmanager
 def console(traceback: bool, progress: bool = False) -> Iterator[list[str]]:
     """Run a command without network or display, and end any failure in one short message."""
     plt.switch_backend("agg")
     try:
-        with offline(), progress_bars(progress), collect(echo=True) as messages:
+        with _tidy_exit(), offline(), progress_bars(progress), collect(echo=True) as messages:
             yield messages
     except Exception as error:
         if traceback:

@@ -1,8 +1,8 @@
 """The fit of ``gammapy-basil run``, and which models the flux points then use."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import astropy.units as u
 import numpy as np
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.datasets import Datasets
@@ -13,13 +13,13 @@ from gammapy.modeling.models import (
 )
 
 from ..datasets.components import components_of
+from ..datasets.fluxes import scale_parameters
 from ..utils.messages import listed, warn
 from .console import blame
+from .energies import check_energies, used_edges
 
 #: Below this TS a fitted shape is mostly noise, and would distort the limits.
 MIN_TS = 9.0
-#: The factor by which true energies should reach past the analysed ones: 2σ at a 20% resolution.
-MARGIN = 1.5
 
 
 class Fitted(NamedTuple):
@@ -43,7 +43,7 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
     span = config.fit.fit_range
     for dataset in datasets:
         dataset.mask_fit = dataset.counts.geom.energy_mask(span.min, span.max)
-    _check_energies(config, datasets)
+    check_energies(config, datasets)
     datasets.models = models
     _freeze_distant_models(datasets, models, source)
     if not len(models.parameters.free_parameters):
@@ -51,14 +51,14 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
         return Fitted(None, False)
 
     start = models.copy()
-    converged = _fit(config, datasets)
+    converged, absent = _fit_above_zero(config, datasets, source)
     best = datasets.stat_sum()
     ts = _stat_without(source, config, datasets, models) - best
-    is_positive = np.all(models[source].spectral_model(_used_edges(datasets)).value >= 0)
+    is_positive = np.all(models[source].spectral_model(used_edges(datasets)).value >= 0)
     is_reference = bool(converged and ts >= MIN_TS and is_positive)
     datasets.models = models
     if not is_reference:
-        _fit_other_models(config, datasets, start, source)
+        absent = _fit_other_models(config, datasets, start, source)
         datasets.models = start
         problem = (
             f"{source} is too faint to fit its spectrum"
@@ -69,6 +69,11 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
             f"{problem}, so the points assume the starting model's shape"
             f"{'' if converged else ', and no fitted model is written'}. Choose that shape, and "
             "which parameters are free, with --model."
+        )
+    if absent:
+        warn(
+            f"The fit takes the flux of {listed(absent)} below 0, so it is frozen at 0, and the "
+            "other models are fitted without it."
         )
     return Fitted(models if converged else None, is_reference)
 
@@ -82,6 +87,40 @@ def _fit(config: AnalysisConfig, datasets: Datasets) -> bool:
     return bool(analysis.fit_result.success)
 
 
+def _fit_above_zero(
+    config: AnalysisConfig, datasets: Datasets, source: str
+) -> tuple[bool, list[str]]:
+    """Fit with no other flux below 0. Return whether that converged, and which are held at 0."""
+    models, absent = datasets.models, []
+    start = [(parameter, parameter.value) for parameter in models.parameters.free_parameters]
+    # One that shares its amplitude with the source stands and falls with that.
+    others = [
+        (model, scale)
+        for model in _free_besides(source, models)
+        for scale in scale_parameters(model)
+        if all(scale is not own for own in models[source].parameters)
+    ]
+    converged = _fit(config, datasets)
+    while negative := [(m, scale) for m, scale in others if scale.value < 0 and not scale.frozen]:
+        # The clearest goes first, since it may have pushed the others down.
+        model, scale = min(negative, key=lambda pair: pair[1].value / (pair[1].error or np.inf))
+        for parameter, value in start:
+            parameter.value = parameter.value if parameter.frozen else value
+        scale.value, scale.frozen = 0, True
+        if not model.spectral_model(used_edges(datasets)).value.any():
+            _freeze_own(model, [each for each in models if each is not model])
+        absent.append(model.name)
+        converged = _fit(config, datasets) if len(models.parameters.free_parameters) else True
+    return converged, absent
+
+
+def _freeze_own(model: SkyModel, others: Iterable[SkyModel]) -> None:
+    """Freeze the parameters of a model that it shares with none of the others."""
+    linked = {id(parameter) for other in others for parameter in other.parameters}
+    for parameter in model.parameters:
+        parameter.frozen |= id(parameter) not in linked
+
+
 def _free_besides(source: str, models: Models) -> list[SkyModel]:
     return [m for m in models if m.name != source and len(m.parameters.free_parameters)]
 
@@ -89,11 +128,9 @@ def _free_besides(source: str, models: Models) -> list[SkyModel]:
 def _freeze_distant_models(datasets: Datasets, models: Models, source: str) -> None:
     """Freeze the models that put no event into the On region: no fit of them could converge."""
     near = {model for dataset in datasets for model in components_of(dataset).models}
-    linked = {id(parameter) for model in near for parameter in model.parameters}
     for model in _free_besides(source, models):
         if model not in near:
-            for parameter in model.parameters:
-                parameter.frozen |= id(parameter) not in linked
+            _freeze_own(model, near)
             warn(f"{model.name} lies too far from the On region to count, and is not fitted.")
 
 
@@ -118,37 +155,20 @@ def _stat_without(source: str, config: AnalysisConfig, datasets: Datasets, model
 
 def _fit_other_models(
     config: AnalysisConfig, datasets: Datasets, models: Models, source: str
-) -> None:
+) -> list[str]:
     """Fit all models but the source's in place, beside a source of fixed shape and free flux.
 
     The points take the others' fluxes as known. Left at its starting value, a bright neighbour
-    would hand its events to the source.
+    would hand its events to the source. Return the names of those that are held at 0.
     """
     free = [model.name for model in _free_besides(source, models)]
     if not free:
-        return
+        return []
     datasets.models = _with_scaled(source, models)
-    if not _fit(config, datasets):
+    converged, absent = _fit_above_zero(config, datasets, source)
+    if not converged:
         raise ValueError(
             f"The fit of {listed(free)} did not converge, and the flux of {source} depends on it. "
             "In --model, start it nearer to the truth, or freeze what the data cannot tell."
         )
-
-
-def _used_edges(datasets: Datasets) -> u.Quantity:
-    """Return the edges of the energy bins in which any dataset is analysed."""
-    used = np.any([dataset.mask.data.ravel() for dataset in datasets], axis=0)
-    return datasets[0].counts.geom.axes["energy"].edges[np.r_[used, False] | np.r_[False, used]]
-
-
-def _check_energies(config: AnalysisConfig, datasets: Datasets) -> None:
-    edges, true = _used_edges(datasets), config.datasets.geom.axes.energy_true
-    if not edges.size:
-        raise ValueError("fit.fit_range holds no whole energy bin inside the safe range. Widen it.")
-    # Gammapy's default true axis is narrow, and stays so when only the other axis is set.
-    if true.min > edges[0] / MARGIN or true.max < edges[-1] * MARGIN:
-        warn(
-            f"datasets.geom.axes.energy_true, {true.min:.3g} to {true.max:.3g}, does not reach "
-            f"well beyond the analysed {edges[0]:.3g} to {edges[-1]:.3g}. Events that migrate in "
-            "are not predicted, so the flux near the ends may be too high. Widen it."
-        )
+    return absent

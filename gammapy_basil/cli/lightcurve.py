@@ -3,10 +3,9 @@
 It is an addition to the flux points. So a fault in it is a warning, and they are still written.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
+import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 from gammapy.analysis import AnalysisConfig
@@ -19,22 +18,14 @@ from ..utils.messages import warn
 from ..utils.times import to_time
 from . import report
 from .config import check_axis, is_set
-from .console import blame, describe
+from .console import blame, or_warning
+from .energies import SAME_RANGE, warn_of_extrapolation, within_fit_range
 from .settings import energy_edges, estimator_arguments
 
 TABLE, PICTURE = "light_curve.fits", "light_curve.png"
 UNIT = "cm-2 s-1"
-#: An end of the energy range that moves by less than this factor has only been rounded to a bin.
-SAME_RANGE = 1.25
+NOT_MADE = "The light curve is not made."
 HEADING = f"Light curve: flux in {UNIT}."
-
-
-@contextmanager
-def _or_warning() -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        warn(f"The light curve is not made. {describe(error)}")
 
 
 def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | None:
@@ -42,7 +33,7 @@ def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | 
     settings, default = config.light_curve, AnalysisConfig().light_curve
     if settings.model_dump(mode="json") == default.model_dump(mode="json"):
         return None
-    with _or_warning():
+    with or_warning(NOT_MADE):
         axis = config.flux_points.energy.model_copy(update={"nbins": 1})
         if is_set(config, "light_curve.energy_edges", optional=True):
             check_axis(config, "light_curve.energy_edges")
@@ -81,29 +72,32 @@ def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, f
         runs = (run for dataset in datasets for run in run_set_of(dataset).runs)
         seconds = np.array([[run.gti[0, 0], run.gti[-1, 1]] for run in runs])
         estimator.time_intervals = list(to_time(seconds, datasets[0].gti.time_start.scale))
-    curve = None
-    with _or_warning(), blame("light_curve"):
-        estimated = estimator.run(datasets)
-        if not estimated.success.data.any():
+    curve, asked = None, estimator.energy_edges
+    with or_warning(NOT_MADE), blame("light_curve"):
+        estimator.energy_edges = within_fit_range(asked, datasets)
+        estimated = estimator.run(datasets) if estimator.energy_edges.size > 1 else None
+        if estimated is None or not estimated.success.data.any():
             raise ValueError("no point has exposure. Move energy_edges inside fit.fit_range.")
         curve = estimated
     if curve is None:
         return ""
-    _warn_of_changes(estimator, curve)
+    _warn_of_changes(estimator, asked, curve)
+    warn_of_extrapolation("light_curve.energy_edges", curve, datasets)
     curve.write(folder / TABLE)
     _save_plot(folder / PICTURE, curve, str(estimator.source))
     return f"{HEADING}\n{_table(curve)}"
 
 
-def _warn_of_changes(estimator: BasilLightCurveEstimator, curve: BasilFluxPoints) -> None:
+def _warn_of_changes(
+    estimator: BasilLightCurveEstimator, edges: u.Quantity, curve: BasilFluxPoints
+) -> None:
     """Say where the light curve is not the one that was asked for."""
-    asked, made = (
-        e[[0, -1]].to_value("TeV") for e in (estimator.energy_edges, curve.energy_axis.edges)
-    )
+    asked, made = (e[[0, -1]].to_value("TeV") for e in (edges, curve.energy_axis.edges))
     if np.abs(np.log(made / asked)).max() > np.log(SAME_RANGE):
         warn(
             f"The light curve's flux is from {made[0]:.3g} to {made[1]:.3g} TeV, and not from "
-            f"{asked[0]:.3g} to {asked[1]:.3g} TeV. Its edges snap to datasets.geom.axes.energy."
+            f"{asked[0]:.3g} to {asked[1]:.3g} TeV. Its edges stay within fit.fit_range, and "
+            "snap to datasets.geom.axes.energy."
         )
     assert estimator.time_intervals is not None
     if lost := len(estimator.time_intervals) - curve.geom.axes["time"].nbin:
@@ -112,7 +106,7 @@ def _warn_of_changes(estimator: BasilLightCurveEstimator, curve: BasilFluxPoints
 
 def _save_plot(path: Path, curve: BasilFluxPoints, title: str) -> None:
     is_one_band = curve.energy_axis.nbin == 1
-    with plt.rc_context(report.STYLE):
+    with report.picture(path), plt.rc_context(report.STYLE):
         figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
         curve.plot_violin(ax, "flux", time_format="mjd", yscale="linear" if is_one_band else "log")
         ax.xaxis.set_major_formatter("{x:.10g}")
@@ -124,7 +118,6 @@ def _save_plot(path: Path, curve: BasilFluxPoints, title: str) -> None:
         bands = [f"{band} TeV" for band in report.energy_column(curve)[1:]]
         ax.legend(ax.get_legend_handles_labels()[0], bands, loc="upper right", ncols=3)
         figure.savefig(path, dpi=200)
-        plt.close(figure)
 
 
 def _table(curve: BasilFluxPoints) -> str:

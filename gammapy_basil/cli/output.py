@@ -1,6 +1,7 @@
 """A folder of results that appears whole or not at all."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,7 +24,12 @@ def staged(folder: Path, names: Sequence[str], overwrite: bool) -> Iterator[Path
         raise OSError(f"Cannot write to {folder}: {home} is not a writable folder. Choose another.")
     with tempfile.TemporaryDirectory(prefix=".basil-", dir=home) as temporary:
         scratch = Path(temporary)
-        yield scratch
+        if "$" not in temporary:
+            yield scratch
+        else:  # Gammapy's writers would take that for a variable
+            with tempfile.TemporaryDirectory() as elsewhere:
+                yield Path(elsewhere)
+                shutil.copytree(elsewhere, scratch, dirs_exist_ok=True)
         written = [path.relative_to(scratch) for path in scratch.rglob("*") if path.is_file()]
         _check_free(folder, [*names, *written], overwrite)
         for name in written:

@@ -1,6 +1,7 @@
 """The printed table and the violin figure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
@@ -15,10 +16,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from ..estimators.estimate import level
 from ..estimators.points import BasilFluxPoints
 from ..utils.types import Array
+from .console import or_warning
 
 # Printed text is ASCII, which any terminal or pipe can encode.
 UNIT = u.Unit("TeV cm-2 s-1")
 FLUX = "E^2 dN/dE in TeV cm-2 s-1"
+#: A point far below the others is one where the model is as good as 0, and sets no range.
+WIDEST_RANGE = 1e8
 BLUE, ORANGE = "#0072B2", "#D55E00"
 STYLE = {
     "font.size": 11,
@@ -78,6 +82,21 @@ def parameter_lines(models: Models) -> str:
     )
 
 
+@contextmanager
+def picture(path: Path) -> Iterator[Path]:
+    """Close the figures that are drawn meanwhile. A failure is a warning, and leaves no file."""
+    before = set(plt.get_fignums())
+    with or_warning(f"{path.name} is not written."):
+        try:
+            yield path
+        except Exception:
+            path.unlink(missing_ok=True)
+            raise
+        finally:
+            for number in set(plt.get_fignums()) - before:
+                plt.close(number)
+
+
 def save_violins(
     path: Path,
     points: BasilFluxPoints,
@@ -90,7 +109,7 @@ def save_violins(
 ) -> None:
     """Draw the SED, with a labelled spectral model and labelled points to compare with."""
     edges = points.energy_axis.edges.to("TeV")
-    with plt.rc_context(STYLE):
+    with picture(path), plt.rc_context(STYLE):
         figure, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
         ax.xaxis.set_units(u.TeV)
         ax.yaxis.set_units(UNIT)
@@ -98,6 +117,9 @@ def save_violins(
         if others is not None:
             _plot_beside(ax, *others)
         limits = ax.get_ylim()  # the data set the range, however far a model falls
+        highest = np.nanmax(points.e2dnde_ul.quantity.to_value(UNIT))
+        if limits[0] < highest / WIDEST_RANGE:
+            limits = highest / WIDEST_RANGE, 10 * highest
         if curve is not None:
             energy = np.geomspace(edges.value[0], edges.value[-1], 200) * u.TeV
             flux = (energy**2 * curve[0](energy)).to(UNIT)
@@ -120,7 +142,6 @@ def save_violins(
             note = f"Arrows: {level(points.n_sigma_ul):.2%} upper limits"
             ax.text(0.97, 0.96, note, transform=ax.transAxes, ha="right", va="top", size="small")
         figure.savefig(path, dpi=200)
-        plt.close(figure)
 
 
 def _plot_beside(ax: Axes, points: FluxPoints, label: str) -> None:

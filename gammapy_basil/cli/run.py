@@ -4,7 +4,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 import click
-import matplotlib.pyplot as plt
 import numpy as np
 from gammapy.analysis import AnalysisConfig
 from gammapy.datasets import Datasets
@@ -15,10 +14,10 @@ from ..estimators.points import BasilFluxPoints
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..inference.measurement import check_alpha_error
 from ..likelihoods.template import TemplateLikelihood
-from ..utils.messages import warn
 from . import lightcurve, report
 from .config import read_config
 from .console import blame
+from .energies import warn_of_extrapolation
 from .fit import Fitted, fit_models
 from .models import read_models
 from .observations import select_observations
@@ -76,6 +75,7 @@ def run_analysis(
                     "fit.fit_range."
                 )
 
+        warn_of_extrapolation("flux_points.energy", points, datasets)
         points.write(folder / "flux_points.fits")
         (folder / "datasets").mkdir()
         datasets.write(folder / "datasets" / "datasets.yaml")
@@ -83,7 +83,8 @@ def run_analysis(
             fitted.models.write(folder / "fitted_model.yaml")
         curve = (models[source].spectral_model, "Fitted model") if fitted.is_reference else None
         report.save_violins(folder / "violin.png", points, source, curve=curve)
-        _save_diagnostics(folder / "diagnostics.png", estimator, datasets)
+        with report.picture(folder / "diagnostics.png") as path:
+            estimator.plot_diagnostics(datasets).flat[0].figure.savefig(path, dpi=120)
         text = _results(datasets, fitted, points)
         if in_time is not None:
             text = f"{text}\n\n{lightcurve.write_light_curve(in_time, datasets, folder)}".rstrip()
@@ -103,16 +104,6 @@ def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:
             n_jobs=config.general.n_jobs,
             **estimator_arguments(settings.parameters),
         )
-
-
-def _save_diagnostics(path: Path, estimator: BasilFluxPointsEstimator, datasets: Datasets) -> None:
-    try:
-        figure = estimator.plot_diagnostics(datasets).flat[0].figure
-    except ValueError as error:  # counts alone, or too many points: the results still hold
-        warn(f"{path.name} is not written. {error}")
-        return
-    figure.savefig(path, dpi=120)
-    plt.close(figure)
 
 
 def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str:

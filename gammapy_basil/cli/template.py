@@ -5,7 +5,6 @@ from pathlib import Path
 
 import astropy.units as u
 import click
-import matplotlib.pyplot as plt
 from astropy.table import Table
 from gammapy.modeling.models import SpectralModel
 
@@ -81,12 +80,15 @@ def make_template(
         )
         template = TemplateLikelihood.from_events(column.upper(), gammas, given=THETA2)
         template = template.with_background_error(background_error)
-        template.write(folder / output.name)
-        figure = template.peek().flat[0].figure
-        figure.savefig(folder / picture, dpi=120)
-        plt.close(figure)
+        # Under a name of our own at first, since a $ in the user's would be taken for a variable.
+        written = folder / f"template{output.name.removeprefix(stem)}"
+        template.write(written)
+        written.rename(folder / output.name)
+        with report.picture(folder / picture) as path:
+            template.peek().flat[0].figure.savefig(path, dpi=120)
     click.echo(_summary(gammas, template, cuts).encode("ascii", "backslashreplace").decode())
-    click.echo(f"Written to {output} and {output.with_name(picture)}", err=True)
+    files_written = (path for path in (output, output.with_name(picture)) if path.exists())
+    click.echo(f"Written to {' and '.join(map(str, files_written))}", err=True)
 
 
 def _summary(gammas: Table, template: TemplateLikelihood, cuts: Path | Ranges) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.datasets import SpectrumDatasetOnOff
-from gammapy.modeling.models import ConstantSpatialModel, PointSpatialModel, SkyModel
+from gammapy.modeling.models import ConstantSpatialModel, SkyModel
 
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import direction_of
@@ -38,6 +38,21 @@ def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
         )
 
 
+def warn_of_lost_rad_max(runs: Sequence[MeasuredRun]) -> None:
+    """Warn once of all runs whose PSF is rescaled, though it may have been attached."""
+    doubtful = [
+        run.name
+        for run in (each.run for each in runs if each.run.conditions.lost_rad_max)
+        if (direction := direction_of(run.likelihood)) and direction.is_rescaled
+    ]
+    if doubtful:
+        warn(
+            f"Run {listed(doubtful)} is from a file too old to say whether its PSF came from "
+            "attach_psf. If it did, scale and scale_error move the flux the wrong way. Reduce the "
+            "run again."
+        )
+
+
 def warn_of_wide_bins(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose energy is scored, but in bins that tell little apart."""
 
@@ -66,28 +81,28 @@ def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnO
             )
         return
     scored = {
-        (direction.source.is_extended, direction.source.position or run.geometry.centre)
+        (direction.source.digest, run.geometry.centre): (direction.source, run.geometry)
         for dataset in datasets
         for run in run_set_of(dataset).runs
         if run.geometry is not None and (direction := direction_of(run.likelihood))
     }
+    own = source_for(spatial)
     cure = "Pass PSFLikelihood(spatial_model=model.spatial_model) to BasilMaker."
     if isinstance(spatial, ConstantSpatialModel):
         cure += " Or leave it out: a uniform glow is in the Off regions too, as background."
-    if not isinstance(spatial, PointSpatialModel):
-        if not all(is_extended for is_extended, _ in scored):
-            warn(
-                f"Model {model.name} is extended, but its events are scored as a point source's, "
-                f"which biases the flux low. {cure}"
-            )
+    for source, geometry in scored.values():
+        distance = own.distance(source, geometry)
+        if own.is_extended and not source.is_extended:
+            fault = "is extended, but its events are scored as a point source's"
+        elif not own.has_shape_of(source):
+            fault = f"has another shape than its likelihood's {type(source.model).__name__}"
+            fault += ", by which alone its events are scored"
+        elif distance > MISPLACED:
+            fault = f"lies {distance:.3f} deg from where its events are scored"
+        else:
+            continue
+        warn(f"Model {model.name} {fault}, which biases the flux. {cure}")
         return
-    position = spatial.position.icrs
-    distance = max((polar(at, position.ra.deg, position.dec.deg)[0] for _, at in scored), default=0)
-    if distance > MISPLACED:
-        warn(
-            f"Model {model.name} lies {distance:.3f} deg from where its events are scored, which "
-            f"biases the flux low. {cure}"
-        )
 
 
 def warn_of_neighbours(

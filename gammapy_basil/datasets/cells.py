@@ -7,9 +7,10 @@ import numpy as np
 from ..inference.measurement import Mark
 from ..likelihoods.aperture import contained
 from ..likelihoods.conditions import adapted, nearest, recorded_cuts
-from ..likelihoods.core import MarkLikelihood, factors_of
-from ..likelihoods.direction import POSITION
+from ..likelihoods.core import MarkLikelihood, factors_of, scores_theta2
+from ..likelihoods.direction import NO_DIRECTIONS, POSITION, Direction
 from ..likelihoods.factor import Factor, Setting
+from ..likelihoods.geometry import radii_at
 from ..likelihoods.joint import linked
 from ..likelihoods.psf import direction_of, source_of
 from ..likelihoods.source import Source
@@ -42,6 +43,8 @@ class Factors:
 
     def of(self, run: Run) -> list[Factor]:
         """Return a run's factors, in the order in which plots show them."""
+        if run.conditions.is_source_dependent and scores_theta2(run.likelihood):
+            raise ValueError(f"Run {run.name} {NO_DIRECTIONS}")
         key = (id(run.likelihood), run.edges[0], run.edges[-1])
         if key not in self._known:
             factors = linked(factors_of(run.likelihood, run.edges[0], run.edges[-1]))
@@ -78,6 +81,11 @@ class Cells:
         breaks = [factor.energy_breaks() for factor in factors]
         if factors and run.geometry is not None and run.geometry.rad_max is not None:
             breaks.append(run.geometry.rad_max[0][1:-1])
+        is_rescaled = any(isinstance(each, Direction) and each.is_rescaled for each in factors)
+        #: The run's `Conditions.rad_max`, if it matters.
+        self._rad_max = run.conditions.rad_max if is_rescaled else None
+        if self._rad_max is not None:
+            breaks.append(self._rad_max[0][1:-1][np.diff(self._rad_max[1]) != 0])
         self.edges, self.parent, self.response = run.edges, np.arange(run.alpha.size), run.response
         if sum(map(len, breaks)):
             self._split(np.unique(np.concatenate(breaks)), true_edges)
@@ -100,7 +108,9 @@ class Cells:
     def setting(self, cells: Array) -> Setting:
         """Return what the factors may know of some cells."""
         assert self.run.geometry is not None
-        return Setting(self.run.name, self.run.geometry, self.run.psf, self.energy[cells])
+        energy = self.energy[cells]
+        rad_max = None if self._rad_max is None else radii_at(self._rad_max, energy)
+        return Setting(self.run.name, self.run.geometry, self.run.psf, energy, rad_max)
 
     def acceptance(self) -> Array:
         """Return a guess at each cell's On background, in any unit: cosmic rays seen as gammas."""
@@ -139,7 +149,7 @@ class Cells:
 
         It is the share of its light in the On region, over the containment in the exposure.
         """
-        _, geometry, psf, energy = self.setting(cells)
+        _, geometry, psf, energy, _ = self.setting(cells)
         assert psf is not None
         apertures, aperture_of = source_of(self.run.likelihood).apertures(geometry, energy)
         inside = np.array([contained(psf, neighbour.matrix_in(a, geometry)) for a in apertures])

@@ -32,7 +32,7 @@ from .fake import fake_runs
 from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
 from .run import Run
 from .run_set import HoldsRuns, RunSet, put_runs
-from .statistic import DATASETS, BasilFitStatistic
+from .statistic import BasilFitStatistic
 from .template_checks import check_templates
 
 MAPS = ("counts", "counts_off", "acceptance", "acceptance_off", "exposure", "mask_safe", "mask_fit")
@@ -63,12 +63,6 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     models: DatasetModels | None
     _gtis: list[GTI]
     _meta_tables: list[Table]
-
-    def __new__(cls, *args: object, **kwargs: object) -> "BasilDataset":
-        """Make a dataset known to the warning about joint fits. Copies come this way too."""
-        dataset = super().__new__(cls)
-        DATASETS[id(dataset)] = dataset
-        return dataset
 
     def __init__(
         self, *args: object, stat_type: str = "basil", background: object = None, **kwargs: object
@@ -302,12 +296,17 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
         return self._from_plain(deepcopy(self._plain()), runs, name, self.stat_type)
 
     def info_dict(self, in_safe_data_range: bool = True) -> dict[str, object]:
-        """Return Gammapy's summary. Its ``stat_sum`` is NaN if the events cannot be scored."""
+        """Return Gammapy's summary, whose ``excess`` and ``sqrt_ts`` are of the plain counts.
+
+        The added key ``sqrt_ts_type`` says so. `BasilFluxPointsEstimator` gives the significance
+        of the weighed events. ``stat_sum`` is theirs, or NaN if they cannot be scored.
+        """
         try:
-            return super().info_dict(in_safe_data_range)
+            info = super().info_dict(in_safe_data_range)
         except ValueError:  # printing a dataset must work when it is at fault, most of all
             info = self._plain_with_models().info_dict(in_safe_data_range)
-            return info | {"stat_type": self.stat_type, "stat_sum": np.nan}
+            info |= {"stat_type": self.stat_type, "stat_sum": np.nan}
+        return info | {"sqrt_ts_type": "plain counts (Li & Ma), not BASiL"}
 
     def _plain_with_models(self) -> SpectrumDatasetOnOff:
         plain = self._plain()

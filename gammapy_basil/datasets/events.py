@@ -12,6 +12,9 @@ from ..utils.columns import ENERGY, UNITS, Columns
 from ..utils.times import to_seconds, to_time
 from ..utils.types import Array
 
+#: The keywords of an event list that add up over runs.
+DURATIONS = "LIVETIME", "ONTIME"
+
 
 class Events:
     """Event columns, with each event's energy cell and its time in seconds.
@@ -108,7 +111,28 @@ class Events:
 
 def to_event_list(parts: Sequence[Events]) -> EventList:
     """Join runs' events. A single run's table is shared, and not copied."""
-    filled = [part for part in parts if len(part)] or [(parts or [Events.empty()])[0]]
-    if len(filled) == 1:
-        return EventList(filled[0].hand_out())
-    return EventList(vstack([part.to_table() for part in filled], metadata_conflicts="silent"))
+    parts = parts or [Events.empty()]
+    if len(parts) == 1:
+        return EventList(parts[0].hand_out())
+    return EventList(joined_table([part.to_table() for part in parts]))
+
+
+def joined_table(tables: Sequence[Table]) -> Table:
+    """Join runs' tables of events, under a header that holds for them all.
+
+    It has the keywords on which they agree, and the sums of their durations.
+    """
+    joined = vstack([t for t in tables if len(t)] or tables[:1], metadata_conflicts="silent")
+    joined = joined.copy(copy_data=False)  # vstack hands a lone table back
+    first, *others = headers = [table.meta for table in tables]
+    joined.meta = {
+        key: value
+        for key, value in first.items()
+        if all(np.array_equal(value, header.get(key)) for header in others)
+    }
+    # The parts of one run each have its whole header.
+    runs = {(str(h.get("OBS_ID")), str(h.get("TSTART"))): h for h in headers}.values()
+    for key in DURATIONS:
+        if all(key in header for header in runs):
+            joined.meta[key] = sum(header[key] for header in runs)
+    return joined

@@ -5,7 +5,13 @@ from astropy.coordinates import SkyCoord
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.datasets.evaluator import MapEvaluator
 from gammapy.maps import RegionGeom
-from gammapy.modeling.models import FoVBackgroundModel, PointSpatialModel, SkyModel
+from gammapy.modeling import Parameter
+from gammapy.modeling.models import (
+    FoVBackgroundModel,
+    PointSpatialModel,
+    SkyModel,
+    TemplateNPredModel,
+)
 from regions import CircleSkyRegion, PixCoord, PointSkyRegion
 
 from ..utils.cache import Cache
@@ -28,6 +34,12 @@ def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
     """Return the dataset's sources, wherever they lie."""
     models = [m for m in dataset.models or () if not isinstance(m, FoVBackgroundModel)]
     for model in models:
+        if isinstance(model, TemplateNPredModel):
+            raise ValueError(
+                f"Model {model.name} is a TemplateNPredModel, such as FluxCollectionEstimator "
+                "makes. It has counts alone, so its events have no known distribution. Use "
+                "BasilFluxPointsEstimator on each SkyModel, or the datasets from before BasilMaker."
+            )
         if not (
             isinstance(model, SkyModel) and model.apply_irf["exposure"] and model.apply_irf["edisp"]
         ):
@@ -36,6 +48,11 @@ def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
                 "its events have no known distribution. Use a SkyModel with the default apply_irf."
             )
     return models
+
+
+def scale_parameters(model: SkyModel) -> list[Parameter]:
+    """Return the parameters that set the size of a model's flux."""
+    return [p for p in model.spectral_model.parameters if p.name in ("amplitude", "norm")]
 
 
 def reaches_region(model: SkyModel, geom: RegionGeom, has_psf: bool) -> bool:

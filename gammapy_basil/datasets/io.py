@@ -33,6 +33,9 @@ from .maps import map_like
 from .run import Phases, Run
 from .run_set import RunSet
 
+#: The telescopes whose responses are often point-like. lstchain calls LST-1 CTA-N.
+POINT_LIKE = "MAGIC", "VERITAS", "CTA-N", "LST", "FACT"
+
 
 def file_name(name: str) -> str:
     """Return a name in which no character means anything to a shell, a path or a FITS header."""
@@ -150,8 +153,19 @@ def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
         # Version 1 has neither.
         alpha_error=content.get("alpha_error", 0.0),
         containment=content.get("containment"),
-        conditions=Conditions(**content.get("conditions", {})),  # from version 4
+        conditions=_conditions(content),
     )
+
+
+def _conditions(run: Content) -> Conditions:
+    stored = run.get("conditions", {})  # from version 4
+    if "rad_max" not in stored:  # from version 5
+        rad_max, telescope = run["geometry"]["rad_max"], str(run["on"]["meta"].get("TELESCOP"))
+        may_be_attached = run["psf"] is not None and telescope.upper().startswith(POINT_LIKE)
+        stored = stored | {"rad_max": rad_max, "lost_rad_max": may_be_attached and not rad_max}
+    # JSON has turned each pair into a list.
+    pairs = {key: tuple(value) for key, value in stored.items() if isinstance(value, list)}
+    return Conditions(**(stored | pairs))
 
 
 def _events_content(events: Events) -> Content:

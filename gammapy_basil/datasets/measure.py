@@ -10,7 +10,7 @@ from ..inference.measurement import Counts, Energies, Mark, Measurement, check_a
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.source import Source
 from ..utils.arrays import BinFinder
-from ..utils.limits import FEWEST_IN_CELL, check_limit
+from ..utils.limits import FEWEST_IN_CELL, MOST_EXPECTED, check_limit
 from ..utils.messages import warn
 from ..utils.times import gti_intervals
 from ..utils.types import Array
@@ -84,6 +84,11 @@ def measure_runs(
             raise ValueError(
                 f"The expected counts of run {run.name} are NaN or negative. Check its exposure "
                 "and energy dispersion, and the model over the whole true-energy axis."
+            )
+        if (fluxes.sum(axis=(0, 1)) @ cells.response)[is_wanted[bins]].sum() > MOST_EXPECTED:
+            raise ValueError(
+                f"The models predict over {MOST_EXPECTED:.0e} events in run {run.name}. Check "
+                "their amplitudes."
             )
         is_used = is_wanted[bins] & (nu > FEWEST_IN_CELL)
         used, spare = np.flatnonzero(is_used), np.flatnonzero(maps.is_safe[bins] & ~is_used)

@@ -1,18 +1,21 @@
 """The BASiL likelihood as a Gammapy fit statistic."""
 
-from weakref import WeakValueDictionary
-
 import numpy as np
-from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.datasets import Dataset, SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
 
 from ..inference.spectrum import SpectrumLikelihood
-from ..utils.messages import warn
 from ..utils.types import Array
-from .advice import warn_of_counts_only, warn_of_neighbours, warn_of_spatial_model
+from .advice import (
+    warn_of_counts_only,
+    warn_of_lost_rad_max,
+    warn_of_neighbours,
+    warn_of_spatial_model,
+)
 from .cells import Factors
 from .components import Components, components_of
+from .fit_checks import FittedDataset, summing_datasets, warn_of_fit
 from .maps import MapValues, check_dataset
 from .measure import Request, in_merging_order, join, measure_runs
 from .run_set import HoldsRuns, run_set_of
@@ -22,12 +25,6 @@ from .temporal import check_good_time, temporal_factor, warn_of_wrong_integral
 REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
 #: A minimiser backs away from this value, which it gets where the model overflows or is undefined.
 HOPELESS = 1e30
-#: So many datasets in a joint fit are warned of, if they are biased together by half an error.
-MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
-
-#: Every dataset in memory. Gammapy hands a statistic one dataset at a time, so this is the only way
-#: to find those that are fitted jointly. Evaluating a statistic reads it, and never changes it.
-DATASETS: WeakValueDictionary[int, SpectrumDatasetOnOff] = WeakValueDictionary()
 
 
 class ForwardModel:
@@ -37,18 +34,20 @@ class ForwardModel:
         self, dataset: SpectrumDatasetOnOff, maps: MapValues, components: Components, key: tuple
     ) -> None:
         self.maps, self.key = maps, key
-        #: The models that were last checked against the runs.
-        self.models: list[SkyModel] = []
+        #: The `_state` of the models that were last checked against the runs.
+        self.checked: list[tuple] = []
         self.likelihood: SpectrumLikelihood | None = None
         spectrum = -np.diff(maps.true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
         self._reference = np.tile(spectrum, (1 + len(components.neighbours), 1))
         request = Request(0, None, components.neighbours, lambda run: self._reference[None], True)
         runs = in_merging_order(list(measure_runs(dataset, maps, request, Factors())))
-        self.good_times = [each.run.gti for each in runs]
+        #: Without their densities, which take much memory.
+        self.runs = [each._replace(marks={}) for each in runs]
         if not runs:
             return
         check_good_time([each.run for each in runs])
         warn_of_counts_only(runs)
+        warn_of_lost_rad_max(runs)
         is_scored_source = np.arange(self._reference.size) < spectrum.size
         measurement = join(runs, [each.bin for each in runs], is_scored_source * 1.0)
         self.likelihood = SpectrumLikelihood(measurement)
@@ -68,6 +67,12 @@ class ForwardModel:
             return np.zeros(self.maps.n_on.size)
         return -2 * self.likelihood(strengths) @ self._to_bins
 
+    def events(self, flux: Array, place: int) -> float:
+        """Return the On events of a flux per true energy in cm⁻² s⁻¹, at one place."""
+        assert self.likelihood is not None
+        per_strength = self.likelihood.events_per_strength.reshape(self._reference.shape)
+        return float(np.abs(flux / self._reference[place]) @ per_strength[place])
+
 
 def _last_forward_model(dataset: SpectrumDatasetOnOff) -> ForwardModel | None:
     kept = run_set_of(dataset).derived.get("forward model")
@@ -83,34 +88,48 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
     if forward is None or forward.key != key or not maps.equals(forward.maps):
         check_dataset(dataset)
         forward = run_set.derived["forward model"] = ForwardModel(dataset, maps, components, key)
-    if forward.models != components.models:
-        forward.models = components.models
+    if forward.checked != (state := list(map(_state, components.models))):
+        forward.checked = state
         for model in components.scored():
             warn_of_spatial_model(model, [dataset])
         for model in components.models:
-            warn_of_wrong_integral(model, forward.good_times)
-            _warn_of_joint_fit(model, forward)
+            warn_of_wrong_integral(model, [each.run.gti for each in forward.runs])
         warn_of_neighbours([dataset], [components])
     return forward
 
 
-def _warn_of_joint_fit(model: SkyModel, newest: ForwardModel) -> None:
-    """Warn when one more dataset makes those that share a model too biased together."""
+def _state(model: SkyModel) -> tuple:
+    """Return what changes when a user changes a model's shape or what is free, but not in a fit."""
+    spatial = () if model.spatial_model is None else model.spatial_model.parameters
+    is_free = any(not parameter.frozen for parameter in model.spectral_model.parameters)
+    return model, is_free, model.spatial_model, [p.value if p.frozen else None for p in spatial]
 
-    def is_biased(members: list[ForwardModel]) -> bool:
-        fitted = [member.likelihood for member in members if member.likelihood is not None]
-        lost, faked = sum(f.lost_signal for f in fitted), sum(f.faked_signal for f in fitted)
-        error = sum(each.n_on for each in fitted) ** 0.5
-        return len(fitted) >= MANY_DATASETS and max(lost, faked) > NOTABLE_BIAS * error
 
-    evaluated = filter(None, map(_last_forward_model, list(DATASETS.values())))
-    others = [each for each in evaluated if each is not newest and model in each.models]
-    if is_biased([*others, newest]) and not is_biased(others):
-        warn(
-            f"Many separate datasets share model {model.name}. Each has its own unknown "
-            "backgrounds and slope, which in a joint fit biases the flux either way. Fit "
-            "datasets.stack_reduce() instead: it keeps each run's events and responses."
-        )
+def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
+    """Look once at a whole fit, when the last of its datasets has been evaluated."""
+
+    def is_ours(each: Dataset) -> bool:
+        return isinstance(each, HoldsRuns) and getattr(each, "stat_type", None) == "basil"
+
+    datasets = summing_datasets()
+    if datasets is None or next(filter(is_ours, reversed(datasets)), None) is not dataset:
+        return
+    pairs = [(each, _last_forward_model(each)) for each in filter(is_ours, datasets)]
+    fitted = [(each, forward) for each, forward in pairs if forward and forward.likelihood]
+    key, derived = [(id(f), f.checked) for _, f in fitted], run_set_of(dataset).derived
+    if derived.get("checked fit") != key:
+        derived["checked fit"] = key
+        warn_of_fit([_summary(*pair) for pair in fitted])
+
+
+def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedDataset:
+    assert forward.likelihood is not None
+    components, events = components_of(dataset), {}
+    for index, (model, place) in enumerate(zip(components.models, components.places, strict=True)):
+        flux = _temporal_factor(model, dataset) * components.flux(index, dataset)
+        events[model] = forward.events(flux, place)
+    neighbours = [model for model in components.models if model not in components.scored()]
+    return FittedDataset(forward.likelihood, forward.runs, events, neighbours)
 
 
 def _temporal_factor(model: SkyModel, dataset: SpectrumDatasetOnOff) -> float:
@@ -141,7 +160,9 @@ class BasilFitStatistic(FitStatistic):
     @classmethod
     def stat_sum_dataset(cls, dataset: SpectrumDatasetOnOff) -> float:
         """Return the sum over the bins, in which the masks are already applied."""
-        return float(cls.stat_array_dataset(dataset).sum())
+        total = float(cls.stat_array_dataset(dataset).sum())
+        _check_fit(dataset)
+        return total
 
 
 def _statistic(dataset: SpectrumDatasetOnOff) -> Array:

@@ -12,9 +12,10 @@ import numpy as np
 from ..inference.blocks import block_starts
 from ..inference.timeline import RunInTime, run_in_time
 from ..utils.limits import check_limit
-from ..utils.times import good_time_before, union
+from ..utils.messages import listed, warn
+from ..utils.times import good_time_before, to_time, union
 from ..utils.types import Array
-from .checks import warn_of_shapes
+from .checks import PAUSE_CURE, warn_of_shapes
 from .estimate import Options, estimate, significance_and_excess
 from .inputs import Inputs
 from .selection import Selection
@@ -70,7 +71,7 @@ def bayesian_blocks(
     clock = _Clock(inputs)
     # With a wrong spectrum or PSF, unlike runs of a steady source would differ.
     everything = Selection(selector.whole, np.concatenate(selector.cells_of_run))
-    warn_of_shapes([estimate(everything, options)])
+    warn_of_shapes([estimate(everything, options)], inputs.known_names)
 
     # No step spans a run's start or end, where the flux is most likely to have changed.
     ends = np.unique(
@@ -83,7 +84,25 @@ def bayesian_blocks(
 
     runs = [_in_steps(selector, run, steps) for run in range(len(inputs.runs))]
     starts = block_starts(runs, len(steps), false_alarm, options.exposure_error)
+    if starts.size > 1:
+        _warn_of_pauses(inputs)
     return clock.intervals(edges[np.r_[starts, -1]])
+
+
+def _warn_of_pauses(inputs: Inputs) -> None:
+    scale = inputs.datasets[0].gti.time_start.scale
+    pauses = [
+        f"to {level:.0%} in run {each.run.name}, for {stop - start:.0f} s from "
+        f"{to_time(start, scale).isot[:-4]} ({scale.upper()})"
+        for each in inputs.runs
+        if each.run.conditions.pauses is not None
+        for start, stop, level in each.run.conditions.pauses
+    ]
+    if pauses:
+        warn(
+            f"The whole camera's rate drops within the good time: {listed(pauses, 6)}. A block "
+            f"that starts or stops there is no change of the source. {PAUSE_CURE}"
+        )
 
 
 def _in_steps(selector: Selector, run: int, steps: Array) -> RunInTime:

@@ -6,15 +6,26 @@ import numpy as np
 
 from ..inference.diagnostics import LOG_ENERGY
 from ..likelihoods.direction import POSITION
-from ..stats.goodness import Deviance, Histograms, Score, background_deviance, signal_deviance
+from ..stats.goodness import (
+    Deviance,
+    Histograms,
+    Score,
+    Total,
+    background_deviance,
+    signal_deviance,
+    total_deviance,
+)
 from ..utils.messages import listed, warn
 from .estimate import FEW_OFF, USUAL_ALPHA_ERROR, Result
+from .sources import USUAL_FLUX_ERROR
 
 #: A right likelihood is warned of about this often, per variable and test.
 FALSE_ALARM = 1e-4
-#: The unevenness of a mark's background that is tried where none is stated, and the shift in errors
-#: from which it is warned of. That shift turns 2.3% of false detections at 2σ into 6.7%.
-USUAL_UNEVENNESS, NOTABLE_SHIFT = 0.03, 0.5
+#: The unevenness of a mark's background that is tried where none is stated.
+USUAL_UNEVENNESS = 0.03
+#: A shift of so many errors is warned of. It turns 2.3% of false detections at 2σ into 6.7%.
+NOTABLE_SHIFT = 0.5
+PAUSE_CURE = "Leave that time out with Observation.select_time, and reduce the run again."
 #: What to do about a signal shape that is wrong, if it is not a template's.
 CURES = {
     POSITION: "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
@@ -34,13 +45,70 @@ def _worst(
     return min([summed, *(len(each) * test(histograms).p_value for histograms in single)])
 
 
-def warn_of_results(results: Sequence[Result], labels: Sequence[str]) -> None:
-    """Warn once of each thing that casts doubt on some points, which have these labels."""
+def warn_of_results(
+    results: Sequence[Result], labels: Sequence[str], known: Sequence[Sequence[str]]
+) -> None:
+    """Warn once of each thing that casts doubt on some points.
+
+    Parameters
+    ----------
+    results, labels : sequence
+        Each point's `Result`, and how to name it.
+    known : sequence
+        For each known source, the names of the models that it stands for.
+    """
+    _warn_of_known_errors(results, labels, known)
+    _warn_of_pauses(results, labels)
     _warn_of_alpha(results, labels)
     _warn_of_few_off(results, labels)
-    warn_of_shapes(results)
+    warn_of_shapes(results, known)
     _warn_of_links(results)
     _warn_of_unevenness(results, labels)
+
+
+def _warn_of_known_errors(
+    results: Sequence[Result], labels: Sequence[str], known: Sequence[Sequence[str]]
+) -> None:
+    for index, names in enumerate(known):
+        shifts = [result.shifts_by_known[index] for result in results]
+        moved = [label for x, label in zip(shifts, labels, strict=True) if x > NOTABLE_SHIFT]
+        if moved:
+            warn(
+                f"The flux of {listed(names)} is taken as exact, but its uncertainty would move "
+                f"the flux at {listed(moved, 6)} by up to about {max(shifts):.1f} times its error. "
+                "So the errors are too small, and a detection may be false. Take the flux and its "
+                "error from a Fit in which both sources are free. That uncertainty is from the "
+                f"errors of its parameters, or {USUAL_FLUX_ERROR:.0%} if they have none."
+            )
+
+
+def _warn_of_pauses(results: Sequence[Result], labels: Sequence[str]) -> None:
+    pairs = zip(labels, (result.shifts_by_pauses for result in results), strict=True)
+    moved = {label: shifts for label, shifts in pairs if sum(shifts.values()) > NOTABLE_SHIFT}
+    if moved:
+        runs = (run for shifts in moved.values() for run, shift in shifts.items() if shift)
+        warn(
+            f"The whole camera's rate drops for a while in run {listed(runs)}, within the good "
+            f"time. The exposure does not know of that, so the flux at {listed(moved, 6)} is too "
+            f"low, by up to {max(sum(each.values()) for each in moved.values()):.1f} times its "
+            f"error. {PAUSE_CURE}"
+        )
+
+
+def _warn_of_totals(results: Sequence[Result], known: Sequence[Sequence[str]]) -> None:
+    totals = [result.total for result in results if result.total.known]
+    if not totals:
+        return
+    summed = Total(*np.sum(totals, axis=0))
+    chances = [(len(totals) * total_deviance(each).p_value, each) for each in totals]
+    chance, worst = min([(total_deviance(summed).p_value, summed), *chances])
+    if chance < FALSE_ALARM:
+        warn(
+            f"Model {listed(name for names in known for name in names)} predicts more events than "
+            f"were seen (goodness of fit p = {chance:.1g}): {worst.known:.0f}, where the whole "
+            f"excess is {worst.on - worst.background:.0f}. That lowers or erases the source's "
+            "flux. Check the flux and the position that are stated for it, or fit it first."
+        )
 
 
 def _warn_of_alpha(results: Sequence[Result], labels: Sequence[str]) -> None:
@@ -66,8 +134,9 @@ def _warn_of_few_off(results: Sequence[Result], labels: Sequence[str]) -> None:
         )
 
 
-def warn_of_shapes(results: Sequence[Result]) -> None:
-    """Warn once of each variable whose signal or background disagrees with the events."""
+def warn_of_shapes(results: Sequence[Result], known: Sequence[Sequence[str]]) -> None:
+    """Warn once of each way in which the model disagrees with the events. See `warn_of_results`."""
+    _warn_of_totals(results, known)
     by_name: dict[str, list[Histograms]] = {}
     for result in results:
         for name, histograms in result.histograms:
@@ -84,6 +153,8 @@ def warn_of_shapes(results: Sequence[Result]) -> None:
             cure = CURES.get(
                 name, "Use a better template, or state its uncertainty through with_alternatives."
             )
+            if known:
+                cure += f" Check the model of {listed(n for names in known for n in names)} too."
             warn(
                 f"The signal's shape in {what} disagrees with the events (goodness of fit p = "
                 f"{signal:.1g}), which biases the flux, usually low. {cure} See plot_diagnostics."

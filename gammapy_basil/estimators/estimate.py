@@ -1,14 +1,13 @@
 """One flux point, from its selection to its numbers: the work that a worker process is given."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from gammapy.stats import get_wstat_mu_bkg
 
-from ..inference.diagnostics import FineHistograms, histograms
+from ..inference.diagnostics import FineHistograms, histograms, total
 from ..inference.groups import known_backgrounds
 from ..inference.likelihood import FOR_FITS
 from ..inference.links import links
@@ -18,9 +17,11 @@ from ..stats.exposure import SmearedLikelihood
 from ..stats.goodness import (
     Histograms,
     Score,
+    Total,
     background_deviance,
     combined_p_value,
     signal_deviance,
+    total_deviance,
 )
 from ..stats.outline import Likelihood
 from ..stats.posterior import Posterior
@@ -81,6 +82,10 @@ class Result(NamedTuple):
     links: list[tuple[str, Histograms, Score, Score, float]]
     has_few_off: bool
     shift_by_alpha: float
+    total: Total
+    #: By how many errors each known source's uncertainty moves the norm, and each run's pauses.
+    shifts_by_known: Array
+    shifts_by_pauses: dict[str, float]
 
 
 def estimate(selection: Selection, options: Options) -> Result:
@@ -124,16 +129,26 @@ def _estimate(selection: Selection, options: Options) -> Result:
     is_phased = selection.whole.is_phased[selection.runs].all()
     if is_phased:
         linked = [(*link[:2], Score(0, 0), Score(0, 0), 0.0) for link in linked]
+    summed = total(*fitted)
+    shape_tests = [test(h) for _, h in tested for test in (signal_deviance, background_deviance)]
+    # A flux or a limit from an exposure that lacks the share f should be 1 / (1 - f) times as high.
+    in_errors = posterior.mean / posterior.std
+    paused = {
+        run: in_errors * f / max(1 - f, 1e-3) for run, f in selection.lost_in_pauses().items()
+    }
     return Result(
         likelihood,
         posterior,
         values,
-        p_value([each for _, each in tested]),
+        combined_p_value([*shape_tests, total_deviance(summed)]),
         *_per_dataset(own, owners, posterior.mode),
         tested,
         linked,
         _has_few_off(point.measurement),
         0.0 if is_phased else point.shift_by_alpha(USUAL_ALPHA_ERROR),
+        summed,
+        point.shifts_by_known(selection.known_errors()),
+        paused,
     )
 
 
@@ -166,13 +181,6 @@ def _has_few_off(measurement: Measurement) -> bool:
     needs_shape = ~known_backgrounds(measurement).all(axis=0)
     off_in_pool = np.bincount(measurement.pool, measurement.n_off)
     return bool((off_in_pool[measurement.pool[needs_shape]] < FEW_OFF).any())
-
-
-def p_value(tested: Sequence[Histograms]) -> float:
-    """Return the goodness of fit of all variables' signal and background shapes together."""
-    return combined_p_value(
-        [test(h) for h in tested for test in (signal_deviance, background_deviance)]
-    )
 
 
 def fitted_histograms(

@@ -1,6 +1,7 @@
 """Checking the datasets and their models, and measuring their runs."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import TypeAlias
 
 import astropy.units as u
@@ -11,15 +12,18 @@ from gammapy.modeling.models import SkyModel
 
 from ..datasets.advice import (
     warn_of_counts_only,
+    warn_of_lost_rad_max,
     warn_of_neighbours,
     warn_of_spatial_model,
     warn_of_wide_bins,
 )
 from ..datasets.cells import Factors
 from ..datasets.components import components_of
-from ..datasets.fluxes import reaches_region
+from ..datasets.fit_checks import warn_of_ring
+from ..datasets.fluxes import reaches_region, scale_parameters
 from ..datasets.maps import MapValues, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
+from ..datasets.repeats import warn_of_repeats
 from ..datasets.run import Run
 from ..datasets.temporal import check_good_time, temporal_factor, warn_of_wrong_integral
 from ..utils.limits import check_limit
@@ -27,6 +31,8 @@ from ..utils.messages import listed, warn
 from ..utils.times import to_gti, union
 from ..utils.types import Array
 from .edges import snap
+from .reach import Reach
+from .sources import measured_models, relative_error, source_model
 
 AnyDatasets: TypeAlias = Datasets | Iterable[SpectrumDatasetOnOff] | SpectrumDatasetOnOff
 
@@ -40,6 +46,9 @@ class Inputs:
         The datasets, and each one's name and `~gammapy_basil.datasets.components.Components`.
     model : `~gammapy.modeling.models.SkyModel`
         The measured source.
+    known, known_names : list
+        Each dataset's models that the norm does not scale; and the names of those that stand first,
+        second and so on in any dataset.
     binning : `~gammapy_basil.estimators.edges.Binning`
         The flux points' energy bins.
     runs : list of `~gammapy_basil.datasets.measure.MeasuredRun`
@@ -48,20 +57,33 @@ class Inputs:
 
     def __init__(
         self,
-        datasets: AnyDatasets,
+        datasets: list[SpectrumDatasetOnOff],
         source: int | str,
         energy_edges: u.Quantity,
         allow_multiple_telescopes: bool,
-        is_light_curve: bool = False,
+        n_times: int | None = None,
     ) -> None:
-        self.datasets = _checked(datasets)
+        """Take `checked` datasets and, for a light curve, the number of its time bins."""
+        self.datasets = datasets
         self.names = [dataset.name for dataset in self.datasets]
         if not allow_multiple_telescopes:
             _check_telescopes(self.datasets)
-        self.model = _source_model(self.datasets, source)
+        self.model = source_model(self.datasets, source)
         self.binning = snap(self.datasets, energy_edges)
+        n_points = self.binning.axis.nbin * (n_times or 1)
+        check_limit("flux points", n_points, "Use fewer time or energy bins.")
+        check_limit("flux points × datasets", n_points * len(datasets), "Stack the datasets first.")
+
         self.components = [components_of(dataset) for dataset in self.datasets]
-        self._has_known = any(m is not self.model for each in self.components for m in each.models)
+        measured = measured_models(self.model, self.components, self.binning.axis.edges)
+        self.known = [
+            [model for model in each.models if model not in own]
+            for each, own in zip(self.components, measured, strict=True)
+        ]
+        self.known_names = [
+            list(dict.fromkeys(model.name for model in models if model is not None))
+            for models in zip_longest(*self.known)
+        ]
         self._fluxes: dict[tuple, Array] = {}
 
         left_out = [dataset.name for dataset in self.datasets if dataset.counts_off is None]
@@ -70,16 +92,19 @@ class Inputs:
                 f"No Off region fits in {listed(left_out, 1000)}: left out. A smaller On region or "
                 "exclusion mask would keep such runs."
             )
-        factors = Factors()
+        factors, self._reach = Factors(), Reach(self.binning.axis.edges.to_value("TeV"))
         self.runs = in_merging_order(
             [run for index in range(len(self.datasets)) for run in self._measure(index, factors)]
         )
         check_limit("runs", len(self.runs), "Analyse them in several parts.")
         self._check_position()
-        check_good_time([each.run for each in self.runs], is_light_curve)
+        check_good_time([each.run for each in self.runs], n_times is not None)
+        warn_of_repeats(self.runs)
+        warn_of_lost_rad_max(self.runs)
         warn_of_wrong_integral(self.model, self._good_times())
         warn_of_counts_only(self.runs)
         warn_of_wide_bins(self.runs)
+        self._reach.warn(self.model.name)
         scored_in: dict[SkyModel, list[SpectrumDatasetOnOff]] = {}
         for dataset, components in zip(self.datasets, self.components, strict=True):
             for model in components.scored():
@@ -87,6 +112,9 @@ class Inputs:
         for model, its_datasets in scored_in.items():
             warn_of_spatial_model(model, its_datasets)
         warn_of_neighbours(self.datasets, self.components)
+        pairs = zip(self.components, measured, strict=True)
+        for model in {m: None for each, own in pairs for m in own if m not in each.scored()}:
+            warn_of_ring(model)
 
     def _check_position(self) -> None:
         reaches = [
@@ -113,12 +141,16 @@ class Inputs:
 
         neighbours = self.components[index].neighbours
         request = Request(index, (bins >= first) & (bins < stop), neighbours, fluxes)
-        yield from measure_runs(dataset, MapValues.of(dataset), request, factors)
+        maps = MapValues.of(dataset)
+        for number, model in enumerate(self.components[index].models):
+            if model not in self.known[index]:
+                self._reach.add(maps, self.binning.bins[index], model, self._flux(index, number))
+        yield from measure_runs(dataset, maps, request, factors)
 
     def fluxes(self, index: int, n_true: int, intervals: Array) -> Array:
         """Return a dataset's mean fluxes in cm⁻² s⁻¹, as (source, place on the sky, true energy).
 
-        Source 0 is the measured one, and source 1, if there is one, is the sum of all others.
+        Source 0 is the measured one, and the others are the dataset's `known` models.
 
         Parameters
         ----------
@@ -129,14 +161,26 @@ class Inputs:
         intervals : `~numpy.ndarray`
             The time to average over, in seconds, as (interval, 2).
         """
-        components = self.components[index]
-        result = np.zeros((1 + self._has_known, 1 + len(components.neighbours), n_true))
+        components, known = self.components[index], self.known[index]
+        result = np.zeros((1 + len(self.known_names), 1 + len(components.neighbours), n_true))
         for number, (model, place) in enumerate(
             zip(components.models, components.places, strict=True)
         ):
             in_time = temporal_factor(model, intervals)
-            result[int(model is not self.model), place] += self._flux(index, number) * in_time
+            source = 1 + known.index(model) if model in known else 0
+            result[source, place] += self._flux(index, number) * in_time
         return result
+
+    def known_errors(self) -> Array:
+        """Return the relative error of the known fluxes in the runs' cells, as (cell, source)."""
+        energy = np.concatenate([each.cells.energy[each.used] for each in self.runs])
+        dataset = np.concatenate([np.full(each.used.size, each.dataset) for each in self.runs])
+        errors = np.zeros((energy.size, len(self.known_names)))
+        for source, models in enumerate(zip_longest(*self.known)):
+            for model in set(models) - {None}:
+                here = np.array([each is model for each in models])[dataset]
+                errors[here, source] = relative_error(model, energy[here])
+        return errors
 
     def _flux(self, index: int, number: int) -> Array:
         """Return one model's flux per true-energy bin, computed once for all like datasets."""
@@ -152,15 +196,12 @@ class Inputs:
             flux = self._fluxes[key] = components.flux(number, dataset)
             is_empty = model is self.model and not flux.any()
             if is_empty or not np.isfinite(flux).all() or flux.min() < 0:
-                scales = [
-                    f"{p.name} = {p.quantity:.3g}"
-                    for p in model.spectral_model.parameters
-                    if p.name in ("amplitude", "norm")
-                ]
+                scales = [f"{p.name} = {p.quantity:.3g}" for p in scale_parameters(model)]
                 raise ValueError(
                     f"Model {model.name} predicts a zero, negative or NaN flux "
                     f"({listed(scales)}). Give it a positive amplitude, and a spectrum defined on "
-                    "the whole true-energy axis."
+                    "the whole true-energy axis. If it is a neighbour that a fit took below 0, "
+                    "freeze it at 0 and fit again."
                 )
         return self._fluxes[key]
 
@@ -175,7 +216,8 @@ class Inputs:
         return to_gti(union(np.concatenate(self._good_times())), self.datasets[min(timed)].gti)
 
 
-def _checked(datasets: AnyDatasets) -> list[SpectrumDatasetOnOff]:
+def checked(datasets: AnyDatasets) -> list[SpectrumDatasetOnOff]:
+    """Return the datasets as a list, or raise unless they are 1D On/Off data."""
     result = [datasets] if isinstance(datasets, Dataset) else list(datasets)
     if not result:
         raise ValueError("There are no datasets. Check the selection of observations.")
@@ -200,22 +242,3 @@ def _check_telescopes(datasets: Sequence[SpectrumDatasetOnOff]) -> None:
             f"All datasets must use the same value of the 'TELESCOP' meta keyword, but they have "
             f"{listed(sorted(names))}. Pass allow_multiple_telescopes=True to combine them."
         )
-
-
-def _source_model(datasets: Sequence[SpectrumDatasetOnOff], source: int | str) -> SkyModel:
-    models = list({id(m): m for dataset in datasets for m in dataset.models or ()}.values())
-    names = [model.name for model in models]
-    if not models:
-        raise ValueError(
-            "The datasets have no model. Set one first: datasets.models = [SkyModel(...)]."
-        )
-    if len(set(names)) < len(names):
-        raise ValueError(
-            f"Different models share a name, among {listed(names)}. Set datasets.models once."
-        )
-    if source not in (names if isinstance(source, str) else range(-len(names), len(names))):
-        raise ValueError(f"There is no source {source!r}. The models are: {listed(names)}.")
-    model = models[names.index(source) if isinstance(source, str) else source]
-    if not isinstance(model, SkyModel):
-        raise ValueError(f"Source {source!r} is a {type(model).__name__}. Choose a SkyModel.")
-    return model

@@ -7,13 +7,14 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 from gammapy.data import GTI
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import TimeMapAxis
 
 from ..utils.limits import check_limit
-from ..utils.times import gti_intervals, to_gti, to_seconds, to_time
+from ..utils.times import good_time_before, gti_intervals, to_gti, to_seconds, to_time, union
 from ..utils.types import Array
 from . import adaptive
-from .inputs import AnyDatasets, Inputs
+from .inputs import AnyDatasets, Inputs, checked
 from .sed import BasilFluxPointsEstimator, Plan, Settings
 from .time_bins import RunInBin, Selector, overlap, run_in_bin
 
@@ -62,21 +63,6 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         self.stack_over_time_interval = stack_over_time_interval
         super().__init__(**kwargs)
 
-    def _inputs(self, datasets: AnyDatasets) -> Inputs:
-        inputs = Inputs(
-            datasets,
-            self.source,
-            self.energy_edges,
-            self.allow_multiple_telescopes,
-            is_light_curve=True,
-        )
-        for dataset in inputs.datasets:
-            if not len(gti_intervals(dataset.gti)):
-                raise ValueError(
-                    f"Dataset {dataset.name} has no GTI, which a light curve needs. Set its gti."
-                )
-        return inputs
-
     def bayesian_blocks(self, datasets: AnyDatasets, false_alarm: float = 0.05) -> list[Time]:
         """Find the times within which the flux is constant, from the weighed events.
 
@@ -108,7 +94,7 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
                 "false_alarm is a probability from 0.001 to 0.5: give 0.05 for 5%. Got "
                 f"{false_alarm}."
             )
-        options, inputs = self._options(), self._inputs(datasets)
+        options, inputs = self._options(), self._inputs(_timed(datasets), n_times=1)
         blocks = adaptive.bayesian_blocks(inputs, self._selector(inputs), false_alarm, options)
         return _as_times(blocks, inputs)
 
@@ -132,7 +118,8 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         """
         if not 1 <= n_sigma < np.inf:
             raise ValueError(f"n_sigma must be a number from 1 up, such as 5; got {n_sigma}.")
-        options, inputs, atol = self._options(), self._inputs(datasets), self.atol.to_value("s")
+        options, inputs = self._options(), self._inputs(_timed(datasets), n_times=1)
+        atol = self.atol.to_value("s")
         bins = adaptive.significance_bins(inputs, self._selector(inputs), n_sigma, options, atol)
         return _as_times(bins, inputs)
 
@@ -143,15 +130,12 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
             )
         return Selector(self._all_cells(inputs, with_times=True)[0])
 
-    def _bins(self, inputs: Inputs) -> tuple[Time, Time]:
+    def _bins(self, datasets: Sequence[SpectrumDatasetOnOff]) -> tuple[Time, Time]:
         """Return the bins' starts and stops, in order and in the user's time scale."""
         given = self.time_intervals
         if given is None:
-            given = [(d.gti.time_start.min(), d.gti.time_stop.max()) for d in inputs.datasets]
+            given = [(d.gti.time_start.min(), d.gti.time_stop.max()) for d in datasets]
         check_limit("time bins", len(given), "Use longer bins, or analyse one night at a time.")
-        check_limit(
-            "flux points", len(given) * inputs.binning.axis.nbin, "Use fewer time or energy bins."
-        )
         try:
             times = given if isinstance(given, Time) else Time([t for pair in given for t in pair])
             times = times.reshape(len(given), 2)
@@ -170,9 +154,12 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         return start, stop
 
     def _plan(self, datasets: AnyDatasets) -> Plan:
-        inputs, atol = self._inputs(datasets), self.atol.to_value("s")
-        start, stop = self._bins(inputs)
+        datasets, atol = _timed(datasets), self.atol.to_value("s")
+        start, stop = self._bins(datasets)
         first, last = to_seconds(start), to_seconds(stop)
+        any_good = union(np.concatenate([gti_intervals(dataset.gti) for dataset in datasets]))
+        has_data = good_time_before(any_good, last) > good_time_before(any_good, first)
+        inputs = self._inputs(datasets, int(has_data.sum()))
         # Bins that touch share one edge exactly, so that no event is lost or counted twice.
         touching = np.flatnonzero(first[1:] - last[:-1] < atol)
         last[touching], stop[touching] = first[touching + 1], start[touching + 1]
@@ -187,8 +174,7 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         if not members:
             raise ValueError(
                 "No datasets in the time intervals. The data reach from "
-                f"{to_time(np.min([gti_intervals(d.gti)[0, 0] for d in inputs.datasets])).iso} "
-                "(TT) on: check the intervals and their time scale."
+                f"{to_time(any_good[0, 0]).iso} (TT) on: check the intervals and their time scale."
             )
 
         kept = sorted(members)
@@ -212,6 +198,17 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
             return plan.inputs.names, list(per_dataset)
         summed = np.where(success, np.nansum(per_dataset, axis=-1), np.nan)
         return ["stacked"], list(summed[..., None])
+
+
+def _timed(datasets: AnyDatasets) -> list[SpectrumDatasetOnOff]:
+    """Return the `checked` datasets, or raise unless each has good time."""
+    result = checked(datasets)
+    for dataset in result:
+        if not len(gti_intervals(dataset.gti)):
+            raise ValueError(
+                f"Dataset {dataset.name} has no GTI, which a light curve needs. Set its gti."
+            )
+    return result
 
 
 def _as_times(intervals: Array, inputs: Inputs) -> list[Time]:

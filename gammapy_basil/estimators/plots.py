@@ -13,14 +13,19 @@ from matplotlib.container import ErrorbarContainer
 
 from ..inference.diagnostics import LOG_ENERGY
 from ..likelihoods.direction import POSITION
+from ..stats.goodness import background_deviance, combined_p_value, filled_starts, residuals
 from ..utils.columns import THETA2, THETA2_FRACTION
 from ..utils.types import Array
 from ..visualization.comparisons import Comparison, plot_comparisons
 from ..visualization.violin import Violin, violin_heights
-from .estimate import Options, fitted_histograms, p_value
+from .estimate import Options, fitted_histograms
 from .selection import Selection
 
 MAX_PANELS = 120
+#: A panel's sparse bins are merged until they can be tested, if that leaves this many.
+LEAST_BINS = 2
+#: A violin below this flux, in any unit, is at 0 for an axis: its density would overflow.
+LEAST_FLUX = 1e-250
 SED_LABELS = {"dnde": r"\mathrm{d}N/\mathrm{d}E", "e2dnde": r"E^2\,\mathrm{d}N/\mathrm{d}E"}
 
 
@@ -66,6 +71,8 @@ def plot_violins(
         if entry is None:
             continue
         posterior, scale = entry.posterior, scales[place[-1]]
+        if not min(scale, scale * posterior.std) > LEAST_FLUX:
+            continue
         line = series[place[-1] if is_curve else 0].lines[0]
         centre = np.asarray(line.get_xydata())[place[0] if is_curve else place[-1], 0]
         if is_curve:
@@ -116,6 +123,9 @@ def plot_diagnostics(
         in_all, in_core = fitted_histograms(selection, options)
         for number, fine in enumerate([*in_all, *in_core]):
             edges, h = fine.for_plot()
+            starts = filled_starts(h)
+            if is_testable := starts.size >= LEAST_BINS:
+                edges, h = np.r_[edges[starts], edges[-1]], h.merged(starts)
             label = "θ² [deg²]" if fine.name == THETA2 else fine.name
             if fine.name == POSITION and radii.size == 1:
                 edges, label = edges * radii[0] ** 2, "θ² [deg²]"
@@ -123,12 +133,10 @@ def plot_diagnostics(
                 label = "Share of the region, brightest first"
             if number >= len(in_all):
                 label += ", in the PSF's core"
-            # A known shape is scaled to the measured background; an unknown one is the Off events.
-            shape = h.off_model / h.off_model.sum() if h.off_model.any() else None
-            background = h.background if shape is None else shape * h.background.sum()
             is_area = fine.name in (POSITION, THETA2, THETA2_FRACTION)
-            chance = p_value([fine.for_test()])
-            heading = f"{title}: " + (f"p = {chance:.2g}" if chance < 1 else "too few to test")
+            compared = residuals(h)
+            chance = combined_p_value([compared.deviance, background_deviance(h)])
+            heading = f"{title}: " + (f"p = {chance:.2g}" if is_testable else "too few to test")
             panels.append(
                 Comparison(
                     heading,
@@ -137,8 +145,8 @@ def plot_diagnostics(
                     h.on,
                     h.background,
                     np.sqrt(h.variance),
-                    h.signal + background,
-                    h.variance * (shape is None),
+                    compared.model,
+                    compared.pulls,
                     is_steep=fine.name == LOG_ENERGY or is_area,
                     is_area=is_area,
                 )

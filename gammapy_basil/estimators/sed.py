@@ -6,23 +6,25 @@ from typing import NamedTuple, TypedDict, TypeVar
 
 import astropy.units as u
 import numpy as np
-from astropy.table import MaskedColumn, Table, vstack
+from astropy.table import MaskedColumn, Table
 from gammapy.data import GTI
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.estimators import Estimator
 from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
 from gammapy.modeling import Parameter
 from gammapy.modeling.models import Prior
 from gammapy.utils.parallel import ParallelMixin
 
+from ..datasets.events import joined_table
 from ..datasets.maps import mask_of, values_of
 from ..datasets.run_set import HoldsRuns, run_set_of
-from ..utils.limits import check_limit
+from ..utils.limits import FEWEST_EXPECTED
 from ..utils.parallel import check_backend, run_tasks
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
 from .checks import warn_of_results
 from .estimate import Options, Result, estimate, event_probabilities, level
-from .inputs import AnyDatasets, Inputs
+from .inputs import AnyDatasets, Inputs, checked
 from .io import Entry, Extras
 from .plots import plot_diagnostics
 from .points import BasilFluxPoints, with_extras
@@ -53,8 +55,8 @@ class Plan(NamedTuple):
     selections: list[Selection]
 
     def add(self, place: tuple[int, ...], selection: Selection, when: str = "") -> None:
-        """Add a point, unless it has no cells. Its energy bin is the last index of ``place``."""
-        if selection.cells.size:
+        """Add a point, unless it expects no event. The last index of ``place`` is its energy."""
+        if selection.expected()[:, 0].sum() > FEWEST_EXPECTED:
             edges = self.axes[0].edges.to_value("TeV")
             self.places.append(place)
             self.labels.append(energy_label(edges[place[-1]], edges[place[-1] + 1]) + when)
@@ -100,7 +102,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     allow_multiple_telescopes : bool, optional
         Whether the datasets may come from different telescopes.
     source : str or int, optional
-        The model to measure. The others stay fixed, and count as known signal.
+        The model to measure. The others stay fixed, and count as known signal. But in the datasets
+        of another target, a model that shares its spectrum or its amplitude is measured with it.
     n_sigma : float, optional
         The interval holds the probability erf(n_sigma / √2): 68.27% by default.
     n_sigma_ul : float, optional
@@ -229,8 +232,13 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             )
         return values
 
+    def _inputs(self, datasets: list[SpectrumDatasetOnOff], n_times: int | None = None) -> Inputs:
+        return Inputs(
+            datasets, self.source, self.energy_edges, self.allow_multiple_telescopes, n_times
+        )
+
     def _plan(self, datasets: AnyDatasets) -> Plan:
-        inputs = Inputs(datasets, self.source, self.energy_edges, self.allow_multiple_telescopes)
+        inputs = self._inputs(checked(datasets))
         plan = Plan(inputs, [inputs.binning.axis], inputs.good_time(), [], [], [])
         if inputs.runs:
             whole, point_of = self._all_cells(inputs, with_times=False)
@@ -244,7 +252,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         keeps_bins_apart = not self.sum_over_energy_groups
         slots = [(each.bin + shifts[each.dataset]) * keeps_bins_apart for each in inputs.runs]
         point_of = [first_bins[r.dataset].searchsorted(r.bin, "right") - 1 for r in inputs.runs]
-        return AllCells.of(inputs.runs, slots, with_times), np.concatenate(point_of)
+        whole = AllCells.of(inputs.runs, slots, inputs.known_errors(), with_times)
+        return whole, np.concatenate(point_of)
 
     def _map(
         self, function: Callable[[Selection, Options], Outcome], plan: Plan, options: Options
@@ -264,15 +273,12 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         Returns
         -------
         `BasilFluxPoints`
-            A point without exposure is NaN, with ``success`` false.
+            A point without exposure, or in which the model predicts no event, is NaN, with
+            ``success`` false.
         """
         options, plan = self._options(), self._plan(datasets)
-        n_points = np.prod([axis.nbin for axis in plan.axes])
-        check_limit(
-            "flux points × datasets", n_points * len(plan.inputs.names), "Stack the datasets first."
-        )
         results = self._map(estimate, plan, options)
-        warn_of_results(results, plan.labels)
+        warn_of_results(results, plan.labels, plan.inputs.known_names)
         return self._flux_points(plan, options, results)
 
     def _flux_points(
@@ -375,18 +381,15 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             tables[each.dataset, each.number]["SIGNAL_PROBABILITY"][own[in_point]] = values[
                 in_point
             ]
-        every = list(tables.values())
-        return vstack(
-            [table for table in every if len(table)] or every[:1], metadata_conflicts="silent"
-        )
+        return joined_table(list(tables.values()))
 
     def plot_diagnostics(
         self, datasets: AnyDatasets, figsize: tuple[float, float] | None = None
     ) -> Array:
         """Plot On events, Off events and the fitted model, for each point and variable.
 
-        Each panel gives its goodness of fit, and has the residuals below it.
-        `BasilFluxPoints.p_value` combines a point's panels.
+        Each panel has the residuals below it, and gives the goodness of fit of the bins that it
+        draws. `BasilFluxPoints.p_value` has wider bins, and combines a point's variables.
 
         Parameters
         ----------

@@ -17,7 +17,7 @@ from ..utils.types import Array
 class AllCells(NamedTuple):
     """The measurement of all runs, and where its cells come from. Workers get nothing else."""
 
-    #: Source 0 is the measured one. If there are other models, source 1 is their sum.
+    #: Source 0 is the measured one, and each dataset's other models follow it in their order.
     measurement: Measurement
     run_names: list[str]
     #: Per run: its dataset's place among the datasets, and whether On and Off are phases.
@@ -29,10 +29,18 @@ class AllCells(NamedTuple):
     times: tuple[Array, Array] | None
     #: Per run: its good time in seconds, as (interval, 2).
     good_times: list[Array]
+    #: Per run: its `Conditions.pauses`.
+    pauses: list[Array | None]
+    #: The relative error of each known source's flux, as (cell, known source).
+    known_errors: Array
 
     @classmethod
     def of(
-        cls, runs: Sequence[MeasuredRun], slots: Sequence[Array], with_times: bool
+        cls,
+        runs: Sequence[MeasuredRun],
+        slots: Sequence[Array],
+        known_errors: Array,
+        with_times: bool,
     ) -> "AllCells":
         """Join one or more runs. See `Measurement` for each one's ``slots``."""
         is_measured = np.arange(runs[0].signal.shape[1]) == 0
@@ -44,6 +52,8 @@ class AllCells(NamedTuple):
             np.concatenate([each.cells.circle_radii(each.used) for each in runs]),
             (entry_times(runs, True), entry_times(runs, False)) if with_times else None,
             [each.run.gti for each in runs],
+            [each.run.conditions.pauses for each in runs],
+            known_errors,
         )
 
 
@@ -70,13 +80,37 @@ class Selection(NamedTuple):
         """Each cell's run."""
         return self.whole.measurement.run[self.cells]
 
+    def expected(self) -> Array:
+        """Return each source's expected events, as (cell, source)."""
+        signal = self.whole.measurement.signal[self.cells]
+        return signal if self.time_bin is None else signal * self.time_bin.share
+
+    def known_errors(self) -> Array:
+        """Return the relative error of each known source's events."""
+        events = self.expected()[:, 1:]
+        errors = (events * self.whole.known_errors[self.cells]).sum(axis=0)
+        return errors / np.maximum(events.sum(axis=0), 1e-300)
+
+    def lost_in_pauses(self) -> dict[str, float]:
+        """Return the share of the point's signal that each run's pauses have cost, by its name."""
+        span = (-np.inf, np.inf) if self.time_bin is None else self.time_bin[:2]
+        signal = np.bincount(self.runs, self.expected()[:, 0])
+        lost: dict[str, float] = {}
+        for run in np.flatnonzero(signal):
+            pauses, gti = self.whole.pauses[run], np.clip(self.whole.good_times[run], *span)
+            if pauses is not None and len(pauses):
+                seconds = np.diff(good_time_before(gti, pauses[:, :2])).ravel() @ (1 - pauses[:, 2])
+                name, share = self.whole.run_names[run], signal[run] / signal.sum()
+                lost[name] = lost.get(name, 0.0) + share * seconds / np.diff(gti).sum()
+        return lost
+
     def own_events(self) -> Measurement:
         """Return the measurement of this point alone."""
         part = self.whole.measurement.select(self.cells)
         if self.time_bin is None:
             return part
         on, off = part.on.thinned(self._in_time(True)), part.off.thinned(self._in_time(False))
-        return replace(part, signal=part.signal * self.time_bin.share, on=on, off=off)
+        return replace(part, signal=self.expected(), on=on, off=off)
 
     @property
     def borrows(self) -> Array:

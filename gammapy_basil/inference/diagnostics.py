@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stats.binning import quantile_edges
-from ..stats.goodness import Histograms
+from ..stats.goodness import Histograms, Total
 from ..utils.types import Array
 from .groups import known_backgrounds
 from .measurement import Mark, Measurement, variants_of
@@ -143,6 +143,15 @@ def histograms(
         )
         yield FineHistograms(mark.name, mark.edges, filled, by_source[0] / by_source[0].sum())
     yield from _in_energy(m, events, strengths, alpha)
+
+
+def total(m: Measurement, norm: float, pulls: Mapping[str, float]) -> Total:
+    """Return a flux point's events and model summed over all marks, at a norm and pulls by name."""
+    model = FittedModel(m, norm, pulls)
+    measured, *known = model.events.sum(axis=0) * model.strengths
+    return Total(
+        m.n_on.sum(), model.alpha @ m.n_off, model.alpha**2 @ m.n_off, measured, sum(known)
+    )
 
 
 def _in_energy(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..stats.marginal import BackgroundIntegrals
 from ..stats.outline import Likelihood
-from ..stats.posterior import log_posterior
+from ..stats.posterior import Posterior, log_posterior
 from ..stats.priors import NormPrior
 from ..stats.table import Table
 from ..stats.tabulated import InterpolatedLikelihood
@@ -30,6 +30,8 @@ GRID_BINS = 4096
 #: is then known to a tenth or better, and so the root to 0.3%.
 NEAR_ROOT, LONGEST_SECANT = 0.03, 3.0
 MAX_SECANTS = 50
+#: A known source is not tried if all its uncertain events are under this share of the error.
+NEGLIGIBLE_SHIFT = 0.1
 
 
 class Point:
@@ -92,6 +94,31 @@ class Point:
         if changes @ background < 0.1 * math.sqrt(background.sum() + 1):
             return 0.0
         return abs(self.direct.parts[0].shift_by(model.alpha_bend(changes)))
+
+    def shifts_by_known(self, errors: Array) -> Array:
+        """Return by how many of its errors the norm moves if each known source's flux is off.
+
+        ``errors`` are the relative changes, one per known source. Each is tried in both directions.
+        """
+        shifts, (scaled, known) = np.zeros(errors.size), self._strengths
+        if known is None:
+            return shifts
+        posterior = Posterior(self.likelihood)
+        norms = posterior.mode + np.array([0, posterior.std])
+
+        def rise(strengths: Array) -> float:
+            """Return the change of log m over one error. A shift of one error changes it by 1."""
+            low, high = self._model.likelihood(scaled, strengths).by_stratum(norms).sum(axis=1)
+            return high - low
+
+        measured, *events = self.measurement.signal.sum(axis=0)
+        matters = np.flatnonzero(errors * events > NEGLIGIBLE_SHIFT * posterior.std * measured)
+        nominal = rise(known) if matters.size else 0.0
+        for index in matters:
+            change = errors[index] * (np.arange(known.size) == 1 + index)
+            tried = (rise(np.maximum(known + sign * change, 0)) for sign in (-1, 1))
+            shifts[index] = max(abs(each - nominal) for each in tried)
+        return shifts
 
     def sensitivity(self, n_sigma: float) -> float:
         """Return the norm whose expected events, on the measured background, give this √TS.

@@ -33,6 +33,8 @@ class SpectrumLikelihood:
     ----------
     cells_of_strata : list of `~numpy.ndarray`
         The cells of each stratum. Results are given by stratum.
+    events_per_strength : `~numpy.ndarray`
+        The On events that each source expects at strength 1.
     lost_signal, faked_signal : float
         The signal events that the backgrounds' priors cost, and that a slope could fake. They are
         small beside the error, but add up if many such likelihoods are multiplied.
@@ -47,14 +49,14 @@ class SpectrumLikelihood:
         measurement, self.faked_signal = with_slopes(measurement)
         strata = make_strata(measurement, WIDEST)
         self._model = Model(measurement, strata, row_per_entry(measurement.on, strata), True)
-        self._events_per_strength = measurement.signal.sum(axis=0)
+        self.events_per_strength = measurement.signal.sum(axis=0)
         self.cells_of_strata = [stratum.cells for stratum in strata]
         self.lost_signal = float(np.sum(self._model.alpha / (1 + self._model.alpha)) / 2)
         self.n_on = float(self._model.events.n_on.sum())
 
     def __call__(self, strengths: Array) -> Array:
         """Return log m for each stratum."""
-        strengths = np.where(np.abs(strengths) * self._events_per_strength < NO_EVENTS, 0, strengths)
+        strengths = np.where(np.abs(strengths) * self.events_per_strength < NO_EVENTS, 0, strengths)
         if strengths.min() < 0:
             return self._below_zero(np.maximum(strengths, 0), np.maximum(-strengths, 0))
         return self._model.likelihood(strengths).by_stratum(np.ones(1))[0]

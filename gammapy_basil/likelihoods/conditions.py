@@ -1,4 +1,4 @@
-"""What a run says of itself that decides a template: its pointing, and its cut in gammaness."""
+"""What a run says of itself beyond its responses, and the template that follows from it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,6 +26,16 @@ class Conditions(NamedTuple):
     cuts: Array | None = None
     #: Whether the run says that it has such cuts, and they could not be read.
     lost_cuts: bool = False
+    #: The pointing of the simulation that its responses are from.
+    simulated_pointing: tuple[float, float] | None = None
+    #: If its effective area was measured within RAD_MAX: that, as in `Geometry.rad_max`.
+    rad_max: tuple[Array, Array] | None = None
+    #: Whether it may have been, in a file too old to say.
+    lost_rad_max: bool = False
+    #: Whether its events lie at their regions' centres, and have no directions of their own.
+    is_source_dependent: bool = False
+    #: When the whole camera's rate was low, as (pause, [start, stop, share of the usual rate]).
+    pauses: Array | None = None
 
 
 NOT_RECORDED = Conditions()
@@ -40,16 +50,17 @@ def distances(templates: Sequence[Template], pointing: tuple[float, float]) -> A
 
 
 def nearest(template: Template, conditions: Conditions, run_name: str) -> int:
-    """Return which of a template's pointings a run takes."""
+    """Return which of a template's pointings a run takes: that of its responses, if they say."""
     if not template.elsewhere:
         return 0
-    if conditions.pointing is None:
+    pointing = conditions.simulated_pointing or conditions.pointing
+    if pointing is None:
         raise ValueError(
             f"The {template.column} template has several pointings, and that of run {run_name} is "
             "unknown. Set ALT_PNT and AZ_PNT in its events' header and pass it through BasilMaker "
             "again, or use the simulation of one pointing."
         )
-    return int(distances(template.nodes, conditions.pointing).argmin())
+    return int(distances(template.nodes, pointing).argmin())
 
 
 def recorded_cuts(template: Template, conditions: Conditions, edges: Array) -> Array | None:
@@ -74,18 +85,20 @@ def adapted(template: Template, node: int, cuts: Array | None) -> Template:
 
 
 def warn_if_far(template: Template, conditions: Conditions, run_name: str) -> None:
-    """Warn if a run was not taken near any of the pointings that were simulated."""
-    if template.pointing is None or conditions.pointing is None:
+    """Warn if the simulation that a run takes is far from it, or from that of its responses."""
+    pointings = {"points": conditions.pointing, "has responses": conditions.simulated_pointing}
+    if template.pointing is None or not any(pointings.values()):
         return
-    each = distances(template.nodes, conditions.pointing)
-    if each.min() > 1:
-        simulated = template.nodes[each.argmin()].pointing
-        assert simulated is not None
-        warn(
-            f"Run {run_name} points at {described(conditions.pointing)}, far from the nearest "
-            f"simulation of {template.column}, at {described(simulated)}. Its shape may differ "
-            "there, which biases the flux. Add a simulation nearer to the run."
-        )
+    taken = template.nodes[nearest(template, conditions, run_name)]
+    assert taken.pointing is not None
+    for verb, pointing in pointings.items():
+        if pointing is not None and distances([taken], pointing)[0] > 1:
+            warn(
+                f"Run {run_name} {verb} at {described(pointing)}, far from the nearest simulation "
+                f"of {template.column} to its responses, at {described(taken.pointing)}. Its shape "
+                "may differ there, which biases the flux. Make both from a simulation near the run."
+            )
+            return
 
 
 def described(pointing: tuple[float, float]) -> str:

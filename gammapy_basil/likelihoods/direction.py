@@ -12,6 +12,7 @@ from ..utils.types import Array
 from .aperture import T_EDGES, T_WIDTHS, CircleAperture, contained, widening
 from .dependence import SLICE_WIDTHS, sliced_psf
 from .factor import Densities, Setting
+from .psf_table import share_within
 from .source import CENTRE, Source
 
 #: The name of the mark t.
@@ -21,6 +22,11 @@ POSITION = "position"
 SLOPE_PER_DEG2, LARGEST_SLOPE, SLOPE_OTHERWISE = 0.9, 0.3, 0.15
 #: A flat background, exactly. It is the same array for all runs, so that they share it.
 FLAT = T_WIDTHS[None, None]
+NO_DIRECTIONS = (
+    "is of a source-dependent analysis: its events were put at their regions' centres, and have no "
+    "θ² to weigh. Count them with a PointSkyRegion and no PSF, or export the run with the "
+    "source-independent analysis."
+)
 
 
 class Direction(NamedTuple):
@@ -41,6 +47,11 @@ class Direction(NamedTuple):
     def digest(self) -> bytes:
         """See `Factor`."""
         return self.source.digest + repr((self.scale, self.scale_error, self.reach)).encode()
+
+    @property
+    def is_rescaled(self) -> bool:
+        """Whether the PSF may have another width than the run's."""
+        return self.scale != 1 or self.scale_error > 0
 
     def energy_breaks(self) -> Array:
         """Return none: the PSF is folded into each cell."""
@@ -76,6 +87,10 @@ class Direction(NamedTuple):
             signal = signal._replace(
                 slices=sliced * SLICE_WIDTHS.size / inside[:, None, None, None]
             )
+        share = share[index]
+        if self.is_rescaled and setting.rad_max is not None:
+            signal, gain = _with_area_kept(signal, psf, setting.rad_max, np.array(scales))
+            share = share * gain
         background = Shapes(FLAT, np.array([np.inf]), np.zeros((n_cells, 1), dtype=int))
         slopes = [
             min(SLOPE_PER_DEG2 * each.radius**2, LARGEST_SLOPE)
@@ -85,7 +100,7 @@ class Direction(NamedTuple):
         ]
         slope = Slope(np.array(slopes)[aperture_of], np.zeros((1, T_WIDTHS.size)))
         mark = Mark(POSITION, T_EDGES, signal, background, np.ones(n_cells, dtype=bool), slope)
-        return Densities(mark, share[index])
+        return Densities(mark, share)
 
     def values(self, setting: Setting, columns: Columns, rows: Array, sizes: Array) -> Array:
         """See `Factor`."""
@@ -98,6 +113,47 @@ class Direction(NamedTuple):
         return aperture.mark(
             theta2, read_column(columns, REGION_PA, f"run {setting.name}", rows=rows)
         )
+
+
+def _with_area_kept(
+    signal: Shapes, psf: Array, rad_max: Array, scales: Array
+) -> tuple[Shapes, Array]:
+    """Rescale a signal so that its events within RAD_MAX are the same for every width of the PSF.
+
+    Those are what point-like responses have measured. A wider PSF then adds events further out.
+
+    Parameters
+    ----------
+    signal : `Shapes`
+        With a variant for each of ``scales``, for an area that holds all of the PSF.
+    psf, rad_max : `~numpy.ndarray`
+        As in `Setting`.
+    scales : `~numpy.ndarray`
+        The factors on the PSF's width, with the nominal one first.
+
+    Returns
+    -------
+    signal : `Shapes`
+        With shapes of its own for each radius.
+    gain : `~numpy.ndarray`
+        The factor on the nominal events, as (cell, source).
+    """
+    radii, example, radius_of = np.unique(rad_max, return_index=True, return_inverse=True)
+    n_sources = signal.of_cell.shape[1]
+    # A PSF that is s times as wide holds within R what this one does within R / s.
+    reach = radii[:, None] / np.r_[1, scales]
+    within = share_within(psf, np.broadcast_to(reach, (len(psf), *reach.shape))) + 1e-30
+    # As (radius, source, scale). The sources go through the true energies for each place.
+    gain = (within[..., :1] / within[..., 1:]).swapaxes(0, 1)[:, np.arange(n_sources) % len(psf)]
+
+    old = signal.of_cell[example].ravel()
+    rescaled = signal._replace(
+        tables=signal.tables[old] * (gain / gain[..., :1]).reshape(old.size, -1, 1),
+        sample_sizes=signal.sample_sizes[old],
+        of_cell=radius_of[:, None] * n_sources + np.arange(n_sources),
+        slices=None if signal.slices is None else signal.slices[old],
+    )
+    return rescaled, gain[radius_of, :, 0]
 
 
 _matrices: Cache[Array] = Cache(32)

@@ -19,6 +19,8 @@ class Setting(NamedTuple):
     psf: Array | None
     #: The reconstructed energy of each cell that is asked for, in TeV.
     energy: Array
+    #: For point-like responses: the radius in deg within which each cell's area was measured.
+    rad_max: Array | None = None
 
 
 class Densities(NamedTuple):

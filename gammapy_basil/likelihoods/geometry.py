@@ -30,6 +30,11 @@ class Geometry(NamedTuple):
     def radii(self, energy: Array) -> Array | None:
         """Return the radius at energies in TeV, or None if the region is no circle."""
         if self.rad_max is not None:
-            edges, radii = self.rad_max
-            return radii[np.searchsorted(edges[1:-1], energy, side="right")]
+            return radii_at(self.rad_max, energy)
         return None if self.radius is None else np.full(energy.shape, self.radius)
+
+
+def radii_at(rad_max: tuple[Array, Array], energy: Array) -> Array:
+    """Return the radii of a `Geometry.rad_max` in deg, at energies in TeV."""
+    edges, radii = rad_max
+    return radii[np.searchsorted(edges[1:-1], energy, side="right")]

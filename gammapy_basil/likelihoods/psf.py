@@ -32,7 +32,8 @@ class PSFLikelihood(MarkLikelihood):
         centre of the On region.
     scale : float, optional
         A factor on the PSF's width, for a response that is known to be too narrow or too wide.
-        The share of the signal inside the On region changes with it.
+        The share of the signal inside the On region changes with it. For point-like responses,
+        with `attach_psf` too, the signal within ``RAD_MAX`` stays as they say.
     scale_error : float, optional
         The relative uncertainty of that width, such as 0.1. The posterior includes it.
 

@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.irf import PSF3D, ParametricPSF, PSFMap
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 
 from ..utils.messages import warn
@@ -86,6 +87,12 @@ def _from_bins(
     return (
         np.maximum(np.diff(within(np.clip(RING_EDGES, edges[0], edges[-1]) ** 2)), 0) / RING_AREAS
     )
+
+
+def share_within(table: Array, radius: Array) -> Array:
+    """Return the share of a PSF table's light within radii in deg, both as (true energy, ...)."""
+    within = cumulative_trapezoid(np.pi * table, RAD**2, initial=0)
+    return np.array([np.interp(r**2, RAD**2, row) for r, row in zip(radius, within, strict=True)])
 
 
 def warn_of_normalisation(psf: PSF, table: Array, area: Array, run_name: str) -> None:

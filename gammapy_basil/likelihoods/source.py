@@ -16,6 +16,8 @@ from .geometry import Geometry
 
 #: A source this close to the region's centre, in deg, is at the centre.
 CENTRED = 1e-3
+#: Sizes that differ by less than this share are the same. A flux changes by less than that.
+SAME_SIZE = 0.01
 
 _circle = lru_cache(maxsize=1024)(CircleAperture)
 _maps: Cache[MapAperture] = Cache(16)
@@ -51,6 +53,23 @@ class Source:
         if hasattr(model, "map"):
             parts += [model.map.data.tobytes(), repr(model.map.geom).encode()]
         return hashlib.sha256(b"".join(parts)).digest()
+
+    def has_shape_of(self, other: "Source") -> bool:
+        """Return whether the two are alike but for their positions, to `SAME_SIZE`."""
+        one, two = self.model, other.model
+        if one is None or two is None or not (self.is_extended and other.is_extended):
+            return self.is_extended == other.is_extended
+        if type(one) is not type(two):
+            return False
+        if hasattr(one, "map"):
+            return np.array_equal(*(np.squeeze(model.map.data) for model in (one, two)))
+        # An ellipse's angle is measured from its own frame's north.
+        is_turned = one.frame != two.frame and "e" in one.parameters.names and one.e.value > 0
+        return not is_turned and all(
+            u.allclose(mine.quantity, theirs.quantity, rtol=SAME_SIZE)
+            for mine, theirs in zip(one.parameters, two.parameters, strict=True)
+            if mine.name not in ("lon_0", "lat_0")
+        )
 
     def distance(self, other: "Source", geometry: Geometry) -> float:
         """Return the distance between two sources' positions in deg."""

@@ -1,17 +1,19 @@
-"""Reading a run's pointing, and the cut in gammaness that lstchain records in its responses."""
+"""Reading what a run records of itself, such as the cut in gammaness that lstchain has made."""
 
 import os
 from collections.abc import Mapping
 
-import erfa
 import numpy as np
 from astropy.io import fits
 from astropy.table import QTable
 from gammapy.data import EventList, Observation
 
 from ..likelihoods.conditions import Conditions
-from ..utils.columns import ALT_PNT, AZ_PNT, GAMMANESS
+from ..utils.columns import GAMMANESS
 from ..utils.types import Array
+from .pauses import find_pauses
+from .point_like import is_source_dependent, measured_within
+from .pointing import read_pointings
 
 #: The responses' keyword for a global cut, and the table beside them for a cut by energy.
 GLOBAL_CUT, CUT_TABLE = "GH_CUT", "GH_CUTS"
@@ -25,18 +27,41 @@ LAYOUTS = ("low", "high", "cut"), ("ENERG_LO", "ENERG_HI", "GH_CUTS")
 CUT_FILE = "GH_FILE"
 
 
-def read_conditions(observation: Observation, events: EventList | None) -> Conditions:
-    """Return what a run records. Its ``events`` are passed since each access reads the file."""
-    pointing = _pointing(observation, {} if events is None else events.table.meta)
-    if events is not None and GAMMANESS not in map(str.upper, events.table.colnames):
-        return Conditions(pointing)
+def read_conditions(
+    observation: Observation, events: EventList | None, gti: Array, offset: float
+) -> Conditions:
+    """Return what a run records.
+
+    Parameters
+    ----------
+    observation : `~gammapy.data.Observation`
+        The run.
+    events : `~gammapy.data.EventList` or None
+        Its events, which are passed since each access reads the file.
+    gti : `~numpy.ndarray`
+        Its good time in seconds, as (interval, 2).
+    offset : float
+        The On region's distance from the pointing, in deg.
+    """
     meta = getattr(observation.aeff, "meta", {})
+    header = {} if events is None else events.table.meta
+    pointing, simulated = read_pointings(observation, header, meta)
+    conditions = Conditions(
+        pointing,
+        simulated_pointing=simulated,
+        rad_max=measured_within(observation, offset),
+        is_source_dependent=is_source_dependent(meta, events),
+        pauses=None if events is None else find_pauses(events.table["TIME"], gti),
+    )
+    if events is not None and GAMMANESS not in map(str.upper, events.table.colnames):
+        return conditions
     if GLOBAL_CUT in meta:
-        return Conditions(pointing, np.array([0, np.inf]), np.array([float(meta[GLOBAL_CUT])]))
+        edges, cuts = np.array([0, np.inf]), np.array([float(meta[GLOBAL_CUT])])
+        return conditions._replace(cut_edges=edges, cuts=cuts)
     path = cut_file(observation, meta)
-    if path and (cuts := _cuts_in(QTable.read(path, format="fits", hdu=CUT_TABLE))):
-        return Conditions(pointing, *cuts)
-    return Conditions(pointing, lost_cuts=bool(path) or any(key in meta for key in SIGNS_OF_TABLE))
+    if path and (table := _cuts_in(QTable.read(path, format="fits", hdu=CUT_TABLE))):
+        return conditions._replace(cut_edges=table[0], cuts=table[1])
+    return conditions._replace(lost_cuts=bool(path) or any(key in meta for key in SIGNS_OF_TABLE))
 
 
 def cut_file(observation: Observation, meta: Mapping[str, object]) -> str | None:
@@ -59,19 +84,3 @@ def _cuts_in(table: QTable) -> tuple[Array, Array] | None:
             if np.isfinite(by_offset).all() and (by_offset == by_offset[0]).all():
                 return np.r_[low, high[-1]], by_offset[0]
     return None
-
-
-def _pointing(observation: Observation, header: Mapping[str, object]) -> tuple[float, float] | None:
-    altitude, azimuth = header.get(ALT_PNT), header.get(AZ_PNT)
-    if isinstance(altitude, int | float) and isinstance(azimuth, int | float) and altitude > 0:
-        return float(altitude), float(azimuth)
-    site = observation.observatory_earth_location
-    if site is None:
-        return None
-    # Without precession and the Earth-rotation table, which astropy would download: good to 1°.
-    time = observation.tmid
-    target = observation.get_pointing_icrs(time).spherical
-    longitude, latitude, _ = site.geodetic
-    hour_angle = erfa.gmst82(time.jd1, time.jd2) + longitude.rad - target.lon.rad
-    azimuth, altitude = np.degrees(erfa.hd2ae(hour_angle, target.lat.rad, latitude.rad)).tolist()
-    return altitude, azimuth

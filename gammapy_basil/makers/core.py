@@ -164,6 +164,7 @@ class BasilMaker(Maker):
         if no_exposure:
             leave_out(result, name, no_exposure)
         mask_beyond_rad_max(result, observation, geometry)
+        gti = gti_intervals(result.gti)
         run = Run(
             name,
             axis_edges(result.counts),
@@ -171,13 +172,13 @@ class BasilMaker(Maker):
             alpha_of(result),
             on,
             off,
-            gti_intervals(result.gti),
+            gti,
             geometry,
             psf,
             self._likelihood_of(observation, psf is not None),
             phases,
             check_alpha_error(self.alpha_error),
-            conditions=read_conditions(observation, events),
+            conditions=read_conditions(observation, events, gti, offset),
         )
         if not no_exposure:
             if events is not None and direction_of(run.likelihood) is not None:

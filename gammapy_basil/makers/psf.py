@@ -11,11 +11,12 @@ from gammapy.irf import (
     ParametricPSF,
     RadMax2D,
 )
-from scipy.integrate import cumulative_trapezoid
 
-from ..likelihoods.psf_table import RAD, tabulate_psf, warn_of_normalisation
+from ..likelihoods.direction import NO_DIRECTIONS
+from ..likelihoods.psf_table import share_within, tabulate_psf, warn_of_normalisation
 from ..utils.types import Array
 from .conditions import CUT_FILE, cut_file
+from .point_like import UNDONE, as_text, is_source_dependent
 
 
 def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observation:
@@ -24,6 +25,8 @@ def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observat
     A wide On region can then be used, with ``containment_correction=True``. The effective area is
     divided by the PSF's containment within ``RAD_MAX``. That cut depends on the reconstructed
     energy, so the containment is folded through the energy dispersion, which is corrected too.
+    The run remembers its ``RAD_MAX``, so a `PSFLikelihood` with a ``scale`` has the area that a PSF
+    of that width would have given.
 
     Parameters
     ----------
@@ -43,6 +46,8 @@ def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observat
             f"Run {observation.obs_id} is not point-like: it has no RAD_MAX to undo. To replace "
             "the PSF of a full-enclosure run, set observation.psf."
         )
+    if is_source_dependent(aeff.meta, observation.events):
+        raise ValueError(f"Run {observation.obs_id} {NO_DIRECTIONS}")
     if not (isinstance(aeff, EffectiveAreaTable2D) and isinstance(edisp, EnergyDispersion2D)):
         raise ValueError(
             f"Run {observation.obs_id} needs a tabulated effective area and energy dispersion."
@@ -78,6 +83,7 @@ def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observat
     table = tabulate_psf(psf, energy, offset.to_value("deg"), None)
     warn_of_normalisation(psf, table, aeff.data[:, 0], str(observation.obs_id))
     area = _full_enclosure(aeff, gains(aeff)[1])
+    area.meta[UNDONE] = as_text(rad_max)
     if path := cut_file(observation, aeff.meta):  # the copy no longer knows its file
         area.meta[CUT_FILE] = path
     return observation.copy(
@@ -94,12 +100,10 @@ def _gain(
 ) -> Array:
     """Return 1 / containment within RAD_MAX, as (true energy in TeV, migration)."""
     table = tabulate_psf(psf, energy, offset.to_value("deg"), None)
-    contained = cumulative_trapezoid(np.pi * table, RAD**2, initial=0)
     radius = rad_max.evaluate(
         method="nearest", energy=energy[:, None] * migra * u.TeV, offset=offset
     )
-    radius = radius.to_value("deg")
-    share = np.array([np.interp(r**2, RAD**2, c) for r, c in zip(radius, contained, strict=True)])
+    share = share_within(table, radius.to_value("deg"))
     if share.max() > 1.05 or share.max() < 0.05:
         raise ValueError(
             f"The PSF holds up to {share.max():.3g} of the events within RAD_MAX. Check its unit "

@@ -20,11 +20,14 @@ from ..utils.messages import warn
 from ..utils.sky import polar
 from ..utils.times import to_seconds, unmasked
 from ..utils.types import Array, Values
+from .point_like import measured_within
 
 #: A projection that changes the On region's area by more than this is warned of.
 AREA_TOLERANCE = 0.01
 #: Within this many deg of its reference point, no projection comes near that.
 NEAR_REFERENCE = 3.0
+#: Regions whose centres are closer than this, in deg, are one.
+SAME_PLACE = 1e-3
 #: The column in which events carry their row through Gammapy's selections.
 ROW = "BASIL_ROW"
 
@@ -65,12 +68,7 @@ def describe(
                 f"Run {observation.obs_id} has no RAD_MAX, which a PointSkyRegion needs. Use a "
                 "CircleSkyRegion."
             )
-        axis, offset = observation.rad_max.axes["energy"], polar(pointing, *centre)[0] * u.deg
-        radii = observation.rad_max.evaluate(method="nearest", energy=axis.center, offset=offset)
-        # Gammapy takes the nearest node, so the radius changes halfway between two.
-        nodes = axis.center.to_value("TeV")
-        edges = np.r_[0, np.sqrt(nodes[1:] * nodes[:-1]), np.inf]
-        region, rad_max = None, (edges, radii.to_value("deg").ravel().astype(float))
+        region, rad_max = None, measured_within(observation, float(polar(pointing, *centre)[0]))
     radius = float(region.radius.to_value("deg")) if isinstance(region, CircleSkyRegion) else None
     return Geometry(centre, radius, region, rad_max, np.array(off_regions).reshape(-1, 3))
 
@@ -142,11 +140,22 @@ class Selector:
         raise ValueError(
             f"The {'On' if is_on else 'Off'} events of {self.what} ({number.sum()}) do not match "
             f"the counts of dataset {self.dataset.name} ({values_of(counts).sum():.6g}) "
-            "bin by bin. "
+            f"bin by bin. {self._likely_cause(phases)}"
+        )
+
+    def _likely_cause(self, phases: Phases | None) -> str:
+        distances = polar(self.geometry.centre, *self.geometry.off_regions.T[:2])[0]
+        if phases is None and distances.size and distances.max() < SAME_PLACE:
+            return (
+                "Its Off counts have no region of their own. If it was cut from a map, as after "
+                "RingBackgroundMaker, its Off events cannot be found: reduce the run with "
+                "SpectrumDatasetMaker and ReflectedRegionsBackgroundMaker. If it comes from "
+                "PhaseBackgroundMaker, give that as BasilMaker(phase_maker=...)."
+            )
+        return (
             "Likely causes: the dataset is another observation's; its counts were stacked, faked "
-            "or changed; or it comes from PhaseBackgroundMaker, which must be given as "
-            "BasilMaker(phase_maker=...). Run BasilMaker on each run, right after Gammapy's "
-            "makers."
+            "or changed; or it was cut from a map, whose counts follow its pixels. Run BasilMaker "
+            "on each run, right after Gammapy's makers."
         )
 
     def _by_distance(self, geom: RegionGeom, centres: Array) -> tuple[Array, Array]:

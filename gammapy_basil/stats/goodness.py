@@ -27,9 +27,26 @@ class Histograms(NamedTuple):
     off_model: Array
     off_model_variance: Array
 
+    @property
+    def alpha(self) -> float:
+        """That of one Off count with the same mean and variance; small if there is no event."""
+        return self.variance.sum() / self.background.sum() if self.off.sum() else 1e-3
+
     def merged(self, starts: Array) -> "Histograms":
         """Sum the bins from each of ``starts`` to the next."""
         return Histograms(*np.add.reduceat(np.array(self), starts, axis=1))
+
+
+class Total(NamedTuple):
+    """A flux point's events and model, summed. Those of several points add up, field by field."""
+
+    on: float
+    #: As in `Histograms`.
+    background: float
+    variance: float
+    #: The fitted signal of the measured source, and that of the known ones.
+    measured: float
+    known: float
 
 
 class Deviance(NamedTuple):
@@ -71,27 +88,41 @@ def _deviance(counts: Array, expected: Array) -> Array:
     return 2 * (expected - counts + xlogy(counts, counts / expected)).sum(axis=-1)
 
 
+def filled_starts(histograms: Histograms) -> Array:
+    """Return where merged bins start that each expect enough On events for a χ² test."""
+    expected = np.maximum(histograms.signal + histograms.background, histograms.on / 3)
+    return merge_sparse(expected, MIN_EXPECTED)
+
+
+def _wstat(h: Histograms, s: Array) -> Array:
+    """Return the deviance of signals as (..., bin), with each bin's background at its best."""
+    off = h.background / h.alpha
+    c = h.on + off - (1 + 1 / h.alpha) * s
+    b_hat = (c + np.sqrt(c * c + 4 * (1 + 1 / h.alpha) * s * off)) / (2 * (1 + h.alpha))
+    return _deviance(h.on, s + h.alpha * b_hat) + _deviance(off, b_hat)
+
+
+def total_deviance(total: Total) -> Deviance:
+    """Test whether the known sources make the fitted model expect more events than were seen."""
+    on, background, variance, measured, known = np.reshape(total, (-1, 1))
+    if not total.known:
+        return Deviance(0.0, 0)
+    none = np.zeros(1)
+    h = Histograms(on, background, background, variance, measured + known, none, none, none)
+    lowered = np.clip(on - background, measured, h.signal)
+    return Deviance(max(float(_wstat(h, h.signal) - _wstat(h, lowered)), 0.0), 1)
+
+
 def signal_deviance(histograms: Histograms) -> Deviance:
     """Test the signal's shape, with its strength free and each bin's background from Off events."""
-    expected = np.maximum(histograms.signal + histograms.background, histograms.on / 3)
-    h = histograms.merged(merge_sparse(expected, MIN_EXPECTED))
+    h = histograms.merged(filled_starts(histograms))
     fitted = h.signal.sum()
     if h.on.size < 2 or fitted <= 0:
         return Deviance(0.0, 0)
-    alpha = h.variance.sum() / h.background.sum() if h.off.sum() else 1e-3
-    off = h.background / alpha
-
-    def profile(strength: Array) -> Array:
-        s = strength[:, None] * (h.signal / fitted)
-        c = h.on + off - (1 + 1 / alpha) * s
-        b = (c + np.sqrt(c * c + 4 * (1 + 1 / alpha) * s * off)) / (
-            2 * (1 + alpha)
-        )  # the paper's b̂
-        return _deviance(h.on, s + alpha * b) + _deviance(off, b)
 
     grid = np.linspace(0, 1.2 * h.on.sum() + 1, 41)
     for _ in range(2 + int(h.on.sum() > 1e4)):
-        values = profile(grid)
+        values = _wstat(h, grid[:, None] * (h.signal / fitted))
         best = int(values.argmin())
         grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, 40)], 41)
     template_noise = (h.signal_variance / np.maximum(h.on + h.variance, 1)).max()
@@ -105,3 +136,35 @@ def background_deviance(histograms: Histograms) -> Deviance:
         return Deviance(0.0, 0)
     template_noise = h.off_model_variance.sum() / h.off_model.sum()
     return Deviance(float(_deviance(h.off, h.off_model)) / (1 + template_noise), h.off.size - 1)
+
+
+class Residuals(NamedTuple):
+    """The On events that the fitted model expects in each bin, and how far the counts are off."""
+
+    model: Array
+    #: In standard deviations.
+    pulls: Array
+
+    @property
+    def deviance(self) -> Deviance:
+        """Their χ². The signal's strength is fitted."""
+        return Deviance(float(self.pulls @ self.pulls), self.pulls.size - 1)
+
+
+def residuals(h: Histograms) -> Residuals:
+    """Compare the On events with the signal, plus the background's shape or else the Off events."""
+    if h.off_model.any():
+        # The background's level is the one that fits On and Off events together.
+        level = max(h.alpha * (h.on - h.signal).sum() + h.background.sum(), 0) / (1 + h.alpha)
+        background = level * h.off_model / h.off_model.sum()
+        noise = background * h.off_model_variance.sum() * level / h.off_model.sum() ** 2
+        deviance = _deviance(h.on[:, None], (h.signal + background)[:, None])
+    else:
+        background, noise = h.background, np.zeros(h.on.size)
+        # The Off events' own noise is in the deviance.
+        columns = Histograms(*np.array(h)[:, :, None])
+        deviance = _wstat(columns, columns.signal)
+    model = h.signal + background
+    from_samples = (noise + h.signal_variance) / np.maximum(model, 1)
+    pulls = np.sqrt(np.maximum(deviance, 0) / (1 + from_samples))
+    return Residuals(model, np.sign(h.on - model) * pulls)

@@ -19,12 +19,12 @@ MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
-    """Decode a small file that is in UTF-8, UTF-16, UTF-32 or a Windows code page."""
+def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
+    """Decode a file that is in UTF-8, UTF-16, UTF-32 or a Windows code page."""
     with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"too large: the limit is {MAX_BYTES:,} bytes. Is it the right file?")
+        data = file.read(max_bytes + 1)
+    if len(data) > max_bytes:
+        raise ValueError(f"too large: the limit is {max_bytes:,} bytes. Is it the right file?")
     encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), None)
     if encoding is None and b"\0" in data[:2]:  # UTF-16 without a mark
         encoding = "utf-16-le" if data[0] else "utf-16-be"

@@ -25,19 +25,12 @@ class Comparison(NamedTuple):
     off: Array
     off_error: Array
     model: Array
-    #: From the Off events, if the model takes its background from them.
-    model_variance: Array
+    #: On less the model, in standard deviations.
+    residuals: Array
     #: Whether the counts need a logarithmic axis.
     is_steep: bool = False
     #: Whether the variable grows with an area, as θ² does. Its axis is then even in the radius.
     is_area: bool = False
-
-    @property
-    def residuals(self) -> Array:
-        """On less the model, in standard deviations."""
-        # The mean of the two keeps a bin with few events from seeming far off.
-        variance = (self.on + self.model) / 2 + self.model_variance
-        return (self.on - self.model) / np.sqrt(np.maximum(variance, 1e-30))
 
 
 def plot_comparisons(

@@ -1,4 +1,4 @@
-"""Simulated gammas in a plain FITS or ECSV table."""
+"""Simulated gammas in a plain FITS, ECSV or CSV table."""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from ...utils.columns import ALT_PNT, AZ_PNT, ENERGY, GAMMANESS, THETA2, WEIGHT
+from ...utils.spreadsheet import FAULT, read_csv
 from ...utils.types import Array
 from .file import (
     LAT,
@@ -20,6 +21,7 @@ from .file import (
     SimulationFile,
 )
 
+TEXT_SUFFIXES = ".csv", ".tsv", ".txt"
 #: Each quantity's unit, and its names in our own tables, in GADF and Gammapy, and in pyirf.
 NAMES = {
     ENERGY: ("TeV", ENERGY, "RECO_ENERGY"),
@@ -46,19 +48,10 @@ EQUATORIAL = {
 
 
 class PlainFile(SimulationFile):
-    """The first extension of a FITS file, or an ECSV file."""
+    """The first extension of a FITS file, or an ECSV or CSV file."""
 
     def __init__(self, path: Path) -> None:
-        is_ecsv = ".ecsv" in [suffix.lower() for suffix in path.suffixes]
-        try:
-            if is_ecsv:
-                self._table = Table.read(path, format="ascii.ecsv")
-            else:
-                self._table = Table.read(path, format="fits", hdu=1, memmap=True)
-        except (OSError, ValueError, TypeError) as error:
-            raise ValueError(
-                "it is damaged, or not an HDF5, FITS or ECSV file. Write it as one of those."
-            ) from error
+        self._table = _read(path)
         self.n_events, self.columns, self.thrown = len(self._table), self._table.colnames, []
         self._by_upper = {name.upper(): name for name in self.columns}
         self.is_horizontal = not any(name in self._by_upper for name in EQUATORIAL[TRUE_LON][1:])
@@ -76,7 +69,9 @@ class PlainFile(SimulationFile):
             return Alias(column or " or ".join(names))
         own = getattr(self._table[column], "unit", None)
         if own is None and unit == "deg":
-            raise ValueError(f"its column {column} has no unit. Give it deg or rad.")
+            raise ValueError(
+                f"its column {column} has no unit. Give it deg or rad, in a CSV as {column} [deg]."
+            )
         try:
             return Alias(column, 1.0 if own is None else own.to(unit))
         except (u.UnitsError, ValueError):
@@ -86,8 +81,28 @@ class PlainFile(SimulationFile):
         """See `SimulationFile`. A masked number is NaN."""
         result = {}
         for name in columns:
+            if fault := getattr(self._table[name], "meta", {}).get(FAULT):
+                raise ValueError(f"its column {name} {fault}")
             column = self._table[name][rows]
             values = np.asarray(column)
             is_masked = hasattr(column, "mask") and values.dtype.kind in "fiub"
             result[name] = np.where(column.mask, np.nan, values) if is_masked else values
         return result
+
+
+def _read(path: Path) -> Table:
+    suffixes = [suffix.lower() for suffix in path.suffixes]
+    with path.open("rb") as file:
+        is_ecsv = ".ecsv" in suffixes or b"%ECSV" in file.read(16)
+    if not is_ecsv and path.suffix.lower() in TEXT_SUFFIXES:
+        return read_csv(path)
+    try:
+        if is_ecsv:
+            return Table.read(path, format="ascii.ecsv")
+        return Table.read(path, format="fits", hdu=1, memmap=True)
+    except (OSError, ValueError, TypeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(
+            f"it is damaged, or not an HDF5, FITS, ECSV or CSV file ({reason}). Write it as one of "
+            "those, with that suffix."
+        ) from error

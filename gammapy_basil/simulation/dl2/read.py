@@ -58,7 +58,7 @@ def read_simulation(
     Parameters
     ----------
     paths : str, `~pathlib.Path` or list of them
-        DL2 files of lstchain or ctapipe, or plain FITS or ECSV tables. Wildcards are expanded.
+        DL2 files of lstchain or ctapipe, or plain FITS, ECSV or CSV tables. Wildcards are expanded.
     spectrum : `~gammapy.modeling.models.SpectralModel` or float, optional
         The source's spectrum, or the index of its power law. By default 2.5, except that a plain
         table keeps its ``WEIGHT`` column.

@@ -1,0 +1,103 @@
+"""Warnings about a fit as a whole, which no single dataset could give."""
+
+import inspect
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gammapy.datasets import Datasets
+from gammapy.modeling.models import SkyModel
+
+from ..inference.spectrum import SpectrumLikelihood
+from ..utils.messages import listed, warn
+from .fluxes import scale_parameters
+from .measure import MeasuredRun
+from .repeats import warn_of_repeats
+
+#: So many datasets in a joint fit are warned of, if they are biased together by half an error.
+MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
+#: From a start with fewer events, a minimiser's first steps may change the statistic by less than
+#: its rounding. Minuit's limit was right from 10⁻⁹ events, and wrong from 10⁻¹⁰.
+TOO_FEW_EVENTS = 1e-7
+#: How many calls may lie between `Datasets` and the statistic.
+MAX_DEPTH = 8
+
+
+class FittedDataset(NamedTuple):
+    """What the warnings need to know of one dataset."""
+
+    likelihood: SpectrumLikelihood
+    runs: list[MeasuredRun]
+    #: The events that each model in its On region expects, and which of them are neighbours.
+    events: dict[SkyModel, float]
+    neighbours: list[SkyModel]
+
+
+def summing_datasets() -> Datasets | None:
+    """Return the `Datasets` whose statistic is being summed now, as in every fit.
+
+    Gammapy hands a statistic one dataset at a time. Datasets that share a model may as well be
+    independent simulations, so only the caller tells which are fitted together.
+    """
+    frame = inspect.currentframe()
+    for _ in range(MAX_DEPTH):
+        frame = frame and frame.f_back
+        if frame and frame.f_code.co_qualname.startswith("Datasets."):
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, Datasets):
+                return caller
+    return None
+
+
+def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
+    """Warn of whatever would spoil a fit of these datasets together."""
+    warn_of_repeats([run for each in datasets for run in each.runs])
+    for model in dict.fromkeys(model for each in datasets for model in each.events):
+        own = [each for each in datasets if model in each.events]
+        _warn_of_many(model, [each.likelihood for each in own])
+        _warn_of_free_place(model)
+        if len(model.spectral_model.parameters.free_parameters):
+            if any(model in each.neighbours for each in own):
+                warn_of_ring(model)
+            _warn_of_no_events(model, sum(each.events[model] for each in own))
+
+
+def _warn_of_many(model: SkyModel, likelihoods: Sequence[SpectrumLikelihood]) -> None:
+    lost = sum(each.lost_signal for each in likelihoods)
+    faked = sum(each.faked_signal for each in likelihoods)
+    error = sum(each.n_on for each in likelihoods) ** 0.5
+    if len(likelihoods) >= MANY_DATASETS and max(lost, faked) > NOTABLE_BIAS * error:
+        warn(
+            f"Many separate datasets share model {model.name}. Each has its own unknown "
+            "backgrounds and slope, which in a joint fit biases the flux either way. Fit "
+            "datasets.stack_reduce() instead: it keeps each run's events and responses."
+        )
+
+
+def _warn_of_free_place(model: SkyModel) -> None:
+    spatial = model.spatial_model
+    if spatial is not None and (free := spatial.parameters.free_parameters.names):
+        warn(
+            f"The spatial parameters {listed(free)} of model {model.name} are free, but these "
+            "datasets cannot fit a position or a size. A fit then fails, or stays at its start. "
+            "Call spatial_model.freeze() on it."
+        )
+
+
+def warn_of_ring(model: SkyModel) -> None:
+    """Warn that a neighbour's flux is measured, though its events cannot be told from a ring's."""
+    warn(
+        f"Model {model.name} is not the source that the likelihood describes, and its events are "
+        "told by their distance from that source alone. So its flux includes any other source at "
+        f"that distance, on whichever side. To measure {model.name}, give its spatial_model to "
+        "PSFLikelihood."
+    )
+
+
+def _warn_of_no_events(model: SkyModel, events: float) -> None:
+    is_switched_off = any(p.value == 0 for p in scale_parameters(model))
+    if events < TOO_FEW_EVENTS and not is_switched_off:
+        warn(
+            f"Model {model.name} predicts {events:.2g} events in the energies that are used. A fit "
+            "from there cannot measure it, and its error and limit mean nothing. Start from a "
+            "flux that gives about one event, or check that the spectrum reaches these energies."
+        )

@@ -1,0 +1,150 @@
+"""Tables of numbers in CSV files, as spreadsheets save them."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Column, Table
+
+from .messages import listed
+from .text import read_text
+from .types import Array
+
+#: A file is held as text while it is read. Larger samples belong in FITS.
+MAX_BYTES = 2_000_000_000
+DELIMITERS = ",", ";", "\t", "|"
+#: The header is looked for in this many lines, and the cells become numbers in chunks of this many.
+TOP_LINES, CHUNK = 50, 100_000
+#: The key in a column's ``meta`` for what is wrong with its first cell that is no number.
+FAULT = "fault"
+#: A name with its unit, as in "energy [TeV]" or "energy (TeV)".
+NAME_AND_UNIT = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
+#: A number with a comma or a point that cannot stand between thousands.
+DECIMAL = r"[-+]?(0?{mark}\d+|\d+{mark}(\d{{1,2}}|\d{{4,}})|\d{{4,}}{mark}\d+|\d+{mark}\d+[eE].*)"
+
+#: A row's number as a spreadsheet shows it, and its cells.
+Row = tuple[int, list[str]]
+
+
+def read_csv(path: Path) -> Table:
+    """Return a file's columns as floats, with the units that its header gives in brackets.
+
+    Titles above the header and empty rows are passed over. A column with any cell that is no number
+    has that `FAULT`, which is for the caller to raise: a column of notes does no harm.
+    """
+    text = read_text(path, MAX_BYTES)
+    delimiter, header_row = _layout(text)
+    rows = itertools.dropwhile(lambda row: row[0] < header_row, _rows(text, delimiter))
+    _, header = next(rows)
+    parts: list[Array] = []
+    faults: dict[int, str] = {}
+    mark = None
+    while chunk := list(itertools.islice(rows, CHUNK)):
+        _check_lengths(chunk, len(header))
+        mark = mark or _decimal_mark(chunk)
+        parts.append(np.full((len(header), len(chunk)), np.nan))
+        for index, values in enumerate(parts[-1]):
+            if index not in faults and (fault := _fill(values, chunk, index, mark)):
+                faults[index] = fault
+
+    columns = [
+        _column(heading, values, faults.get(index))
+        for index, (heading, values) in enumerate(zip(header, np.hstack(parts), strict=True))
+        if heading
+    ]
+    names = [column.name.upper() for column in columns]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"its header has {listed(twice)} twice. Keep one such column.")
+    return Table(columns, copy=False)
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    """Yield the rows that hold anything, without the empty cells at their ends."""
+    reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
+    number = 0
+    try:
+        for number, row in enumerate(reader, 1):
+            cells = [cell.strip() for cell in row]
+            if any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells):
+                raise csv.Error("a quote is not closed, and takes in the rows below")
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield number, cells
+    except csv.Error as error:
+        raise ValueError(f"it is no CSV near row {number}: {error}. Check its quotes.") from None
+
+
+def _layout(text: str) -> tuple[str, int]:
+    """Return the delimiter, and the header's row: the widest of text alone above the numbers."""
+    top = "".join(itertools.islice(io.StringIO(text[:1_000_000], None), TOP_LINES))
+    found = []
+    for delimiter in DELIMITERS:
+        # The widest row of text so far, as (cells, minus its number).
+        header = (0, 0)
+        for number, row in enumerate(csv.reader(io.StringIO(top), delimiter=delimiter), 1):
+            cells = [cell.strip() for cell in row if cell.strip()]
+            if not any(map(_is_number, cells)):
+                header = max(header, (len(cells), -number))
+            elif header[0] > 1 and sum(map(_is_number, cells)) > 1:
+                found.append((*header, delimiter))
+                break
+    if not found:
+        raise ValueError(
+            "it has no row of column names with numbers below it. Save it as CSV, with the names "
+            "in its first row."
+        )
+    _, minus_row, delimiter = max(found)
+    return delimiter, -minus_row
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[-+−]?[.,]?\d[\d.,]*([eE][-+−]?\d+)?", cell) is not None
+
+
+def _check_lengths(chunk: list[Row], n_columns: int) -> None:
+    for number, cells in chunk:
+        if len(cells) > n_columns:
+            raise ValueError(
+                f"row {number} has {len(cells)} cells, and the header {n_columns}. Name every "
+                "column, and put no comma within a number."
+            )
+
+
+def _decimal_mark(chunk: list[Row]) -> str:
+    """Return the comma if more cells can only be read with it than with the point."""
+    cells = [cell for _, row in chunk[:1000] for cell in row]
+    commas, points = (
+        sum(bool(re.fullmatch(DECIMAL.format(mark=re.escape(mark)), cell)) for cell in cells)
+        for mark in ",."
+    )
+    return "," if commas > points else "."
+
+
+def _fill(values: Array, chunk: list[Row], index: int, mark: str) -> str | None:
+    """Put one column's numbers into ``values``, or return what is wrong with a cell."""
+    # The other mark may stand between thousands, and is made unreadable.
+    spelling = str.maketrans({".": "?", ",": "?", "_": "?", "−": "-"} | {mark: "."})
+    for place, (number, cells) in enumerate(chunk):
+        cell = cells[index] if index < len(cells) else ""
+        try:
+            values[place] = float(cell.translate(spelling))
+        except ValueError:
+            return (
+                f"is {repr(cell[:40]) if cell else 'empty'} in row {number}. Give a number such "
+                f"as 1234{mark}5, or delete the row."
+            )
+    return None
+
+
+def _column(heading: str, values: Array, fault: str | None) -> Column:
+    name, unit = heading.lstrip("# "), None
+    if match := NAME_AND_UNIT.fullmatch(name):
+        spelt = match[2].replace("°", "deg").replace("²", "2")
+        name, unit = match[1], u.Unit(spelt, parse_strict="silent")
+    return Column(values, name, unit=unit, meta={FAULT: fault} if fault else {})
