@@ -13,7 +13,7 @@ from .environment import ROOT
 STUDIES = [
     *("calibration", "joint", "energy", "closure", "detection", "lst", "alpha", "blocks"),
     *("slope", "three_d", "paper", "approximations", "public_data", "reading", "gain"),
-    *("injection", "front_page", "guide"),
+    *("neighbours", "injection", "front_page", "guide"),
 ]
 #: It measures times, and so has the machine to itself.
 TIMED = "speed"

@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import astropy.units as u
@@ -14,7 +15,7 @@ from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 from regions import PointSkyRegion
 
 from benchmarks.lst import samples, telescope
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker
+from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 
@@ -78,6 +79,14 @@ def counts_only(dataset):
 def estimate(datasets, edges=EDGES, **options):
     options.setdefault("selection_optional", ["errn-errp", "ul"])
     return BasilFluxPointsEstimator(edges, **options).run(datasets)
+
+
+def said_by(function, *arguments, **options):
+    """Return a call's result, and the text of each of our warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BasilWarning)
+        result = function(*arguments, **options)
+    return result, [str(each.message) for each in caught if each.category is BasilWarning]
 
 
 def values(points, name="norm"):

@@ -275,3 +275,20 @@ def test_a_dataset_of_version_4_and_a_template_of_version_2_still_open():
         points = estimate(with_model([dataset], lst_source()), [0.316228, 1, 10] * u.TeV)
         for name in ("norm", "ts"):
             assert_allclose(values(points, name), expected[name], rtol=1e-3)
+
+
+def test_a_dataset_of_version_5_still_opens():
+    expected = json.loads((SAMPLES / "simulated_v5.json").read_text())
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v5.fits.gz")
+    assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
+    with pytest.warns(BasilWarning, match="rate drops"):
+        points = estimate(with_model([dataset], source()), [0.316228, 10] * u.TeV)
+    assert_allclose(values(points), expected["norm"], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*under 200 Off events")
+def test_an_older_file_may_hide_an_attached_psf_and_a_scale_is_warned_of():
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v4.fits.gz")
+    dataset.likelihood = PSFLikelihood(scale_error=0.1)
+    with pytest.warns(BasilWarning, match="too old to say whether its PSF came from attach_psf"):
+        estimate(with_model([dataset], lst_source()))

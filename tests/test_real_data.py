@@ -90,6 +90,9 @@ def test_rad_max_data_work_on_counts_and_with_a_theta2_template(magic):
     assert gain > 1
 
 
+# The last 500 s of run 20283 have no events, and count as good time.
+@pytest.mark.filterwarnings("ignore:.*rate drops for a while in run 20283")
+@pytest.mark.slow
 def test_msh_15_52_needs_its_spatial_model(gammapy_data):
     datasets, edges = (
         real_data.msh_datasets(real_data.hess_observations(real_data.MSH_RUNS)),
@@ -107,6 +110,8 @@ def test_msh_15_52_needs_its_spatial_model(gammapy_data):
         assert values(estimate(datasets, edges)) < 0.8 * values(extended)
 
 
+@pytest.mark.filterwarnings("ignore:.*rate drops for a while in run 33790")
+@pytest.mark.slow
 def test_the_flare_agrees_with_one_reduction_per_bin(gammapy_data):
     ours, theirs = real_data.flare_curves(real_data.hess_observations([33789, 33790]))
     assert ours.geom == theirs.geom

@@ -19,8 +19,9 @@ from .strata import make_strata
 #: Sparse energy bins are merged only while their centres are within this factor: twice the usual
 #: energy resolution, so that little of the spectrum's shape is lost.
 WIDEST = 1.5
-#: Derivatives at zero flux are taken over this many √N_on of signal events.
-SMALL_SIGNAL = 1e-3
+#: The slope and the curvature at zero flux are taken over this many √N_on of signal events. Over
+#: the first, the curvature would be noisy enough to spoil a minimiser's errors.
+SMALL_SIGNALS = np.array([1e-3, 0.03])
 #: A source that expects fewer events than this expects none. All that it would add is rounding
 #: noise, which a minimiser takes for a curvature, and turns into an error and a limit.
 NO_EVENTS = 1e-12
@@ -68,15 +69,16 @@ class SpectrumLikelihood:
         intensities = likelihood.parts[0].intensities
         lacking = intensities.signal[intensities.is_scaled][:, events.starts].sum(axis=0)
         total = max(lacking.sum(), 1e-300)
-        step = min(SMALL_SIGNAL * math.sqrt(self.n_on + 1) / total, 1.0)
-        log_m = likelihood.by_stratum(step * np.arange(3))
-        at_zero, one_step, two_steps = log_m.sum(axis=1)
-        curvature = (two_steps - 2 * one_step + at_zero) / step**2
-        slope = (one_step - at_zero) / step - curvature * step / 2
-        # Without On events m has no curvature, and nothing would bound the fit.
+        short, long = np.minimum(SMALL_SIGNALS * math.sqrt(self.n_on + 1) / total, 1.0)
+        log_m = likelihood.by_stratum(np.array([0, short, 2 * short, long, 2 * long]))
+        one_short, two_short, one_long, two_long = (log_m[1:] - log_m[0]).sum(axis=1)
+        slope = (2 * one_short - two_short / 2) / short
+        curvature = (two_long - 2 * one_long) / long**2
+        # Without On events m has no curvature, and nothing would bound the fit. This variance has
+        # both the expected and the observed events, so it is about twice the true one. The bound
+        # then acts on sparse data only: its kink would trap a minimiser, and shrink its errors.
         background = model.alpha * (events.n_off + 1)
-        variance = (
-            background @ (1 + model.alpha) + self.n_on + (background @ model.alpha_error) ** 2
-        )
+        expected = background @ (1 + model.alpha) + positive @ self.events_per_strength
+        variance = expected + self.n_on + (background @ model.alpha_error) ** 2
         curvature = min(curvature, -(total**2) / variance)
         return log_m[0] + (curvature / 2 - slope) * lacking / total

@@ -28,7 +28,11 @@ CUT_FILE = "GH_FILE"
 
 
 def read_conditions(
-    observation: Observation, events: EventList | None, gti: Array, offset: float
+    observation: Observation,
+    events: EventList | None,
+    gti: Array,
+    centre: tuple[float, float],
+    offset: float,
 ) -> Conditions:
     """Return what a run records.
 
@@ -40,8 +44,10 @@ def read_conditions(
         Its events, which are passed since each access reads the file.
     gti : `~numpy.ndarray`
         Its good time in seconds, as (interval, 2).
+    centre : tuple of float
+        The On region's RA and Dec, in deg.
     offset : float
-        The On region's distance from the pointing, in deg.
+        Its distance from the pointing, in deg.
     """
     meta = getattr(observation.aeff, "meta", {})
     header = {} if events is None else events.table.meta
@@ -51,7 +57,7 @@ def read_conditions(
         simulated_pointing=simulated,
         rad_max=measured_within(observation, offset),
         is_source_dependent=is_source_dependent(meta, events),
-        pauses=None if events is None else find_pauses(events.table["TIME"], gti),
+        pauses=None if events is None else find_pauses(events.table, centre, gti),
     )
     if events is not None and GAMMANESS not in map(str.upper, events.table.colnames):
         return conditions

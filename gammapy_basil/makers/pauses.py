@@ -1,7 +1,8 @@
 """Finding times in which the whole camera takes too few events, though they count as good time."""
 
+import astropy.units as u
 import numpy as np
-from astropy.time import Time
+from astropy.table import Table
 from scipy.special import xlogy
 
 from ..utils.times import DAY, good_time_before, to_seconds
@@ -9,11 +10,12 @@ from ..utils.types import Array
 
 #: The good time is cut into steps of about a second, or into this many if it is longer.
 MAX_STEPS = 4096
-#: The usual rate is the median of this many equal parts, which a pause or a flare hardly moves.
-PARTS = 15
-#: The lengths that are tried, up to a third of the run. Each is a fifth above the last.
+#: The usual rate is this quantile of so many equal parts. A pause of half the run leaves it alone.
+PARTS, USUAL_QUANTILE = 15, 0.7
+#: The lengths that are tried at first, in steps. Each is a fifth above the last.
 LENGTHS = np.unique(np.geomspace(1, MAX_STEPS, 46).round().astype(int))
-LONGEST_SHARE = 1 / 3
+#: Events this close to the source in RA and Dec, in deg, may follow its own changes.
+NEAR_SOURCE = 0.4
 #: A rate is low below this share of the usual one. A run's zenith angle changes it by less.
 LOW = 0.8
 #: The TS with which it must be lower than that. Of the some 10⁴ independent trials in a run, one in
@@ -22,13 +24,15 @@ LEAST_TS = 32.0
 MAX_PAUSES = 20
 
 
-def find_pauses(times: Time, gti: Array) -> Array:
+def find_pauses(events: Table, source: tuple[float, float], gti: Array) -> Array:
     """Return each pause's start and stop in seconds, and its rate over the usual one.
 
     Parameters
     ----------
-    times : `~astropy.time.Time`
-        Those of all a run's events.
+    events : `~astropy.table.Table`
+        All of a run's.
+    source : tuple of float
+        The On region's RA and Dec, in deg.
     gti : `~numpy.ndarray`
         Its good time in seconds, as (interval, 2).
 
@@ -38,20 +42,18 @@ def find_pauses(times: Time, gti: Array) -> Array:
         As (pause, 3), with the clearest first.
     """
     duration = np.diff(gti).sum()
-    if len(times) < LEAST_TS or duration < PARTS:
+    if len(events) < LEAST_TS or duration < PARTS:
         return np.empty((0, 3))
-    # Converting every time to another scale would take longer than the rest of the maker.
-    days = (times.jd1 - times.jd1[0]) + (times.jd2 - times.jd2[0])
-    seconds = to_seconds(times[0]) + np.asarray(days) * DAY
+    seconds = _seconds_away_from(source, events)
     seconds = seconds[gti.ravel().searchsorted(seconds, side="right") % 2 == 1]
     n_steps = min(int(duration), MAX_STEPS)
     counts, edges = np.histogram(good_time_before(gti, seconds), n_steps, (0, duration))
-    usual = float(np.median([part.mean() for part in np.array_split(counts, PARTS)]))
+    usual = np.quantile([part.mean() for part in np.array_split(counts, PARTS)], USUAL_QUANTILE)
 
     pauses, counts = [], counts.astype(float)
     for _ in range(MAX_PAUSES if usual else 0):
-        start, stop = _clearest_dip(counts, usual)
-        if not _ts_of_deficit(counts[start:stop].sum(), LOW * usual * (stop - start)) > LEAST_TS:
+        start, stop, ts = _clearest_dip(counts, LOW * usual)
+        if ts < LEAST_TS:
             break
         ends = np.interp(edges[[start, stop]], good_time_before(gti, gti.ravel()), gti.ravel())
         pauses.append([*ends, counts[start:stop].mean() / usual])
@@ -59,17 +61,30 @@ def find_pauses(times: Time, gti: Array) -> Array:
     return np.reshape(pauses, (-1, 3))
 
 
-def _clearest_dip(counts: Array, usual: float) -> tuple[int, int]:
-    """Return the start and stop of the steps whose counts are most surely below `LOW` × usual."""
-    before, best, place = np.r_[0, np.cumsum(counts)], -1.0, (0, 1)
-    for length in LENGTHS[LONGEST_SHARE * counts.size >= LENGTHS].tolist():
-        sums = before[length:] - before[:-length]
-        start = int(sums.argmin())
-        ts = _ts_of_deficit(sums[start], LOW * usual * length)
-        if ts > best:
-            best, place = ts, (start, start + length)
-    return place
+def _seconds_away_from(source: tuple[float, float], events: Table) -> Array:
+    """Return the times of the events that are not near a source."""
+    ra, dec = (np.asarray(u.Quantity(events[key], "deg").value) for key in ("RA", "DEC"))
+    across = ((ra - source[0] + 180) % 360 - 180) * np.cos(np.radians(source[1]))
+    is_away = np.maximum(np.abs(across), np.abs(dec - source[1])) > NEAR_SOURCE
+    # Converting every time to another scale would take longer than the rest of the maker.
+    times = events["TIME"]
+    days = np.asarray((times.jd1 - times.jd1[0]) + (times.jd2 - times.jd2[0]))
+    return to_seconds(times[0]) + days[is_away] * DAY
 
 
-def _ts_of_deficit(count: float, expected: float) -> float:
-    return 2 * (expected - count + xlogy(count, count / expected)) if count < expected else 0.0
+def _clearest_dip(counts: Array, low: float) -> tuple[int, int, float]:
+    """Return the start and stop of the steps that are most surely below ``low``, and their TS."""
+    before = np.r_[0, np.cumsum(counts)]
+
+    def clearest(starts: Array, stops: Array) -> tuple[int, int, float]:
+        found, expected = before[stops] - before[starts], low * (stops - starts)
+        ts = 2 * (expected - found + xlogy(found, found / expected)) * (found < expected)
+        best = ts.argmax()
+        return int(starts[best]), int(stops[best]), float(ts[best])
+
+    lengths = LENGTHS[: LENGTHS.searchsorted(counts.size)]
+    emptiest = np.array([(before[length:] - before[:-length]).argmin() for length in lengths])
+    start, stop, _ = clearest(emptiest, emptiest + lengths)
+    # Now each end on its own, to the step.
+    start, stop, _ = clearest(*np.broadcast_arrays(np.arange(stop), stop))
+    return clearest(*np.broadcast_arrays(start, np.arange(start, counts.size) + 1))

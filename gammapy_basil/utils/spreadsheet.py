@@ -26,6 +26,7 @@ FAULT = "fault"
 NAME_AND_UNIT = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
 #: A number with a comma or a point that cannot stand between thousands.
 DECIMAL = r"[-+]?(0?{mark}\d+|\d+{mark}(\d{{1,2}}|\d{{4,}})|\d{{4,}}{mark}\d+|\d+{mark}\d+[eE].*)"
+GROUPED = r"[-+]?[1-9]\d{{0,2}}((?!{mark})[.,'\s]\d{{3}})+{mark}\d+"
 
 #: A row's number as a spreadsheet shows it, and its cells.
 Row = tuple[int, list[str]]
@@ -70,7 +71,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
     try:
         for number, row in enumerate(reader, 1):
             cells = [cell.strip() for cell in row]
-            if any("\n" in cell and cell.count(delimiter) >= len(cells) for cell in cells):
+            lines = (line for cell in cells if "\n" in cell for line in cell.split("\n")[1:])
+            if any(sum(map(_is_number, line.split(delimiter))) > 1 for line in lines):
                 raise csv.Error("a quote is not closed, and takes in the rows below")
             while cells and not cells[-1]:
                 cells.pop()
@@ -128,12 +130,14 @@ def _decimal_mark(chunk: list[Row]) -> str:
 
 def _fill(values: Array, chunk: list[Row], index: int, mark: str) -> str | None:
     """Put one column's numbers into ``values``, or return what is wrong with a cell."""
-    # The other mark may stand between thousands, and is made unreadable.
+    # The other mark may stand between thousands. That is sure only in a number with both.
+    grouped = re.compile(GROUPED.format(mark=re.escape(mark)))
     spelling = str.maketrans({".": "?", ",": "?", "_": "?", "−": "-"} | {mark: "."})
     for place, (number, cells) in enumerate(chunk):
         cell = cells[index] if index < len(cells) else ""
+        number_text = re.sub(rf"[^\d{mark}+-]", "", cell) if grouped.fullmatch(cell) else cell
         try:
-            values[place] = float(cell.translate(spelling))
+            values[place] = float(number_text.translate(spelling))
         except ValueError:
             return (
                 f"is {repr(cell[:40]) if cell else 'empty'} in row {number}. Give a number such "

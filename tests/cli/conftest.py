@@ -9,6 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 from click.testing import CliRunner
 from gammapy.modeling.models import PointSpatialModel, PowerLawSpectralModel, SkyModel
+from matplotlib.figure import Figure
 
 from gammapy_basil import BasilFluxPoints
 from gammapy_basil.cli import main
@@ -113,6 +114,12 @@ def store(tmp_path_factory):
     index["RA_PNT"].unit = index["DEC_PNT"].unit = "deg"
     index.write(folder / "obs-index.fits.gz")
     return folder
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Save the time that it takes to render them."""
+    monkeypatch.setattr(Figure, "savefig", lambda self, path, **options: path.touch())
 
 
 @pytest.fixture

@@ -120,3 +120,31 @@ def test_a_misspelt_model_parameter_is_refused(tmp_path):
     (tmp_path / "m.yaml").write_text(TYPED_MODEL.replace("index", "indx"))
     with pytest.raises(ValueError, match="no spectral parameter 'indx'"):
         read_models(tmp_path / "m.yaml", "crab")
+
+
+def with_times(tmp_path, start, stop):
+    text = text_of("data").replace("observations:\n", "observations:\n  obs_time: TIMES\n")
+    text += "light_curve: {time_intervals: TIMES}"
+    (tmp_path / "c.yaml").write_text(text.replace("TIMES", f"{{start: {start}, stop: {stop}}}"))
+    return read_config(tmp_path / "c.yaml")
+
+
+@pytest.mark.parametrize(
+    ("start", "stop"),
+    [
+        ("2004-12-04", "2004-12-04 12:00:00"),
+        ("[2004-12-04]", "[2004-12-04T14:00:00+02:00]"),
+        ("53343", "53343.5"),
+        ("['53343', 2004-12-06]", "['2004-12-04T12:00', 53346]"),
+    ],
+)
+def test_dates_need_no_quotes_and_may_be_mjds(tmp_path, start, stop):
+    config = with_times(tmp_path, start, stop)
+    for times in (config.observations.obs_time, config.light_curve.time_intervals):
+        assert [end.ravel()[0].utc.mjd for end in (times.start, times.stop)] == [53343, 53343.5]
+
+
+@pytest.mark.parametrize("start", ["2004", "2453343.5", "04/12/2004", "true"])
+def test_a_year_or_a_julian_date_is_not_taken_for_an_mjd(tmp_path, start):
+    with pytest.raises(ValueError, match=r"obs_time.start: .* is no time"):
+        with_times(tmp_path, start, 53344)

@@ -3,6 +3,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 from astropy.utils import iers
 from click.testing import CliRunner
 from gammapy.modeling.models import LogParabolaSpectralModel
@@ -37,6 +38,7 @@ def test_without_data_it_simulates_says_so_and_replaces_its_files(tmp_path, monk
     assert np.abs(pulls(points, log_parabola(4e-11, 2.4, 0.1))).max() < 3
 
 
+@pytest.mark.slow
 def test_with_data_it_agrees_with_gammapys_crab_spectrum(gammapy_data, tmp_path, monkeypatch):
     printed, points = demo(tmp_path, monkeypatch)
     assert "HESS DL3 DR1" in printed

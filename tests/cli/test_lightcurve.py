@@ -33,6 +33,7 @@ def test_by_default_each_run_is_a_bin(run, stack):
     assert_allclose(printed, curve.flux.quantity.to_value("cm-2 s-1").ravel(), rtol=1e-3)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_run_without_one_removes_ours_and_keeps_the_users(run):
     path = run(BANDS).folder / "light_curve.fits"
     assert path.exists() and run({}, "--overwrite").code == 0 and not path.exists()
@@ -46,6 +47,7 @@ def test_intervals_may_split_a_run(run):
     assert_allclose(curve.geom.axes["time"].time_delta.to_value("min"), [7, 7])
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_it_says_where_it_differs_from_the_request(run):
     times = {"start": ["2020-01-01T23:00:00", "2020-02-01"], "stop": ["2020-01-02", "2020-02-02"]}
     band = {"min": "0.1 TeV", "max": "8 TeV", "nbins": 1}
@@ -62,8 +64,21 @@ def test_it_says_where_it_differs_from_the_request(run):
         {"light_curve.time_intervals": {"start": "2010-01-01", "stop": "2010-01-02"}},
     ],
 )
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_fault_in_it_is_named_and_the_flux_points_are_kept(run, plain, changes):
     outcome = run(changes)
     assert "The light curve is not made" in outcome.stderr
     assert_allclose(outcome.points.flux.data, plain.points.flux.data)
     assert not list(outcome.folder.glob("light_curve*"))
+
+
+@pytest.mark.usefixtures("blank_pictures")
+def test_it_ends_where_the_fit_range_does_and_the_points_say_that_they_do_not(run):
+    band = {"min": "0.5 TeV", "max": "8 TeV", "nbins": 1}
+    outcome = run(
+        {"light_curve.energy_edges": band, "fit.fit_range": {"min": "0.99 TeV", "max": "4.1 TeV"}}
+    )
+    curve = BasilFluxPoints.read(outcome.folder / "light_curve.fits")
+    assert_allclose(curve.energy_axis.edges.to_value("TeV"), [1, 4])
+    assert "from 1 to 4 TeV, and not from 0.5 to 8 TeV" in outcome.stderr
+    assert "flux_points.energy gives fluxes from 0.5 TeV to 8 TeV" in outcome.stderr

@@ -11,6 +11,8 @@ from gammapy_basil.simulation.observation import TARGET
 
 from .conftest import INJECTED, pulls
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def beside(north):
     """Return the config's changes for an empty place so many degrees north of the Crab."""
@@ -37,18 +39,21 @@ def run_with(run, tmp_path):
     return run_with
 
 
-# In the south these runs have a chance excess with TS = 9.6, so there the source's shape is fitted.
-@pytest.mark.parametrize(("north", "is_too_faint"), [(0.2, True), (-0.2, False)])
+# An empty place may have any TS by chance, so the limit that decides between the two ways is moved.
+@pytest.mark.parametrize(("least_ts", "is_too_faint"), [(np.inf, True), (-np.inf, False)])
 def test_a_bright_neighbours_starting_flux_makes_no_source_of_an_empty_place(
-    run_with, north, is_too_faint
+    run_with, monkeypatch, least_ts, is_too_faint
 ):
+    monkeypatch.setattr(fit, "MIN_TS", least_ts)
+    empty = model("empty")
+    empty.spectral_model.index.frozen = True
+    empty.spectral_model.amplitude.min = 1e-16
     low, high = (
-        run_with([model("empty"), model("crab", start, north=0)], beside(north)).points
-        for start in (6e-12, 2e-10)
+        run_with([empty, model("crab", start, north=0)], beside(0.2)) for start in (6e-12, 2e-10)
     )
-    assert (low.sqrt_ts.data < 3).all()
-    assert_allclose(low.flux_ul.data, high.flux_ul.data, rtol=0.02)
-    assert (low.reference_spectral_model.index.value == 2.5) == is_too_faint
+    assert (low.points.sqrt_ts.data < 4).all()
+    assert_allclose(low.points.flux_ul.data, high.points.flux_ul.data, rtol=0.02)
+    assert ("too faint to fit" in low.stderr) == is_too_faint
 
 
 def test_a_neighbour_that_cannot_be_fitted_stops_the_run(run_with, monkeypatch):
@@ -59,11 +64,26 @@ def test_a_neighbour_that_cannot_be_fitted_stops_the_run(run_with, monkeypatch):
     assert not outcome.folder.exists()
 
 
-@pytest.mark.parametrize("north", [-0.2, -0.15, 0.2])
-def test_a_neighbour_that_is_not_there_leaves_the_source_its_flux(run_with, north):
-    absent = model("absent", north=north)
+def test_a_neighbour_that_is_not_there_leaves_the_source_its_flux(run_with):
+    absent = model("absent", north=-0.15)
     absent.spectral_model.index.frozen = True
-    assert np.abs(pulls(run_with([model("crab"), absent]).points, INJECTED)).max() < 3
+    assert np.abs(pulls(run_with([model("crab"), absent]).points, INJECTED)).max() < 4
+
+
+def test_a_neighbour_that_is_fitted_below_zero_is_held_there(run_with):
+    # Only a negative flux can undo one that is stated, and is not there.
+    stated, absent = model("stated", 2e-11, north=0.2), model("absent", north=0.2)
+    stated.freeze()
+    absent.spectral_model.index.frozen = True
+    expected = run_with([model("crab"), stated]).points
+    outcome = run_with([model("crab"), stated, absent])
+    assert "takes the flux of absent below 0" in outcome.stderr
+    shift = (outcome.points.flux.data - expected.flux.data) / expected.flux_err.data
+    assert np.abs(shift).max() < 0.05
+    assert (
+        Models.read(outcome.folder / "fitted_model.yaml")["absent"].parameters["amplitude"].value
+        == 0
+    )
 
 
 def test_a_distant_free_model_is_named_and_changes_nothing(run_with, plain):

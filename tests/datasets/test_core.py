@@ -8,12 +8,19 @@ import numpy as np
 import pytest
 from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.maps import MapAxis, RegionGeom
-from gammapy.modeling.models import ExpDecayTemporalModel
+from gammapy.modeling.models import ExpDecayTemporalModel, TemplateNPredModel
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gammapy_basil import BasilDataset, BasilLightCurveEstimator, BasilWarning, PSFLikelihood
+from gammapy_basil import (
+    BasilDataset,
+    BasilFluxPointsEstimator,
+    BasilLightCurveEstimator,
+    BasilMaker,
+    BasilWarning,
+    PSFLikelihood,
+)
 from gammapy_basil.simulation.observation import START
-from gammapy_basil.simulation.reduction import AXIS, circle
+from gammapy_basil.simulation.reduction import AXIS, circle, reduce
 
 from ..helpers import EDGES, counts_only, estimate, source, values, with_model
 
@@ -218,3 +225,30 @@ def test_a_stack_warns_of_what_it_would_hide(runs):
     runs[2].counts_off = None
     with pytest.warns(BasilWarning, match="no Off region"):
         assert u.allclose(runs.stack_reduce().gti.time_sum, 40 * u.min)
+
+
+def test_the_summary_says_that_its_significance_is_of_the_counts(dataset):
+    info = dataset.info_dict()
+    assert info["sqrt_ts"] == counts_only(dataset).info_dict()["sqrt_ts"]
+    assert "plain counts" in info["sqrt_ts_type"]
+
+
+def test_the_events_of_several_runs_carry_no_single_runs_header(observation):
+    datasets = []
+    for number, seconds in ((1, 100.0), (2, 250.0)):
+        run = copy.deepcopy(observation)
+        run.events.table.meta.update(OBS_ID=number, LIVETIME=seconds, TELESCOP="same")
+        run.events.table["TIME"] += number * u.ms
+        datasets.append(reduce([run], circle(0.25), BasilMaker())[0].copy())
+    datasets = with_model(datasets, source())
+    table = BasilFluxPointsEstimator().signal_probabilities(datasets)
+    for header in (table.meta, datasets.stack_reduce().events.table.meta):
+        assert "OBS_ID" not in header
+        assert (header["LIVETIME"], header["TELESCOP"]) == (350, "same")
+    assert datasets[0].events.table.meta["OBS_ID"] == 1
+
+
+def test_a_model_of_counts_alone_is_refused_with_the_estimator_that_makes_it(dataset):
+    dataset.models = [TemplateNPredModel(dataset.npred_signal(), name="made")]
+    with pytest.raises(ValueError, match="TemplateNPredModel, such as FluxCollectionEstimator"):
+        dataset.stat_sum()

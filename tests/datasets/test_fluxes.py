@@ -43,6 +43,7 @@ def point_at(position, name="source"):
     return source(name=name, spatial_model=PointSpatialModel.from_position(position))
 
 
+@pytest.mark.filterwarnings("ignore:The spatial parameters .* are free")
 def test_no_result_depends_on_what_was_called_before(observation):
     """The source is near the rim, where Gammapy's test on pixels loses it."""
     model = point_at(TARGET)

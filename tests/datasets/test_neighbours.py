@@ -15,6 +15,11 @@ from gammapy_basil.simulation.reduction import circle, reduce
 
 from ..helpers import BAND, estimate, faked, north, pulls, source, values, with_model
 
+# tests/estimators/test_other_models.py holds these two warnings.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The flux of .* is taken as exact", "ignore:Model .* is not the source that"
+)
+
 
 def point_at(position, amplitude, name):
     return source(amplitude, name=name, spatial_model=PointSpatialModel.from_position(position))

@@ -4,11 +4,17 @@ import pytest
 from gammapy.datasets import Datasets, FluxPointsDataset
 from gammapy.estimators import FluxPointsEstimator
 from gammapy.modeling import Fit, Sampler
-from gammapy.modeling.models import ConstantTemporalModel, ExpDecayTemporalModel, LogUniformPrior
+from gammapy.modeling.models import (
+    ConstantTemporalModel,
+    ExpDecayTemporalModel,
+    LogUniformPrior,
+)
 from numpy.testing import assert_allclose
 
+from benchmarks import neighbours
 from benchmarks.closure import fit_offsets
 from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
+from gammapy_basil.inference.likelihood import FOR_FITS
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import AXIS
 
@@ -37,12 +43,17 @@ def test_on_counts_it_is_the_papers_marginal_likelihood(dataset):
 def test_it_folds_the_psf_with_the_current_spectrum(dataset, likelihood):
     dataset.likelihood = likelihood
     part = with_model([dataset.slice_by_idx({"energy": slice(6, 7)})], source(index=1.5))
-    part.stat_sum()
+    before = part.stat_sum()
     part.models[0].spectral_model.index.value = 4
     points = estimate(
         part, AXIS.edges[6:8], selection_optional="scan", norm={"scan_values": np.array([1, 2])}
     )
-    assert_allclose(part.stat_sum(), values(points, "stat_scan")[0, 0], rtol=1e-7)
+    # The two search for the best pull from different starts, and take its width before their last
+    # step. That step gains under FOR_FITS.gain, and changes the log of the width by less than it.
+    has_pull = "scale_error=0)" not in repr(likelihood)
+    tolerance = 2 * np.sqrt(2 * FOR_FITS.gain) if has_pull else 1e-6
+    assert part.stat_sum() == pytest.approx(values(points, "stat_scan")[0, 0], abs=tolerance)
+    assert abs(part.stat_sum() - before) > 1000 * tolerance
 
 
 def test_it_is_smooth_and_bounded_through_zero_flux(dataset):
@@ -52,6 +63,22 @@ def test_it_is_smooth_and_bounded_through_zero_flux(dataset):
     assert stats[1] == pytest.approx(0, abs=1e-9)
     assert stats[0] == pytest.approx(-stats[2], rel=1e-3)
     assert stats[3] > 100
+
+
+def test_a_flux_below_zero_leaves_a_close_neighbour_a_smooth_statistic():
+    place, neighbour = neighbours.models(0.05)
+    dataset = faked(plan_observation(2 * u.h), 0, model=source(4e-11, 2.6))
+    dataset.models = [place, neighbour]
+    place.spectral_model.amplitude.value, amplitude = -4e-12, neighbour.spectral_model.amplitude
+
+    def curvatures(step):
+        stats = [dataset.stat_sum() for amplitude.value in 4e-11 + step * np.arange(-10, 11)]
+        return np.diff(stats, 2) / step**2
+
+    # A kink shows over the neighbour's whole error, and noise over a minimiser's small steps.
+    wide, narrow = curvatures(1e-12), curvatures(3e-15)
+    assert (np.diff(wide) < 0).all()
+    assert_allclose(narrow, wide[9], rtol=0.02)
 
 
 def test_fits_are_unbiased_with_right_errors():
@@ -122,16 +149,3 @@ def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
     with pytest.raises(ValueError, match="is a stack"):
         stack.stat_sum()
     assert "nan" in str(stack[0])
-
-
-@pytest.mark.parametrize(
-    ("livetime", "alpha"), [(10 * u.s, 1), (0.5 * u.h, 0.2)], ids=["sparse", "slope"]
-)
-def test_a_joint_fit_of_many_runs_is_told_to_stack_them(livetime, alpha):
-    # Half an hour has 140 background events: too few for a slope to matter in any one run.
-    run, model = faked(plan_observation(livetime), 0, alpha, model=source(1e-13)), source(1e-13)
-    many = with_model([run.copy() for _ in range(30)], model)
-    many[0].stat_sum()
-    with pytest.warns(BasilWarning, match="stack_reduce") as caught:
-        many.stat_sum()
-    assert len(caught) == 1

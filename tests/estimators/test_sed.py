@@ -23,6 +23,7 @@ from scipy.integrate import cumulative_trapezoid
 from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
+from gammapy_basil.stats.goodness import Histograms, residuals
 
 from ..helpers import EDGES, counts_only, estimate, faked, pulls, source, values, with_model
 
@@ -162,6 +163,7 @@ def test_datasets_on_shifted_axes_are_combined(runs):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The flux of .* is taken as exact")
 def test_other_components_are_known_signal(runs):
     whole = estimate(runs)
     with_model(runs, source(1e-11, name="other"), source(2e-11))
@@ -391,11 +393,39 @@ def test_an_unusable_alpha_matters_only_in_an_unmasked_bin(dataset, value):
 def test_diagnostics_have_a_panel_for_each_point(runs):
     estimator = BasilFluxPointsEstimator(EDGES)
     axes, points = estimator.plot_diagnostics(runs), estimator.run(runs)
-    for ax, p_value, counts in zip(axes, points.p_value, values(points, "counts"), strict=True):
-        assert ax.get_title().endswith(f"p = {p_value:.2g}")
+    for ax, counts in zip(axes, values(points, "counts"), strict=True):
         model, edges, _ = ax.patches[0].get_data()
         assert ax.containers[1].lines[0].get_ydata() @ np.diff(edges) == pytest.approx(counts.sum())
         assert model @ np.diff(edges) == pytest.approx(counts.sum(), rel=0.1)
+
+
+def test_a_panels_p_value_is_that_of_the_bins_that_it_draws():
+    # Moving events within one wide bin of the point's own test shows in the panel alone.
+    dataset = faked(plan_observation(10 * u.h), 0)
+    estimator, theta2 = BasilFluxPointsEstimator([0.3, 10] * u.TeV), dataset.events.table["THETA2"]
+    theta2[(theta2 > 0.06**2) & (theta2 < 0.075**2)] = 0.06**2
+    ax = estimator.plot_diagnostics(dataset)[0]
+    drawn = ax.figure.axes[1].lines[-1].get_ydata()
+    chance = stats.chi2.sf(np.sum(drawn**2), drawn.size - 1)
+    # It is the lower of that and the Off events' own, times their number.
+    assert float(ax.get_title().split("p = ")[1]) == pytest.approx(2 * chance, rel=0.05, abs=0)
+    assert chance < 1e-6 < estimator.run(dataset).p_value[0]
+
+
+@pytest.mark.parametrize("has_shape", [True, False])
+@pytest.mark.parametrize("alpha", [0.1, 1])
+def test_the_residuals_of_a_right_model_have_their_chi2(has_shape, alpha):
+    rng, size = np.random.default_rng(0), 1000
+    signal, background, none = 40 * 0.5 ** np.arange(8), np.full(8, 15.0), np.zeros(8)
+    chances = []
+    for _ in range(size):
+        on, off = rng.poisson(signal + background), rng.poisson(background / alpha)
+        shape = np.full(8, off.mean() * has_shape)
+        h = Histograms(on, off, alpha * off, alpha**2 * off, signal, none, shape, none)
+        pulls = residuals(h).pulls
+        chances.append(stats.chi2.sf(pulls @ pulls, 8))  # nothing is fitted here
+    assert np.sum(np.less(chances, 0.05)) <= stats.binom.isf(1e-4, size, 0.05)
+    assert np.median(chances) < 0.65
 
 
 def test_the_residuals_show_a_psf_that_is_too_narrow():

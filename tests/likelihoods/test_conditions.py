@@ -8,7 +8,7 @@ import pytest
 from astropy.coordinates import AltAz, SkyCoord
 from astropy.io import fits
 from astropy.table import QTable, vstack
-from gammapy.data import DataStore, Observation
+from gammapy.data import DataStore, FixedPointingInfo, Observation
 from gammapy.maps import MapAxis
 from numpy.testing import assert_allclose
 
@@ -22,8 +22,8 @@ from gammapy_basil import (
     attach_psf,
     read_simulation,
 )
-from gammapy_basil.makers.conditions import read_conditions
-from gammapy_basil.simulation.observation import plan_observation
+from gammapy_basil.makers.pointing import read_pointings
+from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import circle, reduce
 
 from ..helpers import LST, estimate, events, pulls, values, with_model
@@ -183,11 +183,42 @@ def test_a_run_far_from_every_pointing_is_warned_of(gammas):
         reduced(load(), template_from(vstack([elsewhere(gammas, 50), elsewhere(gammas, 30)])))
 
 
+def test_a_run_takes_the_simulation_of_its_responses_though_another_is_nearer(
+    gammas, expected, tmp_path
+):
+    def lower(hdulist):
+        hdulist["EVENTS"].header["ALT_PNT"] = 70.0
+
+    template = template_from(vstack([gammas, elsewhere(gammas, 69)]))
+    reduced(changed_run(tmp_path, lower), template)[0].write(tmp_path / "dataset.fits")
+    stored = with_model([BasilDataset.read(tmp_path / "dataset.fits")], truth())
+    assert_allclose(estimated(stored).ts.data, expected.ts.data, rtol=1e-5)
+
+
+def test_a_run_that_crosses_north_does_not_point_south():
+    site = plan_observation(1 * u.h).observatory_earth_location
+    frame = AltAz(obstime=START + 10 * u.min, location=site)
+    due_north = SkyCoord(0, 60, unit="deg", frame=frame).icrs
+    pointing = FixedPointingInfo(fixed_icrs=SkyCoord(due_north.ra, due_north.dec))
+    run = Observation.create(
+        pointing, site, livetime=20 * u.min, tstart=START, reference_time=START, irfs={}
+    )
+    header = {"ALT_PNT": 60.0, "AZ_PNT": 180.0}
+    # Interpolated responses have the same plain mean, and those of a node have their own.
+    interpolated, node = (
+        {"ZEN_PNT": 30.0, "AZ_PNT": 180.0},
+        {"ZEN_PNT": 30.0, "AZ_PNT": 176.0, "B_DEC": 0},
+    )
+    (altitude, azimuth), simulated = read_pointings(run, header, interpolated)
+    assert altitude == 60 and abs((azimuth + 180) % 360 - 180) < 1 and simulated is None
+    assert read_pointings(run, header, node)[1] == (60, 176)
+
+
 def test_a_pointing_that_no_header_gives_is_computed_as_astropy_does():
     run = plan_observation(1 * u.h)
     frame = AltAz(obstime=run.tmid, location=run.observatory_earth_location)
     theirs = run.get_pointing_icrs(run.tmid).transform_to(frame)
-    altitude, azimuth = read_conditions(run, None).pointing
+    altitude, azimuth = read_pointings(run, {}, {})[0]
     assert theirs.separation(SkyCoord(azimuth, altitude, unit="deg", frame=frame)).deg < 1
 
 

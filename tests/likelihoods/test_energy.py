@@ -107,6 +107,7 @@ def test_runs_with_and_without_it_combine(runs):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The flux of .* is taken as exact")
 def test_it_works_beside_every_nuisance_and_a_known_source():
     template = lst1_template(200)
     uncertain = template.with_alternatives(lst1_template(200, "excess"))
@@ -174,8 +175,11 @@ def test_a_wrong_index_shows_in_the_p_value_the_warning_and_the_plot(dataset):
     dataset.mask_fit = ~dataset.counts.geom.energy_mask(0.99 * u.TeV, 2.01 * u.TeV)
     panel = BasilFluxPointsEstimator(WIDE).plot_diagnostics(dataset)[-1]
     assert panel.get_xlabel() == "log10(energy / TeV)"
-    density, widths = panel.containers[1].lines[0].get_ydata(), 0.1
-    unmasked = np.asarray(density, dtype=float).sum() * widths
+    density, widths = (
+        panel.containers[1].lines[0].get_ydata(),
+        np.diff(panel.patches[0].get_data()[1]),
+    )
+    unmasked = np.asarray(density, dtype=float) @ widths
     assert_allclose(unmasked, dataset.counts.data[dataset.mask.data].sum(), rtol=1e-6)
 
 

@@ -90,3 +90,11 @@ def test_a_projection_that_changes_the_regions_area_is_named(observation):
         BasilMaker().run(plain_run(observation, wcs=wcs), observation)
     stated = float(str(caught[0].message).split("gives it ")[1].split("%")[0])
     assert_allclose(stated / 100, np.cos(TARGET.dec), atol=0.005)
+
+
+def test_off_counts_without_a_region_are_refused_as_a_ring_backgrounds(observation):
+    # This is what to_spectrum_dataset leaves of a map after RingBackgroundMaker.
+    dataset = plain_run(observation)
+    dataset.counts_off = dataset.counts.copy(data=dataset.counts_off.data)
+    with pytest.raises(ValueError, match="cut from a map, as after RingBackgroundMaker"):
+        BasilMaker().run(dataset, observation)

@@ -23,7 +23,10 @@ def assert_calibrated(points):
     assert result["limit"].value > 0.93 - 3 * 0.26 * error
 
 
-@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("elongated" in name)) for name in SOURCES],
+)
 def test_flux_and_errors_are_right(name):
     points = SOURCES[name].simulate(600, seed=1)
     assert np.median(points["ts"]) > 25

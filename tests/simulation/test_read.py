@@ -222,7 +222,7 @@ def test_a_wrong_file_is_named_for_what_it_is(changed, changes, words):
         ([LSTCHAIN, LSTCHAIN], {}, "given twice"),
         ([LSTCHAIN, CONFIG], {}, "one kind alone"),
         ([], {}, "No file"),
-        (CONFIG, {}, "not an HDF5, FITS or ECSV"),
+        (CONFIG, {}, "not an HDF5, FITS, ECSV or CSV"),
         (LSTCHAIN, {"spectrum": -2.5}, "such as 2 for E"),
         (LSTCHAIN, {"thrown_index": 2}, "Leave out thrown_index"),
         (LSTCHAIN, {"offset": 0.4}, "must be an angle"),

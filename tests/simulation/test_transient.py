@@ -29,6 +29,7 @@ def test_one_minute_bins_gain_and_are_unbiased():
     assert abs(result["interval"].value - 0.683) < 3 * result["interval"].error
 
 
+@pytest.mark.slow
 def test_a_faint_wide_point_gains():
     without, with_ = Transient(0.12).points(150, 2, 1, (WITHOUT, WITH))
     assert median_sigma(with_) >= 1.25 * median_sigma(without)
@@ -36,12 +37,14 @@ def test_a_faint_wide_point_gains():
     assert abs(result["bias"].value) < 3 * result["bias"].error
 
 
+@pytest.mark.slow
 def test_a_hard_transient_takes_at_most_half_the_time_of_the_best_cuts():
     cuts = detection.Cuts(2.0)
     theirs = detection.time_to_goal(lambda time: (time, cuts.median_sigma(1, time)), 80)
     assert detection.our_time(1, 2.0, WITH, theirs / 2, True, size=200) <= theirs / 2
 
 
+@pytest.mark.slow
 def test_the_pks_flare_gains():
     assert energy.pks_gain() >= 1.08
 
@@ -52,6 +55,7 @@ def test_a_changing_background_makes_no_flare(change):
     assert_at_most_chance(points["ts"])
 
 
+@pytest.mark.slow
 def test_whole_empty_runs_with_unlike_thresholds_are_at_chance():
     (points,) = Transient(0, is_stack=True).points(150, 4)
     assert_at_most_chance(points["ts"])
@@ -76,7 +80,9 @@ def test_a_wrong_index_biases_a_decade_about_as_in_gammapy():
     assert np.allclose(ours, theirs, rtol=0.1)
 
 
-@pytest.mark.parametrize("run", [Transient(), Transient(0, background="halves")])
+@pytest.mark.parametrize(
+    "run", [Transient(), pytest.param(Transient(0, background="halves"), marks=pytest.mark.slow)]
+)
 def test_blocks_raise_false_alarms_as_stated(run, monkeypatch):
     monkeypatch.setattr(adaptive, "STEPS", 128)
     alarms = sum(times.size > 0 for times in blocks.changes(run, 80, 7, false_alarm=0.25))

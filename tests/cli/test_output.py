@@ -1,0 +1,72 @@
+"""The results arrive whole in the folder that was named, or leave no trace."""
+
+import signal
+import subprocess
+import sys
+
+import pytest
+import yaml
+from click.testing import CliRunner
+from gammapy.modeling.models import GaussianSpectralModel, Models, SkyModel
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+from gammapy_basil.cli import main
+
+from ..helpers import LST
+from .conftest import invoke, settings
+
+STOPPED = """
+import os, signal, sys, time
+from pathlib import Path
+from gammapy_basil.cli.console import console
+from gammapy_basil.cli.output import staged
+with console(False), staged(Path("out"), ["a"], False) as folder:
+    (folder / "a").touch()
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(60)
+"""
+
+
+def files_in(folder):
+    return {str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.usefixtures("blank_pictures")
+def test_a_dollar_in_the_path_stays_text(store, plain, tmp_path, monkeypatch):
+    monkeypatch.setenv("PLACE", "b")
+    (tmp_path / "a$PLACE").mkdir()
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(settings(store)))
+    assert invoke(tmp_path / "config.yaml", tmp_path / "a$PLACE").code == 0
+    assert files_in(tmp_path / "a$PLACE") == files_in(plain.folder)
+
+    output = tmp_path / "a$PLACE" / "new" / "c$PLACE.fits.gz"
+    CliRunner().invoke(main, ["template", str(LST / "simulated_lstchain.h5"), "-o", str(output)])
+    assert files_in(output.parent) == {"c$PLACE.fits.gz", "c$PLACE.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {"a$PLACE", "config.yaml"}
+
+
+def test_sigterm_leaves_no_hidden_folder(tmp_path):
+    done = subprocess.run([sys.executable, "-c", STOPPED], cwd=tmp_path, timeout=120, check=False)
+    assert (done.returncode, list(tmp_path.iterdir())) == (128 + signal.SIGTERM, [])
+
+
+def test_plots_that_fail_are_named_and_lose_no_result(run, plain, monkeypatch):
+    def fail(self, path, **options):
+        path.write_text("half")
+        raise OverflowError("too many ticks")
+
+    monkeypatch.setattr(Figure, "savefig", fail)
+    outcome = run({"light_curve.source": "crab"})
+    assert_allclose(outcome.points.flux.data, plain.points.flux.data)
+    assert (outcome.folder / "light_curve.fits").exists() and not list(outcome.folder.glob("*.png"))
+    for name in ("violin", "diagnostics", "light_curve"):
+        assert f"{name}.png is not written. OverflowError: too many ticks" in outcome.stderr
+
+
+def test_a_line_is_drawn_though_it_is_zero_at_most_points(run, tmp_path):
+    line = GaussianSpectralModel(amplitude="1e-12 cm-2 s-1", mean="1 TeV", sigma="0.01 TeV")
+    line.mean.frozen = line.sigma.frozen = True
+    Models([SkyModel(line, name="crab")]).write(tmp_path / "line.yaml")
+    outcome = run({"flux_points.energy.nbins": 4}, "--model", tmp_path / "line.yaml")
+    assert outcome.points.success.data.any() and (outcome.folder / "violin.png").exists()

@@ -1,0 +1,72 @@
+"""Warnings about a fit as a whole, and about data that count twice."""
+
+import astropy.units as u
+import pytest
+from gammapy.datasets import Datasets
+from gammapy.modeling import Fit
+from gammapy.modeling.models import PointSpatialModel
+
+from gammapy_basil import BasilMaker, BasilWarning
+from gammapy_basil.simulation.observation import TARGET, plan_observation
+from gammapy_basil.simulation.reduction import circle, reduce
+
+from ..helpers import counts_only, estimate, faked, said_by, source, with_model
+
+
+def simulations(livetime, alpha, model):
+    run = faked(plan_observation(livetime), 0, alpha, model=model)
+    background, many = run.background, with_model([run.copy() for _ in range(30)], model)
+    for seed, dataset in enumerate(many):
+        dataset.fake(background, seed)
+    return many
+
+
+@pytest.mark.parametrize(
+    ("livetime", "alpha"), [(10 * u.s, 1), (0.5 * u.h, 0.2)], ids=["sparse", "slope"]
+)
+def test_many_runs_are_told_to_stack_only_when_they_are_fitted_together(livetime, alpha):
+    # Half an hour has 140 background events: too few for a slope to matter in any one run.
+    many = simulations(livetime, alpha, source(1e-13))
+    for dataset in many:
+        dataset.stat_sum()
+        Datasets([dataset]).stat_sum()
+    _, said = said_by(lambda: [many.stat_sum() for _ in range(2)])
+    assert len(said) == 1 and "stack_reduce" in said[0]
+
+
+def test_free_spatial_parameters_are_named_in_a_fit_alone(dataset):
+    datasets = with_model([dataset], source(spatial_model=PointSpatialModel.from_position(TARGET)))
+    estimate(datasets)
+    dataset.info_dict()
+    with pytest.warns(BasilWarning, match="lon_0, lat_0 of model source are free.*freeze"):
+        datasets.stat_sum()
+    datasets.models[0].spatial_model.freeze()
+    assert Fit().run(datasets).success
+
+
+@pytest.mark.parametrize("use", [estimate, Datasets.stat_sum], ids=["points", "fit"])
+def test_a_run_that_is_given_twice_is_named(runs, use):
+    twice = with_model([runs.stack_reduce(), runs[1].copy()], source())
+    with pytest.warns(BasilWarning, match="run 1 are given more than once"):
+        use(twice)
+
+
+def test_so_are_plain_counts_that_are_given_twice(dataset):
+    plain = counts_only(dataset)
+    _, said = said_by(estimate, with_model([plain.copy("a"), plain.copy("b")], source()))
+    assert any("run a, b are given more than once" in message for message in said)
+
+
+def test_parts_of_a_run_are_named_only_if_they_overlap(observation, dataset):
+    def parts(*minutes):
+        times = (observation.tstart + pair * u.min for pair in minutes)
+        each = (reduce([observation.select_time(t)], circle(0.25), BasilMaker())[0] for t in times)
+        return with_model([part.copy() for part in each], source())
+
+    estimate(parts([0, 15], [15, 30]))
+    with pytest.warns(BasilWarning, match="more than once"):
+        estimate(parts([0, 20], [15, 30]))
+    low, high = dataset.copy(), dataset.copy()
+    low.mask_fit = dataset.counts.geom.energy_mask(energy_max=1.01 * u.TeV)
+    high.mask_fit = ~low.mask_fit
+    estimate(with_model([low, high], source()))
