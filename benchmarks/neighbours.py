@@ -31,7 +31,7 @@ def models(distance):
 
 
 def empty_places(distance, size, seed):
-    """Fit both fluxes, then estimate the place's. Return its √TS, and whether it is warned of."""
+    """Fit both fluxes, then estimate the place's. Return its √TS, its warning and its fit."""
     dataset, rng = (
         prepare(plan_observation(2 * u.h), circle(0.25), 0.2),
         np.random.default_rng(seed),
@@ -46,11 +46,12 @@ def empty_places(distance, size, seed):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", BasilWarning)
             Fit().run([dataset])
-            place.spectral_model.amplitude.value = 1e-12
+            amplitude = place.spectral_model.amplitude
+            fitted, amplitude.value = [amplitude.value, amplitude.error], 1e-12
             points = BasilFluxPointsEstimator(AXIS.bounds, source="place").run(dataset)
         is_warned = any("neighbour is taken as exact" in str(each.message) for each in caught)
-        rows.append([points.sqrt_ts.data.item(), is_warned])
-    return Table(rows=rows, names=["sqrt_ts", "is_warned"])
+        rows.append([points.sqrt_ts.data.item(), is_warned, *fitted])
+    return Table(rows=rows, names=["sqrt_ts", "is_warned", "amplitude", "error"])
 
 
 def main():
@@ -59,9 +60,12 @@ def main():
         trials = empty_places(distance, SIZE, seed=0)
         sigma, is_warned = trials["sqrt_ts"], trials["is_warned"]
         counts = sigma > 2, sigma > 5, is_warned, (sigma > 2) & ~is_warned
-        rows.append([f"{distance}°", *(int(each.sum()) for each in counts)])
-    header = ["Distance", "> 2σ", "> 5σ", "Warned", "> 2σ with no warning"]
-    footer = f"Each row has {SIZE} simulated runs of two hours. By chance, 4.6 pass 2σ."
+        pull = trials["amplitude"] / trials["error"]
+        in_fit = f"{pull.mean():.2f} ± {pull.std():.2f}"
+        rows.append([f"{distance}°", *(int(each.sum()) for each in counts), in_fit])
+    header = ["Distance", "> 2σ", "> 5σ", "Warned", "> 2σ with no warning", "`Fit`: flux / error"]
+    footer = f"Each row has {SIZE} simulated runs of two hours. By chance, 4.6 pass 2σ. "
+    footer += "The last column is a mean and a scatter, which should be 0 ± 1."
     report("neighbours", header, rows, footer)
 
 

@@ -205,7 +205,7 @@ class NormLikelihood:
         within = np.clip(norm, low, high)[:, None]
         # A clear source fixes the product of its norm and its shape's change.
         is_inverse = np.logical_and(self.intensities.acts_on_signal, low > 0)
-        damping = np.where(is_inverse, near_peak / np.maximum(within, 1e-300), 1.0)
+        damping = np.where(is_inverse, near_peak / within if low > 0 else 1.0, 1.0)
         return pulls + trend * (within - near_peak) * damping
 
     def _blocks(self, size: int) -> Iterator[slice]:

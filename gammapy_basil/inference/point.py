@@ -32,6 +32,8 @@ NEAR_ROOT, LONGEST_SECANT = 0.03, 3.0
 MAX_SECANTS = 50
 #: A known source is not tried if all its uncertain events are under this share of the error.
 NEGLIGIBLE_SHIFT = 0.1
+#: In errors. A likelihood without any curvature has no error of its own.
+SHORTEST_STEP = 0.01
 
 
 class Point:
@@ -104,20 +106,24 @@ class Point:
         if known is None:
             return shifts
         posterior = Posterior(self.likelihood)
-        norms = posterior.mode + np.array([0, posterior.std])
-
-        def rise(strengths: Array) -> float:
-            """Return the change of log m over one error. A shift of one error changes it by 1."""
-            low, high = self._model.likelihood(scaled, strengths).by_stratum(norms).sum(axis=1)
-            return high - low
-
         measured, *events = self.measurement.signal.sum(axis=0)
         matters = np.flatnonzero(errors * events > NEGLIGIBLE_SHIFT * posterior.std * measured)
-        nominal = rise(known) if matters.size else 0.0
+        if not matters.size:
+            return shifts
+
+        def rises(strengths: Array) -> Array:
+            """Return the changes of log m over two steps of the posterior's width from its mode."""
+            norms = posterior.mode + posterior.std * np.arange(3)
+            return np.diff(self._model.likelihood(scaled, strengths).by_stratum(norms).sum(axis=1))
+
+        # A shift changes the slope. It is counted in the likelihood's own errors, of which a step
+        # is a small part if the posterior piles up at 0, as beside a neighbour fitted too bright.
+        first, second = rises(known)
+        step_in_errors = np.clip(first - second, SHORTEST_STEP**2, 1) ** 0.5
         for index in matters:
             change = errors[index] * (np.arange(known.size) == 1 + index)
-            tried = (rise(np.maximum(known + sign * change, 0)) for sign in (-1, 1))
-            shifts[index] = max(abs(each - nominal) for each in tried)
+            tried = (rises(np.maximum(known + sign * change, 0))[0] for sign in (-1, 1))
+            shifts[index] = max(abs(each - first) for each in tried) / step_in_errors
         return shifts
 
     def sensitivity(self, n_sigma: float) -> float:

@@ -22,6 +22,8 @@ WIDEST = 1.5
 #: The slope and the curvature at zero flux are taken over this many √N_on of signal events. Over
 #: the first, the curvature would be noisy enough to spoil a minimiser's errors.
 SMALL_SIGNALS = np.array([1e-3, 0.03])
+#: Negative fluxes may cancel this share of a row's signal. The rest is room for the nuisances.
+EXACT_SHARE = 0.5
 #: A source that expects fewer events than this expects none. All that it would add is rounding
 #: noise, which a minimiser takes for a curvature, and turns into an error and a limit.
 NO_EVENTS = 1e-12
@@ -63,22 +65,36 @@ class SpectrumLikelihood:
         return self._model.likelihood(strengths).by_stratum(np.ones(1))[0]
 
     def _below_zero(self, positive: Array, negative: Array) -> Array:
-        """Continue log m to negative fluxes as a parabola, for minimisers that step there."""
+        """Continue log m to negative fluxes, for minimisers that step there.
+
+        It is exact while the positive fluxes outweigh the negative ones in every row, as a close
+        neighbour's do. A parabola from 0 would there have false minima, and far too small errors.
+        """
         model, events = self._model, self._model.events
         likelihood = model.likelihood(negative, positive)
         intensities = likelihood.parts[0].intensities
-        lacking = intensities.signal[intensities.is_scaled][:, events.starts].sum(axis=0)
+        lacking, present = (
+            intensities.signal[terms].sum(axis=0)
+            for terms in (intensities.is_scaled, ~intensities.is_scaled)
+        )
+        # The share of the negative fluxes that is taken exactly.
+        is_short = EXACT_SHARE * present < lacking
+        exact = (EXACT_SHARE * present[is_short] / lacking[is_short]).min(initial=1.0)
+        if exact == 1:
+            return likelihood.by_stratum(-np.ones(1))[0]
+
+        # The rest is a parabola with the same slope and curvature.
+        lacking = lacking[events.starts]
         total = max(lacking.sum(), 1e-300)
         short, long = np.minimum(SMALL_SIGNALS * math.sqrt(self.n_on + 1) / total, 1.0)
-        log_m = likelihood.by_stratum(np.array([0, short, 2 * short, long, 2 * long]))
+        log_m = likelihood.by_stratum(np.array([0, short, 2 * short, long, 2 * long]) - exact)
         one_short, two_short, one_long, two_long = (log_m[1:] - log_m[0]).sum(axis=1)
         slope = (2 * one_short - two_short / 2) / short
         curvature = (two_long - 2 * one_long) / long**2
-        # Without On events m has no curvature, and nothing would bound the fit. This variance has
-        # both the expected and the observed events, so it is about twice the true one. The bound
-        # then acts on sparse data only: its kink would trap a minimiser, and shrink its errors.
+        # Without On events m has no curvature, and nothing would bound the fit.
         background = model.alpha * (events.n_off + 1)
-        expected = background @ (1 + model.alpha) + positive @ self.events_per_strength
-        variance = expected + self.n_on + (background @ model.alpha_error) ** 2
-        curvature = min(curvature, -(total**2) / variance)
-        return log_m[0] + (curvature / 2 - slope) * lacking / total
+        variance = (
+            background @ (1 + model.alpha) + self.n_on + (background @ model.alpha_error) ** 2
+        )
+        curvature, rest = min(curvature, -(total**2) / variance), 1 - exact
+        return log_m[0] + (curvature * rest / 2 - slope) * rest * lacking / total

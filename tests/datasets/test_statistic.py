@@ -103,7 +103,8 @@ def test_joint_and_stacked_fits_agree_and_give_profiles_and_contours(runs):
     profile = fit.stat_profile(datasets, index, reoptimize=True)["stat_scan"]
     assert_allclose(profile - profile[1], [1, 0, 1], atol=0.1)
     contour = fit.stat_contour(datasets, index, amplitude, numpoints=8)
-    assert np.ptp(contour["source.spectral.index"]) > 2 * index.error
+    # An ellipse reaches one error to each side, as far as that error is exact: see errp above.
+    assert np.ptp(contour["source.spectral.index"]) == pytest.approx(2 * index.error, rel=0.1)
 
 
 def test_gammapys_estimator_and_its_dataset_take_ours(runs):

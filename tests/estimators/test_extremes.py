@@ -130,7 +130,8 @@ def test_points_where_the_model_is_zero_are_named_drawn_and_stored(
     with pytest.warns(BasilWarning) as caught:
         points = estimate(with_model([dataset], model), WIDE)
     said = " ".join(str(each.message) for each in caught)
-    assert "predicts no event at" in said and "31.6–100 TeV" in said
+    assert "31.6–100 TeV" in said
+    assert ("predicts no event at" in said) == (not values(points, "success").all())
     assert "have migrated from other energies" in said
     ax = points.plot_violin(plt.subplots()[1], "e2dnde", yscale=yscale)
     ax.figure.canvas.draw()

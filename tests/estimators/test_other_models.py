@@ -69,6 +69,9 @@ def test_a_flux_error_follows_the_covariance_of_a_fit():
 def test_an_empty_place_beside_a_fitted_neighbour_is_warned_of(size):
     trials = neighbours.empty_places(0.05, size, seed=1)
     assert trials["is_warned"].all()
+    # The fit itself knows of the neighbour, on either side of 0. Its error is the same on both.
+    assert np.abs(trials["amplitude"] / trials["error"]).max() < 4.5
+    assert np.ptp(np.log(trials["error"])) < np.log(2)
 
 
 @pytest.mark.parametrize("likelihood", [PSFLikelihood(), None], ids=["direction", "counts"])

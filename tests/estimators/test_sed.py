@@ -18,7 +18,7 @@ from gammapy.modeling.models import (
 from gammapy.stats import WStatCountsStatistic
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, trapezoid
 
 from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
@@ -220,7 +220,7 @@ def test_the_exposure_error_is_a_log_normal_factor(dataset, n_on, error):
     sharp, smeared = (estimate_counts(counts, ONE_BIN, exposure_error=e) for e in (0, error))
     pull = np.linspace(-8, 8, 4001)
     norm = smeared.posteriors[0].ppf([0.01, 0.2, 0.5, 0.9, 0.999])
-    expected = np.trapezoid(
+    expected = trapezoid(
         sharp.posteriors[0].pdf(norm[:, None] * np.exp(error * pull)) * stats.norm.pdf(pull), pull
     )
     assert_allclose(smeared.posteriors[0].pdf(norm), expected * np.exp(-(error**2) / 2), rtol=1e-6)
@@ -255,7 +255,7 @@ def test_gammapy_priors_multiply_the_likelihood(dataset, prior, density):
     assert_allclose(np.diff(np.interp([low, high], norm, cdf / cdf[-1])), 0.68, atol=2e-4)
     assert_allclose(values(points, "ts"), values(flat, "ts"))
 
-    total = np.trapezoid(weight, norm) + (
+    total = trapezoid(weight, norm) + (
         stats.loguniform(0.01, 10).sf(3) if isinstance(prior, LogUniformPrior) else 0
     )
     expected = np.log(cdf[-1] / total / likelihood[0])
