@@ -100,7 +100,8 @@ class Intensities:
 
     def _rates(self, terms: Array, pulls: Array, factors: Sequence[Array]) -> _Rates:
         events = self.events
-        signal = terms[:, 0] if terms.shape[1] == 1 else terms.sum(axis=1)
+        # A fit may have negative terms, which a far pull must not let outweigh the others.
+        signal = terms[:, 0] if terms.shape[1] == 1 else np.maximum(terms.sum(axis=1), 0)
         alpha, gain, log_null = self.alpha[None], self._gain, -0.5 * (pulls * pulls).sum(axis=1)
         own = [f[:, 0] for b, f in zip(self.bends, factors, strict=True) if not b.acts_on_signal]
         if own:

@@ -23,7 +23,7 @@ WIDEST = 1.5
 #: the first, the curvature would be noisy enough to spoil a minimiser's errors.
 SMALL_SIGNALS = np.array([1e-3, 0.03])
 #: Negative fluxes may cancel this share of a row's signal. The rest is room for the nuisances.
-EXACT_SHARE = 0.5
+EXACT_SHARE = 0.8
 #: A source that expects fewer events than this expects none. All that it would add is rounding
 #: noise, which a minimiser takes for a curvature, and turns into an error and a limit.
 NO_EVENTS = 1e-12
