@@ -5,10 +5,12 @@ from pathlib import Path
 import astropy.units as u
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from astropy.utils import iers
 from gammapy.data import DataStore
 from gammapy.modeling.models import PointSpatialModel
+from gammapy.utils.random import InverseCDFSampler
 
 from benchmarks import real_data
 from gammapy_basil import BasilMaker
@@ -36,6 +38,22 @@ def pytest_runtest_logreport(report):
 def pytest_sessionfinish(session):
     if _skipped and os.environ.get("BASIL_FORBID_SKIPS"):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _same_events_on_every_processor():
+    """Gammapy's sampler sorts its bins, and NumPy orders equal ones as the processor suits it."""
+    sorting = InverseCDFSampler.__init__
+
+    def in_order(self, pdf, axis=None, random_state=0):
+        sorting(self, pdf, axis, random_state)
+        if axis is None:
+            self.sortindex, self.cdf = np.arange(pdf.size), np.cumsum(pdf, dtype=float)
+            self.cdf /= self.cdf[-1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(InverseCDFSampler, "__init__", in_order)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -17,6 +17,9 @@ from tqdm import tqdm
 
 from ..utils.messages import BasilWarning, warn
 
+#: The signals that ask a command to stop. Windows has no SIGHUP.
+STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 
 def shorten(text: object, most: int = 600) -> str:
     """Return one line of bounded length: an error may quote a value of any size."""
@@ -105,27 +108,32 @@ def or_warning(what: str) -> Iterator[None]:
         warn(f"{what} {shorten(describe(error))}")
 
 
+def _leave(number: int, frame: FrameType | None) -> None:
+    raise SystemExit(128 + number)
+
+
+def _stop_at_once_again() -> None:
+    for stop in STOPS:
+        if signal.getsignal(stop) is _leave:
+            signal.signal(stop, signal.SIG_DFL)
+
+
+# A pool ends its workers with SIGTERM. One with a handler can sleep through it, and hang the pool.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_stop_at_once_again)
+
+
 @contextmanager
 def _tidy_exit() -> Iterator[None]:
     """Leave through every ``finally`` when asked to stop, as a batch system does with SIGTERM."""
-    command = os.getpid()
-
-    def leave(number: int, frame: FrameType | None) -> None:
-        if os.getpid() != command:  # a forked worker has nothing of its own to tidy
-            os._exit(128 + number)
-        raise SystemExit(128 + number)
-
-    # Windows has no SIGHUP, and nohup has turned it off on purpose.
-    stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    is_main = threading.current_thread() is threading.main_thread()
-    stops = [stop for stop in stops if is_main and signal.getsignal(stop) == signal.SIG_DFL]
-    for stop in stops:
-        signal.signal(stop, leave)
+    if threading.current_thread() is threading.main_thread():
+        for stop in STOPS:
+            if signal.getsignal(stop) == signal.SIG_DFL:  # nohup has turned one off on purpose
+                signal.signal(stop, _leave)
     try:
         yield
     finally:
-        for stop in stops:
-            signal.signal(stop, signal.SIG_DFL)
+        _stop_at_once_again()
 
 
 @contextmanager

@@ -73,7 +73,7 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
     if absent:
         warn(
             f"The fit takes the flux of {listed(absent)} below 0, so it is frozen at 0, and the "
-            "other models are fitted without it."
+            "other models are fitted without it. Their errors do not allow for a flux there."
         )
     return Fitted(models if converged else None, is_reference)
 

@@ -15,6 +15,8 @@ MISSING = 40
 HARMLESS, VISIBLE = 1e-3, 0.01
 #: Without a trusted background, its density at the end comes from so many of at least so many.
 OUTERMOST, LEAST_EVENTS = 10, 30
+#: Or from this share of the events, if that is more.
+OUTERMOST_SHARE = 0.02
 
 
 class _Tail(NamedTuple):
@@ -93,6 +95,11 @@ def _is_cut(tail: _Tail, missing: float) -> bool:
     # The outermost events give the background per unit of signal there. Background that thins
     # out of itself does so at the signal-like end, where that is below 1.
     order = np.argsort(tail.signal_within)
-    reach = tail.signal_within[order[np.cumsum(tail.events[order]).searchsorted(OUTERMOST)]]
-    density = tail.events[tail.signal_within <= reach].sum() / max(reach - lost, 1e-12)
+    outermost = max(OUTERMOST, OUTERMOST_SHARE * n_events)
+    reach = tail.signal_within[order[np.cumsum(tail.events[order]).searchsorted(outermost)]]
+    # A cut leaves the very first bin partly empty, so that counts only if it is the only one.
+    first = tail.signal_within.min()
+    start = first if reach > first else lost
+    is_inside = (tail.signal_within > start) & (tail.signal_within <= reach)
+    density = tail.events[is_inside].sum() / max(reach - start, 1e-12)
     return bool(density > n_events and density * lost > missing)

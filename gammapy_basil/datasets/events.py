@@ -5,15 +5,13 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+from astropy.stats import circmean
 from astropy.table import Column, Table, vstack
 from gammapy.data import EventList
 
 from ..utils.columns import ENERGY, UNITS, Columns
 from ..utils.times import to_seconds, to_time
 from ..utils.types import Array
-
-#: The keywords of an event list that add up over runs.
-DURATIONS = "LIVETIME", "ONTIME"
 
 
 class Events:
@@ -120,19 +118,33 @@ def to_event_list(parts: Sequence[Events]) -> EventList:
 def joined_table(tables: Sequence[Table]) -> Table:
     """Join runs' tables of events, under a header that holds for them all.
 
-    It has the keywords on which they agree, and the sums of their durations.
+    It has the keywords on which they agree, their durations and their mean pointing.
     """
     joined = vstack([t for t in tables if len(t)] or tables[:1], metadata_conflicts="silent")
     joined = joined.copy(copy_data=False)  # vstack hands a lone table back
-    first, *others = headers = [table.meta for table in tables]
-    joined.meta = {
-        key: value
-        for key, value in first.items()
-        if all(np.array_equal(value, header.get(key)) for header in others)
-    }
     # The parts of one run each have its whole header.
-    runs = {(str(h.get("OBS_ID")), str(h.get("TSTART"))): h for h in headers}.values()
-    for key in DURATIONS:
-        if all(key in header for header in runs):
-            joined.meta[key] = sum(header[key] for header in runs)
+    headers = {(str(t.meta.get("OBS_ID")), str(t.meta.get("TSTART"))): t.meta for t in tables}
+    joined.meta = _joined_header(list(headers.values()))
+    return joined
+
+
+def _joined_header(headers: Sequence[dict]) -> dict:
+    def each(key: str) -> list[float]:
+        return [header[key] for header in headers] if all(key in h for h in headers) else []
+
+    joined = {
+        key: value
+        for key, value in headers[0].items()
+        if all(key in other and np.array_equal(value, other[key]) for other in headers[1:])
+    }
+    if len(headers) == 1:
+        return joined
+    joined |= {key: sum(each(key)) for key in ("LIVETIME", "ONTIME") if each(key)}
+    if each("LIVETIME") and joined.get("ONTIME"):
+        joined["DEADC"] = joined["LIVETIME"] / joined["ONTIME"]
+    if {"MJDREFI", "MJDREFF"} <= joined.keys() and each("TSTART") and each("TSTOP"):
+        joined |= {"TSTART": min(each("TSTART")), "TSTOP": max(each("TSTOP"))}
+    if each("RA_PNT") and each("DEC_PNT"):  # without which an EventList cannot be printed
+        ra = np.degrees(circmean(np.radians(each("RA_PNT")))) % 360
+        joined |= {"RA_PNT": float(ra), "DEC_PNT": float(np.mean(each("DEC_PNT")))}
     return joined

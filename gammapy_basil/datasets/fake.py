@@ -120,7 +120,8 @@ class _Simulator:
 
         drawn = [self._background(background), *(self._signal(*model) for model in models)]
         on = self._events(_Drawn(*map(np.concatenate, zip(*drawn, strict=True))), is_on=True)
-        return replace(run, on=on, off=self._events(self._background(off), is_on=False))
+        off_events = self._events(self._background(off), is_on=False)
+        return replace(run, on=on, off=off_events, conditions=run.conditions._replace(pauses=None))
 
     def _background(self, expected: Array) -> _Drawn:
         cell = np.repeat(self.every_cell, self.rng.poisson(expected))

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from gammapy.datasets import Datasets
 from gammapy.modeling.models import SkyModel
 
@@ -12,12 +13,15 @@ from ..utils.messages import listed, warn
 from .fluxes import scale_parameters
 from .measure import MeasuredRun
 from .repeats import warn_of_repeats
+from .temporal import PAUSE_CURE, share_in_pauses
 
 #: So many datasets in a joint fit are warned of, if they are biased together by half an error.
 MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
 #: From a start with fewer events, a minimiser's first steps may change the statistic by less than
 #: its rounding. Minuit's limit was right from 10⁻⁹ events, and wrong from 10⁻¹⁰.
 TOO_FEW_EVENTS = 1e-7
+#: Pauses are warned of if they cost this share of the exposure.
+NOTABLE_LOSS = 0.01
 #: How many calls may lie between `Datasets` and the statistic.
 MAX_DEPTH = 8
 
@@ -50,7 +54,9 @@ def summing_datasets() -> Datasets | None:
 
 def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
     """Warn of whatever would spoil a fit of these datasets together."""
-    warn_of_repeats([run for each in datasets for run in each.runs])
+    runs = [run for each in datasets for run in each.runs]
+    warn_of_repeats(runs)
+    _warn_of_pauses(runs)
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]
         _warn_of_many(model, [each.likelihood for each in own])
@@ -59,6 +65,18 @@ def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
             if any(model in each.neighbours for each in own):
                 warn_of_ring(model)
             _warn_of_no_events(model, sum(each.events[model] for each in own))
+
+
+def _warn_of_pauses(runs: Sequence[MeasuredRun]) -> None:
+    shares = [share_in_pauses(each.run.conditions.pauses, each.run.gti) for each in runs]
+    lost = np.average(shares, weights=[each.signal.sum() for each in runs]) if any(shares) else 0
+    if lost > NOTABLE_LOSS:
+        names = (each.run.name for each, share in zip(runs, shares, strict=True) if share)
+        warn(
+            f"The whole camera's rate drops for a while in run {listed(names)}, within the good "
+            f"time. The exposure does not know of that, so a fitted flux is {lost:.0%} too low. "
+            f"{PAUSE_CURE}"
+        )
 
 
 def _warn_of_many(model: SkyModel, likelihoods: Sequence[SpectrumLikelihood]) -> None:
@@ -78,8 +96,8 @@ def _warn_of_free_place(model: SkyModel) -> None:
     if spatial is not None and (free := spatial.parameters.free_parameters.names):
         warn(
             f"The spatial parameters {listed(free)} of model {model.name} are free, but these "
-            "datasets cannot fit a position or a size. A fit then fails, or stays at its start. "
-            "Call spatial_model.freeze() on it."
+            "datasets cannot fit a position or a size. Unless others do, a fit fails or stays at "
+            "its start. Call spatial_model.freeze() on it."
         )
 
 

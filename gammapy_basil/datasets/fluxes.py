@@ -25,6 +25,8 @@ MARGIN = 0.05
 PSF_REACH = 1.0
 #: The radius in deg that stands for a point-like region: about the widest RAD_MAX in use.
 POINT_LIKE_RADIUS = 0.3
+#: What Gammapy's spectral models call the parameter that their flux is proportional to.
+SCALE_NAMES = "amplitude", "norm", "const", "scale"
 
 _distances: Cache[float] = Cache(1024)
 _psf_shares: Cache[Array] = Cache(1024)
@@ -52,7 +54,7 @@ def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
 
 def scale_parameters(model: SkyModel) -> list[Parameter]:
     """Return the parameters that set the size of a model's flux."""
-    return [p for p in model.spectral_model.parameters if p.name in ("amplitude", "norm")]
+    return [p for p in model.spectral_model.parameters if p.name in SCALE_NAMES]
 
 
 def reaches_region(model: SkyModel, geom: RegionGeom, has_psf: bool) -> bool:

@@ -1,7 +1,7 @@
 """Finding data that were given twice."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,30 +9,42 @@ from ..utils.columns import ENERGY
 from ..utils.messages import listed, warn
 from .measure import MeasuredRun
 
+#: Independent simulations of one run with fewer events may have equal counts by chance.
+TELLING_COUNTS = 10
+
 
 def warn_of_repeats(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose events count more than once.
 
     Parts of one run are fine if they differ in time, in energy or in their regions.
     """
-    alike: dict[Hashable, list[MeasuredRun]] = defaultdict(list)
-    for each in runs:
-        if each.counts is None:
-            alike[each.run.name].append(each)
-        elif len(each.run.gti) and each.counts[0].any():
-            # A plain dataset has any name, and no events but its counts.
-            alike[tuple(x.tobytes() for x in (each.run.gti, each.used, *each.counts))].append(each)
-    repeated = [
-        each.run.name
-        for parts in alike.values()
-        if len(parts) > 1 and (parts[0].counts is not None or _share_events(parts))
-        for each in parts
-    ]
+    by_name: dict[str, list[MeasuredRun]] = defaultdict(list)
+    for each in (each for each in runs if each.counts is None):
+        by_name[each.run.name].append(each)
+    repeated = [name for name, parts in by_name.items() if len(parts) > 1 and _share_events(parts)]
+    if any(each.counts is not None for each in runs):
+        repeated += _with_equal_counts(runs)
     if repeated:
         warn(
             f"The events of run {listed(repeated)} are given more than once, and count twice. The "
             "errors are then too small, and TS is too high. Keep each run in one dataset."
         )
+
+
+def _with_equal_counts(runs: Sequence[MeasuredRun]) -> list[str]:
+    """Return the runs that have the good time and the On counts of another.
+
+    That is all that tells a plain dataset, which has any name and no events.
+    """
+    alike: dict[tuple[bytes, ...], list[str]] = defaultdict(list)
+    for each in runs:
+        in_cells = (
+            each.counts[0] if each.counts else each.cells.events_in(each.run.on, each.used)[1]
+        )
+        counts = np.bincount(each.bin, in_cells)
+        if len(each.run.gti) and counts.sum() >= TELLING_COUNTS:
+            alike[each.run.gti.round(3).tobytes(), counts.tobytes()].append(each.run.name)
+    return [name for names in alike.values() if len(names) > 1 for name in names]
 
 
 def _share_events(parts: Sequence[MeasuredRun]) -> bool:

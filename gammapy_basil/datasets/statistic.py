@@ -99,10 +99,8 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
 
 
 def _state(model: SkyModel) -> tuple:
-    """Return what changes when a user changes a model's shape or what is free, but not in a fit."""
-    spatial = () if model.spatial_model is None else model.spatial_model.parameters
-    is_free = any(not parameter.frozen for parameter in model.spectral_model.parameters)
-    return model, is_free, model.spatial_model, [p.value if p.frozen else None for p in spatial]
+    """Return what a user may change in a model between fits, and a fit leaves alone."""
+    return model, model.spatial_model, [p.value if p.frozen else None for p in model.parameters]
 
 
 def _check_fit(dataset: SpectrumDatasetOnOff) -> None:

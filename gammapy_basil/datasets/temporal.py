@@ -7,7 +7,7 @@ import numpy as np
 from gammapy.modeling.models import SkyModel, TemplatePhaseCurveTemporalModel
 
 from ..utils.messages import listed, warn
-from ..utils.times import to_time
+from ..utils.times import good_time_before, to_time
 from ..utils.types import Array
 from .run import Run
 
@@ -20,6 +20,7 @@ NOTABLE_STRAY, REFUSED_STRAY, HANDFUL = 0.01, 0.05, 5
 #: Gammapy's numerical integral is always 1% high. An error above this is worth a warning.
 INTEGRAL_TOLERANCE = 0.05
 STEPS_PER_INTERVAL = 2000
+PAUSE_CURE = "Leave that time out with Observation.select_time, and reduce the run again."
 
 
 def temporal_factor(model: SkyModel, intervals: Array) -> float:
@@ -83,6 +84,14 @@ def warn_of_wrong_integral(model: SkyModel, spans: Sequence[Array]) -> None:
             "Split the runs with select_time where the model changes fast, and tabulate a sine "
             "as a LightCurveTemplateTemporalModel."
         )
+
+
+def share_in_pauses(pauses: Array | None, intervals: Array) -> float:
+    """Return the share of some good time that is lost in a run's `Conditions.pauses`."""
+    if pauses is None or not len(pauses):
+        return 0.0
+    seconds = np.diff(good_time_before(intervals, pauses[:, :2])).ravel()
+    return float(seconds @ (1 - pauses[:, 2]) / np.diff(intervals).sum())
 
 
 def check_good_time(runs: Sequence[Run], is_light_curve: bool = False) -> None:

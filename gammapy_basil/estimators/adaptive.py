@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..datasets.temporal import PAUSE_CURE
 from ..inference.blocks import block_starts
 from ..inference.timeline import RunInTime, run_in_time
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
 from ..utils.times import good_time_before, to_time, union
 from ..utils.types import Array
-from .checks import PAUSE_CURE, warn_of_shapes
+from .checks import warn_of_shapes
 from .estimate import Options, estimate, significance_and_excess
 from .inputs import Inputs
 from .selection import Selection

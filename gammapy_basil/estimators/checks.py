@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..datasets.temporal import PAUSE_CURE
 from ..inference.diagnostics import LOG_ENERGY
 from ..likelihoods.direction import POSITION
 from ..stats.goodness import (
@@ -25,7 +26,6 @@ FALSE_ALARM = 1e-4
 USUAL_UNEVENNESS = 0.03
 #: A shift of so many errors is warned of. It turns 2.3% of false detections at 2σ into 6.7%.
 NOTABLE_SHIFT = 0.5
-PAUSE_CURE = "Leave that time out with Observation.select_time, and reduce the run again."
 #: What to do about a signal shape that is wrong, if it is not a template's.
 CURES = {
     POSITION: "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
@@ -78,7 +78,7 @@ def _warn_of_known_errors(
                 f"the flux at {listed(moved, 6)} by up to about {max(shifts):.1f} times its error. "
                 "So the errors are too small, and a detection may be false. Take the flux and its "
                 "error from a Fit in which both sources are free. That uncertainty is from the "
-                f"errors of its parameters, or {USUAL_FLUX_ERROR:.0%} if they have none."
+                f"errors of its parameters, with {USUAL_FLUX_ERROR:.0%} if its amplitude has none."
             )
 
 

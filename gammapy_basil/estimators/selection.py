@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..datasets.measure import MeasuredRun, entry_times, join
+from ..datasets.temporal import share_in_pauses
 from ..inference.levels import Levels, bands_of, level_of, stretch_edges
 from ..inference.measurement import Counts, Measurement
 from ..utils.arrays import count_pairs
@@ -97,11 +98,9 @@ class Selection(NamedTuple):
         signal = np.bincount(self.runs, self.expected()[:, 0])
         lost: dict[str, float] = {}
         for run in np.flatnonzero(signal):
-            pauses, gti = self.whole.pauses[run], np.clip(self.whole.good_times[run], *span)
-            if pauses is not None and len(pauses):
-                seconds = np.diff(good_time_before(gti, pauses[:, :2])).ravel() @ (1 - pauses[:, 2])
-                name, share = self.whole.run_names[run], signal[run] / signal.sum()
-                lost[name] = lost.get(name, 0.0) + share * seconds / np.diff(gti).sum()
+            gti, name = np.clip(self.whole.good_times[run], *span), self.whole.run_names[run]
+            if share := share_in_pauses(self.whole.pauses[run], gti):
+                lost[name] = lost.get(name, 0.0) + share * signal[run] / signal.sum()
         return lost
 
     def own_events(self) -> Measurement:

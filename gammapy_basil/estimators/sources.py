@@ -9,10 +9,11 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
 from ..datasets.components import Components
+from ..datasets.fluxes import scale_parameters
 from ..utils.messages import listed, warn
 from ..utils.types import Array
 
-#: The relative error that is tried for a known flux whose parameters state none.
+#: The relative error that is tried for a known flux whose amplitude states none.
 USUAL_FLUX_ERROR = 0.1
 #: Derivatives are taken over this share of a parameter's error.
 STEP = 1e-3
@@ -83,8 +84,9 @@ def relative_error(model: SkyModel, energy: Array) -> Array:
     """
     errors = np.array([parameter.error for parameter in model.spectral_model.parameters])
     uncertain = np.flatnonzero(errors > 0)
+    unstated = 0.0 if any(p.error > 0 for p in scale_parameters(model)) else USUAL_FLUX_ERROR
     if not uncertain.size:
-        return np.full(energy.size, USUAL_FLUX_ERROR)
+        return np.full(energy.size, unstated)
     spectrum = copy.deepcopy(model.spectral_model)
     flux, changes = spectrum(energy * u.TeV).value, []
     for index in uncertain.tolist():
@@ -98,4 +100,5 @@ def relative_error(model: SkyModel, energy: Array) -> Array:
     correlation = np.clip(np.nan_to_num(covariance / np.outer(*[errors[uncertain]] * 2)), -1, 1)
     np.fill_diagonal(correlation, 1)
     relative = np.divide(changes, flux, out=np.zeros((uncertain.size, flux.size)), where=flux > 0)
-    return np.sqrt(np.maximum(np.einsum("pe,pq,qe->e", relative, correlation, relative), 0))
+    variance = np.einsum("pe,pq,qe->e", relative, correlation, relative)
+    return np.sqrt(np.maximum(variance, 0) + unstated**2)

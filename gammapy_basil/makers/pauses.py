@@ -48,7 +48,7 @@ def find_pauses(events: Table, source: tuple[float, float], gti: Array) -> Array
     seconds = seconds[gti.ravel().searchsorted(seconds, side="right") % 2 == 1]
     n_steps = min(int(duration), MAX_STEPS)
     counts, edges = np.histogram(good_time_before(gti, seconds), n_steps, (0, duration))
-    usual = np.quantile([part.mean() for part in np.array_split(counts, PARTS)], USUAL_QUANTILE)
+    usual = _usual_rate(counts)
 
     pauses, counts = [], counts.astype(float)
     for _ in range(MAX_PAUSES if usual else 0):
@@ -59,6 +59,15 @@ def find_pauses(events: Table, source: tuple[float, float], gti: Array) -> Array
         pauses.append([*ends, counts[start:stop].mean() / usual])
         counts[start:stop] = usual
     return np.reshape(pauses, (-1, 3))
+
+
+def _usual_rate(counts: Array) -> float:
+    """Return the events per step while the camera takes data."""
+    rates = [part.mean() for part in np.array_split(counts, PARTS)]
+    # After a pause of most of the run, only the fullest part tells. It may hold a flash instead, so
+    # it counts for half, and less three standard deviations.
+    fullest = max(rates) - 3 * np.sqrt(max(rates) * PARTS / counts.size)
+    return float(max(np.quantile(rates, USUAL_QUANTILE), fullest / 2))
 
 
 def _seconds_away_from(source: tuple[float, float], events: Table) -> Array:

@@ -46,5 +46,5 @@ def is_source_dependent(responses: Mapping[str, object], events: EventList | Non
     # lstchain drops AL_CONT when it interpolates responses, which leaves the events as evidence.
     if events is None or not len(events.table):
         return False
-    declinations = np.asarray(events.table["DEC"][:FIRST_FEW])
+    declinations = np.asarray(events.table["DEC"][:FIRST_FEW], float).round(4)
     return np.unique(declinations).size * SHARED_BY <= declinations.size

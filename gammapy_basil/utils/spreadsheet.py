@@ -83,26 +83,27 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _layout(text: str) -> tuple[str, int]:
-    """Return the delimiter, and the header's row: the widest of text alone above the numbers."""
+    """Return the delimiter, and the header's row: the first of text that fits the numbers below."""
     top = "".join(itertools.islice(io.StringIO(text[:1_000_000], None), TOP_LINES))
     found = []
     for delimiter in DELIMITERS:
-        # The widest row of text so far, as (cells, minus its number).
-        header = (0, 0)
+        # The rows of text so far, as (cells, number).
+        texts: list[tuple[int, int]] = []
         for number, row in enumerate(csv.reader(io.StringIO(top), delimiter=delimiter), 1):
             cells = [cell.strip() for cell in row if cell.strip()]
-            if not any(map(_is_number, cells)):
-                header = max(header, (len(cells), -number))
-            elif header[0] > 1 and sum(map(_is_number, cells)) > 1:
-                found.append((*header, delimiter))
+            if len(cells) > 1 and not any(map(_is_number, cells)):
+                texts.append((len(cells), number))
+            elif texts and sum(map(_is_number, cells)) > 1:
+                # A title may have commas too.
+                found.append((*min(texts, key=lambda x: abs(x[0] - len(cells))), delimiter))
                 break
     if not found:
         raise ValueError(
             "it has no row of column names with numbers below it. Save it as CSV, with the names "
             "in its first row."
         )
-    _, minus_row, delimiter = max(found)
-    return delimiter, -minus_row
+    _, header_row, delimiter = max(found)
+    return delimiter, header_row
 
 
 def _is_number(cell: str) -> bool:

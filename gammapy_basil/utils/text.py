@@ -22,7 +22,7 @@ MARKS = {
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     """Decode a file that is in UTF-8, UTF-16, UTF-32 or a Windows code page."""
     with path.open("rb") as file:
-        data = file.read(max_bytes + 1)
+        data = file.read(min(max(path.stat().st_size, MAX_BYTES), max_bytes) + 1)
     if len(data) > max_bytes:
         raise ValueError(f"too large: the limit is {max_bytes:,} bytes. Is it the right file?")
     encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), None)

@@ -10,6 +10,7 @@ from astropy.table import Table
 from click.testing import CliRunner
 from gammapy.modeling.models import PointSpatialModel, PowerLawSpectralModel, SkyModel
 from matplotlib.figure import Figure
+from scipy import stats
 
 from gammapy_basil import BasilFluxPoints
 from gammapy_basil.cli import main
@@ -70,9 +71,19 @@ def invoke(config, folder, *options):
 
 
 def pulls(points, spectrum):
-    """Return each point's distance from a true spectrum, in units of its error."""
-    true = spectrum.integral(points.energy_min, points.energy_max)
-    return ((points.flux.quantity.ravel() - true) / points.flux_err.quantity.ravel()).to_value("")
+    """Return the truth's distance from each point, in standard deviations of its posterior.
+
+    An error bar would not do: that of a point with few events shrinks when their count is low.
+    """
+    true = spectrum.integral(points.energy_min, points.energy_max) / points.flux_ref.ravel()
+    posteriors = np.reshape(points.posteriors, (-1, true.size))
+    below = [[p.cdf(x) for p, x in zip(row, true.to_value(""), strict=True)] for row in posteriors]
+    return stats.norm.isf(below).ravel()
+
+
+def is_by_chance(pulls):
+    """Return whether pulls are as small as they would be for 999 seeds in 1000."""
+    return np.abs(pulls).max() < stats.norm.isf(1e-3 / 2 / np.size(pulls))
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ from gammapy.modeling.models import LogParabolaSpectralModel
 from gammapy_basil import BasilFluxPoints, __version__
 from gammapy_basil.cli import main
 
-from .conftest import pulls
+from .conftest import is_by_chance, pulls
 
 
 def demo(folder, monkeypatch):
@@ -35,7 +35,7 @@ def test_without_data_it_simulates_says_so_and_replaces_its_files(tmp_path, monk
         (tmp_path / "basil-demo" / name).write_text("from an earlier demo")
     printed, points = demo(tmp_path, monkeypatch)
     assert "These data are simulated" in printed
-    assert np.abs(pulls(points, log_parabola(4e-11, 2.4, 0.1))).max() < 3
+    assert is_by_chance(pulls(points, log_parabola(4e-11, 2.4, 0.1)))
 
 
 @pytest.mark.slow

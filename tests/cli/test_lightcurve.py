@@ -1,11 +1,10 @@
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from gammapy_basil import BasilFluxPoints
 
-from .conftest import INJECTED
+from .conftest import INJECTED, is_by_chance, pulls
 
 BANDS = {"light_curve.energy_edges": {"min": "0.5 TeV", "max": "8 TeV", "nbins": 2}}
 
@@ -13,8 +12,7 @@ BANDS = {"light_curve.energy_edges": {"min": "0.5 TeV", "max": "8 TeV", "nbins":
 def checked_curve(outcome):
     """Return the light curve, which must be that of the steady source."""
     curve = BasilFluxPoints.read(outcome.folder / "light_curve.fits")
-    truth = INJECTED.integral(curve.energy_min, curve.energy_max)[:, None, None]
-    assert np.abs((curve.flux.quantity - truth) / curve.flux_err.quantity).max() < 3
+    assert is_by_chance(pulls(curve, INJECTED))
     assert plt.imread(outcome.folder / "light_curve.png").std() > 0.01
     assert "Warning" not in outcome.stderr
     return curve

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from gammapy_basil.cli import fit
 from gammapy_basil.simulation.observation import TARGET
 
-from .conftest import INJECTED, pulls
+from .conftest import INJECTED, is_by_chance, pulls
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 
@@ -67,7 +67,7 @@ def test_a_neighbour_that_cannot_be_fitted_stops_the_run(run_with, monkeypatch):
 def test_a_neighbour_that_is_not_there_leaves_the_source_its_flux(run_with):
     absent = model("absent", north=-0.15)
     absent.spectral_model.index.frozen = True
-    assert np.abs(pulls(run_with([model("crab"), absent]).points, INJECTED)).max() < 4
+    assert is_by_chance(pulls(run_with([model("crab"), absent]).points, INJECTED))
 
 
 def test_a_neighbour_that_is_fitted_below_zero_is_held_there(run_with):

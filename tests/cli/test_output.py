@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from gammapy_basil.cli import main
+from gammapy_basil.cli.console import console
+from gammapy_basil.utils.parallel import run_tasks
 
 from ..helpers import LST
 from .conftest import invoke, settings
@@ -49,6 +51,13 @@ def test_a_dollar_in_the_path_stays_text(store, plain, tmp_path, monkeypatch):
 def test_sigterm_leaves_no_hidden_folder(tmp_path):
     done = subprocess.run([sys.executable, "-c", STOPPED], cwd=tmp_path, timeout=120, check=False)
     assert (done.returncode, list(tmp_path.iterdir())) == (128 + signal.SIGTERM, [])
+
+
+def test_workers_die_of_sigterm_without_a_handler():
+    with console(False):
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        theirs = run_tasks(signal.getsignal, [(signal.SIGTERM,)] * 2, 2, None, "")
+    assert [*theirs, signal.getsignal(signal.SIGTERM)] == [signal.SIG_DFL] * 3
 
 
 def test_plots_that_fail_are_named_and_lose_no_result(run, plain, monkeypatch):

@@ -18,15 +18,15 @@ from gammapy_basil import BasilDataset, TemplateLikelihood
 from gammapy_basil.simulation.instruments import magic_psf
 from gammapy_basil.simulation.observation import TARGET
 
-from .conftest import INJECTED, invoke, pulls, settings
+from .conftest import INJECTED, invoke, is_by_chance, pulls, settings
 
 
 def test_points_and_fit_recover_the_simulated_source(plain):
-    assert np.abs(pulls(plain.points, INJECTED)).max() < 3
+    assert is_by_chance(pulls(plain.points, INJECTED))
     fitted = Models.read(plain.folder / "fitted_model.yaml")["crab"].spectral_model
     for name in ("amplitude", "index"):
         found = fitted.parameters[name]
-        assert abs(found.value - INJECTED.parameters[name].value) < 3 * found.error
+        assert is_by_chance((found.value - INJECTED.parameters[name].value) / found.error)
         assert found.error < 0.1 * found.value
     assert "Warning" not in plain.stderr
 
@@ -73,7 +73,7 @@ def test_parts_of_a_run_have_their_own_exposure(run):
     outcome = run({"observations.obs_time": {"start": start, "stop": stop}})
     assert "Run 2 left out: outside observations.obs_time" in outcome.stderr
     assert "Runs: 1\n" in outcome.stdout
-    assert np.abs(pulls(outcome.points, INJECTED)).max() < 3
+    assert is_by_chance(pulls(outcome.points, INJECTED))
 
 
 def test_a_template_is_scored_beside_the_psf(run, plain, tmp_path):
@@ -83,7 +83,7 @@ def test_a_template_is_scored_beside_the_psf(run, plain, tmp_path):
     template.write(tmp_path / "template.fits")
     points = run({}, "--template", tmp_path / "template.fits").points
     assert (points.ts.data > 1.2 * plain.points.ts.data).all()
-    assert np.abs(pulls(points, INJECTED)).max() < 3
+    assert is_by_chance(pulls(points, INJECTED))
 
 
 def test_a_model_file_is_fitted_and_its_position_is_scored(run, plain, tmp_path):
@@ -182,7 +182,9 @@ def test_an_error_of_alpha_widens_the_errors_and_per_cent_are_refused(run, plain
     assert refused.code != 0
     assert "0.01 for 1%" in " ".join(refused.stderr.split())
     uncertain = run(None, "--alpha-error", 0.3)
-    assert (uncertain.points.norm_err.data > plain.points.norm_err.data).all()
+    # The second point has too little background for alpha to matter.
+    assert uncertain.points.flux_err.data[0] > plain.points.flux_err.data[0]
+    assert uncertain.points.ts.data[0] < plain.points.ts.data[0]
 
 
 def test_the_energy_is_scored_on_request(run, plain):

@@ -237,7 +237,9 @@ def test_the_events_of_several_runs_carry_no_single_runs_header(observation):
     datasets = []
     for number, seconds in ((1, 100.0), (2, 250.0)):
         run = copy.deepcopy(observation)
-        run.events.table.meta.update(OBS_ID=number, LIVETIME=seconds, TELESCOP="same")
+        run.events.table.meta.update(
+            OBS_ID=number, LIVETIME=seconds, TELESCOP="same", DEC_PNT=number
+        )
         run.events.table["TIME"] += number * u.ms
         datasets.append(reduce([run], circle(0.25), BasilMaker())[0].copy())
     datasets = with_model(datasets, source())
@@ -246,6 +248,7 @@ def test_the_events_of_several_runs_carry_no_single_runs_header(observation):
         assert "OBS_ID" not in header
         assert (header["LIVETIME"], header["TELESCOP"]) == (350, "same")
     assert datasets[0].events.table.meta["OBS_ID"] == 1
+    assert header["DEC_PNT"] == 1.5 and "Number of events" in str(datasets.stack_reduce().events)
 
 
 def test_a_model_of_counts_alone_is_refused_with_the_estimator_that_makes_it(dataset):

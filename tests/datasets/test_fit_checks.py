@@ -53,8 +53,8 @@ def test_a_run_that_is_given_twice_is_named(runs, use):
 
 def test_so_are_plain_counts_that_are_given_twice(dataset):
     plain = counts_only(dataset)
-    _, said = said_by(estimate, with_model([plain.copy("a"), plain.copy("b")], source()))
-    assert any("run a, b are given more than once" in message for message in said)
+    _, said = said_by(estimate, with_model([plain.copy("a"), plain.copy("b"), dataset], source()))
+    assert any("run 1, a, b are given more than once" in message for message in said)
 
 
 def test_parts_of_a_run_are_named_only_if_they_overlap(observation, dataset):

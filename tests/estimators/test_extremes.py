@@ -54,7 +54,7 @@ def cutoff(energy, sharpness):
 
 @pytest.fixture(scope="module", params=LIKELIHOODS, ids=["direction", "energy", "nuisance"])
 def run(request):
-    return faked(plan_observation(1 * u.h), 0, likelihood=request.param, model=source(index=2))
+    return faked(plan_observation(1 * u.h), 0, likelihood=request.param)
 
 
 @pytest.mark.parametrize("decades", [-105, 105])
@@ -149,6 +149,16 @@ def test_a_model_that_predicts_no_event_gets_no_limit_from_gammapy(dataset, othe
     with pytest.warns(BasilWarning, match="line predicts .* events"):
         result = estimator.run(with_model([dataset], model, *others), model.parameters["amplitude"])
     assert not result["success"] and np.isnan(result["amplitude_ul"])
+
+
+def test_each_step_of_a_scan_is_told_when_it_predicts_next_to_nothing(dataset):
+    model, dataset.mask_fit = cutoff(1, 1), dataset.counts.geom.energy_mask(1 * u.TeV)
+    model.spectral_model.lambda_.frozen = True
+    datasets = with_model([dataset], model)
+    datasets.stat_sum()
+    model.spectral_model.lambda_.value = 100
+    with pytest.warns(BasilWarning, match="its error and limit mean nothing"):
+        datasets.stat_sum()
 
 
 def test_too_many_points_times_datasets_are_refused_before_any_work(runs, monkeypatch):

@@ -63,6 +63,8 @@ def test_a_flux_error_follows_the_covariance_of_a_fit():
     lever = np.log(energy)
     expected = np.sqrt(0.1**2 + (0.2 * lever) ** 2 - 2 * 0.5 * 0.1 * 0.2 * lever)
     assert_allclose(relative_error(model, energy), expected, rtol=1e-3)
+    model.spectral_model.amplitude.error = 0
+    assert_allclose(relative_error(model, energy), np.hypot(0.1, 0.2 * lever), rtol=1e-3)
 
 
 @pytest.mark.parametrize("size", [4, pytest.param(60, marks=pytest.mark.slow)])

@@ -103,7 +103,7 @@ def test_the_level_is_that_of_trying_every_partition(monkeypatch):
 @pytest.mark.parametrize("scatter", [0.03, 0.1, 0.4])
 def test_levels_cover_the_truth(scatter):
     rng = np.random.default_rng(2)
-    truth = stats.lognorm(scatter).rvs((1000, 20), rng)
+    truth = stats.lognorm(scatter).rvs((4000, 20), rng)
     value, error = levels.level_of(rng.poisson(30 * truth), np.full(20, 0.05), 3)
     pulls = np.log(value / (truth[:, 3] / truth.mean(axis=1))) / error
     assert abs(pulls.mean()) < 0.15

@@ -189,7 +189,8 @@ def test_data_cut_without_the_template_are_refused_until_told(background):
             "GAMMANESS", events(Gammaness(80, "simulation").rvs(50_000, 0)), off
         )
     dataset.likelihood = uncut
-    with pytest.raises(ValueError, match=r"no GAMMANESS below 0\.5.*with_cut"):
+    # The edge is that of the template's bin in which the cut lies.
+    with pytest.raises(ValueError, match=r"no GAMMANESS below 0\.(5|49).*with_cut"):
         estimate(dataset)
     dataset.likelihood = uncut.with_cut(0.5)
     assert abs(pulls(estimate(dataset, [0.316, 10] * u.TeV))) < 3

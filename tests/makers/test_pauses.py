@@ -34,7 +34,9 @@ def steady(rng, rate=10):
     return rng.uniform(0, 1900, rng.poisson(1900 * rate))
 
 
-@pytest.mark.parametrize(("start", "stop", "level"), [(300, 320, 0.1), (1000, 1800, 0)])
+@pytest.mark.parametrize(
+    ("start", "stop", "level"), [(300, 320, 0.1), (1000, 1800, 0), (300, 1900, 0)]
+)
 def test_a_pause_is_found_at_its_time(start, stop, level):
     rng = np.random.default_rng(0)
     seconds = steady(rng)
@@ -71,6 +73,8 @@ def test_the_points_that_a_pause_lowers_are_named_after_stacking_and_storing(obs
         BasilWarning, match="rate drops for a while in run 1.*0.1–100 TeV is too low"
     ):
         BasilFluxPointsEstimator(band).run(datasets)
+    with pytest.warns(BasilWarning, match="in run 1.*a fitted flux is (19|20|21)% too low"):
+        datasets.stat_sum()
     estimator = BasilLightCurveEstimator([times[i : i + 2] for i in range(3)], energy_edges=band)
     _, (message,) = said_by(estimator.run, datasets)
     assert message.count("MJD") == 1 and f"MJD {times[1].mjd:.4f}" in message
@@ -78,6 +82,8 @@ def test_the_points_that_a_pause_lowers_are_named_after_stacking_and_storing(obs
         BasilWarning, match=r"to \d% in run 1, for 3[56]\d s.*no change of the source"
     ):
         assert len(estimator.bayesian_blocks(datasets)) >= 3
+    datasets[0].fake(datasets[0].counts_off * 0.2, 0)
+    BasilFluxPointsEstimator(band).run(datasets)
 
 
 def test_the_pause_in_the_pks_flare_is_named(hess):

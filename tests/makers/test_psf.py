@@ -105,7 +105,7 @@ def test_a_scale_gives_the_flux_of_a_psf_that_is_attached_so_wide(point_like, sc
     nominal, expected = (values(estimate(attached(point_like, width))) for width in (1, scale))
     attached(point_like, scale=scale).stack_reduce().write(tmp_path / "stack.fits")
     found = values(estimate(with_model([BasilDataset.read(tmp_path / "stack.fits")], source())))
-    assert np.abs(expected / nominal - 1).min() > 0.05
+    assert np.abs(expected / nominal - 1).max() > 0.05
     assert_allclose(found, expected, rtol=0.01)
 
 

@@ -24,6 +24,7 @@ def read(tmp_path, text, encoding="utf-8", name="gammas.csv"):
         (EUROPEAN, "utf-8"),
         (PLAIN.replace("1234.5", '"1,234.5"'), "utf-8"),
         (EUROPEAN.replace("1234,5", "1.234,5"), "utf-8"),
+        ("# gammas, zenith 20 deg, south, prod5, simulated\n" + PLAIN, "utf-8"),
         ("sep=;\n" + EUROPEAN, "utf-8"),
         ("Gammas of 2024, at 20 deg,,\n,,,\n" + PLAIN.replace("\n", ",,\n,,,\n"), "utf-8"),
         ('"' + EUROPEAN.replace(";", '","').replace("\n", '"\n"')[:-1], "utf-8"),
