@@ -1,4 +1,5 @@
 import copy
+import gc
 import os
 from pathlib import Path
 
@@ -28,6 +29,12 @@ from .helpers import faked, source, with_model
 matplotlib.use("agg")
 iers.conf.auto_download = False
 _skipped = []
+
+
+def pytest_collection_finish():
+    # Gammapy makes many small objects, and the collector would go through all imports each time.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_runtest_logreport(report):

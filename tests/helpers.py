@@ -3,6 +3,7 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+import pytest
 from astropy.table import Table
 from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.makers import (
@@ -23,6 +24,11 @@ from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 LST = Path(__file__).parent / "data" / "lst"
 BAND = [1, 10] * u.TeV
 EDGES = [0.316228, 1, 3.16228, 10] * u.TeV
+
+
+def slow(*arguments):
+    """Mark one case of a parametrised test as slow."""
+    return pytest.param(*arguments, marks=pytest.mark.slow)
 
 
 def source(amplitude=3e-11, index=2.5, name="source", **kwargs):

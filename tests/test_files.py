@@ -136,6 +136,7 @@ def test_a_light_curve_with_one_energy_bin_keeps_its_flux(runs, tmp_path):
     assert u.allclose(theirs.flux.quantity, curve.flux.quantity)
 
 
+@pytest.mark.slow
 def test_plain_gammapy_opens_the_files(dataset, tmp_path):
     points = estimate(dataset)
     dataset.write(tmp_path / "dataset.fits")

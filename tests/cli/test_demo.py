@@ -56,6 +56,7 @@ def test_a_command_does_not_download_the_iers_table(monkeypatch):
     assert seen == [False]
 
 
+@pytest.mark.slow
 def test_version_in_a_new_process():
     command = [sys.executable, "-m", "gammapy_basil.cli", "--version"]
     assert __version__ in subprocess.run(command, capture_output=True, text=True, check=True).stdout

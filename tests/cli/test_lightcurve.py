@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 from gammapy_basil import BasilFluxPoints
 
+from ..helpers import slow
 from .conftest import INJECTED, is_by_chance, pulls
 
 BANDS = {"light_curve.energy_edges": {"min": "0.5 TeV", "max": "8 TeV", "nbins": 2}}
@@ -22,7 +23,7 @@ def test_none_is_made_unless_the_config_asks(plain):
     assert not list(plain.folder.glob("light_curve*"))
 
 
-@pytest.mark.parametrize("stack", [True, False])
+@pytest.mark.parametrize("stack", [True, slow(False)])
 def test_by_default_each_run_is_a_bin(run, stack):
     outcome = run(BANDS | {"datasets.stack": stack})
     curve = checked_curve(outcome)
@@ -32,6 +33,7 @@ def test_by_default_each_run_is_a_bin(run, stack):
 
 
 @pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.slow
 def test_a_run_without_one_removes_ours_and_keeps_the_users(run):
     path = run(BANDS).folder / "light_curve.fits"
     assert path.exists() and run({}, "--overwrite").code == 0 and not path.exists()
@@ -46,6 +48,7 @@ def test_intervals_may_split_a_run(run):
 
 
 @pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.slow
 def test_it_says_where_it_differs_from_the_request(run):
     times = {"start": ["2020-01-01T23:00:00", "2020-02-01"], "stop": ["2020-01-02", "2020-02-02"]}
     band = {"min": "0.1 TeV", "max": "8 TeV", "nbins": 1}
@@ -58,8 +61,8 @@ def test_it_says_where_it_differs_from_the_request(run):
     "changes",
     [
         {"light_curve.source": "other"},
-        {"light_curve.parameters": {"n_sgima": 2}},
-        {"light_curve.time_intervals": {"start": "2010-01-01", "stop": "2010-01-02"}},
+        slow({"light_curve.parameters": {"n_sgima": 2}}),
+        slow({"light_curve.time_intervals": {"start": "2010-01-01", "stop": "2010-01-02"}}),
     ],
 )
 @pytest.mark.usefixtures("blank_pictures")

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from gammapy_basil.cli import fit
 from gammapy_basil.simulation.observation import TARGET
 
+from ..helpers import slow
 from .conftest import INJECTED, is_by_chance, pulls
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
@@ -40,7 +41,7 @@ def run_with(run, tmp_path):
 
 
 # An empty place may have any TS by chance, so the limit that decides between the two ways is moved.
-@pytest.mark.parametrize(("least_ts", "is_too_faint"), [(np.inf, True), (-np.inf, False)])
+@pytest.mark.parametrize(("least_ts", "is_too_faint"), [(np.inf, True), slow(-np.inf, False)])
 def test_a_bright_neighbours_starting_flux_makes_no_source_of_an_empty_place(
     run_with, monkeypatch, least_ts, is_too_faint
 ):
@@ -64,6 +65,7 @@ def test_a_neighbour_that_cannot_be_fitted_stops_the_run(run_with, monkeypatch):
     assert not outcome.folder.exists()
 
 
+@pytest.mark.slow
 def test_a_neighbour_that_is_not_there_leaves_the_source_its_flux(run_with):
     absent = model("absent", north=-0.15)
     absent.spectral_model.index.frozen = True
@@ -86,6 +88,7 @@ def test_a_neighbour_that_is_fitted_below_zero_is_held_there(run_with):
     )
 
 
+@pytest.mark.slow
 def test_a_distant_free_model_is_named_and_changes_nothing(run_with, plain):
     outcome = run_with([model("crab"), model("far", north=3)])
     assert "far lies too far" in outcome.stderr

@@ -20,6 +20,8 @@ from gammapy_basil.simulation.observation import TARGET
 
 from .conftest import INJECTED, invoke, is_by_chance, pulls, settings
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def test_points_and_fit_recover_the_simulated_source(plain):
     assert is_by_chance(pulls(plain.points, INJECTED))

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from gammapy_basil import TemplateLikelihood, read_simulation
 from gammapy_basil.cli import main
 
-from ..helpers import LST, lst_source
+from ..helpers import LST, lst_source, slow
 from .conftest import invoke, pulls, settings
 
 GAMMAS, CONFIG = LST / "simulated_lstchain.h5", LST / "lstchain.json"
@@ -39,7 +39,7 @@ def test_it_writes_the_librarys_template_and_its_plot(template, tmp_path):
     assert plt.imread(tmp_path / "gammaness.png").std() > 0.01
 
 
-@pytest.mark.parametrize("kind", ["full", "point"])
+@pytest.mark.parametrize("kind", ["full", slow("point")])
 def test_the_two_commands_recover_the_injected_spectrum(template, tmp_path, kind):
     assert template("--config", CONFIG, "--background-error", 0.03).exit_code == 0
     bounds = {"min": "0.316 TeV", "max": "10 TeV"}

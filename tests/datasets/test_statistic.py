@@ -121,6 +121,7 @@ def test_gammapys_estimator_and_its_dataset_take_ours(runs):
         assert abs(model.spectral_model.index.value - 2.5) < 3 * model.spectral_model.index.error
 
 
+@pytest.mark.slow
 def test_the_sampler_finds_the_fits_amplitude(dataset):
     spectrum = dataset.models[0].spectral_model
     spectrum.index.frozen = True

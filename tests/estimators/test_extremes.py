@@ -27,7 +27,7 @@ from gammapy_basil.simulation.observation import plan_observation
 from gammapy_basil.stats import curve
 from gammapy_basil.utils.limits import LIMITS
 
-from ..helpers import EDGES, estimate, faked, source, values, with_model
+from ..helpers import EDGES, estimate, faked, slow, source, values, with_model
 
 WIDE = [0.1, 1, 3.16, 10, 31.6, 100] * u.TeV
 LIKELIHOODS = [
@@ -90,7 +90,7 @@ def check_random_model(run, rng):
     assert (signal <= 1.5 * counts + 1).all()
 
 
-@pytest.mark.parametrize("size", [8, pytest.param(150, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [8, slow(150)])
 def test_any_reference_model_ends_with_a_result_or_a_reason(run, size):
     rng = np.random.default_rng(size)
     for _ in range(size):
@@ -141,7 +141,7 @@ def test_points_where_the_model_is_zero_are_named_drawn_and_stored(
     assert_allclose(values(read, "norm_ul"), values(points, "norm_ul"), rtol=1e-5)
 
 
-@pytest.mark.parametrize("others", [[], [source()]], ids=["alone", "with a source"])
+@pytest.mark.parametrize("others", [[], slow([source()])], ids=["alone", "with a source"])
 def test_a_model_that_predicts_no_event_gets_no_limit_from_gammapy(dataset, others):
     model = line(0.07)
     dataset.mask_fit = dataset.counts.geom.energy_mask(1 * u.TeV)

@@ -18,7 +18,7 @@ from gammapy_basil.estimators.sources import relative_error
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.stats.goodness import Total, total_deviance
 
-from ..helpers import BAND, estimate, faked, north, said_by, source, values, with_model
+from ..helpers import BAND, estimate, faked, north, said_by, slow, source, values, with_model
 
 
 def neighbour(distance, amplitude, error=0.0, name="neighbour"):
@@ -67,7 +67,7 @@ def test_a_flux_error_follows_the_covariance_of_a_fit():
     assert_allclose(relative_error(model, energy), np.hypot(0.1, 0.2 * lever), rtol=1e-3)
 
 
-@pytest.mark.parametrize("size", [4, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [4, slow(60)])
 def test_an_empty_place_beside_a_fitted_neighbour_is_warned_of(size):
     trials = neighbours.empty_places(0.05, size, seed=1)
     assert trials["is_warned"].all()

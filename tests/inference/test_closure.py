@@ -10,6 +10,8 @@ from benchmarks import alpha, slope
 from benchmarks.binned import Binned
 from benchmarks.experiment import RADIUS, Experiment, bend_background, summarise
 
+from ..helpers import slow
+
 SIZE = 400
 CASES = [case for case in alpha.cases() if not case.with_gammaness]
 
@@ -18,7 +20,7 @@ def is_at_chance(points):
     return np.sum(points["ts"] > 4) <= stats.binom.isf(0.001, len(points), 0.02275)
 
 
-@pytest.mark.parametrize("case", CASES, ids=["1% at 1e5", "5% at 1e3"])
+@pytest.mark.parametrize("case", [slow(CASES[0]), CASES[1]], ids=["1% at 1e5", "5% at 1e3"])
 def test_an_alpha_drawn_from_its_error_is_covered_and_fakes_no_source(case):
     result = summarise(case.simulate(SIZE, 4))
     assert abs(result["bias"].value) < 3 * result["bias"].error

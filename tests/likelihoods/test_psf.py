@@ -81,6 +81,7 @@ def test_two_gaussians_add_in_quadrature():
     assert_allclose(share[5:-5], -np.expm1(-(0.2**2) / (2 * (0.06**2 + 0.12**2))), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_sky_template_scores_like_its_model_and_both_can_be_stored(extended, tmp_path):
     image = ELONGATED.integrate_geom(
         WcsGeom.create(skydir=NEAR, width=1.6, binsz=0.01, frame="galactic")

@@ -11,6 +11,8 @@ from benchmarks.experiment import Experiment, summarise
 from gammapy_basil import BasilFluxPointsEstimator
 from gammapy_basil.simulation.instruments import lst1_template
 
+from ..helpers import slow
+
 # Among thousands of points, the goodness of fit raises a false alarm now and then.
 pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
 SOURCES = {name: each for name, each, _ in closure.experiments() if name.startswith("θ²")}
@@ -25,7 +27,7 @@ def assert_calibrated(points):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * ("elongated" in name)) for name in SOURCES],
+    [slow(name) if "elongated" in name or "unlike" in name else name for name in SOURCES],
 )
 def test_flux_and_errors_are_right(name):
     points = SOURCES[name].simulate(600, seed=1)
@@ -62,6 +64,7 @@ def test_the_papers_theta2_study_has_its_precision():
     assert points["norm"].std() == pytest.approx(0.202, abs=3 * 0.202 / np.sqrt(8000))
 
 
+@pytest.mark.slow
 def test_a_known_gammaness_template_beats_the_best_cut():
     points, gain = closure.gain_over_cut(
         Experiment(100, 1000, 1 / 3, likelihood=lst1_template(80)), 800, seed=4

@@ -10,6 +10,8 @@ from benchmarks.experiment import summarise
 from benchmarks.transient import AXIS, WITH, WITHOUT, Transient, median_sigma
 from gammapy_basil.estimators import adaptive
 
+from ..helpers import slow
+
 pytestmark = [
     pytest.mark.usefixtures("gammapy_data"),
     pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning"),
@@ -49,7 +51,7 @@ def test_the_pks_flare_gains():
     assert energy.pks_gain() >= 1.08
 
 
-@pytest.mark.parametrize("change", ["halves", "doubles", "rising", "step up"])
+@pytest.mark.parametrize("change", ["doubles", *map(slow, ["halves", "rising", "step up"])])
 def test_a_changing_background_makes_no_flare(change):
     (points,) = Transient(0, background=change).points(15, 3, 20)
     assert_at_most_chance(points["ts"])
@@ -80,9 +82,7 @@ def test_a_wrong_index_biases_a_decade_about_as_in_gammapy():
     assert np.allclose(ours, theirs, rtol=0.1)
 
 
-@pytest.mark.parametrize(
-    "run", [Transient(), pytest.param(Transient(0, background="halves"), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("run", [Transient(), slow(Transient(0, background="halves"))])
 def test_blocks_raise_false_alarms_as_stated(run, monkeypatch):
     monkeypatch.setattr(adaptive, "STEPS", 128)
     alarms = sum(times.size > 0 for times in blocks.changes(run, 80, 7, false_alarm=0.25))
