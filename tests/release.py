@@ -1,10 +1,11 @@
-"""What the release gave, and what it promised.
+"""What each release gave, and what it promised.
 
-With the release installed, ``python -m tests.release`` writes tests/data/release.json.
+With a release installed, ``python -m tests.release COMMIT`` writes its record to tests/data.
 """
 
 import inspect
 import json
+import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
     BasilMaker,
+    EnergyLikelihood,
     PSFLikelihood,
     TemplateLikelihood,
 )
@@ -30,9 +32,13 @@ from gammapy_basil.simulation.instruments import Gammaness, lst1_template
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
 
-RECORD = Path(__file__).parent / "data" / "release.json"
+FIRST, SECOND = "3f0c151", "f534968"
 EDGES = [0.2, 0.5, 1.26, 4, 20, 100] * u.TeV
 PSF = PSFLikelihood()
+
+
+def record_of(commit):
+    return Path(__file__).parent / "data" / f"release_{commit}.json"
 
 
 def simulated(likelihoods, minutes=10, amplitude=1e-11, truth=None, runs=3, **maker):
@@ -95,6 +101,15 @@ SIMULATED = {
     "uncertain PSF": lambda: simulated([PSFLikelihood(scale_error=0.1)]),
     "one alternative": lambda: simulated([PSF * alternatives(200)]),
     "two alternatives": lambda: simulated([alternatives(200, 80)]),
+}
+SIMULATED |= {  # from the second release
+    "energy": lambda: simulated([PSF * EnergyLikelihood()]),
+    "energy, faint": lambda: simulated([PSF * EnergyLikelihood()], minutes=60, amplitude=3e-13),
+    "energy alone": lambda: simulated([EnergyLikelihood()]),
+    "uncertain alpha": lambda: simulated([PSF], minutes=600, amplitude=1e-12, alpha_error=0.02),
+    "uneven background": lambda: simulated(
+        [PSF * lst1_template(200).with_background_error(0.03)], minutes=600, amplitude=1e-12
+    ),
 }
 REAL = {
     "H.E.S.S. Crab": partial(
@@ -161,4 +176,4 @@ if __name__ == "__main__":
         f"{json.dumps(k)}: {json.dumps(v)}"
         for k, v in [("interface", interface()), *content.items()]
     )
-    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    record_of(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")

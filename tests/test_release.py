@@ -1,4 +1,4 @@
-"""Today's code against what the release gave and promised."""
+"""Today's code against what each release gave and promised."""
 
 import json
 
@@ -7,10 +7,13 @@ import pytest
 
 from . import release
 
-RECORD = json.loads(release.RECORD.read_text())
+RECORDS = {
+    commit: json.loads(release.record_of(commit).read_text())
+    for commit in (release.FIRST, release.SECOND)
+}
 
 #: Where a corrected fault moves a quantity by more than a tenth of its error, the range of today's
-#: value over the release's. tests/inference and tests/makers hold the right values.
+#: value over the first release's. tests/inference and tests/makers hold the right values.
 CORRECTED = {
     # The release summed over the slope only near its best value with the source. That left out
     # most of m(0) for a strong source, and its narrow prior made the same error: √TS was too high.
@@ -23,9 +26,10 @@ CORRECTED = {
 pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
 
 
-def test_every_released_name_argument_and_flag_is_kept():
+@pytest.mark.parametrize("commit", RECORDS)
+def test_every_released_name_argument_and_flag_is_kept(commit):
     today = release.interface()
-    for name, arguments in RECORD["interface"].items():
+    for name, arguments in RECORDS[commit]["interface"].items():
         assert name in today
         if arguments is None:
             continue
@@ -41,12 +45,18 @@ def test_every_released_name_argument_and_flag_is_kept():
 
 def assert_within_a_tenth_of_the_errors(name, case):
     today = release.results(case)
-    for quantity, (values, errors) in RECORD[name].items():
+    assert_agrees(today, RECORDS[release.SECOND][name], {})
+    corrected = {quantity: span for (each, quantity), span in CORRECTED.items() if each == name}
+    assert_agrees(today, RECORDS[release.FIRST].get(name, {}), corrected)
+
+
+def assert_agrees(today, recorded, corrected):
+    for quantity, (values, errors) in recorded.items():
         shift = (np.array(today[quantity][0]) - values) / errors
         assert np.array_equal(np.isnan(shift), np.isnan(values)), quantity
         moved = np.abs(shift) >= 0.1
-        if (name, quantity) in CORRECTED:
-            low, high = CORRECTED[name, quantity]
+        if quantity in corrected:
+            low, high = corrected[quantity]
             ratio = np.array(today[quantity][0])[moved] / np.array(values)[moved]
             assert ((low < ratio) & (ratio < high)).all(), quantity
         else:
