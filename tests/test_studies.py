@@ -102,6 +102,7 @@ def test_a_quick_run_leaves_the_manual_alone(tmp_path):
     assert (tmp_path / "new/figures/paper_counts.png").stat().st_size > 0
 
 
+@pytest.mark.slow
 def test_magic_crab_agrees_with_the_standard_analysis(gammapy_data):
     (_, standard), (wide, basil) = crab.with_cuts(selection=()), crab.with_basil()
     assert all(np.allclose(dataset.alpha.data, 1 / 3) for dataset in wide)
@@ -120,6 +121,7 @@ def test_gain_of_a_faint_gaussian_source_on_a_known_background():
     assert_allclose(expected.cut.radius, sigma * np.sqrt(2 * 1.256), atol=gain.RADII[0])
 
 
+@pytest.mark.slow
 def test_ctao_errors_are_those_of_the_forecast(gammapy_data):
     observation = gain.observe()
     signal, background = gain.expected_counts(observation)

@@ -41,6 +41,7 @@ def test_a_run_without_one_removes_ours_and_keeps_the_users(run):
     assert run({}, "--overwrite").code == 0 and path.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_intervals_may_split_a_run(run):
     start, stop = ([f"2020-01-01T23:{m}:00" for m in pair] for pair in (("01", "15"), ("08", "22")))
     curve = checked_curve(run({"light_curve.time_intervals": {"start": start, "stop": stop}}))

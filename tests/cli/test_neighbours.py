@@ -72,6 +72,7 @@ def test_a_neighbour_that_is_not_there_leaves_the_source_its_flux(run_with):
     assert is_by_chance(pulls(run_with([model("crab"), absent]).points, INJECTED))
 
 
+@pytest.mark.slow
 def test_a_neighbour_that_is_fitted_below_zero_is_held_there(run_with):
     # Only a negative flux can undo one that is stated, and is not there.
     stated, absent = model("stated", 2e-11, north=0.2), model("absent", north=0.2)
@@ -96,6 +97,7 @@ def test_a_distant_free_model_is_named_and_changes_nothing(run_with, plain):
     assert_allclose(outcome.points.flux.data, plain.points.flux.data, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_second_model_without_a_place_is_warned_of(run_with):
     other = model("other")
     other.freeze()

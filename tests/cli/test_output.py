@@ -48,6 +48,7 @@ def test_a_dollar_in_the_path_stays_text(store, plain, tmp_path, monkeypatch):
     assert {path.name for path in tmp_path.iterdir()} == {"a$PLACE", "config.yaml"}
 
 
+@pytest.mark.slow
 def test_sigterm_leaves_no_hidden_folder(tmp_path):
     done = subprocess.run([sys.executable, "-c", STOPPED], cwd=tmp_path, timeout=120, check=False)
     assert (done.returncode, list(tmp_path.iterdir())) == (128 + signal.SIGTERM, [])

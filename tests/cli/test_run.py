@@ -50,6 +50,7 @@ def test_the_datasets_keep_their_events_and_the_plots_are_drawn(plain):
         assert plt.imread(plain.folder / name).std() > 0.01
 
 
+@pytest.mark.slow
 def test_two_jobs_and_a_windows_file_give_the_same_points(plain, store, tmp_path):
     config = tmp_path / "my analysis" / "crab config.yaml"
     config.parent.mkdir()
@@ -60,6 +61,7 @@ def test_two_jobs_and_a_windows_file_give_the_same_points(plain, store, tmp_path
     assert "Runs: 100%" in outcome.stderr
 
 
+@pytest.mark.slow
 def test_every_run_left_out_is_named_and_the_rest_are_unharmed(run, plain):
     outcome = run({"observations.obs_ids": [1, 2, 3, 4], "datasets.stack": False})
     assert "Run 3 left out: no psf" in outcome.stderr
@@ -78,6 +80,7 @@ def test_parts_of_a_run_have_their_own_exposure(run):
     assert is_by_chance(pulls(outcome.points, INJECTED))
 
 
+@pytest.mark.slow
 def test_a_template_is_scored_beside_the_psf(run, plain, tmp_path):
     template = TemplateLikelihood.from_functions(
         "GAMMANESS", stats.beta(4, 1).pdf, stats.beta(1, 4).pdf, (0, 1)
@@ -179,6 +182,7 @@ def test_magic_with_a_psf_file_agrees_with_gammapys_point_like_fit(run, magic, t
     assert np.abs(pulls(points, gammapys)).max() < 2
 
 
+@pytest.mark.slow
 def test_an_error_of_alpha_widens_the_errors_and_per_cent_are_refused(run, plain):
     refused = run(None, "--alpha-error", 5)
     assert refused.code != 0

@@ -132,6 +132,7 @@ def test_one_percent_that_would_matter_is_said_once(dataset):
 
 
 @pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+@pytest.mark.slow
 def test_exact_runs_merge_with_their_like_whatever_the_order_of_observation():
     one = deep_run(0.0)
     background = one.counts.copy(data=np.eye(30)[10].reshape(-1, 1, 1) * 500)

@@ -133,6 +133,7 @@ def test_the_datasets_psf_corrects_the_flux_once_also_in_a_stack(observation):
         BasilMaker(containment_correction=True).run(with_psf(observation), observation)
 
 
+@pytest.mark.slow
 def test_a_fit_folds_a_fixed_shape_with_the_datasets_psf_once(observation):
     shape = GaussianSpatialModel.from_position(TARGET, sigma="0.02 deg")
     dataset = BasilMaker(PSFLikelihood(shape)).run(with_psf(observation), observation)
@@ -144,6 +145,7 @@ def test_a_fit_folds_a_fixed_shape_with_the_datasets_psf_once(observation):
 
 
 @pytest.mark.parametrize("shape", [ConstantSpatialModel(), ConstantFluxSpatialModel()], ids=type)
+@pytest.mark.slow
 def test_a_source_that_fills_the_region_is_measured_by_its_counts(observation, shape, tmp_path):
     dataset = BasilMaker(PSFLikelihood(shape)).run(
         plain_run(observation, corrected=False), observation

@@ -76,6 +76,7 @@ def test_a_gap_within_a_run_and_runs_at_the_same_time_are_no_change(estimator):
     )
 
 
+@pytest.mark.slow
 def test_runs_may_differ_by_the_exposure_error(estimator):
     runs = [
         faked(plan_observation(10 * u.min, obs_id=n, start=START + n * u.h), n, model=source(flux))

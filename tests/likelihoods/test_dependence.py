@@ -250,6 +250,7 @@ def test_on_minus_off_measures_the_dependence(template):
         TemplateLikelihood.from_on_off(COLUMN, dataset)
 
 
+@pytest.mark.slow
 def test_an_extended_source_folds_it(population, template):
     """The truth is each gamma's own offset and gammaness, about a place drawn from the source."""
     rng, shape = (

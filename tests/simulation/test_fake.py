@@ -30,6 +30,7 @@ def assert_alike(one, other):
     assert stats.ks_2samp(one, other).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_fake_draws_what_gammapys_sampler_does():
     planned = plan_observation(8 * u.h)
     decay = ExpDecayTemporalModel(t0="8 h", t_ref=START.utc.mjd * u.d)

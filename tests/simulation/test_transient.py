@@ -90,6 +90,7 @@ def test_blocks_raise_false_alarms_as_stated(run, monkeypatch):
     assert low <= alarms <= high
 
 
+@pytest.mark.slow
 def test_blocks_find_a_step_at_its_time():
     for times in blocks.changes(Transient(source=blocks.switching_on), 3, 8):
         assert abs(times - blocks.STEP_AT * 1200).min() < 30
