@@ -11,8 +11,8 @@ from ..utils.types import Array
 
 #: The factor by which true energies should reach past the analysed ones: 2σ at a 20% resolution.
 MARGIN = 1.5
-#: An end of an energy range that moves by less than this factor has only been rounded to a bin.
-SAME_RANGE = 1.25
+#: An end of an energy range that moves by less than this, a bin at ten per decade, is only rounded.
+SAME_RANGE = 1.3
 
 
 def _edges_of(datasets: Datasets, bins: Array) -> u.Quantity:
