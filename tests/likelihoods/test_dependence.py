@@ -273,6 +273,7 @@ def test_an_extended_source_folds_it(population, template):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not of one analysis")  # the PSFs differ on purpose
+@pytest.mark.filterwarnings("ignore:The flux of near is taken as exact")
 def test_it_works_in_stacks_and_files_beside_all_else(population, template, tmp_path):
     other = TemplateLikelihood.from_functions(
         COLUMN, stats.beta(3.6, 1.5).pdf, stats.beta(1.5, 4).pdf, (0, 1)
