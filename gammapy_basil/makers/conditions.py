@@ -9,6 +9,7 @@ from astropy.table import QTable
 from gammapy.data import EventList, Observation
 
 from ..likelihoods.conditions import Conditions
+from ..likelihoods.geometry import Geometry
 from ..utils.columns import GAMMANESS
 from ..utils.types import Array
 from .pauses import find_pauses
@@ -31,7 +32,7 @@ def read_conditions(
     observation: Observation,
     events: EventList | None,
     gti: Array,
-    centre: tuple[float, float],
+    geometry: Geometry,
     offset: float,
 ) -> Conditions:
     """Return what a run records.
@@ -44,20 +45,21 @@ def read_conditions(
         Its events, which are passed since each access reads the file.
     gti : `~numpy.ndarray`
         Its good time in seconds, as (interval, 2).
-    centre : tuple of float
-        The On region's RA and Dec, in deg.
+    geometry : `Geometry`
+        Its On region.
     offset : float
-        Its distance from the pointing, in deg.
+        That region's distance from the pointing, in deg.
     """
-    meta = getattr(observation.aeff, "meta", {})
+    aeff = observation.aeff
+    meta = getattr(aeff, "meta", {})
     header = {} if events is None else events.table.meta
     pointing, simulated = read_pointings(observation, header, meta)
     conditions = Conditions(
         pointing,
         simulated_pointing=simulated,
-        rad_max=measured_within(observation, offset),
+        rad_max=geometry.rad_max or measured_within(observation, aeff, offset),
         is_source_dependent=is_source_dependent(meta, events),
-        pauses=None if events is None else find_pauses(events.table, centre, gti),
+        pauses=None if events is None else find_pauses(events.table, geometry.centre, gti),
     )
     if events is not None and GAMMANESS not in map(str.upper, events.table.colnames):
         return conditions

@@ -178,7 +178,7 @@ class BasilMaker(Maker):
             self._likelihood_of(observation, psf is not None),
             phases,
             check_alpha_error(self.alpha_error),
-            conditions=read_conditions(observation, events, gti, geometry.centre, offset),
+            conditions=read_conditions(observation, events, gti, geometry, offset),
         )
         if not no_exposure:
             if events is not None and direction_of(run.likelihood) is not None:

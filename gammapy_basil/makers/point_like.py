@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from gammapy.data import EventList, Observation
-from gammapy.irf import RadMax2D
+from gammapy.irf import IRF, RadMax2D
 
 from ..utils.types import Array
 
@@ -24,15 +24,23 @@ def as_text(rad_max: RadMax2D) -> str:
     return json.dumps([array.tolist() for array in arrays], separators=(",", ":"))
 
 
-def measured_within(observation: Observation, offset: float) -> tuple[Array, Array] | None:
+def measured_within(
+    observation: Observation, aeff: IRF | None, offset: float
+) -> tuple[Array, Array] | None:
     """Return the radius within which a run's effective area was measured, if it is point-like.
 
-    It is given at ``offset`` deg, in the form of `Geometry.rad_max`.
+    It is given at ``offset`` deg, in the form of `Geometry.rad_max`. The area ``aeff`` is passed
+    since each access reads the file.
     """
-    rad_max = observation.rad_max
-    text = as_text(rad_max) if rad_max else getattr(observation.aeff, "meta", {}).get(UNDONE)
-    if text is None:
+    if aeff is None:
         return None
+    if aeff.is_pointlike and observation.rad_max is not None:
+        return in_steps(as_text(observation.rad_max), offset)
+    return in_steps(aeff.meta[UNDONE], offset) if UNDONE in aeff.meta else None
+
+
+def in_steps(text: str, offset: float) -> tuple[Array, Array]:
+    """Return a table from `as_text` at an offset in deg, in the form of `Geometry.rad_max`."""
     energy, offsets, radii = map(np.array, json.loads(text))
     # Gammapy takes the nearest node, so the radius changes halfway between two.
     edges = np.r_[0, np.sqrt(energy[1:] * energy[:-1]), np.inf]

@@ -20,7 +20,7 @@ from ..utils.messages import warn
 from ..utils.sky import polar
 from ..utils.times import to_seconds, unmasked
 from ..utils.types import Array, Values
-from .point_like import measured_within
+from .point_like import as_text, in_steps
 
 #: A projection that changes the On region's area by more than this is warned of.
 AREA_TOLERANCE = 0.01
@@ -68,7 +68,8 @@ def describe(
                 f"Run {observation.obs_id} has no RAD_MAX, which a PointSkyRegion needs. Use a "
                 "CircleSkyRegion."
             )
-        region, rad_max = None, measured_within(observation, float(polar(pointing, *centre)[0]))
+        offset = float(polar(pointing, *centre)[0])
+        region, rad_max = None, in_steps(as_text(observation.rad_max), offset)
     radius = float(region.radius.to_value("deg")) if isinstance(region, CircleSkyRegion) else None
     return Geometry(centre, radius, region, rad_max, np.array(off_regions).reshape(-1, 3))
 

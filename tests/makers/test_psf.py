@@ -127,7 +127,7 @@ def test_an_observations_file_remembers_the_cut_that_was_undone(point_like, tmp_
     run = attach_psf(point_like, wider(1))
     run.aeff.write(tmp_path / "aeff.fits")
     read = run.copy(in_memory=True, aeff=EffectiveAreaTable2D.read(tmp_path / "aeff.fits"))
-    assert_allclose(measured_within(read, 0.7)[1], table().data[:, 0])
+    assert_allclose(measured_within(read, read.aeff, 0.7)[1], table().data[:, 0])
 
 
 def test_within_rad_max_a_scale_changes_no_count(observation):
