@@ -147,8 +147,8 @@ class Residuals(NamedTuple):
 
     @property
     def deviance(self) -> Deviance:
-        """Their χ². The signal's strength is fitted."""
-        return Deviance(float(self.pulls @ self.pulls), self.pulls.size - 1)
+        """Their χ². The norm takes no degree of freedom: other variables may have fixed it."""
+        return Deviance(float(self.pulls @ self.pulls), self.pulls.size)
 
 
 def residuals(h: Histograms) -> Residuals:

@@ -406,7 +406,7 @@ def test_a_panels_p_value_is_that_of_the_bins_that_it_draws():
     theta2[(theta2 > 0.06**2) & (theta2 < 0.075**2)] = 0.06**2
     ax = estimator.plot_diagnostics(dataset)[0]
     drawn = ax.figure.axes[1].lines[-1].get_ydata()
-    chance = stats.chi2.sf(np.sum(drawn**2), drawn.size - 1)
+    chance = stats.chi2.sf(np.sum(drawn**2), drawn.size)
     # It is the lower of that and the Off events' own, times their number.
     assert float(ax.get_title().split("p = ")[1]) == pytest.approx(2 * chance, rel=0.05, abs=0)
     assert chance < 1e-6 < estimator.run(dataset).p_value[0]
@@ -422,8 +422,7 @@ def test_the_residuals_of_a_right_model_have_their_chi2(has_shape, alpha):
         on, off = rng.poisson(signal + background), rng.poisson(background / alpha)
         shape = np.full(8, off.mean() * has_shape)
         h = Histograms(on, off, alpha * off, alpha**2 * off, signal, none, shape, none)
-        pulls = residuals(h).pulls
-        chances.append(stats.chi2.sf(pulls @ pulls, 8))  # nothing is fitted here
+        chances.append(residuals(h).deviance.p_value)
     assert np.sum(np.less(chances, 0.05)) <= stats.binom.isf(1e-4, size, 0.05)
     assert np.median(chances) < 0.65
 
