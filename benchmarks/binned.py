@@ -63,7 +63,8 @@ class Binned:
 
     def sloped(self, slope):
         """The background's probability per bin of t."""
-        return np.diff(T_EDGES) * (1 + np.asarray(slope)[..., None] * (T_CENTRES - 0.5))
+        amounts = np.diff(T_EDGES) * np.exp(np.asarray(slope)[..., None] * T_CENTRES)
+        return amounts / amounts.sum(axis=-1, keepdims=True)
 
     def draw(self, rng, width=0.0, shift=0.0, alpha=0.0, slope=0.0):
         """Return On and Off histograms as (t, gammaness), for true pulls and a true slope."""
@@ -110,7 +111,7 @@ class Binned:
             pool=first,
             energy=one,
             alpha=one * self.alpha,
-            alpha_error=one * self.alpha_error,
+            alpha_error=one[None] * self.alpha_error,
             signal=one[None],
             reference=one,
             marks=marks[: 1 + self.with_gammaness],
@@ -130,7 +131,7 @@ def counts_alone(n_on, n_off, alpha, alpha_error, signal):
         pool=first,
         energy=each,
         alpha=alpha * each,
-        alpha_error=alpha_error * each,
+        alpha_error=alpha_error * each[:, None],
         signal=signal * each[:, None],
         reference=np.ones(1),
         marks=(joined_mark("", [None], [runs]),),

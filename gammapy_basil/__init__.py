@@ -12,6 +12,7 @@ from .likelihoods.energy import EnergyLikelihood
 from .likelihoods.psf import PSFLikelihood
 from .likelihoods.template import TemplateLikelihood
 from .makers.core import BasilMaker
+from .makers.field import FieldBackgroundMaker
 from .makers.psf import attach_psf
 from .simulation.arrays import simulate_on_off
 from .simulation.dl2.read import read_simulation
@@ -28,6 +29,7 @@ __all__ = [
     "BasilWarning",
     "EnergyLikelihood",
     "EventLikelihood",
+    "FieldBackgroundMaker",
     "OnOffPosterior",
     "PSFLikelihood",
     "TemplateLikelihood",

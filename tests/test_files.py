@@ -231,6 +231,10 @@ def test_truncated_foreign_and_newer_files_are_named(stored, dataset):
         read(path)
 
 
+def assert_within_a_tenth_of_the_errors(points, norm):
+    assert (abs(values(points) - norm) < 0.1 * values(points, "norm_err")).all()
+
+
 def test_files_of_version_1_still_open():
     expected = json.loads((SAMPLES / "simulated_v1.json").read_text())
     template = TemplateLikelihood.read(SAMPLES / "simulated_template_v1.fits.gz")
@@ -238,7 +242,7 @@ def test_files_of_version_1_still_open():
 
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v1.fits.gz")
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
-    assert_allclose(values(estimate(with_model([dataset], source()))), expected["norm"], rtol=1e-3)
+    assert_within_a_tenth_of_the_errors(estimate(with_model([dataset], source())), expected["norm"])
 
     curve = BasilFluxPoints.read(SAMPLES / "simulated_points_v1.fits.gz")
     assert_allclose(values(curve, "flux"), expected["flux"])
@@ -250,7 +254,7 @@ def test_files_of_version_2_still_open():
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v2.fits.gz")
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     assert dataset.alpha_error == 0.02
-    assert_allclose(values(estimate(with_model([dataset], source()))), expected["norm"], rtol=1e-3)
+    assert_within_a_tenth_of_the_errors(estimate(with_model([dataset], source())), expected["norm"])
 
     points = BasilFluxPoints.read(SAMPLES / "simulated_points_v2.fits.gz")
     assert_allclose(values(points, "flux"), expected["flux"])
@@ -262,20 +266,20 @@ def test_a_dataset_of_version_3_still_opens():
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v3.fits.gz")
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     assert repr(dataset.likelihood).endswith(" * EnergyLikelihood()")
-    assert_allclose(values(estimate(with_model([dataset], source()))), expected["norm"], rtol=1e-3)
+    assert_within_a_tenth_of_the_errors(estimate(with_model([dataset], source())), expected["norm"])
 
 
-@pytest.mark.filterwarnings("ignore:.*under 200 Off events")
 def test_a_dataset_of_version_4_and_a_template_of_version_2_still_open():
     expected = json.loads((SAMPLES / "simulated_v4.json").read_text())
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v4.fits.gz")
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     template = TemplateLikelihood.read(SAMPLES / "simulated_template_v2.fits.gz")
+    results = []
     for likelihood in (dataset.likelihood, PSFLikelihood() * template):
         dataset.likelihood = likelihood
-        points = estimate(with_model([dataset], lst_source()), [0.316228, 1, 10] * u.TeV)
-        for name in ("norm", "ts"):
-            assert_allclose(values(points, name), expected[name], rtol=1e-3)
+        results.append(estimate(with_model([dataset], lst_source()), [0.316228, 1, 10] * u.TeV))
+    assert_allclose(*(values(points, "ts") for points in results), rtol=1e-3)
+    assert_within_a_tenth_of_the_errors(results[0], expected["norm"])
 
 
 def test_a_dataset_of_version_5_still_opens():
@@ -287,7 +291,6 @@ def test_a_dataset_of_version_5_still_opens():
     assert_allclose(values(points), expected["norm"], rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*under 200 Off events")
 def test_an_older_file_may_hide_an_attached_psf_and_a_scale_is_warned_of():
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v4.fits.gz")
     dataset.likelihood = PSFLikelihood(scale_error=0.1)

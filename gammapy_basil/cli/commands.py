@@ -95,10 +95,10 @@ def run(
 ) -> None:
     """Make flux points from a Gammapy config file.
 
-    CONFIG is an AnalysisConfig YAML file for a 1D analysis with reflected regions. The data are
-    reduced, the model is fitted, and the points are printed. The folder gets flux_points.fits, the
-    datasets, the fitted model, and the violin and diagnostic plots. With a light_curve section, it
-    gets light_curve.fits and its plot as well.
+    CONFIG is an AnalysisConfig YAML file for a 1D analysis, whose background method is reflected or
+    fov_background. The data are reduced, the model is fitted, and the points are printed. The
+    folder gets flux_points.fits, the datasets, the fitted model, and the violin and diagnostic
+    plots. With a light_curve section, it gets light_curve.fits and its plot as well.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
         run_analysis(

@@ -16,6 +16,7 @@ from gammapy.maps import Map
 from pydantic import BaseModel, ValidationError
 
 from ..utils.files import Content
+from ..makers.field import FieldBackgroundMaker
 from ..utils.limits import LIMITS
 from ..utils.messages import warn
 from ..utils.text import read_yaml
@@ -35,6 +36,12 @@ UNUSED = {
 TIME_RANGES = ("observations", "obs_time"), ("light_curve", "time_intervals")
 #: From 1968 to 2077. Any other number is rather a year, a Julian date or a count of seconds.
 MJD_RANGE = 40_000, 80_000
+
+#: By datasets.background.method.
+BACKGROUND_MAKERS = {
+    "reflected": ReflectedRegionsBackgroundMaker,
+    "fov_background": FieldBackgroundMaker,
+}
 
 
 def read_config(path: Path) -> AnalysisConfig:
@@ -155,10 +162,10 @@ def _check_datasets(config: AnalysisConfig) -> None:
             "'1d', with datasets.on_region."
         )
     background = datasets.background
-    if background.method != "reflected":
+    if background.method not in BACKGROUND_MAKERS:
         raise ValueError(
             f"datasets.background.method is {background.method or 'not set'}, but BASiL needs Off "
-            "events. Set it to 'reflected'."
+            "events. Set it to 'reflected', or to 'fov_background' for the whole camera."
         )
     is_set(config, "datasets.on_region")
     _check_circle(config, "datasets.on_region", 5 * u.deg)
@@ -175,7 +182,7 @@ def _check_datasets(config: AnalysisConfig) -> None:
     with blame("datasets.safe_mask.parameters"):
         SafeMaskMaker(methods=datasets.safe_mask.methods, **datasets.safe_mask.parameters)
     with blame("datasets.background.parameters"):
-        ReflectedRegionsBackgroundMaker(**background.parameters)
+        BACKGROUND_MAKERS[background.method](**background.parameters)
     if background.exclusion is not None:
         with blame(f"datasets.background.exclusion, {background.exclusion}"):
             Map.read(background.exclusion)

@@ -10,8 +10,10 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.data import Observation, Observations
-from gammapy.datasets import Datasets
+from gammapy.datasets import Datasets, SpectrumDatasetOnOff
 from gammapy.irf import PSF3D, EnergyDependentMultiGaussPSF, ParametricPSF, PSFKing
+from gammapy.makers import Maker, SafeMaskMaker
+from gammapy.maps import Map
 from gammapy.modeling.models import SpatialModel
 
 from ..datasets.core import BasilDataset
@@ -21,6 +23,7 @@ from ..likelihoods.psf import PSFLikelihood
 from ..likelihoods.template import TemplateLikelihood
 from ..makers.core import BasilMaker
 from ..makers.exposure import beyond_psf_table
+from ..makers.field import FieldBackgroundMaker
 from ..makers.psf import attach_psf
 from ..utils.columns import THETA2
 from ..utils.files import read_fits
@@ -130,15 +133,12 @@ def _reduce(
     own_correction = settings.containment_correction and spatial_model is not None
     settings.containment_correction &= not own_correction
 
-    analysis = Analysis(config)
-    analysis.observations = Observations([observation])
-    analysis.get_datasets()
-    if not len(analysis.datasets):
+    dataset = _with_gammapy(config, observation)
+    if dataset is None:
         return (
             "no Off region fits. Check datasets.on_region, whose radius must be well below its "
             "offset from the pointing, and the exclusion mask."
         )
-    dataset = analysis.datasets[0]
     if not np.any(dataset.exposure.data > 0):
         reason = beyond_psf_table(observation, region.radius.to_value("deg"))
         return f"{reason} Lower datasets.on_region.radius." if reason else OUTSIDE
@@ -154,6 +154,29 @@ def _reduce(
         likelihood = likelihood * EnergyLikelihood() if likelihood else EnergyLikelihood()
     maker = BasilMaker(likelihood, containment_correction=own_correction, alpha_error=alpha_error)
     return maker.run(dataset.copy(name=name), observation)
+
+
+def _with_gammapy(config: AnalysisConfig, observation: Observation) -> SpectrumDatasetOnOff | None:
+    """Return a run's counts and background, or None if no Off region fits. It changes the config."""
+    background, safe_mask = config.datasets.background, config.datasets.safe_mask
+    later: list[Maker] = []
+    if background.method == "fov_background":
+        # Analysis has no place for another maker, so its last two steps are done here.
+        mask = None if background.exclusion is None else Map.read(background.exclusion)
+        if mask is not None:
+            mask.data = mask.data.astype(bool)
+        later = [
+            FieldBackgroundMaker(mask, **background.parameters),
+            SafeMaskMaker(methods=safe_mask.methods, **safe_mask.parameters),
+        ]
+        background.method, background.parameters, safe_mask.methods = None, {}, []
+    analysis = Analysis(config)
+    analysis.observations = Observations([observation])
+    analysis.get_datasets()
+    dataset = next(iter(analysis.datasets), None)
+    for maker in later if dataset is not None and dataset.exposure.data.any() else ():
+        dataset = maker.run(dataset, observation)
+    return dataset
 
 
 def _with_psf(

@@ -8,12 +8,14 @@ import numpy as np
 from gammapy.analysis import AnalysisConfig
 from gammapy.datasets import Datasets
 
+from ..datasets.run import residual_image
 from ..datasets.run_set import run_set_of
 from ..estimators.estimate import level
 from ..estimators.points import BasilFluxPoints
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..inference.measurement import check_alpha_error
 from ..likelihoods.template import TemplateLikelihood
+from ..visualization.field import plot_fields
 from . import lightcurve, report
 from .config import read_config
 from .console import blame
@@ -62,7 +64,8 @@ def run_analysis(
             psf, template, models[source].spatial_model, check_alpha_error(alpha_error), energy
         )
 
-    names = (*RESULTS, *lightcurve.own_files(in_time, output / "summary.txt"))
+    of_field = ("field.png",) if config.datasets.background.method == "fov_background" else ()
+    names = (*RESULTS, *of_field, *lightcurve.own_files(in_time, output / "summary.txt"))
     with staged(output, names, overwrite) as folder:
         observations = select_observations(config)
         datasets = reduce_runs(config, observations, scoring)
@@ -85,6 +88,10 @@ def run_analysis(
         report.save_violins(folder / "violin.png", points, source, curve=curve)
         with report.picture(folder / "diagnostics.png") as path:
             estimator.plot_diagnostics(datasets).flat[0].figure.savefig(path, dpi=120)
+        for name in of_field:
+            with report.picture(folder / name) as path:
+                images = [residual_image(run) for d in datasets for run in run_set_of(d).runs]
+                plot_fields(images)[0].figure.savefig(path, dpi=120)
         text = _results(datasets, fitted, points)
         if in_time is not None:
             text = f"{text}\n\n{lightcurve.write_light_curve(in_time, datasets, folder)}".rstrip()

@@ -24,13 +24,14 @@ from ..utils.files import read_fits, write_fits
 from ..utils.messages import warn
 from ..utils.random import generator
 from ..utils.times import gti_intervals, joined_gti
-from ..utils.types import Seed
+from ..utils.types import Array, Seed
+from ..visualization.field import plot_fields
 from . import io, stacking
 from .evaluator import use_region_evaluators
 from .events import to_event_list
 from .fake import fake_runs
 from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
-from .run import Run
+from .run import Run, residual_image
 from .run_set import HoldsRuns, RunSet, put_runs
 from .statistic import BasilFitStatistic
 from .template_checks import check_templates
@@ -94,7 +95,11 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
 
     @property
     def events_off(self) -> EventList:
-        """The Off events, with ``THETA2`` measured from the centre of each one's own region."""
+        """The Off events, with ``THETA2`` measured from the centre of each one's own region.
+
+        Those of a whole field have no region, and are given places drawn from the fitted background
+        in the On region. Their ``RA`` and ``DEC`` stay their own.
+        """
         return to_event_list([run.off for run in self._runs])
 
     @property
@@ -337,9 +342,22 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
         """Return a `~gammapy.datasets.SpectrumDataset`: the counts, with a known background."""
         return self._plain().to_spectrum_dataset(name=name)
 
-    def plot_residuals(self, *args: object, **kwargs: object) -> NoReturn:
-        """Refuse: a spectrum has no spatial residuals."""
-        _refuse("A spectrum has no spatial residuals", "Use plot_residuals_spectral or plot_fit.")
+    def plot_residuals(self, *args: object, **kwargs: object) -> Array:
+        """Plot the residuals of each run's field, after `FieldBackgroundMaker`.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            The axes, one for each run. There are no arguments.
+        """
+        images = [residual_image(run) for run in self._runs if run.field]
+        if not images or args or kwargs:
+            _refuse(
+                "A spectrum has no spatial residuals but those of FieldBackgroundMaker, which are "
+                "plotted without arguments",
+                "Use plot_residuals_spectral or plot_fit.",
+            )
+        return plot_fields(images)
 
     def plot_residuals_spectral(self, *args: object, **kwargs: object) -> Axes:
         """Plot the counts' residuals, with the arguments of the base class's method."""
@@ -379,15 +397,8 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
             raise ValueError("npred_background must hold one finite count ≥ 0 per energy bin.")
         runs = self._run_set.following(MapValues.of(self), self.name)
         runs = fake_runs(self, runs, background, likelihood, generator(random_state))
-        edges = axis_edges(self.counts)
-        on, off = (
-            np.concatenate([run.bins(edges)[getattr(run, key).cell] for run in runs])
-            for key in ("on", "off")
-        )
-        self.counts, self.counts_off = (
-            map_like(self.counts, np.bincount(bins, minlength=background.size).astype(float))
-            for bins in (on, off)
-        )
+        counts = np.sum([run.counts(axis_edges(self.counts)) for run in runs], axis=0)
+        self.counts, self.counts_off = (map_like(self.counts, each) for each in counts)
         put_runs(self, runs)
 
     def to_hdulist(self) -> fits.HDUList:

@@ -63,7 +63,9 @@ def fake_runs(
             raise ValueError(
                 f"The model predicts NaN or negative counts in run {run.name}. Check it."
             )
-        expected += np.sum(signal) + counts[counts > 0] @ (1 + 1 / run.alpha[counts > 0])
+        expected += np.sum(signal) + counts[counts > 0] @ (
+            1 + 1 / (run.alpha * run.worth)[counts > 0]
+        )
     check_limit("events", expected, "Check the model's amplitude and npred_background.")
 
     factors = Factors()
@@ -114,9 +116,12 @@ class _Simulator:
         run, cells = self.original, self.cells
         parts = -np.diff(cells.edges ** (1 - BACKGROUND_INDEX))
         background = (background / np.bincount(cells.parent, parts))[cells.parent] * parts
-        off = np.divide(
-            background, run.alpha[cells.parent], out=0 * background, where=background > 0
-        )
+        alpha = run.alpha * run.worth
+        if run.field is not None:  # the fitted alpha is off by its error
+            errors = run.field.errors
+            pulls = self.rng.standard_normal(errors.shape[1])
+            alpha = alpha * np.exp((errors**2).sum(axis=1) / 2 - errors @ pulls)
+        off = np.divide(background, alpha[cells.parent], out=0 * background, where=background > 0)
 
         drawn = [self._background(background), *(self._signal(*model) for model in models)]
         on = self._events(_Drawn(*map(np.concatenate, zip(*drawn, strict=True))), is_on=True)
@@ -212,6 +217,8 @@ class _Simulator:
         regions = regions if is_on or not len(geometry.off_regions) else geometry.off_regions
         ra, dec, turn = regions[rng.integers(len(regions), size=cell.size)].T
         columns["RA"], columns["DEC"] = offset_by((ra, dec), np.sqrt(theta2), angle + turn)
+        if self.original.field is not None and not is_on:
+            columns["RA"], columns["DEC"] = self.original.field.draw(cell.size, rng)
         phases = self.original.phases
         if phases is not None:
             columns[phases.column] = self._uniform(phases.on if is_on else phases.off, cell.size)

@@ -29,6 +29,7 @@ from ..likelihoods.tables import Template
 from ..likelihoods.template import showing
 from ..utils.files import Content, pack, unpack
 from .events import Events
+from .field import Field
 from .maps import map_like
 from .run import Phases, Run
 from .run_set import RunSet
@@ -132,6 +133,7 @@ def _run_content(run: Run) -> Content:
         "alpha_error": run.alpha_error,
         "containment": run.containment,
         "conditions": run.conditions._asdict(),
+        "field": run.field and run.field._asdict(),
     }
 
 
@@ -141,6 +143,7 @@ def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
         Regions.parse(stored["region"], format="ds9")
     )
     rad_max = stored["rad_max"] and tuple(stored["rad_max"])
+    field = content.get("field")  # from version 6
     return Run(
         **{name: content[name] for name in ("name", "edges", "response", "alpha", "gti", "psf")},
         on=_events(content["on"]),
@@ -154,6 +157,7 @@ def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
         alpha_error=content.get("alpha_error", 0.0),
         containment=content.get("containment"),
         conditions=_conditions(content),
+        field=field and Field(**field | {"pointing": tuple(field["pointing"])}),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..inference.measurement import Mark, Shapes, Slope
+from ..inference.measurement import LOG_ENERGY, Mark, Shapes, Slope
 from ..utils.types import Array
 
 #: Unlike templates are put on all their edges together, or on this many if those are more.
@@ -51,6 +51,31 @@ def joined_mark(name: str, marks: Sequence[Mark | None], sizes: Sequence[int]) -
     is_scored = np.repeat([mark is not None for mark in marks], sizes)
     error = max((mark.background_error for mark in scored), default=0.0)
     return Mark(name, edges, signal.joined(), background.joined(), is_scored, slope, error)
+
+
+def energy_mark(slot: Array, bounds: Array, is_scored: Array) -> Mark:
+    """Return the energy as a mark, in which all events of a cell have one bin.
+
+    Parameters
+    ----------
+    slot : `~numpy.ndarray`
+        Each cell's `Measurement.slot`, which becomes a bin.
+    bounds : `~numpy.ndarray`
+        Each cell's energies in TeV, as (cell, 2).
+    is_scored : `~numpy.ndarray`
+        Which cells have the mark.
+    """
+    slots, own = np.unique(slot[is_scored], return_inverse=True)
+    low, high = np.full(slots.size, np.inf), np.zeros(slots.size)
+    np.minimum.at(low, own, bounds[is_scored, 0])
+    np.maximum.at(high, own, bounds[is_scored, 1])
+    # A masked range between two slots becomes an empty bin.
+    has_gap = np.diff(slots) > 1
+    edges = np.log10(np.sort(np.r_[low, high[np.r_[has_gap, True]]]))
+    of_cell = np.zeros((slot.size, 1), dtype=int)
+    of_cell[is_scored, 0] = own + np.r_[0, np.cumsum(has_gap)][own]
+    shapes = Shapes(np.eye(edges.size - 1)[:, None], np.full(edges.size - 1, np.inf), of_cell)
+    return Mark(LOG_ENERGY, edges, shapes, shapes, is_scored)
 
 
 class _Library:

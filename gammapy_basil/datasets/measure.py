@@ -1,12 +1,13 @@
 """From datasets to the one `~gammapy_basil.inference.measurement.Measurement` that is analysed."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
-from ..inference.measurement import Counts, Energies, Mark, Measurement, check_alpha_error
+from ..inference.measurement import Counts, Mark, Measurement, check_alpha_error
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.source import Source
 from ..utils.arrays import BinFinder
@@ -17,8 +18,9 @@ from ..utils.types import Array
 from .cells import Cells, Factors, folded
 from .cuts import check_cuts
 from .events import Events
+from .field import N_PULLS
 from .maps import MapValues
-from .marks import joined_mark
+from .marks import energy_mark, joined_mark
 from .run import Run
 from .run_set import HoldsRuns, run_set_of
 
@@ -94,7 +96,7 @@ def measure_runs(
         used, spare = np.flatnonzero(is_used), np.flatnonzero(maps.is_safe[bins] & ~is_used)
         if not used.size:
             continue
-        alpha = run.alpha[cells.parent[used]]
+        alpha = (run.alpha * run.worth)[cells.parent[used]]
         _check_alpha(alpha, cells.energy[used], dataset.name)
 
         per_flux, marks = cells.expect(used, request.neighbours)
@@ -180,31 +182,42 @@ def join(runs: Sequence[MeasuredRun], slots: Sequence[Array], reference: Array) 
         pool=np.repeat([pools.setdefault(kind, len(pools)) for kind in kinds], sizes),
         energy=np.concatenate([each.cells.energy[each.used] for each in runs]),
         alpha=np.concatenate([each.alpha for each in runs]),
-        alpha_error=np.repeat([each.run.alpha_error for each in runs], sizes),
+        alpha_error=np.repeat([each.run.alpha_error for each in runs], sizes)[:, None],
         signal=np.concatenate([each.signal for each in runs]),
         reference=reference,
         marks=tuple(marks),
         on=_joined_counts(on),
         off=_joined_counts(off),
-        energies=_energies(runs),
+        fit_errors=_fit_errors(runs),
     )
     check_cuts(measurement)
-    return measurement
+    return _with_energy(measurement, runs)
 
 
-def _energies(runs: Sequence[MeasuredRun]) -> Energies | None:
-    """Return what it takes to score the energy in the cells of `join`, if any run does."""
-    is_scored = [scores_energy(each.run.likelihood) for each in runs]
-    if not any(is_scored):
+def _fit_errors(runs: Sequence[MeasuredRun]) -> Array | None:
+    """Return `Measurement.fit_errors` for the cells of `join`."""
+    if not any(each.run.field for each in runs):
         return None
-    sizes = [each.used.size for each in runs]
-    return Energies(
-        is_scored=np.repeat(is_scored, sizes),
-        bounds=np.concatenate([each.cells.edges[each.used[:, None] + [0, 1]] for each in runs]),
-        acceptance=np.concatenate([each.cells.acceptance()[each.used] for each in runs]),
-        level_error=np.zeros(sum(sizes)),
-        band=np.zeros(sum(sizes), dtype=int),
-    )
+    parts = [
+        field.errors[x.cells.parent[x.used]]
+        if (field := x.run.field)
+        else np.zeros((x.used.size, N_PULLS))
+        for x in runs
+    ]
+    return np.concatenate(parts)
+
+
+def _with_energy(m: Measurement, runs: Sequence[MeasuredRun]) -> Measurement:
+    """Return the measurement of `join` with the energy as its last mark, if any run scores that."""
+    is_scored = np.array([scores_energy(each.run.likelihood) for each in runs])[m.run]
+    if not is_scored.any():
+        return m
+    bounds = np.concatenate([each.cells.edges[each.used[:, None] + [0, 1]] for each in runs])
+    mark = energy_mark(m.slot, bounds, is_scored)
+    bins = mark.signal.bin_of_cell().astype(np.int16)
+    on, off = (x._replace(bins=np.vstack([x.bins, x.of_entries(bins)])) for x in (m.on, m.off))
+    acceptance = np.concatenate([each.cells.acceptance()[each.used] for each in runs])
+    return replace(m, marks=(*m.marks, mark), on=on, off=off, acceptance=acceptance)
 
 
 def _binned(each: MeasuredRun, is_on: bool, finders: dict[str, BinFinder]) -> Counts:
@@ -218,7 +231,10 @@ def _binned(each: MeasuredRun, is_on: bool, finders: dict[str, BinFinder]) -> Co
     for factor in cells.factors if rows.size else ():
         values = factor.values(cells.setting(each.used), events.columns, rows, sizes)
         bins[list(finders).index(factor.name)] = finders[factor.name](values)
-    return Counts(sizes, bins)
+    field, geometry = each.run.field, each.run.geometry
+    if is_on or field is None or geometry is None:
+        return Counts(sizes, bins)
+    return Counts(sizes, bins, places=field.places(events.columns, rows, geometry.centre))
 
 
 def _spare_off_bins(each: MeasuredRun, name: str, finder: BinFinder) -> Array:
@@ -237,7 +253,12 @@ def _joined_counts(parts: Sequence[Counts]) -> Counts:
         each = [np.ones(p.bins.shape[1]) if p.events is None else p.events for p in parts]
         events = np.concatenate(each)
     sizes, bins = np.concatenate([p.sizes for p in parts]), np.hstack([p.bins for p in parts])
-    return Counts(sizes, bins, events)
+    places = None
+    if any(part.places is not None for part in parts):
+        # Reflected regions lie where the camera is like that in the On region.
+        each = [np.zeros((3, p.bins.shape[1])) if p.places is None else p.places for p in parts]
+        places = np.hstack(each)
+    return Counts(sizes, bins, events, places)
 
 
 def entry_times(runs: Sequence[MeasuredRun], is_on: bool) -> Array:

@@ -8,8 +8,11 @@ import numpy as np
 from ..likelihoods.conditions import NOT_RECORDED, Conditions
 from ..likelihoods.core import MarkLikelihood
 from ..likelihoods.geometry import Geometry
+from ..stats.goodness import signed_deviations
 from ..utils.types import Array
+from ..visualization.field import FieldImage
 from .events import Events
+from .field import Field, to_camera
 
 
 class Phases(NamedTuple):
@@ -41,6 +44,19 @@ class Run:
     #: The containment by which the exposure was multiplied, per true energy, if that is known.
     containment: Array | None = None
     conditions: Conditions = NOT_RECORDED
+    #: If the Off events are those of the whole camera.
+    field: Field | None = None
+
+    @property
+    def worth(self) -> Array:
+        """What an Off event adds to the Off counts, per cell. `alpha` is that of those counts."""
+        return np.ones(self.alpha.size) if self.field is None else self.field.worth
+
+    def counts(self, edges: Array) -> Array:
+        """Return the On and the Off counts on a dataset's axis with these ``edges``."""
+        bins = self.bins(edges)
+        on, off = (np.bincount(events.cell, minlength=bins.size) for events in (self.on, self.off))
+        return np.array([np.bincount(bins, x, edges.size - 1) for x in (on, off * self.worth)])
 
     def bins(self, edges: Array) -> Array:
         """Return the bin of each cell on a dataset's axis; -1 or the bin count if outside."""
@@ -60,6 +76,16 @@ class Run:
         first, last = np.flatnonzero(keep)[[0, -1]]
         on, off = (events.select(keep[events.cell], first) for events in (self.on, self.off))
         response, alpha = self.response[:, keep], self.alpha[keep]
+        edges, field = self.edges[first : last + 2], self.field and self.field.in_bins(keep)
         return replace(
-            self, edges=self.edges[first : last + 2], response=response, alpha=alpha, on=on, off=off
+            self, edges=edges, response=response, alpha=alpha, on=on, off=off, field=field
         )
+
+
+def residual_image(run: Run) -> FieldImage:
+    """Return the residuals of a ``run`` whose Off events are those of its whole field."""
+    assert run.field is not None and run.geometry is not None
+    pointing, _, _, counts, expected, radius = run.field
+    deviations = np.where(expected > 0, signed_deviations(counts, expected.astype(float)), np.nan)
+    east, north = to_camera(pointing, *np.array(run.geometry.centre))
+    return FieldImage(f"Run {run.name}", deviations, radius, (float(east), float(north)))

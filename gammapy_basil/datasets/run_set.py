@@ -71,12 +71,11 @@ class RunSet:
 
     def checked(self, maps: MapValues, name: str) -> list[Run]:
         """Return the runs as `following` does, or raise if their events are not the counts."""
-        on, off = np.zeros((2, maps.n_on.size))
-        for run in self.runs:
-            bins = run.bins(maps.edges)
-            for total, events in ((on, run.on), (off, run.off)):
-                np.add.at(total, bins, np.bincount(events.cell, minlength=bins.size))
-        if (on == maps.n_on).all() and (not maps.n_off.size or (off == maps.n_off).all()):
+        on, off = sum((run.counts(maps.edges) for run in self.runs), np.zeros((2, maps.n_on.size)))
+        # Off counts from a field are no whole numbers, and Gammapy may round them to 32 bits.
+        rounding = 1e-6 * any(run.field for run in self.runs)
+        is_off_same = not maps.n_off.size or (abs(off - maps.n_off) <= rounding * off).all()
+        if (on == maps.n_on).all() and is_off_same:
             return self.following(maps, name)
         if not self.runs:
             raise ValueError(
@@ -120,5 +119,6 @@ def _masked_events(dataset: SpectrumDatasetOnOff) -> list[RunEvents]:
         run = run.masked(maps.is_used[run.bins(maps.edges)])
         assert run.geometry is not None
         on, off = run.on.columns, run.off.columns
-        result.append(RunEvents(run.name, run.geometry, on, off, run.alpha[run.off.cell]))
+        alpha = (run.alpha * run.worth)[run.off.cell]
+        result.append(RunEvents(run.name, run.geometry, on, off, alpha, run.field is not None))
     return result

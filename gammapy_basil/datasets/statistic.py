@@ -52,9 +52,9 @@ class ForwardModel:
         measurement = join(runs, [each.bin for each in runs], is_scored_source * 1.0)
         self.likelihood = SpectrumLikelihood(measurement)
 
-        #: Shares each stratum's statistic evenly among its energy bins.
-        self._to_bins = np.zeros((len(self.likelihood.cells_of_strata), maps.n_on.size))
-        for row, cells in zip(self._to_bins, self.likelihood.cells_of_strata, strict=True):
+        #: Shares each group's statistic evenly among its energy bins.
+        self._to_bins = np.zeros((len(self.likelihood.cells_of_groups), maps.n_on.size))
+        for row, cells in zip(self._to_bins, self.likelihood.cells_of_groups, strict=True):
             bins = np.unique(measurement.slot[cells])
             row[bins] = 1 / bins.size
 

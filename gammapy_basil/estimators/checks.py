@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..datasets.temporal import PAUSE_CURE
-from ..inference.diagnostics import LOG_ENERGY
+from ..inference.measurement import LOG_ENERGY
 from ..likelihoods.direction import POSITION
 from ..stats.goodness import (
     Deviance,
@@ -16,8 +16,9 @@ from ..stats.goodness import (
     signal_deviance,
     total_deviance,
 )
+from ..utils.arrays import stack_padded
 from ..utils.messages import listed, warn
-from .estimate import FEW_OFF, USUAL_ALPHA_ERROR, Result
+from .estimate import USUAL_ALPHA_ERROR, Result
 from .sources import USUAL_FLUX_ERROR
 
 #: A right likelihood is warned of about this often, per variable and test.
@@ -41,7 +42,7 @@ def _worst(
     """Return the lowest p-value: of all points summed, or of one, allowing for their number."""
     if not each:
         return 1.0
-    summed = test(Histograms(*np.sum(each, axis=0))).p_value
+    summed = test(Histograms.of(stack_padded([h.table for h in each]).sum(axis=0))).p_value
     return min([summed, *(len(each) * test(histograms).p_value for histograms in single)])
 
 
@@ -60,7 +61,6 @@ def warn_of_results(
     _warn_of_known_errors(results, labels, known)
     _warn_of_pauses(results, labels)
     _warn_of_alpha(results, labels)
-    _warn_of_few_off(results, labels)
     warn_of_shapes(results, known)
     _warn_of_links(results)
     _warn_of_unevenness(results, labels)
@@ -120,17 +120,6 @@ def _warn_of_alpha(results: Sequence[Result], labels: Sequence[str]) -> None:
             f"the flux at {listed(moved, 6)} by up to {max(shifts):.1f} times its statistical "
             "error. State how well alpha is known, with alpha_error in BasilMaker or on the "
             "dataset."
-        )
-
-
-def _warn_of_few_off(results: Sequence[Result], labels: Sequence[str]) -> None:
-    few = [label for result, label in zip(results, labels, strict=True) if result.has_few_off]
-    if few:
-        warn(
-            f"At {listed(few, 6)} there are under {FEW_OFF} Off events, and the background's "
-            "shape has to come from them. That sample is too small to gain much: the result is "
-            "valid, but a cut may do as well. Use wider bins, or a template with a far larger "
-            "background sample."
         )
 
 

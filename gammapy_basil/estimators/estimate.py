@@ -1,14 +1,12 @@
 """One flux point, from its selection to its numbers: the work that a worker process is given."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from gammapy.stats import get_wstat_mu_bkg
 
-from ..inference.diagnostics import FineHistograms, histograms, total
-from ..inference.groups import known_backgrounds
+from ..inference.diagnostics import FineHistograms
 from ..inference.likelihood import FOR_FITS
 from ..inference.links import links
 from ..inference.measurement import Measurement
@@ -30,8 +28,6 @@ from ..utils.messages import listed
 from ..utils.types import Array, Values
 from .selection import Selection
 
-#: With fewer Off events than this, a shape taken from them can lose to a cut.
-FEW_OFF = 200
 #: The error of alpha that is tried where none is stated. LST-1 and CTAO assume about this much.
 USUAL_ALPHA_ERROR = 0.01
 
@@ -75,12 +71,11 @@ class Result(NamedTuple):
     #: (4, dataset). All are at the nominal pulls.
     datasets: Array
     per_dataset: Array
-    #: What the warnings are drawn from: each mark's events and model, whether there are under
-    #: `FEW_OFF` events for a shape, and by how many errors the `USUAL_ALPHA_ERROR` moves the norm.
+    #: What the warnings are drawn from: each mark's events and model, and by how many errors the
+    #: `USUAL_ALPHA_ERROR` moves the norm.
     histograms: list[tuple[str, Histograms]]
     #: For each mark that is scored with the position: the fields of its `links.Link`.
     links: list[tuple[str, Histograms, Score, Score, float]]
-    has_few_off: bool
     shift_by_alpha: float
     total: Total
     #: By how many errors each known source's uncertainty moves the norm, and each run's pauses.
@@ -121,15 +116,15 @@ def _estimate(selection: Selection, options: Options) -> Result:
     if options.n_sigma_sensitivity is not None:
         values["norm_sensitivity"] = point.sensitivity(options.n_sigma_sensitivity)
 
-    fitted = own, posterior.mode, point.direct.best_pulls(posterior.mode)
-    tested = [(fine.name, fine.for_test()) for fine in histograms(*fitted)]
-    linked = [(link.in_core.name, link.in_core.for_test(), *link[1:]) for link in links(*fitted)]
+    fitted = point.fitted(posterior.mode, own)
+    tested = [(fine.name, fine.for_test()) for fine in fitted.histograms()]
+    linked = [(link.in_core.name, link.in_core.for_test(), *link[1:]) for link in links(fitted)]
     owners = selection.whole.dataset[selection.runs]
     # In a phase analysis alpha is a ratio of two intervals, and exact, in any range of a mark.
     is_phased = selection.whole.is_phased[selection.runs].all()
     if is_phased:
         linked = [(*link[:2], Score(0, 0), Score(0, 0), 0.0) for link in linked]
-    summed = total(*fitted)
+    summed = fitted.total()
     shape_tests = [test(h) for _, h in tested for test in (signal_deviance, background_deviance)]
     # A flux or a limit from an exposure that lacks the share f should be 1 / (1 - f) times as high.
     in_errors = posterior.mean / posterior.std
@@ -144,7 +139,6 @@ def _estimate(selection: Selection, options: Options) -> Result:
         *_per_dataset(own, owners, posterior.mode),
         tested,
         linked,
-        _has_few_off(point.measurement),
         0.0 if is_phased else point.shift_by_alpha(USUAL_ALPHA_ERROR),
         summed,
         point.shifts_by_known(selection.known_errors()),
@@ -160,10 +154,7 @@ def _with_exposure_error(point: Point, options: Options) -> Likelihood:
 def _point_and_own_events(selection: Selection) -> tuple[Point, Measurement]:
     """Return a point, and its measurement without borrowed Off events to compare it with."""
     own = selection.own_events()
-    point = Point(selection.with_borrowed(own))
-    if not selection.borrows.any():
-        return point, point.measurement
-    return point, replace(own, marks=point.measurement.marks)
+    return Point(selection.with_borrowed(own)), own
 
 
 def _per_dataset(measurement: Measurement, owners: Array, norm: float) -> tuple[Array, Array]:
@@ -177,20 +168,14 @@ def _per_dataset(measurement: Measurement, owners: Array, norm: float) -> tuple[
     return datasets, np.array([np.bincount(owner, row) for row in rows])
 
 
-def _has_few_off(measurement: Measurement) -> bool:
-    needs_shape = ~known_backgrounds(measurement).all(axis=0)
-    off_in_pool = np.bincount(measurement.pool, measurement.n_off)
-    return bool((off_in_pool[measurement.pool[needs_shape]] < FEW_OFF).any())
-
-
 def fitted_histograms(
     selection: Selection, options: Options
 ) -> tuple[list[FineHistograms], list[FineHistograms]]:
     """Return each mark's events and the model at the mode: in all, and in the PSF's core."""
     point, own = _point_and_own_events(selection)
     mode = Posterior(_with_exposure_error(point, options), options.prior).mode
-    fitted = own, mode, point.direct.best_pulls(mode)
-    return list(histograms(*fitted)), [link.in_core for link in links(*fitted)]
+    fitted = point.fitted(mode, own)
+    return list(fitted.histograms()), [link.in_core for link in links(fitted)]
 
 
 def significance_and_excess(selection: Selection, options: Options) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.container import ErrorbarContainer
 
-from ..inference.diagnostics import LOG_ENERGY
+from ..inference.measurement import LOG_ENERGY
 from ..likelihoods.direction import POSITION
 from ..stats.goodness import background_deviance, combined_p_value, filled_starts, residuals
 from ..utils.columns import THETA2, THETA2_FRACTION

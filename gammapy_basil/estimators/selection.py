@@ -8,7 +8,7 @@ import numpy as np
 
 from ..datasets.measure import MeasuredRun, entry_times, join
 from ..datasets.temporal import share_in_pauses
-from ..inference.levels import Levels, bands_of, level_of, stretch_edges
+from ..inference.levels import bands_of, level_of, stretch_edges
 from ..inference.measurement import Counts, Measurement
 from ..utils.arrays import count_pairs
 from ..utils.times import good_time_before
@@ -114,10 +114,9 @@ class Selection(NamedTuple):
     @property
     def borrows(self) -> Array:
         """Which cells take the Off events of their whole run, though the time bin is shorter."""
-        energies = self.whole.measurement.energies
-        if self.time_bin is None or energies is None:
+        if self.time_bin is None:
             return np.zeros(self.cells.size, dtype=bool)
-        return energies.is_scored[self.cells] & ~self.time_bin.is_whole
+        return self.whole.measurement.scores_energy[self.cells] & ~self.time_bin.is_whole
 
     def measurement(self) -> Measurement:
         """Return what the flux is inferred from."""
@@ -126,27 +125,25 @@ class Selection(NamedTuple):
     def with_borrowed(self, own: Measurement) -> Measurement:
         """Return `own_events` with the Off events that it `borrows`."""
         borrows = self.borrows
-        if own.energies is None or not borrows.any():
+        if own.acceptance is None or not borrows.any():
             return own
-        off = self.whole.measurement.off.select(self.cells)
-        scale, error = np.ones(self.cells.size), np.zeros(self.cells.size)
-        band = np.zeros(self.cells.size, dtype=int)
+        scale, errors = np.ones(self.cells.size), [own.alpha_error]
         for run in np.unique(own.run[borrows]):
             here = own.run == run
-            share, own_band, levels = self._levels(run, self.cells[here], own.n_off[here])
-            scale[here], error[here] = share * levels.value[own_band], levels.error[own_band]
-            band[here] = own_band + band.max() + 1
+            scale[here], own_errors = self._levels(run, self.cells[here], own.n_off[here])
+            errors.append(np.zeros((here.size, own_errors.shape[1])))
+            errors[-1][here] = own_errors
+        off = self.whole.measurement.off.select(self.cells)
         return replace(
             own,
             alpha=own.alpha * scale,
+            alpha_error=np.hstack(errors),
             off=off.thinned(self._in_time(False) | off.of_entries(borrows)),
-            energies=own.energies._replace(
-                acceptance=own.energies.acceptance * scale, level_error=error, band=band
-            ),
+            acceptance=own.acceptance * scale,
         )
 
-    def _levels(self, run: int, cells: Array, own_off: Array) -> tuple[float, Array, Levels]:
-        """Return the time bin's share of a run, its cells' bands, and the background's levels."""
+    def _levels(self, run: int, cells: Array, own_off: Array) -> tuple[Array, Array]:
+        """Return the time bin's share of each cell's background, and its errors as (cell, pull)."""
         assert self.time_bin is not None and self.whole.times is not None
         m, gti = self.whole.measurement, self.whole.good_times[run]
         duration = good_time_before(gti, gti[-1, 1])
@@ -158,14 +155,15 @@ class Selection(NamedTuple):
         edges, own = stretch_edges(*phase(np.array([self.time_bin.start, self.time_bin.stop])))
         shares = np.diff(edges)
 
-        band = bands_of(m.slot[cells], m.n_off[cells] * shares[own])
         off_times = self.whole.times[1][m.off.entries_of(cells)]
         stretch = edges[1:-1].searchsorted(phase(off_times), side="right")
-        band_of_event = np.repeat(band, m.off.sizes[cells])
-        counts = count_pairs(band_of_event, stretch, (band.max() + 1, shares.size))
+        cell = np.repeat(np.arange(cells.size), m.off.sizes[cells])
+        counts = count_pairs(cell, stretch, (cells.size, shares.size))
         # Events just outside the good time count here as the On events do.
-        counts[:, own] = np.bincount(band, own_off)
-        return shares[own], band, level_of(counts, shares, own)
+        counts[:, own] = own_off
+        in_band, weight = bands_of(m.slot[cells], m.n_off[cells] * shares[own])
+        level, error = level_of(in_band @ counts, shares, own)
+        return shares[own] * (weight * level) @ in_band, in_band.T * error * np.sqrt(weight)
 
     def on_entries(self) -> Array:
         """Return the places of its On entries among those of the whole measurement."""

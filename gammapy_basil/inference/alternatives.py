@@ -36,9 +36,9 @@ class MeanLikelihood:
     def _each(self, norm: Array, precision: Precision = FOR_POSTERIORS) -> Array:
         return np.array([part(norm, precision) for part in self.parts])
 
-    def by_stratum(self, norm: Array) -> Array:
-        """Return log m for a fit, as (case, stratum). The strata share what the others add."""
-        first, *others = (part.by_stratum(norm, FOR_FITS) for part in self.parts)
+    def by_group(self, norm: Array) -> Array:
+        """Return log m for a fit, as (case, group). The groups share what the others add."""
+        first, *others = (part.by_group(norm, FOR_FITS) for part in self.parts)
         if not others:
             return first
         ratios = [(each - first).sum(axis=1) for each in (first, *others)]
@@ -50,10 +50,10 @@ class MeanLikelihood:
         low, high, offset = zip(*(part.outline() for part in self.parts), strict=True)
         return Outline(min(low), max(high), min(offset))
 
-    def best_pulls(self, norm: float) -> dict[str, float]:
-        """Return the most probable pulls of the part that fits best at a norm."""
+    def best_fit(self, norm: float) -> tuple[int, Array]:
+        """Return which part fits best at a ``norm``, and its most probable parameters there."""
         best = int(self._each(np.array([norm])).argmax()) if len(self.parts) > 1 else 0
-        return self.parts[best].best_pulls(norm)
+        return best, self.parts[best].best_parameters(norm)
 
     def scaled_share(self, norm: Array, probability: Array) -> Array:
         """Return for each row an event's probability to come from the source."""

@@ -1,6 +1,8 @@
 """Comparing a measurement's events with the fitted model, mark by mark."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +10,16 @@ import numpy as np
 from ..stats.binning import quantile_edges
 from ..stats.goodness import Histograms, Total
 from ..utils.types import Array
-from .groups import known_backgrounds
-from .measurement import Mark, Measurement, variants_of
-from .model import ALPHA, nuisance_name
-from .nuisances import ShiftedShape, WidenedShape
+from .densities import quantiles
+from .measurement import LOG_ENERGY, Counts, Measurement
+from .model import Model, Strengths
+from .nuisances import Bend
+from .rows import Rows
 
 #: The test's bins end at these quantiles of the signal, so that points can be added up. They are
 #: closest in the tail, where a wrong shape shows first.
 TEST_LEVELS = np.array([0.2, 0.45, 0.7, 0.88, 0.97])
 PLOT_BINS = 16
-#: The name of the energy's histograms, whose edges are in log10 of TeV.
-LOG_ENERGY = "log10(energy / TeV)"
 
 
 class FineHistograms(NamedTuple):
@@ -32,9 +33,8 @@ class FineHistograms(NamedTuple):
 
     def for_test(self) -> Histograms:
         """Merge the bins into those of `TEST_LEVELS`. Some may be empty."""
-        middle = np.cumsum(self.signal_probability) - self.signal_probability / 2
-        index = np.searchsorted(TEST_LEVELS, middle)
-        return Histograms(*np.array(self.histograms) @ np.eye(TEST_LEVELS.size + 1)[index])
+        index = np.searchsorted(TEST_LEVELS, quantiles(self.signal_probability))
+        return Histograms.of(self.histograms.table @ np.eye(TEST_LEVELS.size + 1)[index])
 
     def for_plot(self) -> tuple[Array, Histograms]:
         """Merge the bins into a few that hold like shares of the range and of the signal."""
@@ -42,7 +42,7 @@ class FineHistograms(NamedTuple):
         filled = np.flatnonzero(self.signal_probability + self.histograms.on + self.histograms.off)
         inside = slice(filled[0], filled[-1] + 1)
         edges = self.edges[filled[0] : filled[-1] + 2]
-        histograms = Histograms(*np.array(self.histograms)[:, inside])
+        histograms = Histograms.of(self.histograms.table[:, inside])
         if self.name == LOG_ENERGY:
             return edges, histograms
         share = (self.signal_probability[inside] + 2 * np.diff(edges) / np.ptp(edges)) / 3
@@ -50,145 +50,154 @@ class FineHistograms(NamedTuple):
         return np.r_[edges[starts], edges[-1]], histograms.merged(starts)
 
 
-class FittedModel:
-    """What a flux point expects at a norm, and at pulls by name.
+class Fitted:
+    """A flux point's events beside its `Model`.
 
-    Attributes
+    Parameters
     ----------
-    alpha : `~numpy.ndarray`
-        Per cell.
-    strengths, events : `~numpy.ndarray`
-        Each source's strength, and its On events at strength 1, as (cell, source).
-    probabilities : list of `~numpy.ndarray`
-        For each mark, its signal as (shape, bin).
+    model, strengths, norm : `Model`, `Strengths`, float
+        What is expected.
+    chosen, parameters : sequence of int, `~numpy.ndarray`
+        One of `Model.choices`, and its best parameters.
+    own : `Measurement`
+        The point's own events: the model's measurement, without any Off events that it borrows.
     """
 
-    def __init__(self, m: Measurement, norm: float, pulls: Mapping[str, float]) -> None:
-        self._measurement, self._pulls = m, pulls
-        self.alpha = m.alpha * np.exp(m.alpha_error * pulls.get(ALPHA, 0.0))
-        self.strengths = np.r_[norm, np.ones(m.reference.size - 1)]
-        self.events, self.probabilities = m.signal, []
-        for mark in m.marks:
-            bent = _bent(mark, mark.signal.tables, pulls)
-            # A wider PSF leaves fewer events in the region, in the other marks too.
-            self.events = self.events * bent.sum(axis=1)[mark.signal.of_cell]
-            self.probabilities.append(bent / bent.sum(axis=1, keepdims=True))
-
-    def joint_signal(self, index: int, cells: Array, strengths: Array) -> Array:
-        """Return the signal of some cells, as (bin of the position, bin of another mark)."""
-        m = self._measurement
-        assert m.position is not None
-        position, mark = m.marks[m.position].signal, m.marks[index]
-        # Both as (shape, slice, bin).
-        in_position, in_mark = (self.probabilities[i][:, None] for i in (m.position, index))
-        if position.slices is not None and mark.signal.slices is not None:
-            shares = position.slices[:, :, 0]
-            in_position = in_position * shares / np.maximum(shares.sum(1, keepdims=True), 1e-300)
-            slices = mark.signal.slices
-            bent = _bent(mark, slices.reshape(-1, *slices.shape[2:]), self._pulls)
-            in_mark = bent.reshape(*slices.shape[:2], -1)
-        amounts = np.zeros((len(in_mark), len(in_position)))
-        place = np.broadcast_arrays(mark.signal.of_cell[cells], position.of_cell[cells])
-        np.add.at(amounts, tuple(place), self.events[cells] * strengths)
-        return np.tensordot(np.tensordot(amounts, in_position, 1), in_mark, ((0, 1), (0, 1)))
-
-
-def histograms(
-    measurement: Measurement, norm: float, pulls: Mapping[str, float]
-) -> Iterator[FineHistograms]:
-    """Yield the histograms of each scored mark of a flux point, at a norm and pulls by name."""
-    m, model = measurement, FittedModel(measurement, norm, pulls)
-    alpha, strengths, events = model.alpha, model.strengths, model.events
-    for index, is_known in enumerate(known_backgrounds(m)):
-        mark, size = m.marks[index], m.marks[index].edges.size - 1
-        if not (mark.name and mark.is_scored.any()):
-            continue
-        scored = mark.is_scored * 1.0
-        probabilities = model.probabilities[index]
-        shape_of = np.broadcast_to(mark.signal.of_cell, events.shape)
-        by_shape = np.array(
-            [
-                np.bincount(own, scored * expected, len(probabilities))
-                for own, expected in zip(shape_of.T, events.T, strict=True)
-            ]
+    def __init__(
+        self,
+        model: Model,
+        strengths: Strengths,
+        norm: float,
+        chosen: Sequence[int],
+        parameters: Array,
+        own: Measurement,
+    ) -> None:
+        groups = model.groups
+        self._model, self._parameters = model, parameters[np.count_nonzero(chosen) :]
+        self.measurement = (
+            own if groups.original.size == own.run.size else own.select(groups.original)
         )
-        by_source = by_shape @ probabilities
-        if mark.signal.slices is not None and index != m.position:
-            # The On region cuts the PSF's tail, whose events are unlike the others.
-            each = (model.joint_signal(index, mark.is_scored, s) for s in np.eye(strengths.size))
-            by_source = np.array([joint.sum(axis=0) for joint in each])
-        signal = strengths @ by_source
-        signal_noise = strengths @ by_shape @ (1 / mark.signal.sample_sizes)
+        self._worth = own.worth[groups.original]
+        #: The strength of the measured source, and of the known ones together if there are any.
+        self._parts = np.array([norm] if strengths.known is None else [norm, 1.0])
+        #: For each mark, the signal at the best pulls, as (part, component, group, bin).
+        self._tables, pulls = [], iter(parameters)
+        for index, (mark, nuisance) in enumerate(zip(own.marks, chosen, strict=True)):
+            tables = model.tables(model.marks, index, strengths, nuisance)
+            table = tables[0]
+            if nuisance:
+                bend = Bend(tables, mark.signal.is_widened, np.empty(0))
+                table = table * bend.by_bin(np.array([next(pulls)]))[0]
+            self._tables.append(table.reshape(self._parts.size, -1, *table.shape[1:]))
 
-        background = mark.background
-        off_by_shape = np.bincount(
-            background.of_cell[:, 0], m.n_off * scored, len(background.tables)
+    def _signal(self, marks: Sequence[int], cells: Array) -> Array:
+        """Return each part's signal at strength 1 in some cells, as (part, fine bins of marks)."""
+        model, groups = self._model, self._model.groups
+        amounts = np.ones(self._tables[0].shape[:3]) * groups.weight * (groups.sum(cells) > 0)
+        for index, table in enumerate(self._tables):
+            amounts = amounts if index in marks else amounts * table.sum(axis=-1)
+        each_group = np.arange(groups.weight.size)[:, None]
+        first, second = [
+            *(
+                self._tables[i][..., each_group, model.marks[i].bin_of] * model.within_bins[i]
+                for i in marks
+            ),
+            *[np.ones((*amounts.shape, 1))] * (2 - len(marks)),
+        ]
+        first, second = (
+            x.reshape(len(x), -1, x.shape[-1]) for x in (amounts[..., None] * first, second)
         )
-        off_model: Array = np.zeros(size)
-        off_noise = 0.0
-        if is_known[mark.is_scored].all():
-            off_model = off_by_shape @ background.tables[:, 0]
-            smallest = background.sample_sizes[background.of_cell[mark.is_scored]].min()
-            off_noise = off_by_shape.sum() / smallest
-        off, off_alpha, off_alpha2 = m.off.histogram(index, size, scored * alpha ** np.c_[:3])
-        filled = Histograms(
-            m.on.histogram(index, size, scored),
-            off,
-            off_alpha,
-            off_alpha2,
-            signal,
-            signal * signal_noise,
-            off_model,
-            off_model * off_noise,
+        return (first.swapaxes(1, 2) @ second).reshape(len(amounts), -1)
+
+    @cached_property
+    def _on_over_off(self) -> tuple[Array, Array] | None:
+        """What turns each Off entry into On background besides alpha, if anything does.
+
+        That is a factor for the fitted change across the camera, and as (pull, entry) the relative
+        change by each stated error.
+        """
+        model, background = self._model, self._model.background
+        stated = background.on_over_off[..., background.shared]
+        stated = stated[..., : background.n_shared - model.n_time_pulls]
+        stated = stated[..., stated.any(axis=(0, 1))]
+        pulls = background.pulls(self._parameters[None])[0, :, background.own, None]
+        columns = np.concatenate([background.on_over_off[..., background.own] @ pulls, stated], 2)
+        if not columns.any():
+            return None
+        rows = Rows.of_entries(model.groups, model.marks, self.measurement.off)
+        at_nodes = model.grid.shares(model.marks, rows, model.grid.levers(model.marks, rows))
+        by_entry = (at_nodes @ columns.reshape(-1, columns.shape[2])).T
+        return np.exp(by_entry[0]), by_entry[1:]
+
+    def compare(self, marks: Sequence[int]) -> tuple[Histograms, Array]:
+        """Return events and model in the fine bins of up to two ``marks``, flattened.
+
+        Also return the measured source's events at norm 1. Only cells that score those marks count.
+        """
+        m, groups = self.measurement, self._model.groups
+        sizes = [m.marks[index].edges.size - 1 for index in marks]
+        cells = groups.weight[groups.of_cell]
+        for index in marks:
+            cells = cells * m.marks[index].is_scored
+
+        def flattened(counts: Counts) -> Counts:
+            key = counts.bins[marks[0]] if marks else 0 * counts.bins[0]
+            if len(marks) > 1:
+                key = key.astype(np.intp) * sizes[1] + counts.bins[marks[1]]
+            return counts._replace(bins=key[None])
+
+        size, off = math.prod(sizes), flattened(m.off)
+        # A fitted alpha errs as if there were fewer Off events, but only in the total.
+        weights = cells * np.array(
+            [m.alpha**0, m.alpha, m.alpha**2 / (1 if marks else self._worth)]
         )
-        yield FineHistograms(mark.name, mark.edges, filled, by_source[0] / by_source[0].sum())
-    yield from _in_energy(m, events, strengths, alpha)
+        (n_off, background, variance), shifts = off.histogram(0, size, weights), np.empty((0, size))
+        if self._on_over_off is not None:
+            factor, changes = self._on_over_off
+            events = off.of_entries(weights[1]) * factor * (1 if off.events is None else off.events)
+            background, *others = (
+                np.bincount(off.bins[0], events * x, size) for x in (1, *changes)
+            )
+            shifts = np.reshape(others, (-1, size))
 
+        parts = self._signal(marks, cells)
+        signal, expected, noise = self._parts @ parts, m.nu * cells, 0.0
+        if marks:  # the signal of a template from a sample is that much less sure
+            shapes = m.marks[marks[-1]].signal
+            noise = np.average(1 / shapes.sample_sizes[shapes.of_cell[:, 0]], weights=expected)
+        on = flattened(m.on).histogram(0, size, cells)
+        of_signal = signal, signal * signal.sum() * noise
+        of_template = self._off_model(marks[0], cells) if len(marks) == 1 else np.zeros((2, size))
+        return Histograms(on, n_off, background, variance, *of_signal, *of_template, shifts), parts[
+            0
+        ]
 
-def total(m: Measurement, norm: float, pulls: Mapping[str, float]) -> Total:
-    """Return a flux point's events and model summed over all marks, at a norm and pulls by name."""
-    model = FittedModel(m, norm, pulls)
-    measured, *known = model.events.sum(axis=0) * model.strengths
-    return Total(
-        m.n_on.sum(), model.alpha @ m.n_off, model.alpha**2 @ m.n_off, measured, sum(known)
-    )
+    def _off_model(self, index: int, cells: Array) -> tuple[Array, Array]:
+        """Return the Off events that a mark's template expects, and their variance.
 
+        Both are 0 if it has no sample that says more than the Off events do, or if those are from
+        other places in the camera.
+        """
+        m, shapes = self.measurement, self.measurement.marks[index].background
+        by_shape = np.bincount(shapes.of_cell[:, 0], m.n_off * cells, len(shapes.tables))
+        is_elsewhere = m.off.places is not None or index == m.energy_mark
+        if is_elsewhere or not self._model.groups.sample_events(m.marks[index]).all():
+            by_shape = 0 * by_shape
+        expected = by_shape @ shapes.tables[:, 0]
+        noise = by_shape.sum() / shapes.sample_sizes[by_shape > 0].min(initial=np.inf)
+        return expected, expected * noise
 
-def _in_energy(
-    m: Measurement, events: Array, strengths: Array, alpha: Array
-) -> Iterator[FineHistograms]:
-    """Yield the energy's histograms if it tells bins apart. ``events`` is as (cell, source)."""
-    if m.energies is None:
-        return
-    cells = np.flatnonzero(m.energies.is_scored)
-    slots, slot = np.unique(m.slot[cells], return_inverse=True)
-    if slots.size < 2:
-        return
-    low, high = np.full(slots.size, np.inf), np.zeros(slots.size)
-    np.minimum.at(low, slot, m.energies.bounds[cells, 0])
-    np.maximum.at(high, slot, m.energies.bounds[cells, 1])
-    # A masked range between two slots becomes an empty bin.
-    edges = np.log10(np.sort(np.r_[low, high[np.r_[np.diff(slots) > 1, True]]]))
-    place = edges.searchsorted(np.log10(low * high) / 2)[slot] - 1
-    on, off, off_alpha, off_alpha2, signal, measured = (
-        np.bincount(place, values[cells], edges.size - 1)
-        for values in (m.n_on, *(m.n_off * alpha ** np.c_[:3]), events @ strengths, events[:, 0])
-    )
-    # The signal's shape is exact, and the background's comes from the Off events.
-    none = np.zeros(on.size)
-    filled = Histograms(on, off, off_alpha, off_alpha2, signal, none, none, none)
-    yield FineHistograms(LOG_ENERGY, edges, filled, measured / measured.sum())
+    def histograms(self) -> Iterator[FineHistograms]:
+        """Yield the histograms of each mark that is scored, and that tells events apart."""
+        for index, mark in enumerate(self.measurement.marks):
+            if mark.name and mark.is_scored.any():
+                filled, measured = self.compare([index])
+                if mark.name != LOG_ENERGY or np.count_nonzero(measured) > 1:
+                    yield FineHistograms(mark.name, mark.edges, filled, measured / measured.sum())
 
-
-def _bent(mark: Mark, tables: Array, pulls: Mapping[str, float]) -> Array:
-    """Return a signal's tables, which are as (shape, variant, bin), at some pulls."""
-    for number in range(1, mark.signal.n_nuisances + 1):
-        pull = pulls.get(nuisance_name(mark.name, "signal", number))
-        if pull is not None:
-            kind = WidenedShape if mark.signal.is_widened else ShiftedShape
-            at_knots = tables[:, variants_of(number, mark.signal.is_widened)].swapaxes(0, 1)[
-                :, None
-            ]
-            factor = kind(at_knots, np.ones((1, 1)))(np.array([[pull]]))
-            return tables[:, 0] * factor[0, 0, :, :-1]
-    return tables[:, 0]
+    def total(self) -> Total:
+        """Return the events and the model, summed over all marks."""
+        h, measured = self.compare([])
+        measured, variance = self._parts[0] * measured, h.variance + (h.shifts**2).sum()
+        known = h.signal - measured if self._parts.size > 1 else 0 * measured
+        return Total(*np.ravel([h.on, h.background, variance, measured, known]).tolist())

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, softmax
 
+from ..utils.arrays import ramp
 from ..utils.types import Array
+from .groups import weighted_spans
 
 #: How often the level changes in a run, and by what relative scatter. Together they hold a steady
 #: rate, a jump, a cloud, a drift and a flicker. Only the last is never a steady rate, and it has
@@ -20,8 +22,8 @@ SCATTERS = np.array([0.07, 0.15, 0.35, 0.8])
 #: The other stretches are at least this share of the run, which bounds the cost.
 SHORTEST_STRETCH = 1 / 32
 #: A change of threshold moves low energies alone, so each *band* of energies with so many Off
-#: events in a stretch has a level of its own.
-BAND_EVENTS = 20
+#: events in a stretch has a level of its own. It is phased in over twice this many.
+BAND_EVENTS, BAND_RAMP = 20, 2
 
 
 class Levels(NamedTuple):
@@ -31,17 +33,22 @@ class Levels(NamedTuple):
     error: Array
 
 
-def bands_of(slot: Array, expected: Array) -> Array:
-    """Return each cell's band, given its slot and the Off events that it expects in a stretch."""
-    slots, slot_of = np.unique(slot, return_inverse=True)
-    in_slot, band = np.bincount(slot_of, expected), np.empty(slots.size, dtype=int)
-    current, held, left = 0, 0.0, in_slot.sum()
-    for index in reversed(range(slots.size)):  # from high energies, which are sparse
-        if min(held, left) >= BAND_EVENTS:
-            current, held = current + 1, 0.0
-        band[index] = current
-        held, left = held + in_slot[index], left - in_slot[index]
-    return band[slot_of]
+def bands_of(slot: Array, expected: Array) -> tuple[Array, Array]:
+    """Return which cells lie in each band, as (band, cell), and each band's weight.
+
+    ``slot`` is each cell's, and ``expected`` are its Off events in a stretch. Bands may overlap: see
+    `weighted_spans`.
+    """
+    place = np.unique(-slot, return_inverse=True)[1]  # from high energies, which are sparse
+    before = np.append(0, np.cumsum(np.bincount(place, expected)))
+
+    def cuts(start: int) -> Array:
+        later = before[start + 1 : -1]
+        fewer = np.minimum(later - before[start], before[-1] - later)
+        return ramp(fewer, BAND_EVENTS - BAND_RAMP, BAND_EVENTS + BAND_RAMP)
+
+    start, stop, weight = np.transpose(list(weighted_spans(before.size - 1, cuts)))
+    return (place >= start[:, None]) & (place < stop[:, None]), weight
 
 
 def stretch_edges(start: float, stop: float) -> tuple[Array, int]:

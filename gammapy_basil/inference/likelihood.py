@@ -1,8 +1,8 @@
 """The likelihood of the norm, with all nuisances integrated out: Eq. 6 of the method page.
 
-For each norm, Newton's method finds the most probable pulls. Laplace's method gives the integral
-about them, and a quadrature along each axis corrects it where a nuisance is too strong for that.
-The cost grows with the square of the number of nuisances.
+For each norm, Newton's method finds the most probable pulls. A group's own pulls stay there, which
+is their integral under Jeffreys' factor. Over the shared pulls, Laplace's method gives the
+integral, and a quadrature along each axis corrects it where a nuisance is too strong for that.
 """
 
 from collections.abc import Iterator
@@ -12,15 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, roots_hermitenorm, softmax
 
+from ..stats.marginal import BackgroundIntegrals
 from ..stats.outline import Outline, find_outline
+from ..utils.arrays import ramp
 from ..utils.types import Array
-from .nuisances import Bend
 from .profile import Expansion, Intensities
 
 #: Cases × terms × rows that are worked on at once, which then stay in the processor's cache.
 BLOCK = 2**15
 MAX_STEPS = 300
-#: No step moves a pull by more than this plus its distance from 0.
+#: No step moves a shared pull by more than this plus its distance from 0, or the log of the
+#: background by more than this.
 LONGEST_STEP = 3.0
 #: No axis is taken to be more than twice as wide as its prior, however flat the top is.
 LEAST_INFORMATION = 0.25
@@ -47,14 +49,16 @@ class Precision(NamedTuple):
 
 #: A minimiser takes second differences of the result, and needs it smoother than a posterior does.
 FOR_POSTERIORS, FOR_FITS = Precision(1e-4, 0.002), Precision(1e-6, 0.0)
+#: An outline only guides the interpolation.
+ROUGH = Precision(0.3, 0.002)
 
 
 class _Peak(NamedTuple):
     """The normal approximation to the pulls' posterior, for each case."""
 
-    pulls: Array
-    #: A triangular root of the covariance, as (case, nuisance, axis). Along the first axis the
-    #: first nuisance moves and the others follow it; along the last, only the last moves.
+    parameters: Array
+    #: A root of the shared pulls' covariance, as (case, parameter, axis). Along the first axis the
+    #: first pull moves and all others follow it; along the last, no other shared pull moves.
     axes: Array
 
 
@@ -64,8 +68,8 @@ class _Axis(NamedTuple):
     cases: Array
     #: How much of its correction is applied, from 0 to 1.
     blend: Array
-    #: As (node, case, nuisance).
-    pulls: Array
+    #: As (node, case, parameter).
+    parameters: Array
     #: The log of each node's term, as (node, case). For a normal posterior, the terms sum
     #: to the integrand at the peak.
     log_terms: Array
@@ -78,7 +82,7 @@ class NormLikelihood:
     ----------
     intensities : `Intensities`
         The events, their expected signal and the nuisances.
-    baseline : float, optional
+    baseline : `~numpy.ndarray`, optional
         What `log_evidence_without_signal` gives, if that is known already.
     exact : `Intensities`, optional
         The same with every event, if ``intensities`` are compressed. They then only give the pulls'
@@ -88,58 +92,61 @@ class NormLikelihood:
     def __init__(
         self,
         intensities: Intensities,
-        baseline: float | None = None,
+        baseline: Array | None = None,
         exact: Intensities | None = None,
     ) -> None:
         self.intensities, self._exact = intensities, exact
-        strengths = [bend.deformation.strengths() for bend in intensities.bends]
-        self._strengths = np.concatenate([np.empty(0), *strengths])
+        #: The relative change that a shared pull of 1 makes, where it may need a quadrature. The
+        #: background's further pulls are small and linear in its log, and need none.
+        self._strengths = np.zeros(intensities.n_shared)
+        first = np.abs(intensities.background.alpha_errors[:, :1]).max(axis=0)
+        strengths = [bend.strength for bend in intensities.bends] + first.tolist()
+        self._strengths[: len(strengths)] = strengths
         if baseline is None:
             baseline = log_evidence_without_signal(intensities, exact)
         self._baseline = baseline
 
     def __call__(self, norm: Array, precision: Precision = FOR_POSTERIORS) -> Array:
-        """Evaluate at a 1D array of norms ≥ 0."""
+        """Evaluate at each ``norm`` ≥ 0 of a 1D array, with some ``precision``."""
         result = np.zeros(norm.size)
         cases = np.flatnonzero((norm > 0) | ~self.intensities.is_scaled.all())
         for block in self._blocks(cases.size):
             some = norm[cases[block]]
-            result[cases[block]] = self.by_stratum(some, precision, self._start(some)).sum(axis=1)
+            result[cases[block]] = self.by_group(some, precision, self._start(some)).sum(axis=1)
         return result
 
-    def by_stratum(
+    def by_group(
         self, norm: Array, precision: Precision = FOR_POSTERIORS, start: Array | None = None
     ) -> Array:
-        """Return log m as (case, stratum). The strata share evenly what the nuisances add.
+        """Return log m as (case, group). The groups share evenly what the shared pulls add.
 
-        The search for the best pulls begins at ``start``, as (case, nuisance), or else at 0.
+        The search for the best parameters at each ``norm`` begins at ``start``, or else at 0.
         """
-        if not self._strengths.size:
-            return self.intensities.log_m(norm, np.empty((norm.size, 0)))[0]
+        rows = self.intensities
         if start is None:
-            start = np.zeros((norm.size, self._strengths.size))
+            start = np.zeros((norm.size, rows.n_parameters))
+        if not rows.n_parameters:
+            return rows.log_m(norm, start)
         peak = self._peak(norm, start, precision)
-        log_m, shared = (self._exact or self.intensities).log_m(norm, peak.pulls)
+        log_m = (self._exact or rows).log_m(norm, peak.parameters)
+        shared = rows.log_prior(peak.parameters)
         top = None if self._exact else log_m.sum(axis=1) + shared
-        shared += np.log(np.diagonal(peak.axes, axis1=1, axis2=2)).sum(axis=1) - self._baseline
-        shared -= self.intensities.log_spare_volumes(norm, peak.pulls)
+        shared += np.log(np.diagonal(peak.axes, axis1=1, axis2=2)).sum(axis=1)
+        shared -= rows.log_spare_volumes(norm, peak.parameters)
         for axis in self._axes(norm, peak):
-            top = self._log_integrand(norm, peak.pulls) if top is None else top
+            top = self._log_integrand(norm, peak.parameters) if top is None else top
             shared[axis.cases] += axis.blend * (logsumexp(axis.log_terms, axis=0) - top[axis.cases])
-        return log_m + shared[:, None] / log_m.shape[1]
+        return log_m + shared[:, None] / log_m.shape[1] - self._baseline
 
-    def best_pulls(self, norm: float) -> dict[str, float]:
-        """Return each nuisance's most probable pull at a norm, by its name."""
-        if not self._strengths.size:
-            return {}
+    def best_parameters(self, norm: float) -> Array:
+        """Return the most probable parameters at a ``norm``."""
         at = np.array([norm])
-        pulls = self._peak(at, self._start(at)).pulls[0]
-        return dict(zip(self.intensities.names, pulls.tolist(), strict=True))
+        return self._peak(at, self._start(at)).parameters[0]
 
     def scaled_share(self, norm: Array, probability: Array) -> Array:
         """Return for each row an event's probability to come from the source: Eq. 4.
 
-        It is the mean over the backgrounds, the pulls, and norms that have these probabilities.
+        It is the mean over the levels, the pulls, and each ``norm`` with its ``probability``.
         """
         intensities, matters = self.intensities, probability > 1e-12
         norm, probability = norm[matters], probability[matters]
@@ -147,21 +154,23 @@ class NormLikelihood:
         for block in self._blocks(norm.size):
             some = norm[block]
             peak = self._peak(some, self._start(some))
-            at_peak = intensities.scaled_share(some, peak.pulls)
+            at_peak = intensities.scaled_share(some, peak.parameters)
             result += probability[block] @ at_peak
-            for cases, blend, pulls, log_terms in self._axes(some, peak):
-                for node, weight in zip(pulls, softmax(log_terms, axis=0), strict=True):
+            for cases, blend, parameters, log_terms in self._axes(some, peak):
+                for node, weight in zip(parameters, softmax(log_terms, axis=0), strict=True):
                     change = intensities.scaled_share(some[cases], node) - at_peak[cases]
                     result += (probability[block][cases] * blend * weight) @ change
         return np.clip(result, 0, 1)
 
-    def shift_by(self, bend: Bend) -> float:
-        """Return by how many of its errors the best norm would move under one more bend's pull."""
-        old, (norm, pulls, _) = self.intensities, self._located[1]
-        new = Intensities(old.events, old.alpha, old.signal, old.is_scaled, [bend, *old.bends])
-        information = new.expand(np.array([norm]), np.r_[0, pulls][None], True).information[0]
-        covariance = np.linalg.pinv(information[1:, 1:])
-        return float(-covariance[-1] @ information[1:, 0] / np.sqrt(abs(covariance[-1, -1])))
+    def shift_by_alpha(self, changes: Array) -> float:
+        """Return by how many errors the best norm moves, for relative ``changes`` per group."""
+        rows, (norm, parameters, _) = self.intensities, self._located[1]
+        moved = rows.changed(
+            background=rows.background.with_alpha(rows.background.alpha * (1 + changes))
+        )
+        before, after = (x.expand(np.array([norm]), parameters[None], True) for x in (rows, moved))
+        covariance = np.linalg.pinv(before.information[0])[0]
+        return float(covariance @ (after.gradient - before.gradient)[0] / abs(covariance[0]) ** 0.5)
 
     def outline(self) -> Outline:
         """Say roughly where the likelihood lies."""
@@ -169,114 +178,127 @@ class NormLikelihood:
 
     @cached_property
     def _located(self) -> tuple[Outline, tuple[float, Array, Array]]:
-        """The outline; and a norm near the peak, its best pulls, and their change with the norm."""
-        rows, events = self.intensities, self.intensities.events
-        pulls, trend, last_norm = (
-            np.zeros(self._strengths.size),
-            np.zeros(self._strengths.size),
-            0.0,
+        """The outline; and a norm near the peak, its best parameters, and how they follow it."""
+        rows, events, alpha = (
+            self.intensities,
+            self.intensities.events,
+            self.intensities.background.alpha,
         )
+        parameters, trend = np.zeros((2, rows.n_parameters))
+        last_norm = 0.0
 
         def derivatives(norm: float) -> tuple[float, float]:
-            nonlocal pulls, trend, last_norm
-            at, start = np.array([norm]), (pulls + trend * (norm - last_norm))[None]
-            pulls, last_norm = self._peak(at, start).pulls[0], norm
-            _, (gradient,), (information,) = rows.expand(at, pulls[None], with_norm=True)
-            follow = -_inverse(information[None, :-1, :-1])[0] @ information[:-1, -1]
-            trend = follow / norm
-            left = information[-1, -1] + information[-1, :-1] @ follow
-            return float(gradient[-1] / norm), float(left / norm**2)
+            nonlocal parameters, trend, last_norm
+            at, start = np.array([norm]), self._shortened(parameters, trend * [[norm - last_norm]])
+            parameters, last_norm = self._peak(at, start, ROUGH).parameters[0], norm
+            here = rows.expand(at, parameters[None], with_norm=True)
+            information = here.information[0]
+            along = np.append(1, -_inverse(information[None, 1:, 1:])[0] @ information[1:, 0])
+            trend = here.follow[0] @ along / norm
+            return float(here.gradient[0] @ along / norm), float(information[0] @ along / norm**2)
 
-        scaled, known = (
-            rows.signal[terms].sum(axis=0) for terms in (rows.is_scaled, ~rows.is_scaled)
-        )
-        background = events.total * rows.alpha / (1 + rows.alpha)
-        slopes = events.over_events(scaled / (events.per_row(background) + known))
-        excess = (events.n_on - rows.alpha * events.n_off - known[events.starts]).sum()
-        nu = scaled[events.starts].sum()
-        outline, norm = find_outline(derivatives, nu, events.n_on.sum(), excess, slopes.max())
-        return outline, (norm, pulls, trend)
+        scaled, known = (rows.signal[x].sum(axis=0) for x in (rows.is_scaled, ~rows.is_scaled))
+        level, weight = events.total * alpha / (1 + alpha), rows.background.weight
+        slopes = events.over_events(scaled / (events.per_row(level) + known))
+        excess = (events.n_on - alpha * events.n_off - known[events.starts]) @ weight
+        nu = scaled[events.starts] @ weight
+        outline, norm = find_outline(derivatives, nu, events.n_on @ weight, excess, slopes.max())
+        return outline, (norm, parameters, trend)
 
     def _start(self, norm: Array) -> Array:
-        """Guess the best pulls, from how they follow the norm near the likelihood's peak."""
-        if not self._strengths.size:
+        """Guess the best parameters, from how they follow the norm near the likelihood's peak."""
+        if not self.intensities.n_parameters:
             return np.empty((norm.size, 0))
-        (low, high, _), (near_peak, pulls, trend) = self._located
+        (low, high, _), (near_peak, parameters, trend) = self._located
         within = np.clip(norm, low, high)[:, None]
-        # A clear source fixes the product of its norm and its shape's change.
-        is_inverse = np.logical_and(self.intensities.acts_on_signal, low > 0)
-        damping = np.where(is_inverse, near_peak / within if low > 0 else 1.0, 1.0)
-        return pulls + trend * (within - near_peak) * damping
+        step = trend * (within - near_peak)
+        if low > 0:  # a clear source fixes the product of its norm and its shape's change
+            step[:, : len(self.intensities.bends)] *= near_peak / within
+        return self._shortened(parameters, step)
+
+    def _overshoot(self, parameters: Array, step: Array) -> Array:
+        """Return for each case by what factor a step is too long, or 1."""
+        shared = slice(self.intensities.n_shared)
+        in_pulls = np.abs(step[:, shared]) / (LONGEST_STEP + np.abs(parameters[..., shared]))
+        in_log = self.intensities.largest_change(step) / LONGEST_STEP
+        return np.maximum(in_pulls.max(axis=1, initial=1), in_log)
+
+    def _shortened(self, parameters: Array, step: Array) -> Array:
+        """Return where a step as (case, parameter) leads, if it goes no further than it may."""
+        return parameters + step / self._overshoot(parameters, step)[:, None] if step.size else step
 
     def _blocks(self, size: int) -> Iterator[slice]:
-        step = max(1, BLOCK // self.intensities.signal.size)
+        rows = self.intensities
+        step = max(1, BLOCK // max(rows.signal.size, rows.background.on.basis.size // 8))
         return (slice(start, start + step) for start in range(0, size, step))
 
     def _peak(self, norm: Array, start: Array, precision: Precision = FOR_POSTERIORS) -> _Peak:
-        """Find the most probable pulls by Newton's method, with shorter steps where one fails."""
-        pulls = start.copy()
-        if not pulls.size:
-            return _Peak(pulls, np.empty((norm.size, 0, 0)))
-        here = self.intensities.expand(norm, pulls)
+        """Find the best parameters by Newton's method, with shorter steps where one fails."""
+        rows, parameters = self.intensities, start.copy()
+        if not parameters.size:
+            return _Peak(parameters, np.empty((norm.size, 0, 0)))
+        here = rows.expand(norm, parameters)
         trust = np.ones(norm.size)  # the share of Newton's step that each case takes
         for _ in range(MAX_STEPS):
             covariance = _inverse(here.information)
-            whole_step = (covariance @ here.gradient[:, :, None])[:, :, 0]
-            overshoot = (np.abs(whole_step) / (LONGEST_STEP + np.abs(pulls))).max(axis=1)
-            step = whole_step * (trust / np.maximum(overshoot, 1))[:, None]
+            in_shared = covariance @ here.gradient[:, :, None]
+            whole_step = here.step + (here.follow @ in_shared)[:, :, 0]
+            share = trust / self._overshoot(parameters, whole_step)
+            step = whole_step * share[:, None]
 
-            change = (np.abs(whole_step) * self._strengths).max(axis=1)
-            gain = (step * here.gradient).sum(axis=1) / 2
+            of_signal = (np.abs(in_shared[:, :, 0]) * self._strengths).max(axis=1, initial=0)
+            change = np.maximum(of_signal, rows.largest_change(whole_step))
+            gain = share * (here.gain + (in_shared[:, :, 0] * here.gradient).sum(axis=1) / 2)
             least_gain = precision.gain + 1e-13 * np.abs(here.value)  # or what rounding hides
             cases = np.flatnonzero((change >= precision.change) & (gain > least_gain))
             if not cases.size:
-                return _Peak(pulls + step, np.linalg.cholesky(covariance))
+                return _Peak(parameters + step, here.follow @ np.linalg.cholesky(covariance))
 
-            there, is_better = self._try(norm[cases], (pulls + step)[cases], here.value[cases])
+            there, is_better = self._try(norm[cases], (parameters + step)[cases], here.value[cases])
             trust[cases] = np.where(is_better, np.minimum(2 * trust[cases], 1), trust[cases] / 4)
             moved = cases[is_better]
-            pulls[moved] += step[moved]
+            parameters[moved] += step[moved]
             for old, new in zip(here, there, strict=True):
                 old[moved] = new[is_better]
         raise RuntimeError(
-            f"The nuisances ({', '.join(self.intensities.names)}) have no best value. Check the "
-            "model's flux, and that the stated uncertainties are fractions such as 0.1."
+            "The nuisances have no best value. Check the model's flux, and that the stated "
+            "uncertainties are fractions such as 0.1."
         )
 
-    def _try(self, norm: Array, pulls: Array, to_beat: Array) -> tuple[Expansion, Array]:
-        """Return the expansion at new pulls, and for each case whether they are better."""
+    def _try(self, norm: Array, parameters: Array, to_beat: Array) -> tuple[Expansion, Array]:
+        """Return the expansion at new parameters, and for each case whether they are better."""
         with np.errstate(all="ignore"):  # a step into overflow counts as one that failed
-            there = self.intensities.expand(norm, pulls)
+            there = self.intensities.expand(norm, parameters)
         rounding = 1e-15 * self.intensities.events.total.sum()
-        is_finite = np.isfinite(there.information).all(axis=(1, 2))
+        is_finite = np.isfinite(there.information).all(axis=(1, 2)) & np.isfinite(there.gain)
         return there, is_finite & (there.value > to_beat - rounding)
 
-    def _log_integrand(self, norm: Array, pulls: Array) -> Array:
+    def _log_integrand(self, norm: Array, parameters: Array) -> Array:
         """Return the log of likelihood × priors for each case."""
-        values = np.empty(norm.size)
+        values = self.intensities.log_prior(parameters)
         for block in self._blocks(norm.size):
-            log_m, shared = self.intensities.log_m(norm[block], pulls[block])
-            values[block] = log_m.sum(axis=1) + shared
+            values[block] += self.intensities.log_m(norm[block], parameters[block]).sum(axis=1)
         return values
 
     def _axes(self, norm: Array, peak: _Peak) -> Iterator[_Axis]:
         """Yield the quadratures that are needed."""
-        for index, strength in enumerate(self._strengths):
-            change = np.linalg.norm(peak.axes[:, :, index] * self._strengths, axis=1)
-            ramp = np.clip((change - WEAK) / (STRONG - WEAK), 0, 1)
-            cases = np.flatnonzero(ramp)
+        for index in np.flatnonzero(self._strengths):
+            axis = peak.axes[:, :, index]
+            change = np.linalg.norm(axis[:, : self._strengths.size] * self._strengths, axis=1)
+            # A smooth step, since a minimiser takes second derivatives of the result.
+            blend = ramp(change, WEAK, STRONG)
+            cases = np.flatnonzero(blend)
             if not cases.size:
                 continue
-            if strength < MILD:
+            if self._strengths[index] < MILD:
                 nodes, log_weights = _hermite_rule()
             else:
-                distance = PRIOR_REACH + np.abs(peak.pulls[cases, index])
-                nodes, log_weights = _wide_rule(distance / peak.axes[cases, index, index])
-            pulls = peak.pulls[cases] + nodes[:, :, None] * peak.axes[cases, :, index]
-            norms, flat = np.tile(norm[cases], len(nodes)), pulls.reshape(-1, pulls.shape[-1])
+                distance = PRIOR_REACH + np.abs(peak.parameters[cases, index])
+                nodes, log_weights = _wide_rule(distance / axis[cases, index])
+            at = peak.parameters[cases] + nodes[:, :, None] * axis[cases]
+            norms, flat = np.tile(norm[cases], len(nodes)), at.reshape(-1, at.shape[-1])
             log_terms = self._log_integrand(norms, flat).reshape(len(nodes), -1) + log_weights
-            # A smooth step, since a minimiser takes second derivatives of the result.
-            yield _Axis(cases, (ramp * ramp * (3 - 2 * ramp))[cases], pulls, log_terms)
+            yield _Axis(cases, blend[cases], at, log_terms)
 
 
 @cache
@@ -304,9 +326,24 @@ def _inverse(information: Array) -> Array:
     return (vectors / values[:, None]) @ vectors.transpose(0, 2, 1)
 
 
-def log_evidence_without_signal(intensities: Intensities, exact: Intensities | None) -> float:
-    """Return the log of the integral over the pulls without signal, which m is divided by."""
-    if all(bend.acts_on_signal for bend in intensities.bends):
-        return 0.0
-    empty = NormLikelihood(intensities.without_signal(), 0.0, exact and exact.without_signal())
-    return float(empty.by_stratum(np.zeros(1)).sum())
+def log_evidence_without_signal(intensities: Intensities, exact: Intensities | None) -> Array:
+    """Return per group the log of the integral over the pulls without signal, which divides m.
+
+    See `NormLikelihood` for ``intensities`` and ``exact``.
+    """
+    nothing = np.zeros(1)
+    if not intensities.background.n_parameters:
+        return nothing
+    empty = NormLikelihood(intensities.without_signal(), nothing, exact and exact.without_signal())
+    return empty.by_group(nothing)[0]
+
+
+def best_without_on_events(intensities: Intensities) -> Array:
+    """Return the parameters of the background of some ``intensities``, had On not been seen."""
+    events, background = intensities.events, intensities.background
+    none = BackgroundIntegrals(0 * events.weight, events.sizes, events.n_off)
+    unseen = intensities.without_signal().changed(
+        none, background.with_alpha(1e-12 * background.alpha)
+    )
+    start = np.zeros((1, unseen.n_parameters))
+    return NormLikelihood(unseen, np.zeros(1))._peak(np.zeros(1), start).parameters[0]  # noqa: SLF001

@@ -5,7 +5,7 @@ as its position or its gammaness, in fine bins. A *source* is anything with a st
 a flux point has the measured source and the known ones, and a fit has one per true-energy bin.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from ..utils.types import Array
 #: towards an alternative needs more than a width does, since it has a kink where a bin runs empty.
 WIDTH_KNOTS = np.r_[0.0, -5:0, 1:6]
 SHIFT_KNOTS = np.r_[0.0, -8:0, 1:9] / 2
+#: The name of the energy as a mark, whose edges are in log10 of TeV.
+LOG_ENERGY = "log10(energy / TeV)"
 
 
 def variants_of(nuisance: int, is_widened: bool) -> Array:
@@ -37,6 +39,9 @@ class Counts(NamedTuple):
     bins: Array
     #: The events in each entry. None stands for one in each.
     events: Array | None = None
+    #: For Off events from the whole camera, how each one's place differs from the On region's, as
+    #: (3, entry): in the offset squared, in its fourth power, and along the way to the source.
+    places: Array | None = None
 
     def of_entries(self, per_cell: Array) -> Array:
         """Return each entry's value, from one per cell."""
@@ -68,26 +73,27 @@ class Counts(NamedTuple):
 
     def select(self, cells: Array) -> "Counts":
         """Return the counts of some cells."""
-        entries = self.entries_of(cells)
-        events = None if self.events is None else self.events[entries]
-        return Counts(self.sizes[cells], self.bins.take(entries, axis=1), events)
+        return self._taken(self.sizes[cells], self.entries_of(cells))
 
     def thinned(self, keep: Array) -> "Counts":
         """Return the entries for which ``keep`` is true."""
         kept_before = np.r_[0, np.cumsum(keep)][np.r_[0, np.cumsum(self.sizes)]]
-        events = None if self.events is None else self.events[keep]
-        return Counts(np.diff(kept_before), self.bins[:, keep], events)
+        return self._taken(np.diff(kept_before), np.flatnonzero(keep))
+
+    def _taken(self, sizes: Array, entries: Array) -> "Counts":
+        events, places = (None if x is None else x.take(entries, -1) for x in self[2:])
+        return Counts(sizes, self.bins.take(entries, axis=1), events, places)
 
 
 class Shapes(NamedTuple):
     """A mark's distributions for signal or for background. Cells share those that are equal."""
 
     #: The probability of each bin, as (shape, variant, bin). Variant 0 is the nominal one, and
-    #: sums to 1. A background's others are each a nuisance at the pull 1. A signal's are one
-    #: nuisance after the other at the remaining knots, of which only one acts at a time.
+    #: sums to 1. A signal's others are one nuisance after the other at the remaining knots, of
+    #: which only one acts at a time.
     tables: Array
     #: The effective size of the sample behind each shape: infinite if it is exact, and 0 or NaN
-    #: if it is not to be relied on.
+    #: if there is none to rely on.
     sample_sizes: Array
     #: Which shape applies, as (cell, source). The second axis has length 1 if no source differs.
     of_cell: Array
@@ -107,6 +113,10 @@ class Shapes(NamedTuple):
         own = -1 - np.arange(len(self.tables))
         numbers = own if self.samples is None else np.where(self.samples < 0, own, self.samples)
         return np.unique(numbers, return_inverse=True)[1]
+
+    def bin_of_cell(self) -> Array:
+        """Return each cell's most probable bin, which for the energy is its only one."""
+        return self.tables[:, 0].argmax(axis=1)[self.of_cell[:, 0]]
 
     @property
     def n_nuisances(self) -> int:
@@ -151,6 +161,11 @@ class Mark(NamedTuple):
     #: By what share the background may change across the camera in part of this mark's range.
     background_error: float = 0.0
 
+    @property
+    def has_sample(self) -> bool:
+        """Whether any of the background's shapes is known only from counts."""
+        return bool((self.background.sample_sizes != np.inf).any())
+
     def select(self, cells: Array) -> "Mark":
         """Return the mark in some cells."""
         slope = self.slope and self.slope._replace(plausible=self.slope.plausible[cells])
@@ -158,21 +173,6 @@ class Mark(NamedTuple):
         return self._replace(
             signal=signal, background=background, is_scored=self.is_scored[cells], slope=slope
         )
-
-
-class Energies(NamedTuple):
-    """What it takes to score the energy. Each array's first axis is the cell."""
-
-    #: The same for all cells of a pool.
-    is_scored: Array
-    #: In TeV, as (cell, 2).
-    bounds: Array
-    #: A guess at the On background, up to a smooth function of energy. It knows the thresholds.
-    acceptance: Array
-    #: Where alpha holds the level of a short time bin: its relative error, and the cell's band of
-    #: energies in its run, within which that error is shared. See `levels`.
-    level_error: Array
-    band: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +192,7 @@ class Measurement:
     alpha : `~numpy.ndarray`
         The On exposure over the Off exposure.
     alpha_error : `~numpy.ndarray`
-        The standard deviation of log alpha. All cells err together.
+        The change of log alpha for a pull of 1, as (cell, pull). The first is the stated error.
     signal : `~numpy.ndarray`
         The expected On events of each source at strength 1, as (cell, source).
     reference : `~numpy.ndarray`
@@ -202,8 +202,11 @@ class Measurement:
         At least one.
     on, off : `Counts`
         With the marks in that order.
-    energies : `Energies`, optional
-        None if the energy is scored in no cell.
+    acceptance : `~numpy.ndarray`, optional
+        If the energy is a mark: a guess at the On background, up to a smooth function of energy.
+    fit_errors : `~numpy.ndarray`, optional
+        If any alpha comes from a fit to the field: the same as ``alpha_error`` for the errors of
+        that fit, but that each run has pulls of its own.
     """
 
     run: Array
@@ -217,16 +220,24 @@ class Measurement:
     marks: tuple[Mark, ...]
     on: Counts
     off: Counts
-    energies: Energies | None = None
+    acceptance: Array | None = None
+    fit_errors: Array | None = None
 
     @property
     def position(self) -> int | None:
         """Which of the marks is the position that is scored with a PSF, if any is."""
         return next((i for i, mark in enumerate(self.marks) if mark.signal.is_widened), None)
 
-    def scores_energy(self, cell: int) -> bool:
-        """Return whether the energy is scored in a cell, and so in its whole pool."""
-        return self.energies is not None and bool(self.energies.is_scored[cell])
+    @property
+    def energy_mark(self) -> int | None:
+        """Which of the marks is the energy, if any is."""
+        return next((i for i, mark in enumerate(self.marks) if mark.name == LOG_ENERGY), None)
+
+    @property
+    def scores_energy(self) -> Array:
+        """Whether each cell scores the energy. It is the same within a pool."""
+        index = self.energy_mark
+        return np.zeros(self.run.size, bool) if index is None else self.marks[index].is_scored
 
     @cached_property
     def n_on(self) -> Array:
@@ -239,21 +250,50 @@ class Measurement:
         return self.off.per_cell()
 
     @cached_property
+    def worth(self) -> Array:
+        """What an Off event of each cell says of the background's level: see `worth_of`."""
+        if self.fit_errors is None:
+            return np.ones(self.run.size)
+        return worth_of(self.fit_errors, self.alpha, self.n_off, self.run)
+
+    @cached_property
     def nu(self) -> Array:
         """The expected signal in each cell at the reference strengths."""
         return self.signal @ self.reference
 
     def select(self, cells: Array) -> "Measurement":
         """Return the measurement of some cells, given by their indices."""
-        per_cell = ("run", "slot", "pool", "energy", "alpha", "alpha_error", "signal")
+        per_cell = {
+            field.name: value[cells]
+            for field in fields(self)
+            if isinstance(value := getattr(self, field.name), np.ndarray)
+            and field.name != "reference"
+        }
         return replace(
             self,
-            **{name: getattr(self, name)[cells] for name in per_cell},
+            **per_cell,
             marks=tuple(mark.select(cells) for mark in self.marks),
             on=self.on.select(cells),
             off=self.off.select(cells),
-            energies=self.energies and Energies(*(array[cells] for array in self.energies)),
         )
+
+
+def worth_of(errors: Array, alpha: Array, n_off: Array, run: Array) -> Array:
+    """Return the share of each cell's Off events that would be as precise as its fitted background.
+
+    A run's cells err together. Taken as independent with these shares, the sum of their backgrounds
+    has the variance that it truly has, and no cell has less than its own.
+
+    Parameters
+    ----------
+    errors : `~numpy.ndarray`
+        The change of log alpha for a pull of 1, as (cell, pull). Each run has pulls of its own.
+    alpha, n_off, run : `~numpy.ndarray`
+        Per cell, as in `Measurement`.
+    """
+    of_run = np.transpose([np.bincount(run, alpha * n_off * each) for each in errors.T])
+    together = (errors * of_run[run]).sum(axis=1) / alpha
+    return 1 / (1 + np.maximum(together, (errors**2).sum(axis=1) * (n_off + 1)))
 
 
 def check_alpha_error(value: float) -> float:

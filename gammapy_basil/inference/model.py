@@ -1,32 +1,29 @@
-"""A measurement's strata as rows, whose expected events follow from the sources' strengths."""
+"""The forward model: what a measurement expects, from its sources' strengths and its pulls.
+
+The likelihood, the sensitivity, the blocks, the goodness of fit and the plots all take their
+expected events from here.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
-from ..utils.arrays import stack_padded
 from ..utils.types import Array
 from .alternatives import MeanLikelihood
-from .likelihood import NormLikelihood, log_evidence_without_signal
+from .densities import Binned, binned_marks, mean_shape, summed, summed_mark
+from .groups import Groups
+from .likelihood import NormLikelihood, best_without_on_events, log_evidence_without_signal
 from .measurement import Measurement, variants_of
-from .mixing import summed_mark
-from .nuisances import AlphaFactor, Bend, ShiftedShape, TiltedShape, WidenedShape, with_total
+from .nuisances import Bend, with_total
 from .profile import Intensities
-from .rows import (
-    Rows,
-    background_of,
-    bin_counts,
-    compressed,
-    joined_alike,
-    signal_of,
-    with_wider_bins,
-)
-from .strata import Stratum
-from .unevenness import uneven_background
+from .rows import Rows, bin_counts, compressed, wider_bins
+from .terms import background_of, slope_prior
 
 #: With more rows than this, computing outweighs Python's overhead, and compression pays.
 MANY_ROWS = 20_000
@@ -36,245 +33,255 @@ GUIDE_EFFORT = 4
 #: with the spectrum, in only this many steps, or the fewer if several marks change.
 #: benchmarks/approximations.py shows what that costs.
 WIDE_BINS, WIDE_BINS_OF_SEVERAL = 32, 12
-ALPHA = "alpha"
 
 
-def nuisance_name(mark: str, kind: str, number: int) -> str:
-    """Name one of a mark's nuisances of a kind, such as "signal", counted from 1."""
-    return f"{mark} {kind} {number}"
+class Strengths(NamedTuple):
+    """Each source's strength is the norm × ``scaled`` + ``known``. None may be negative."""
 
-
-class _MarkTable(NamedTuple):
-    """One mark in all strata."""
-
-    #: As (source or 1, variant, component, stratum, bin).
-    signal: Array
-    #: Which bins lie in the stratum, as (stratum, bin).
-    is_inside: Array
-    #: Each row's place in (stratum, bins and their total), flattened.
-    place: Array
-
-    def in_rows(self, values: Array) -> Array:
-        """Look up values given as (term, stratum, bin), which gives (term, row)."""
-        return with_total(values, self.is_inside).reshape(len(values), -1).take(self.place, axis=1)
+    scaled: Array
+    known: Array | None = None
 
 
 class Model:
-    """Rows of events, and the tables that give their signal.
+    """The signal and the background of a measurement.
 
     Parameters
     ----------
     measurement : `Measurement`
-        With its slopes fitted.
-    strata : sequence of `Stratum`
-        Its strata.
+        Its cells.
+    widest : float, optional
+        See `Groups`.
+
+    Attributes
+    ----------
+    groups, marks, background, grid, slope
+        The `Groups`, each mark as `Binned`, the `Background`, its `Grid`, and the `SlopePrior`.
+    choices : list of tuple
+        Each way to choose which of each mark's signal nuisances acts, counted from 1.
+    """
+
+    def __init__(self, measurement: Measurement, widest: float = np.inf) -> None:
+        self.groups, self.slope = Groups(measurement, widest), slope_prior(measurement)
+        built = background_of(self.groups, binned_marks(self.groups), self.slope)
+        self.background, self.marks, self.grid = built
+        self.summed = summed_mark(measurement)
+        #: So many of the last shared pulls are the levels of a short time bin.
+        self.n_time_pulls = int(measurement.alpha_error[:, 1:].any(axis=0).sum())
+        numbers = [mark.signal.n_nuisances for mark in measurement.marks]
+        self.choices = list(itertools.product(*(range(min(n, 1), n + 1) for n in numbers)))
+
+    def on_rows(self) -> Rows:
+        """Return a row for each On entry of the groups' measurement."""
+        return Rows.of_entries(self.groups, self.marks, self.groups.measurement.on)
+
+    def observed(self, may_compress: bool, is_guide: bool = False) -> "Scored":
+        """Return the On events.
+
+        Parameters
+        ----------
+        may_compress : bool
+            Whether many rows may be replaced by fewer. With other sources they are not.
+        is_guide : bool, optional
+            Whether compressed rows would only serve to find the pulls: see `NormLikelihood`.
+        """
+        return self._scored(self.marks, self.on_rows(), may_compress, is_guide)
+
+    def every_bin(self, n_bins: int, may_compress: bool) -> "Scored":
+        """Return rows in about ``n_bins`` per group, weighted by the nominal background's shape."""
+        most = round(n_bins ** (1 / len(self.marks)))
+        marks = [mark.merged(wider_bins(mark, most)) for mark in self.marks]
+        return self._scored(marks, Rows.of_all_bins(marks), may_compress)
+
+    def signal_of(self, marks: Sequence[Binned], rows: Rows, strengths: Array) -> Array:
+        """Return the nominal signal of ``strengths`` in ``rows``, which are in bins of ``marks``."""
+        tables = [mark.signal[0, 0] for mark in marks]
+        tables[self.summed] = np.tensordot(strengths, marks[self.summed].signal[:, 0], 1)
+        return rows.density(tables)
+
+    def _scored(
+        self, marks: list[Binned], rows: Rows, may_compress: bool, is_guide: bool = False
+    ) -> "Scored":
+        n_rows = min(rows.weight.size, self.groups.weight.size * math.prod(bin_counts(marks)))
+        are_many = n_rows * (GUIDE_EFFORT if is_guide else 1) > MANY_ROWS
+        # Compressed rows keep the reference's signal alone, and a neighbour's has another shape.
+        if may_compress and are_many and self.groups.measurement.reference.all():
+            return self._compressed(marks, rows)
+        rows, row_of = rows.joined(bin_counts(marks))
+        levers = self.grid.levers(marks, rows)
+        return Scored(self, marks, rows, 1 / rows.background(marks), levers, row_of)
+
+    def _compressed(self, marks: list[Binned], rows: Rows) -> "Scored":
+        """Return fewer rows in wider bins, within which the reference's fine shape is kept."""
+        m, background = self.groups.measurement, self.background
+        ratio = self.signal_of(marks, rows, m.reference) / rows.background(marks)
+        levers = self.grid.levers(marks, rows)
+
+        def changes(index: int) -> bool:
+            """Whether a nuisance or the strengths can change a mark's shape."""
+            _, n_variants, n_components, *_ = marks[index].signal.shape
+            is_mixed = (index == self.summed or n_components > 1) and m.reference.size > 1
+            return n_variants > 1 or is_mixed or (index == m.position and levers is not None)
+
+        changing = [changes(index) for index in range(len(marks))]
+        n_wide = WIDE_BINS if sum(changing) == 1 else WIDE_BINS_OF_SEVERAL
+        new_bins = [wider_bins(x, n_wide if y else 1) for x, y in zip(marks, changing, strict=True)]
+        marks = list(map(Binned.merged, marks, new_bins))
+
+        # The largest signal that matters: twice what the counts allow at three standard deviations.
+        n_on = np.bincount(rows.group, rows.weight, background.alpha.size)
+        level = background.alpha * background.n_off
+        signal = 2 * (np.maximum(n_on - level, 0) + 3 * np.sqrt(level + n_on + 1))
+        scale = signal / np.maximum(self.groups.sum(m.nu), 1e-300) / (level + background.alpha)
+        rows = rows.rebinned(new_bins)
+        rows, ratio, levers = compressed(rows, bin_counts(marks), ratio, scale, levers)
+        in_wide_bins = np.maximum(self.signal_of(marks, rows, m.reference), 1e-300)
+        return Scored(self, marks, rows, ratio / in_wide_bins, levers, None)
+
+    def tables(
+        self, marks: Sequence[Binned], index: int, strengths: Strengths, nuisance: int
+    ) -> Array:
+        """Return the signal in one mark, as (variant, term, group, bin).
+
+        Parameters
+        ----------
+        marks, index : sequence of `Binned`, int
+            The marks on some bins, and which one is wanted.
+        strengths : `Strengths`
+            A *term* is one component of the scaled sources, or then of the known ones.
+        nuisance : int
+            Which nuisance's variants to give. With 0 there is the nominal one alone.
+        """
+        parts = np.array([each for each in strengths if each is not None])
+        is_widened = self.groups.measurement.marks[index].signal.is_widened
+        tables = marks[index].signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
+        if index == self.summed:
+            tables = np.tensordot(parts, tables, 1)
+        elif len(parts) > 1:
+            tables = np.repeat(tables, len(parts), axis=0)
+        return tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
+
+    @cached_property
+    def within_bins(self) -> list[Array]:
+        """For each mark, each fine bin's share of the signal in its bin, as (group, fine bin)."""
+        m, result = self.groups.measurement, []
+        for mark, binned in zip(m.marks, self.marks, strict=True):
+            fine = mean_shape(self.groups, mark.signal, m.signal * m.reference) + 1e-100
+            result.append(fine / np.take_along_axis(summed(fine, binned.bin_of), binned.bin_of, 1))
+        return result
+
+
+class Scored:
+    """Rows of observed or of expected events, with all that it takes to score them.
+
+    Parameters
+    ----------
+    model, marks : `Model`, list of `Binned`
+        What scores them, and its marks on the rows' bins.
     rows : `Rows`
-        In any order.
-    may_compress : bool
-        Whether many rows may be replaced by fewer. With known sources or neighbours they are not.
-    is_guide : bool, optional
-        Whether compressed rows would only serve to find the pulls: see `NormLikelihood`.
+        In order of their group.
+    factor : `~numpy.ndarray`
+        What turns the signal in a row's bins into its ratio to the nominal background.
+    levers : `~numpy.ndarray` or None
+        See `Grid.levers`.
+    row_of : `~numpy.ndarray` or None
+        Where each of the original rows went, unless they were compressed.
 
     Attributes
     ----------
     events : `~gammapy_basil.stats.marginal.BackgroundIntegrals`
-        The rows' events. Each stratum's rows follow one for its total, as `Intensities` has them.
-    row_of : `~numpy.ndarray` or None
-        Where each of the given rows went, unless they were compressed.
+        The rows' events. Each group's rows follow one for its total, as `Intensities` has them.
+    event_rows, row_of : `~numpy.ndarray`
+        The place among those of each of ``rows``, and of each original one.
     """
 
     def __init__(
         self,
-        measurement: Measurement,
-        strata: Sequence[Stratum],
+        model: Model,
+        marks: list[Binned],
         rows: Rows,
-        may_compress: bool,
-        is_guide: bool = False,
+        factor: Array,
+        levers: Array | None,
+        row_of: Array | None,
     ) -> None:
-        self._marks = [(mark.name, mark.signal.is_widened) for mark in measurement.marks]
-        self._summed, self._position = summed_mark(measurement), measurement.position
-        self._background_errors = [mark.background_error for mark in measurement.marks]
-        self._is_scored = [mark.is_scored for mark in measurement.marks]
-        #: Each way to choose one signal nuisance per mark: see `intensities`.
-        numbers = [mark.signal.n_nuisances for mark in measurement.marks]
-        self._choices = list(itertools.product(*(range(min(n, 1), n + 1) for n in numbers)))
-        self._baseline: float | None = None
-        self.alpha = np.array([stratum.alpha for stratum in strata])
-        self.alpha_error = np.array([stratum.alpha_error for stratum in strata])
-        n_off = np.array([stratum.n_off for stratum in strata])
+        self.model, self.marks, self.rows = model, marks, rows
+        self._baseline: Array | None = None
+        n_groups = model.groups.weight.size
+        sizes = np.bincount(rows.group, minlength=n_groups) + 1
+        self.event_rows = np.arange(rows.group.size) + rows.group + 1
+        self.row_of = None if row_of is None else self.event_rows[row_of]
 
-        n_rows = min(rows.weight.size, len(strata) * math.prod(bin_counts(strata)))
-        are_many = n_rows * (GUIDE_EFFORT if is_guide else 1) > MANY_ROWS
-        # Compressed rows keep the reference's signal alone, and a neighbour's has another shape.
-        if may_compress and are_many and measurement.reference.all():
-            strata, rows, detail = self._compress(strata, rows, measurement.reference, n_off)
-            joined_row = None
-        else:
-            rows, joined_row = joined_alike(rows, strata)
-            detail = 1 / background_of(rows, strata)
+        def with_totals(of_events: Array, of_totals: float) -> Array:
+            result = np.full(rows.group.size + n_groups, of_totals)
+            result[self.event_rows] = of_events
+            return result
 
-        sizes = np.bincount(rows.stratum, minlength=len(strata)) + 1
-        self._stratum = np.repeat(np.arange(len(strata)), sizes)
-        #: Where the rows of events lie among all rows, which include the totals.
-        self._event_rows = np.arange(rows.stratum.size) + rows.stratum + 1
-        self.row_of = None if joined_row is None else self._event_rows[joined_row]
+        group, counts = np.repeat(np.arange(n_groups), sizes), bin_counts(marks)
+        every = Rows(group, np.array([*map(with_totals, rows.bins, counts)]), np.empty(0))
+        #: For each mark, each row's place in (group, bins and their total), flattened.
+        self._places = [group * (size + 1) + x for x, size in zip(every.bins, counts, strict=True)]
+        #: The part of each row's signal that no strength changes, as (component, row).
+        self._fixed = with_totals(factor, 1.0)[None]
+        for index, mark in enumerate(marks):
+            if index != model.summed:
+                self._fixed = self._fixed * self._in_rows(index, mark.signal[0, 0])
 
-        self._tables = [self._tabulate(strata, index, bins) for index, bins in enumerate(rows.bins)]
-        self._fixed = self._fixed_signal(detail)
-        self._background_bends = self._bends_of_background(strata) + self._uneven(strata, rows)
-        has_nuisances = self._background_bends or any(numbers)
-        rules = QUICK_RULES if has_nuisances else EXACT_RULES
-        self.events = BackgroundIntegrals(self._with_totals(rows.weight, 0.0), sizes, n_off, rules)
+        shares = model.grid.shares(marks, rows, levers)
+        starts = np.append(0, with_totals(np.diff(shares.indptr), 0).cumsum())
+        arrays = shares.data, shares.indices, starts
+        self._at_nodes = sparse.csr_array(arrays, shape=(group.size, shares.shape[1]))
+        has_pulls = model.background.n_parameters or any(model.choices[0])
+        rules = QUICK_RULES if has_pulls else EXACT_RULES
+        weight = with_totals(rows.weight, 0.0)
+        self.events = BackgroundIntegrals(weight, sizes, model.background.n_off, rules)
 
-    def _with_totals(self, of_events: Array, of_totals: float) -> Array:
-        """Return a value for every row, given those of the rows of events."""
-        result = np.full(self._stratum.size, of_totals)
-        result[self._event_rows] = of_events
-        return result
+    def _in_rows(self, mark: int, table: Array) -> Array:
+        """Look up a mark's table as (term, group, bin), which gives (term, row)."""
+        return with_total(table).reshape(len(table), -1).take(self._places[mark], axis=1)
 
-    def _tabulate(self, strata: Sequence[Stratum], index: int, bins: Array) -> _MarkTable:
-        """Put one mark's strata side by side, given its bin in each row of events."""
-        marks = [stratum.marks[index] for stratum in strata]
-        signal = stack_padded([mark.signal for mark in marks]).transpose(2, 3, 1, 0, 4)
-        n_bins = signal.shape[-1]
-        is_inside = np.arange(n_bins) < np.array([[mark.inside] for mark in marks])
-        place = self._stratum * (n_bins + 1) + self._with_totals(bins, n_bins)
-        return _MarkTable(np.ascontiguousarray(signal), is_inside, place)
+    def intensities(self, strengths: Strengths, chosen: Sequence[int] = ()) -> Intensities:
+        """Return the rows' intensities, for ``strengths`` and one of `Model.choices`, or none."""
+        model, n_parts, bends = self.model, 1 + (strengths.known is not None), []
+        for index, mark in enumerate(model.groups.measurement.marks):
+            nuisance = chosen[index] if chosen else 0
+            if nuisance or index == model.summed:
+                tables = model.tables(self.marks, index, strengths, nuisance)
+            if index == model.summed:
+                signal = self._in_rows(index, tables[0]).reshape(
+                    n_parts, len(tables[0]) // n_parts, -1
+                )
+            if nuisance:
+                bends.append(Bend(tables, mark.signal.is_widened, self._places[index]))
+        signal *= self._fixed
+        terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1)
+        is_scaled = np.arange(len(terms)) < len(terms) // n_parts
+        return Intensities(self.events, model.background, self._at_nodes, terms, is_scaled, bends)
 
-    def _fixed_signal(self, detail: Array) -> Array:
-        """Return the part of each row's signal that no strength changes, as (component, row)."""
-        result = self._with_totals(detail, 1.0)[None]
-        for index, table in enumerate(self._tables):
-            if index != self._summed:
-                result = result * table.in_rows(table.signal[0, 0])
-        return result
+    def likelihood(self, strengths: Strengths, exact: "Scored | None" = None) -> MeanLikelihood:
+        """Return the likelihood of the norm, for some ``strengths``.
 
-    def _compress(
-        self, strata: Sequence[Stratum], rows: Rows, reference: Array, n_off: Array
-    ) -> tuple[list[Stratum], Rows, Array]:
-        """Return strata with wide bins, fewer rows, and each row's ratio over its bins' signal.
-
-        That last factor keeps the fine shape within a wide bin, as it is at the reference.
-        """
-
-        def changes(index: int) -> bool:
-            """Whether a nuisance or the strengths can change a mark's shape."""
-            marks = [stratum.marks[index] for stratum in strata]
-            is_mixed = index == self._summed or any(len(mark.signal) > 1 for mark in marks)
-            is_bent = marks[0].signal.shape[2] > 1 or marks[0].background.shape[1] > 1
-            errors = self._background_errors
-            is_uneven = any(errors) if index == self._position else errors[index] > 0
-            return is_bent or is_uneven or (is_mixed and reference.size > 1)
-
-        ratio = signal_of(rows, strata, self._summed, reference) / background_of(rows, strata)
-        changing = [changes(index) for index in range(len(rows.bins))]
-        n_wide = WIDE_BINS if sum(changing) == 1 else WIDE_BINS_OF_SEVERAL
-        most = [n_wide if each else 1 for each in changing]
-        wider, new_bins = with_wider_bins(strata, most)
-        bins = [
-            table.take(rows.stratum * table.shape[1] + old)
-            for table, old in zip(new_bins, rows.bins, strict=True)
-        ]
-        rows = rows._replace(bins=np.array(bins))
-
-        # The largest signal that matters: twice what the counts allow at three standard deviations.
-        n_on, background = np.bincount(rows.stratum, rows.weight, len(strata)), self.alpha * n_off
-        signal = 2 * (np.maximum(n_on - background, 0) + 3 * np.sqrt(background + n_on + 1))
-        nu = np.array([stratum.nu for stratum in strata])
-        scale = signal / np.maximum(nu, 1e-300) / (background + self.alpha)
-        rows, ratio = compressed(rows, most, ratio, scale)
-        return (
-            wider,
-            rows,
-            ratio / np.maximum(signal_of(rows, wider, self._summed, reference), 1e-300),
-        )
-
-    def _bends_of_background(self, strata: Sequence[Stratum]) -> list[Bend]:
-        """Return the nuisances of alpha, and of each mark's background."""
-        bends = [self.alpha_bend(self.alpha_error)] if self.alpha_error.any() else []
-        for index, ((mark, _), table) in enumerate(zip(self._marks, self._tables, strict=True)):
-            n_variants = strata[0].marks[index].background.shape[1]
-            if n_variants == 1:
-                continue
-            means = [np.tensordot(s.shares, s.marks[index].background, 1) for s in strata]
-            variants = stack_padded(means).transpose(1, 0, 2)[:, None]
-            names = tuple(nuisance_name(mark, "background", v) for v in range(1, n_variants))
-            bends.append(Bend(names, False, TiltedShape(variants, table.is_inside), table.place))
-        return bends
-
-    def _uneven(self, strata: Sequence[Stratum], rows: Rows) -> list[Bend]:
-        """Return the nuisances of each mark whose background may change across the camera."""
-        bends = []
-        for index, error in enumerate(self._background_errors):
-            if not error:
-                continue
-            bins = np.array([self._with_totals(of_mark, -1) for of_mark in rows.bins])
-            errors = error * np.array([self._is_scored[index][s.cells[0]] for s in strata])
-            if not errors.any():
-                continue
-            uneven = uneven_background(strata, self._stratum, bins, (index, self._position), errors)
-            numbers = range(1, uneven.strengths().size + 1)
-            names = tuple(nuisance_name(self._marks[index][0], "unevenness", n) for n in numbers)
-            bends.append(Bend(names, False, uneven, np.arange(self._stratum.size)))
-        return bends
-
-    def alpha_bend(self, error: Array) -> Bend:
-        """Return the nuisance of an alpha with these errors per stratum."""
-        return Bend((ALPHA,), False, AlphaFactor(error), self._stratum)
-
-    def likelihood(
-        self, scaled: Array, known: Array | None = None, exact: "Model | None" = None
-    ) -> MeanLikelihood:
-        """Return the likelihood of the norm.
-
-        See `intensities` for the strengths, and `NormLikelihood` for ``exact``, which is the same
-        model without compression. It must be the same in every call.
+        See `NormLikelihood` for ``exact``, which are the same events without compression. It must
+        be the same in every call.
         """
         parts = []
-        for chosen in self._choices:
-            own = self.intensities(scaled, known, chosen)
-            uncompressed = None if exact is None else exact.intensities(scaled, known, chosen)
+        for chosen in self.model.choices:
+            own = self.intensities(strengths, chosen)
+            uncompressed = None if exact is None else exact.intensities(strengths, chosen)
             if self._baseline is None:
                 self._baseline = log_evidence_without_signal(own, uncompressed)
             parts.append(NormLikelihood(own, self._baseline, uncompressed))
         return MeanLikelihood(parts)
 
-    def intensities(
-        self, scaled: Array, known: Array | None = None, chosen: Sequence[int] | None = None
-    ) -> Intensities:
-        """Return the expected events.
+    def expected(self, strengths: Strengths, norm: float) -> tuple[Array, Array]:
+        """Return the signal and the background that the rows of `Model.every_bin` expect.
 
-        Parameters
-        ----------
-        scaled, known : `~numpy.ndarray`
-            Each source's strength is norm × ``scaled`` + ``known``. None may be negative.
-        chosen : sequence of int, optional
-            For each mark, which of its signal's nuisances acts. With 0, the default, none does.
+        The signal is that of some ``strengths`` at a ``norm``, in its nominal shape. The background
+        is as the Off events and the samples give it, per Off event that its group expects.
         """
-        strengths = np.array([scaled] if known is None else [scaled, known])
-        n_parts, n_components = len(strengths), self._tables[0].signal.shape[2]
-        bends = []
-        for index, (name, is_widened) in enumerate(self._marks):
-            nuisance = chosen[index] if chosen else 0
-            table = self._tables[index]
-            tables = table.signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
-            if index == self._summed:
-                tables = np.tensordot(strengths, tables, 1)
-            elif nuisance:
-                tables = np.repeat(tables, n_parts, axis=0)
-            else:
-                continue
-            # A term is one component of one part: (variant, term, stratum, bin).
-            tables = tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
-            if index == self._summed:
-                signal = table.in_rows(tables[0]).reshape(n_parts, n_components, -1)
-            if nuisance:
-                kind = WidenedShape if is_widened else ShiftedShape
-                names = (nuisance_name(name, "signal", nuisance),)
-                bends.append(Bend(names, True, kind(tables, table.is_inside), table.place))
+        intensities = self.intensities(strengths)
+        signal, background = intensities.expected(norm, self._without_on_events)
+        return signal * self.events.weight, background * self.events.weight
 
-        signal *= self._fixed
-        terms = signal.reshape(n_parts * n_components, -1) if bends else signal.sum(axis=1)
-        is_scaled = np.arange(len(terms)) < len(terms) // n_parts
-        bends += self._background_bends
-        return Intensities(self.events, self.alpha, terms, is_scaled, bends)
+    @cached_property
+    def _without_on_events(self) -> Array:
+        nothing = Strengths(0 * self.model.groups.measurement.reference)
+        return best_without_on_events(self.intensities(nothing))

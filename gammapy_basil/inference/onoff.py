@@ -6,6 +6,7 @@ from typing import SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logsumexp, roots_hermitenorm
 
@@ -17,10 +18,9 @@ from ..stats.posterior import Posterior
 from ..stats.tabulated import InterpolatedLikelihood
 from ..utils.limits import check_limit
 from ..utils.types import Array
+from .background import Background
 from .likelihood import NormLikelihood
 from .measurement import check_alpha_error
-from .model import ALPHA
-from .nuisances import AlphaFactor, Bend
 from .profile import Intensities
 
 #: Larger values of log r would overflow. Their excess is a constant factor for any s > 0.
@@ -105,12 +105,10 @@ class OnOffPosterior(Posterior):
         events = BackgroundIntegrals(
             np.r_[0, weight], np.array([ratio.size]), np.array([self._n_off])
         )
-        bends = []
-        if self._alpha_error:
-            factor = AlphaFactor(np.array([self._alpha_error]))
-            bends.append(Bend((ALPHA,), False, factor, np.zeros(ratio.size, dtype=int)))
-        alpha, is_scaled = np.array([self._alpha]), np.ones(1, dtype=bool)
-        return NormLikelihood(Intensities(events, alpha, ratio[None], is_scaled, bends))
+        background = Background.of_counts(self._alpha, self._n_off, self._alpha_error)
+        one_node = np.ones(ratio.size), np.zeros(ratio.size, int), np.arange(ratio.size + 1)
+        at_nodes, is_scaled = sparse.csr_array(one_node), np.ones(1, dtype=bool)
+        return NormLikelihood(Intensities(events, background, at_nodes, ratio[None], is_scaled))
 
     @classmethod
     def from_likelihoods(

@@ -15,13 +15,10 @@ from ..stats.priors import NormPrior
 from ..stats.table import Table
 from ..stats.tabulated import InterpolatedLikelihood
 from ..utils.types import Array
+from .diagnostics import Fitted
 from .likelihood import NormLikelihood
 from .measurement import Measurement
-from .model import Model
-from .profile import Intensities
-from .rows import every_bin, row_per_entry, with_wider_bins
-from .slope import with_slopes
-from .strata import make_strata
+from .model import Model, Scored, Strengths
 
 #: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
 #: benchmarks/approximations.py shows what that costs the sensitivity.
@@ -48,8 +45,8 @@ class Point:
 
     Attributes
     ----------
-    measurement : `Measurement`
-        With the fitted slope in its background.
+    measurement, model : `Measurement`, `Model`
+        The cells, and what they expect.
     direct : `MeanLikelihood`
         The log likelihood of the norm.
     likelihood : `~gammapy_basil.stats.outline.Likelihood`
@@ -57,45 +54,46 @@ class Point:
     """
 
     def __init__(self, measurement: Measurement, keep_events: bool = False) -> None:
-        measurement, _ = with_slopes(measurement)
-        self.measurement, self._strata = measurement, make_strata(measurement)
-        rows = row_per_entry(measurement.on, self._strata)
+        self.measurement, self.model = measurement, Model(measurement)
         # An uncertain signal shape is measured in every fine bin, which compression merges.
-        is_uncertain, exact = any(mark.signal.n_nuisances for mark in measurement.marks), None
-        self._model = Model(measurement, self._strata, rows, not keep_events, is_guide=is_uncertain)
-        if self._model.row_of is None and is_uncertain:
-            exact = Model(measurement, self._strata, rows, may_compress=False)
+        is_uncertain, exact = any(self.model.choices[0]), None
+        self._scored = self.model.observed(not keep_events, is_guide=is_uncertain)
+        if self._scored.row_of is None and is_uncertain:
+            exact = self.model.observed(may_compress=False)
 
         scaled = np.arange(measurement.reference.size) == 0
-        self._strengths = (scaled * 1.0, None if scaled.all() else ~scaled * 1.0)
-        self.direct = self._model.likelihood(*self._strengths, exact)
-        is_slow = bool(self.direct.parts[0].intensities.bends)
+        self._strengths = Strengths(scaled * 1.0, None if scaled.all() else ~scaled * 1.0)
+        self.direct = self._scored.likelihood(self._strengths, exact)
         self.likelihood: Likelihood = self.direct
-        if is_slow:
+        if self.direct.parts[0].intensities.n_parameters:
             self.likelihood = InterpolatedLikelihood(self.direct, is_smooth=not is_uncertain)
 
+    def fitted(self, norm: float, own: Measurement) -> Fitted:
+        """Return the best fit at a ``norm``, beside the point's ``own`` events: see `Fitted`."""
+        part, parameters = self.direct.best_fit(norm)
+        return Fitted(self.model, self._strengths, norm, self.model.choices[part], parameters, own)
+
     def signal_probabilities(self, prior: NormPrior) -> Array:
-        """Return each On entry's probability to come from the measured source."""
-        assert self._model.row_of is not None
+        """Return each On entry's probability to come from the measured source, under a ``prior``."""
+        assert self._scored.row_of is not None
         nodes = Table(log_posterior(self.likelihood, prior)).quadrature()
-        return self.direct.scaled_share(*nodes)[self._model.row_of]
+        shares, groups = self.direct.scaled_share(*nodes)[self._scored.row_of], self.model.groups
+        weights = groups.measurement.on.of_entries(groups.weight[groups.of_cell])
+        entries = self.measurement.on.entries_of(groups.original)
+        return np.bincount(entries, shares * weights).astype(float)
 
     def shift_by_alpha(self, change: float) -> float:
         """Return by how many errors the norm moves if each alpha that is taken as exact is off.
 
         ``change`` is relative, such as 0.01.
         """
-        m, model = self.measurement, self._model
-        weights = m.alpha * (m.n_off + 1)
-        exact = [
-            np.average(m.alpha_error[s.cells] == 0, weights=weights[s.cells]) for s in self._strata
-        ]
-        changes = change * np.array(exact)
+        groups, background = self.model.groups, self.model.background
+        changes = change * groups.sum(groups.shares * (groups.measurement.alpha_error[:, 0] == 0))
         # That changes the background by this much, and the error is at least 0.1 √background.
-        background = model.alpha * model.events.n_off
-        if changes @ background < 0.1 * math.sqrt(background.sum() + 1):
+        level = background.weight * background.alpha * background.n_off
+        if changes @ level < 0.1 * math.sqrt(level.sum() + 1):
             return 0.0
-        return abs(self.direct.parts[0].shift_by(model.alpha_bend(changes)))
+        return abs(self.direct.parts[0].shift_by_alpha(changes))
 
     def shifts_by_known(self, errors: Array) -> Array:
         """Return by how many of its errors the norm moves if each known source's flux is off.
@@ -114,7 +112,8 @@ class Point:
         def rises(strengths: Array) -> Array:
             """Return the changes of log m over two steps of the posterior's width from its mode."""
             norms = posterior.mode + posterior.std * np.arange(3)
-            return np.diff(self._model.likelihood(scaled, strengths).by_stratum(norms).sum(axis=1))
+            likelihood = self._scored.likelihood(Strengths(scaled, strengths))
+            return np.diff(likelihood.by_group(norms).sum(axis=1))
 
         # A shift changes the slope. It is counted in the likelihood's own errors, of which a step
         # is a small part if the posterior piles up at 0, as beside a neighbour fitted too bright.
@@ -131,28 +130,26 @@ class Point:
 
         The background's nuisances count, and the signal has its nominal shape.
         """
-        n_marks = len(self.measurement.marks)
-        strata, _ = with_wider_bins(self._strata, [round(GRID_BINS ** (1 / n_marks))] * n_marks)
-        model = Model(self.measurement, strata, every_bin(strata), may_compress=True)
-        nominal = model.intensities(*self._strengths)
+        bins = self.model.every_bin(GRID_BINS, may_compress=True)
 
         def log_excess(log_norm: float) -> float:
             """Return the log of √TS / n_sigma."""
-            return math.log(max(_expected_ts(nominal, math.exp(log_norm)), 1e-6) / n_sigma**2) / 2
+            ts = _expected_ts(bins, self._strengths, math.exp(log_norm))
+            return math.log(max(ts, 1e-6) / n_sigma**2) / 2
 
-        noise = math.sqrt((model.alpha * model.events.n_off) @ (1 + model.alpha))
-        from_counts = math.log(n_sigma * (noise + n_sigma) / self.measurement.nu.sum())
+        m = self.measurement
+        noise = math.sqrt((m.alpha * m.n_off) @ (1 + m.alpha))
+        from_counts = math.log(n_sigma * (noise + n_sigma) / m.nu.sum())
         return math.exp(_root_of_rising(log_excess, from_counts))
 
 
-def _expected_ts(nominal: Intensities, norm: float) -> float:
-    """Return the TS of the events that a norm expects, given rows weighted by the background."""
-    grid = nominal.events
-    signal = np.where(nominal.is_scaled, norm, 1.0) @ nominal.signal
-    expected = grid.weight * (grid.per_row(nominal.alpha * grid.n_off) + signal)
+def _expected_ts(bins: Scored, strengths: Strengths, norm: float) -> float:
+    """Return the TS of the events that a norm expects in the rows of `Model.every_bin`."""
+    (signal, background), grid = bins.expected(strengths, norm), bins.events
+    expected = signal + background * grid.per_row(grid.n_off)
     events = BackgroundIntegrals(expected, grid.sizes, grid.n_off, grid.rules)
-    asimov = Intensities(events, nominal.alpha, nominal.signal, nominal.is_scaled, nominal.bends)
-    null, best = NormLikelihood(asimov, baseline=0.0).by_stratum(np.array([0.0, norm])).sum(axis=1)
+    asimov = NormLikelihood(bins.intensities(strengths).changed(events), baseline=np.zeros(1))
+    null, best = asimov.by_group(np.array([0.0, norm])).sum(axis=1)
     return 2 * float(best - null)
 
 

@@ -1,21 +1,22 @@
 """The likelihood at given pulls, with its derivatives: Eq. 5 of the manual's method page.
 
-In a row of a stratum, the On events have the intensity λ = α b τ + S. There b is the stratum's
-unknown background, τ is 1 at the background's nominal shape, and S is the expected signal over the
-background's nominal probability. Nuisances multiply α, τ and S.
+In a row of a group, the On events have the intensity λ = α b τ + S. There b is the group's unknown
+level, τ is the background over its nominal shape, and S is the expected signal over that shape.
 
 `Intensities.log_m` integrates each b out. `Intensities.expand` profiles it, to find the best pulls.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpotrf
 
 from ..stats.marginal import BackgroundIntegrals
 from ..utils.types import Array
-from .nuisances import AlphaFactor, Bend, UnevenBackground
+from .background import Background, State
+from .nuisances import Bend, Bent
 
 #: Derivatives need the background's peak exactly. After a Newton step this small, in units of the
 #: peak's width, the next would be below 1e-4.
@@ -25,220 +26,266 @@ OFF_NEEDING_PRIOR = 20
 
 
 class Expansion(NamedTuple):
-    """The log of likelihood × priors about some pulls, with each background at its best value."""
+    """The log of likelihood × priors about some parameters, for each case.
 
-    #: As (case,), (case, direction) and (case, direction, direction).
+    Its *directions* are the shared pulls. Each group's level and own pulls follow them.
+    """
+
+    #: As (case,), (case, direction), and minus the second derivatives.
     value: Array
     gradient: Array
-    #: Minus the second derivatives.
     information: Array
+    #: Newton's step in the groups' own pulls alone, as (case, parameter), and what that gains.
+    step: Array
+    gain: Array
+    #: How all parameters change along each direction, as (case, parameter, direction).
+    follow: Array
 
 
 class _Rates(NamedTuple):
-    """What the integrals over the backgrounds take, and what they leave out."""
+    """What the integrals over the levels take, and what they leave out."""
 
-    #: ρ s of the paper, as (case, row), and s, as (case, stratum).
+    #: ρ s of the paper, as (case, row), and s, as (case, group).
     rate: Array
     signal: Array
     #: (1 + 1/α) / τ, which turns S into ρ s, as (case, row).
     gain: Array
-    #: α, as (case, stratum).
-    alpha: Array
-    #: The log of the priors, and of the likelihood without signal over its nominal value.
+    state: State
+    #: The log of the likelihood without signal over its nominal value, as (case, group).
     log_null: Array
 
 
 class Intensities:
-    """The rows of all strata, with their events and their expected signal.
+    """The rows of all groups, with their events and what is expected in them.
 
-    The first row of each stratum holds no events. It stands for the stratum's total, so that
-    expected totals are bent just as densities are.
+    The first row of each group holds no events. It stands for the group's total, so that the
+    expected signal is bent just as its densities are. The *parameters* are the pull of each bend,
+    and then the background's.
 
     Parameters
     ----------
     events : `~gammapy_basil.stats.marginal.BackgroundIntegrals`
-        The On events in each row, and each stratum's Off events.
-    alpha : `~numpy.ndarray`
-        The nominal one, per stratum.
+        The On events in each row, and each group's Off events.
+    background : `Background`
+        Its model.
+    at_nodes : `~scipy.sparse.csr_array`
+        Each row's share at each of the background's nodes.
     signal : `~numpy.ndarray`
         The terms whose sum is the nominal S, as (term, row).
     is_scaled : `~numpy.ndarray`
         Which terms are multiplied by the norm. The others are known.
-    bends : sequence of `Bend`
-        The pulls, as (case, nuisance), are in this order.
+    bends : sequence of `Bend`, optional
+        The signal's nuisances.
     """
 
     def __init__(
         self,
         events: BackgroundIntegrals,
-        alpha: Array,
+        background: Background,
+        at_nodes: sparse.csr_array,
         signal: Array,
         is_scaled: Array,
-        bends: Sequence[Bend],
+        bends: Sequence[Bend] = (),
     ) -> None:
-        self.events, self.alpha, self.signal, self.is_scaled = events, alpha, signal, is_scaled
-        self.bends = tuple(bends)
-        self.names = [name for bend in bends for name in bend.names]
-        #: The bend to which each nuisance belongs.
-        self._owner = np.repeat(np.arange(len(bends)), [len(bend.names) for bend in bends])
-        self.acts_on_signal = [bend.acts_on_signal for bend in bends for _ in bend.names]
-        self._gain = events.per_row(1 + 1 / alpha)[None]
+        self.events, self.background, self.at_nodes = events, background, at_nodes
+        self.signal, self.is_scaled, self.bends = signal, is_scaled, tuple(bends)
+        self.n_shared = len(bends) + background.n_shared
+        self.n_parameters = len(bends) + background.n_parameters
+        self._to_nodes = at_nodes.T
+        #: The middle of each shared pull's prior.
+        self._centre = np.append(np.zeros(len(bends)), background.centre[0, background.shared])
+
+    def changed(
+        self, events: BackgroundIntegrals | None = None, background: Background | None = None
+    ) -> "Intensities":
+        """Return the same with other ``events``, or another ``background``."""
+        same = self.at_nodes, self.signal, self.is_scaled, self.bends
+        return Intensities(events or self.events, background or self.background, *same)
 
     def without_signal(self) -> "Intensities":
-        """Return the backgrounds alone, with their nuisances."""
+        """Return the background alone."""
         nothing = np.zeros((1, self.events.weight.size))
-        bends = [bend for bend in self.bends if not bend.acts_on_signal]
-        return Intensities(self.events, self.alpha, nothing, np.ones(1, bool), bends)
+        return Intensities(self.events, self.background, self.at_nodes, nothing, np.ones(1, bool))
+
+    def log_prior(self, parameters: Array) -> Array:
+        """Return the log of the shared pulls' priors, for ``parameters`` as (case, parameter)."""
+        return -0.5 * ((parameters[:, : self.n_shared] - self._centre) ** 2).sum(axis=1)
+
+    def largest_change(self, step: Array) -> Array:
+        """Return by how much a ``step`` as (case, parameter) changes the log of the background."""
+        pulls = self.background.pulls(step[:, len(self.bends) :])
+        return np.abs(self.background.on.log_factors(pulls)).max(axis=(1, 2))
 
     def _terms(self, norm: Array, factors: Sequence[Array]) -> Array:
         """Return the terms of S as (case, term, row), given each bend's factor."""
         terms = np.where(self.is_scaled, norm[:, None], 1.0)[:, :, None] * self.signal
-        for bend, factor in zip(self.bends, factors, strict=True):
-            if bend.acts_on_signal:
-                terms *= factor
+        for factor in factors:
+            terms *= factor
         return terms
 
-    def _rates(self, terms: Array, pulls: Array, factors: Sequence[Array]) -> _Rates:
-        events = self.events
+    def _log_tau(self, state: State) -> Array:
+        return (self.at_nodes @ state.log_factors.reshape(len(state.alpha), -1).T).T
+
+    def _rates(self, terms: Array, parameters: Array) -> _Rates:
+        events, nominal = self.events, self.background.alpha
         # A fit may have negative terms, which a far pull must not let outweigh the others.
         signal = terms[:, 0] if terms.shape[1] == 1 else np.maximum(terms.sum(axis=1), 0)
-        alpha, gain, log_null = self.alpha[None], self._gain, -0.5 * (pulls * pulls).sum(axis=1)
-        own = [f[:, 0] for b, f in zip(self.bends, factors, strict=True) if not b.acts_on_signal]
-        if own:
-            on_background = reduce(np.multiply, own)
-            alpha = self.alpha * on_background[:, events.starts]
-            gain = events.per_row((1 + alpha) / self.alpha) / on_background
-            log_null += np.log(on_background) @ events.weight
-            log_null -= np.log1p((alpha - self.alpha) / (1 + self.alpha)) @ events.total
-        return _Rates(signal * gain, signal[:, events.starts], gain, alpha, log_null)
+        state = self.background.at(parameters[:, len(self.bends) :])
+        gain, log_null = events.per_row((1 + state.alpha) / nominal), state.log_prior
+        if self.background.n_parameters:
+            log_tau = self._log_tau(state)
+            gain = gain * np.exp(-log_tau)
+            log_null = log_null + events.over_events(log_tau)
+            log_null -= np.log1p((state.alpha - nominal) / (1 + nominal)) * events.total
+        return _Rates(signal * gain, signal[:, events.starts], gain, state, log_null)
 
-    def _factors(self, pulls: Array) -> list[Array]:
-        return [bend.factor(pulls[:, self._owner == i]) for i, bend in enumerate(self.bends)]
+    def _at(self, norm: Array, parameters: Array) -> tuple[Array, _Rates]:
+        factors = [bend.factor(parameters[:, i]) for i, bend in enumerate(self.bends)]
+        terms = self._terms(norm, factors)
+        return terms, self._rates(terms, parameters)
 
-    def log_m(self, norm: Array, pulls: Array) -> tuple[Array, Array]:
-        """Return the log of likelihood × priors with the backgrounds integrated out, in two parts.
+    def expected(self, norm: float, parameters: Array) -> tuple[Array, Array]:
+        """Return S and α τ of each row, at one ``norm`` and one set of ``parameters``."""
+        terms, rates = self._at(np.array([norm]), parameters[None])
+        tau = np.exp(self._log_tau(rates.state)[0])
+        return terms[0].sum(axis=0), self.events.per_row(self.background.alpha) * tau
 
-        They are each stratum's log m, as (case, stratum), and what does not depend on the signal.
+    def log_m(self, norm: Array, parameters: Array) -> Array:
+        """Return the weighted log likelihood with the levels integrated out, as (case, group).
+
+        ``norm`` and ``parameters`` are per case. The result lacks the shared pulls' `log_prior`.
         """
-        factors = self._factors(pulls)
-        rates = self._rates(self._terms(norm, factors), pulls, factors)
-        return self.events.log_m(rates.rate, rates.signal), rates.log_null
+        _, rates = self._at(norm, parameters)
+        log_m = self.events.log_m(rates.rate, rates.signal)
+        return (log_m + rates.log_null) * self.background.weight
 
-    def log_spare_volumes(self, norm: Array, pulls: Array) -> Array:
+    def log_spare_volumes(self, norm: Array, parameters: Array) -> Array:
         """Return the log of what to divide out if alpha is uncertain, for each case.
 
         Integrating over a b brings the width of its peak, which changes with alpha and the norm.
-        One such factor is harmless. But those of many strata would push the norm along the
+        One such factor is harmless. But those of many groups would push the norm along the
         direction that an uncertain alpha leaves open, so all but one are taken out. That is done as
-        far as alpha's error dominates, and not for a stratum whose few Off events need their prior.
+        far as alpha's error dominates, and not for a group whose few Off events need their prior.
         """
-        events = self.events
-        kinds = (bend.deformation for bend in self.bends)
-        errors = [each.error for each in kinds if isinstance(each, AlphaFactor | UnevenBackground)]
-        if not errors or self.alpha.size == 1:
+        events, alpha, weight = self.events, self.background.alpha, self.background.weight
+        if alpha.size == 1 or not self.background.alpha_errors.any():
             return np.zeros(norm.size)
-        background = self.alpha * (events.n_off + 1)
-        from_alpha = sum((error @ background) ** 2 for error in errors)
-        dominance = from_alpha / (from_alpha + background @ (1 + self.alpha))
+        background = weight * alpha * (events.n_off + 1)
+        from_alpha = ((background @ self.background.alpha_errors) ** 2).sum()
+        dominance = from_alpha / (from_alpha + background @ (1 + alpha))
         can_spare = events.n_off / (events.n_off + OFF_NEEDING_PRIOR)
-        share = dominance * (1 - 1 / self.alpha.size) * can_spare
+        share = weight * dominance * (1 - 1 / weight.sum()) * can_spare
 
-        bent = self._factors(pulls)
-        rates = self._rates(self._terms(norm, bent), pulls, bent)
+        _, rates = self._at(norm, parameters)
         b, curvature = events.peak(rates.rate, rates.signal, EXACT_PEAK**2)
-        width = b / np.sqrt(curvature) / (1 + rates.alpha)
-        return np.log(width * (1 + self.alpha) / np.sqrt(events.total)) @ share
+        width = b / np.sqrt(curvature) / (1 + rates.state.alpha)
+        return np.log(width * (1 + alpha) / np.sqrt(events.total)) @ share
 
-    def scaled_share(self, norm: Array, pulls: Array) -> Array:
+    def scaled_share(self, norm: Array, parameters: Array) -> Array:
         """Return an event's probability to come from the scaled terms, as (case, row)."""
-        factors = self._factors(pulls)
-        terms = self._terms(norm, factors)
-        rates = self._rates(terms, pulls, factors)
+        terms, rates = self._at(norm, parameters)
         scaled_rate = terms[:, self.is_scaled].sum(axis=1) * rates.gain
         return scaled_rate * self.events.mean_inverse(rates.rate, rates.signal)
 
-    def expand(self, norm: Array, pulls: Array, with_norm: bool = False) -> Expansion:
-        """Return the value and the derivatives by the pulls.
+    def expand(self, norm: Array, parameters: Array, with_norm: bool = False) -> Expansion:
+        """Return the value and the derivatives at each ``norm`` and its ``parameters``.
 
-        With ``with_norm``, there is a last direction: the relative change of the norm.
+        With ``with_norm``, there is a further, first direction: the relative change of the norm.
         """
-        events = self.events
-        expanded = [bend.expand(pulls[:, self._owner == i]) for i, bend in enumerate(self.bends)]
-        factors = [factor for factor, _, _ in expanded]
-        terms = self._terms(norm, factors)
-        rates = self._rates(terms, pulls, factors)
-        b, curvature = events.peak(rates.rate, rates.signal, EXACT_PEAK)
-        value = (events.log_integrand(rates.rate, b) - rates.signal).sum(axis=1) + rates.log_null
+        events, background, weight = self.events, self.background, self.background.weight
+        directions = [bend.expand(parameters[:, i]) for i, bend in enumerate(self.bends)]
+        terms = self._terms(norm, [each.factor for each in directions])
+        if with_norm:
+            directions.insert(0, Bent(np.ones(1), self.is_scaled[:, None] * 1.0, None))
+        rates = self._rates(terms, parameters)
+        b, _ = events.peak(rates.rate, rates.signal, EXACT_PEAK)
+        value = events.log_integrand(rates.rate, b) - rates.signal + rates.log_null
 
-        # Each term's and the background's share of λ. A total's row holds expected events instead.
+        # The background's and each term's share of λ. A total's row holds expected events instead.
         b_of_row = events.per_row(b)
         inverse = 1 / (rates.rate + b_of_row)
-        signal, background = terms * (rates.gain * inverse)[:, None], (b_of_row * inverse)[:, None]
-        signal[:, :, events.starts] = terms[:, :, events.starts]
-        background[:, 0, events.starts] = b * rates.alpha / (1 + rates.alpha)
+        is_background = b_of_row * inverse
+        if directions:
+            totals = terms[:, :, events.starts]
+            terms *= (rates.gain * inverse)[:, None]
+            terms[:, :, events.starts] = totals
+        scores, of_signal = _signal_derivatives(events, weight, directions, terms)
 
-        directions = [
-            _Direction(index, bend.acts_on_signal, first[j], None if second is None else second[j])
-            for index, (bend, (_, first, second)) in enumerate(
-                zip(self.bends, expanded, strict=True)
-            )
-            for j in range(len(bend.names))
-        ]
-        if with_norm:
-            directions.append(_Direction(-1, True, self.is_scaled[:, None] * 1.0, None))
-        gradient, information = _derivatives(events, directions, signal, background, curvature)
-        size = pulls.shape[1]
-        gradient[:, :size] -= pulls
-        information[:, :size, :size] += np.eye(size)
-        return Expansion(value, gradient, information)
+        # Sums over each node's events: of the background's share p, of p (1 - p), and of p × score.
+        p = is_background * events.weight
+        by_row = np.stack([p, p * (1 - is_background), *(p * score for score in scores)])
+        by_node = (self._to_nodes @ by_row.reshape(-1, p.shape[1]).T).T
+        by_node = by_node.reshape(len(by_row), *b.shape, -1)
+        b_off = b / (1 + rates.state.alpha)
+        gradient, information = background.derivatives(rates.state, b_off, *by_node[:2])
+        with_signal = np.moveaxis(background.on.first_moment(by_node[2:]), 0, -1)
+        own = np.r_[0, background.own.start : gradient.shape[2]]
+        block = information[..., own[:, None], own]
+        if (is_lost := _not_positive(block)).any():
+            # Far from the peak, events may be hard to tell. Taken as told, they give a safe step.
+            safe = background.on.second_moment(by_node[1])[..., own[:, None], own]
+            block = np.where(is_lost[..., None, None], block + safe, block)
+
+        # The shared directions, before the groups follow them.
+        shared, n_signal = background.shared, len(directions)
+        coupling = np.concatenate([with_signal, information[..., shared]], axis=3)
+        size = coupling.shape[3]
+        slopes, curvatures = np.zeros((len(b), size)), np.zeros((len(b), size, size))
+        slopes[:, :n_signal], curvatures[:, :n_signal, :n_signal] = of_signal
+        slopes[:, n_signal:] = weight @ gradient[..., shared]
+        curvatures[:, n_signal:] = np.einsum("g,cgij->cij", weight, coupling[:, :, shared])
+        curvatures[:, :n_signal, n_signal:] = curvatures[:, n_signal:, :n_signal].swapaxes(1, 2)
+        slopes[:, with_norm:] -= parameters[:, : self.n_shared] - self._centre
+        curvatures[:, with_norm:, with_norm:] += np.eye(self.n_shared)
+
+        # What a group's level and own pulls can take up is lost to them: the Schur complement.
+        sides = np.concatenate([gradient[..., None], coupling], axis=3)[:, :, own]
+        solved = sides / block if own.size == 1 else np.linalg.solve(block, sides)
+        taken = np.einsum("g,cgij->cij", weight, sides.swapaxes(2, 3) @ solved)
+        moves = np.zeros((len(b), self.n_parameters, 1 + size))
+        moves[:, : self.n_shared, 1 + with_norm :] = -np.eye(self.n_shared)
+        moves[:, self.n_shared :] = solved[:, :, 1:].reshape(len(b), -1, 1 + size)
+        return Expansion(
+            value @ weight + self.log_prior(parameters),
+            slopes - taken[:, 0, 1:],
+            curvatures - taken[:, 1:, 1:],
+            moves[..., 0],
+            taken[:, 0, 0] / 2,
+            -moves[..., 1:],
+        )
 
 
-class _Direction(NamedTuple):
-    """A factor's relative derivatives, which broadcast to (case, term, row)."""
-
-    bend: int
-    acts_on_signal: bool
-    first: Array
-    second: Array | None
+def _not_positive(matrices: Array) -> Array:
+    """Return which symmetric matrices, as (case, group, n, n), are not positive definite."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0] <= 0
+    return np.array([[dpotrf(each)[1] > 0 for each in case] for case in matrices])
 
 
-def _derivatives(
-    events: BackgroundIntegrals,
-    directions: Sequence[_Direction],
-    signal: Array,
-    background: Array,
-    curvature: Array,
-) -> tuple[Array, Array]:
+def _signal_derivatives(
+    events: BackgroundIntegrals, weight: Array, directions: Sequence[Bent], shares: Array
+) -> tuple[list[Array], tuple[Array, Array]]:
     """Differentiate the sum of log λ over the events, less the expected totals.
 
-    ``signal`` and ``background`` are the shares of λ, as (case, term, row), and ``curvature`` is
-    the information on each stratum's log b.
+    ``shares`` are the terms' shares of λ, as (case, term, row), and ``weight`` is per group. Return
+    each direction's λ'/λ as (case, row), and the gradient and the information.
     """
+    size = len(directions)
+    gradient, information = np.zeros((len(shares), size)), np.zeros((len(shares), size, size))
     # A change of λ'/λ counts once for each event, and a change of a total counts against.
-    count = events.weight.copy()
-    count[events.starts] = -1
+    weighted = events.weight * events.per_row(weight)
+    count = weighted.copy()
+    count[events.starts] = -weight
 
-    def summed(one: Array, other: Array) -> Array:
-        return ((one * other) @ count).sum(axis=1)
-
-    shares = [signal if each.acts_on_signal else background for each in directions]
-    changes = [share * each.first for share, each in zip(shares, directions, strict=True)]
-    score = np.stack([c[:, 0] if c.shape[1] == 1 else c.sum(axis=1) for c in changes], axis=1)
-    weighted = score * events.weight
-    information = weighted @ score.transpose(0, 2, 1)
-    with_b = np.add.reduceat(weighted * background, events.starts, axis=-1)
-
+    changes = [shares * each.first for each in directions]
+    scores = [change[:, 0] if change.shape[1] == 1 else change.sum(axis=1) for change in changes]
     for j, one in enumerate(directions):
-        if one.second is not None:
-            information[:, j, j] -= summed(shares[j], one.second)
-        for k, other in enumerate(directions[:j]):
-            if one.acts_on_signal == other.acts_on_signal and one.bend != other.bend:
-                product_rule = summed(changes[j], other.first)
-                information[:, j, k] -= product_rule
-                information[:, k, j] -= product_rule
-        if not one.acts_on_signal:
-            with_b[:, j] -= np.add.reduceat(score[:, j] * count, events.starts, axis=-1)
-
-    # What the backgrounds can take up is lost: the Schur complement.
-    information -= (with_b / curvature[:, None]) @ with_b.transpose(0, 2, 1)
-    return score @ count, information
+        gradient[:, j] = scores[j] @ count
+        for k, other in enumerate(directions[: j + 1]):
+            information[:, j, k] = (scores[j] * scores[k]) @ weighted
+            if k < j:
+                information[:, j, k] -= ((changes[j] * other.first) @ count).sum(axis=1)
+            elif one.second is not None:
+                information[:, j, k] -= ((shares * one.second) @ count).sum(axis=1)
+            information[:, k, j] = information[:, j, k]
+    return scores, (gradient, information)

@@ -1,4 +1,4 @@
-"""Rows: the On events of a stratum that are scored alike, and how to make do with few of them."""
+"""Rows: the events of a group that are scored alike, and how to make do with few of them."""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stats.compression import two_point_rule
-from ..utils.arrays import distinct, stack_padded
+from ..utils.arrays import distinct
 from ..utils.types import Array
+from .densities import Binned, normalised
+from .groups import Groups
 from .measurement import Counts
-from .strata import BinnedMark, Stratum
 
 #: Rows whose intensities differ by less than this in log, at a generous signal, are compressed
 #: together. Their error grows as its fourth power and as √N, so it shrinks above this many events.
@@ -20,131 +21,109 @@ INTENSITY_STEP, AT_EVENTS = 0.5, 1e5
 class Rows(NamedTuple):
     """Each array's last axis is the row."""
 
-    stratum: Array
-    #: In the stratum's own bins, as (mark, row).
+    group: Array
+    #: In the group's own bins, as (mark, row).
     bins: Array
     weight: Array
 
-    def keys(self, sizes: Sequence[int]) -> Array:
-        """Return one number per row for its stratum and bins, given the marks' numbers of bins."""
-        key = self.stratum.astype(np.int64)
-        for bins, size in zip(self.bins, sizes, strict=True):
-            key = key * size + bins
-        return key
+    @classmethod
+    def of_entries(
+        cls, groups: Groups, marks: Sequence[Binned], counts: Counts, factors: Array | None = None
+    ) -> "Rows":
+        """Return one row for each entry of some counts.
+
+        Parameters
+        ----------
+        groups, marks : `Groups` and sequence of `Binned`
+            The cells, and their bins.
+        counts : `Counts`
+            The On or the Off events of those cells.
+        factors : `~numpy.ndarray`, optional
+            Per cell, what an event weighs.
+        """
+        weight = counts.of_entries(np.ones(counts.sizes.size) if factors is None else factors)
+        weight = weight if counts.events is None else weight * counts.events
+        rows = cls(counts.of_entries(groups.of_cell), counts.bins, weight)
+        return rows.rebinned([mark.bin_of for mark in marks])
+
+    @classmethod
+    def of_all_bins(cls, marks: Sequence[Binned]) -> "Rows":
+        """Return a row for each combination of the bins of ``marks``, weighted by the background."""
+        sizes = bin_counts(marks)
+        keys = np.arange(len(marks[0].bin_of) * math.prod(sizes))
+        rows = cls.from_keys(keys, sizes, keys)
+        weight = rows.background(marks)
+        return cls(*(array[..., weight > 0] for array in rows._replace(weight=weight)))
 
     @classmethod
     def from_keys(cls, keys: Array, sizes: Sequence[int], weight: Array) -> "Rows":
-        """Invert `keys`."""
-        stratum, joint = np.divmod(keys, math.prod(sizes))
-        return cls(stratum, np.array(np.unravel_index(joint, sizes)), weight)
+        """Invert `keys`, and give the rows a ``weight``."""
+        group, joint = np.divmod(keys, math.prod(sizes))
+        return cls(group, np.array(np.unravel_index(joint, sizes)), weight)
 
-    def look_up(self, tables: Sequence[Sequence[Array]]) -> Array:
-        """Return a density in each row: the sum over components of the product over marks.
+    def keys(self, sizes: Sequence[int]) -> Array:
+        """Return a number per row for its group and bins. A mark of ``sizes`` 1 is ignored."""
+        key = self.group
+        for bins, size in zip(self.bins, sizes, strict=True):
+            key = key * size + bins if size > 1 else key
+        return key
 
-        ``tables`` holds for each mark, and each stratum, an array as (component, bin).
-        """
-        product = np.ones((1, 1))
-        for bins, of_mark in zip(self.bins, tables, strict=True):
-            table = stack_padded(of_mark).transpose(1, 0, 2)
-            place = self.stratum * table.shape[2] + bins
-            product = product * table.reshape(len(table), -1).take(place, axis=1)
-        return product.sum(axis=0)
+    def joined(self, sizes: Sequence[int]) -> tuple["Rows", Array]:
+        """Join the rows that have the same `keys` for ``sizes``, and say where each one went."""
+        keys, place = distinct(self.keys(sizes))
+        return self.from_keys(keys, sizes, np.bincount(place, self.weight, keys.size)), place
 
-
-def bin_counts(strata: Sequence[Stratum]) -> list[int]:
-    """Return the most bins that each mark has in any stratum."""
-    return np.max([[mark.inside for mark in each.marks] for each in strata], axis=0).tolist()
-
-
-def row_per_entry(on: Counts, strata: Sequence[Stratum]) -> Rows:
-    """Return one row for each On entry, in the order of the entries."""
-    stratum = np.empty(on.bins.shape[1], dtype=np.intp)
-    for index, each in enumerate(strata):
-        stratum[each.on] = index
-    bins = np.empty(on.bins.shape, dtype=np.intp)
-    for index, fine in enumerate(on.bins):
-        bin_of = np.array([each.marks[index].bin_of for each in strata])
-        bin_of.take(stratum * bin_of.shape[1] + fine, out=bins[index])
-    return Rows(stratum, bins, np.ones(stratum.size) if on.events is None else on.events)
-
-
-def joined_alike(rows: Rows, strata: Sequence[Stratum]) -> tuple[Rows, Array]:
-    """Return the rows with those in the same bins joined, and the place of each old one."""
-    sizes = bin_counts(strata)
-    keys, place = distinct(rows.keys(sizes))
-    return Rows.from_keys(keys, sizes, np.bincount(place, rows.weight, keys.size)), place
-
-
-def background_of(rows: Rows, strata: Sequence[Stratum]) -> Array:
-    """Return the nominal background's probability in each row."""
-    tables = [[each.marks[m].background[:, 0] for each in strata] for m in range(len(rows.bins))]
-    tables[0] = [
-        each.shares[:, None] * table for each, table in zip(strata, tables[0], strict=True)
-    ]
-    return rows.look_up(tables)
-
-
-def signal_of(rows: Rows, strata: Sequence[Stratum], summed: int, strengths: Array) -> Array:
-    """Return the nominal signal's events in each row, given the `mixing.summed_mark`."""
-    tables = [[each.marks[m].signal[:, :, 0] for each in strata] for m in range(len(rows.bins))]
-    return rows.look_up(
-        [
-            [strengths @ table if m == summed else table[:, 0] for table in of_mark]
-            for m, of_mark in enumerate(tables)
+    def rebinned(self, new_bins: Sequence[Array]) -> "Rows":
+        """Return the rows in other bins, given each mark's ``new_bins`` as (group, old bin)."""
+        bins = [
+            self.bins[mark] if (new[:, -1] == new.shape[1] - 1).all() else self.values(mark, new)
+            for mark, new in enumerate(new_bins)
         ]
-    )
+        return self._replace(bins=np.array(bins))
+
+    def values(self, mark: int, table: Array) -> Array:
+        """Look up a ``mark``'s ``table`` as (..., group, bin), which gives (..., row)."""
+        flat = table.reshape(*table.shape[:-2], -1)
+        return flat.take(self.group * table.shape[-1] + self.bins[mark], axis=-1)
+
+    def density(self, tables: Sequence[Array]) -> Array:
+        """Return the sum over components of the product of the marks' ``tables``, for each row."""
+        product = self.values(0, tables[0])
+        for mark, table in enumerate(tables[1:], 1):
+            product *= self.values(mark, table)
+        return product[0] if len(product) == 1 else product.sum(axis=0)
+
+    def background(self, marks: Sequence[Binned]) -> Array:
+        """Return the nominal background's probability in each row, from its ``marks``."""
+        return self.density([mark.background for mark in marks])
 
 
-def every_bin(strata: Sequence[Stratum]) -> Rows:
-    """Return a row for each combination of bins, weighted by the background's probability."""
-    sizes = bin_counts(strata)
-    keys = np.arange(len(strata) * math.prod(sizes))
-    rows = Rows.from_keys(keys, sizes, keys)
-    weight = background_of(rows, strata)
-    return Rows(*(array[..., weight > 0] for array in rows._replace(weight=weight)))
+def bin_counts(marks: Sequence[Binned]) -> list[int]:
+    """Return the most bins that each of some ``marks`` has in any group."""
+    return [mark.node_of.shape[1] for mark in marks]
 
 
-def with_wider_bins(
-    strata: Sequence[Stratum], most: Sequence[int]
-) -> tuple[list[Stratum], list[Array]]:
-    """Merge neighbouring bins until each mark has at most so many.
+def wider_bins(mark: Binned, most: int) -> Array:
+    """Return for each bin of a ``mark`` a new one, as (group, bin): about ``most`` in a group.
 
-    Also return for each mark the new bin of each old one, as (stratum, old bin).
+    They are narrow where the signal lies, or the background, or where their ratio changes. None
+    spans two nodes of the background.
     """
-    new_bins = [_wider_bins([s.marks[m] for s in strata], limit) for m, limit in enumerate(most)]
-    wider = [
-        stratum._replace(marks=list(map(_merged, stratum.marks, own)))
-        for stratum, *own in zip(strata, *new_bins, strict=True)
-    ]
-    return wider, new_bins
-
-
-def _wider_bins(marks: Sequence[BinnedMark], most: int) -> Array:
-    """Keep the bins narrow where the signal lies, or the background, or their ratio changes."""
-    inside = np.array([[mark.inside] for mark in marks])
-    own = np.arange(inside.max())
+    own = np.minimum(np.arange(mark.node_of.shape[1]), mark.bin_of[:, -1:])
     if most == 1:
-        return np.zeros((len(marks), own.size), dtype=np.intp)
-    # All as (stratum, bin).
-    signal = stack_padded([m.signal[:, :, 0, : m.inside].sum(axis=(0, 1)) for m in marks])
-    background = stack_padded([m.background[0, 0, : m.inside] for m in marks])
-    signal /= signal.sum(axis=1, keepdims=True) + 1e-300
+        return mark.node_of
+    signal, background = mark.signal_shape(), mark.background_shape()
     log_ratio = np.log1p(signal / (background + 1e-300))
-    change = np.abs(np.diff(log_ratio, prepend=log_ratio[:, :1])) * (own < inside)
-    change /= change.sum(axis=1, keepdims=True) + 1e-300
+    change = normalised(np.abs(np.diff(log_ratio, prepend=log_ratio[:, :1])) * (background > 0))
     importance = np.cumsum(signal + background + 2 * change, axis=1)
-    level = np.ceil(importance / importance[:, -1:] * most).clip(1)
-    return np.where(inside <= most, own, np.cumsum(np.diff(level, prepend=level[:, :1]) > 0, 1))
+    level = np.ceil(importance / importance[:, -1:] * most).clip(1) + mark.node_of
+    wider = np.cumsum(np.diff(level, prepend=level[:, :1]) > 0, axis=1)
+    return np.where(own[:, -1:] < most, own, wider)
 
 
-def _merged(mark: BinnedMark, new_bin: Array) -> BinnedMark:
-    inside = new_bin.searchsorted(np.arange(new_bin[mark.inside - 1] + 1))
-    starts = np.concatenate([inside, np.arange(mark.inside, mark.signal.shape[-1])])
-    signal, background = (np.add.reduceat(x, starts, -1) for x in (mark.signal, mark.background))
-    return BinnedMark(new_bin[mark.bin_of], signal, background, inside.size, mark.quantiles)
-
-
-def compressed(rows: Rows, sizes: Sequence[int], ratio: Array, scale: Array) -> tuple[Rows, Array]:
+def compressed(
+    rows: Rows, sizes: Sequence[int], ratio: Array, scale: Array, levers: Array | None
+) -> tuple[Rows, Array, Array | None]:
     """Replace rows in the same bins, and with a like ratio, by two that keep its moments 0 to 3.
 
     Parameters
@@ -156,16 +135,18 @@ def compressed(rows: Rows, sizes: Sequence[int], ratio: Array, scale: Array) -> 
     ratio : `~numpy.ndarray`
         Each row's signal over its background probability.
     scale : `~numpy.ndarray`
-        Per stratum, the factor on ``ratio`` that gives signal over background events for the
-        largest signal that matters.
+        Per group, the factor on ``ratio`` that gives signal over background events for the largest
+        signal that matters.
+    levers : `~numpy.ndarray` or None
+        Each row's position, of which the mean is kept.
 
     Returns
     -------
-    rows : `Rows`
-    ratio : `~numpy.ndarray`
+    rows, ratio, levers
+        For the new rows.
     """
     step = INTENSITY_STEP * min(AT_EVENTS / rows.weight.sum(), 1) ** (1 / 8)
-    signal = ratio * scale[rows.stratum]
+    signal = ratio * scale[rows.group]
     level = (np.log1p(signal) / step).astype(np.intp)
     n_levels = level.max() + 1
     keys, place = distinct(rows.keys(sizes) * n_levels + level)
@@ -177,9 +158,12 @@ def compressed(rows: Rows, sizes: Sequence[int], ratio: Array, scale: Array) -> 
     for moment in sums:
         moment[:] = np.bincount(place, power)
         power = power * x
-    filled = sums[0] > 0
+    filled = np.flatnonzero(sums[0])
     x, weight = two_point_rule(sums[:, filled])
-    keys, level = np.divmod(np.repeat(keys[filled], 2)[weight.ravel() > 0], n_levels)
+    came_from = np.repeat(filled, 2)[weight.ravel() > 0]
+    if levers is not None:
+        levers = np.bincount(place, rows.weight * levers)[came_from] / sums[0, came_from]
+    keys, level = np.divmod(keys[came_from], n_levels)
     result = Rows.from_keys(keys, sizes, weight[weight > 0])
     signal = np.maximum(x[weight > 0], 0) * floors[level] + (floors[level] - 1)
-    return result, signal / scale[result.stratum]
+    return result, signal / scale[result.group], levers

@@ -8,13 +8,12 @@ import math
 
 import numpy as np
 
+from ..utils.arrays import split_by
 from ..utils.limits import check_limit
 from ..utils.types import Array
+from .alternatives import MeanLikelihood
 from .measurement import Measurement
-from .model import Model
-from .rows import row_per_entry
-from .slope import with_slopes
-from .strata import make_strata
+from .model import Model, Strengths
 
 #: Sparse energy bins are merged only while their centres are within this factor: twice the usual
 #: energy resolution, so that little of the spectrum's shape is lost.
@@ -34,8 +33,8 @@ class SpectrumLikelihood:
 
     Attributes
     ----------
-    cells_of_strata : list of `~numpy.ndarray`
-        The cells of each stratum. Results are given by stratum.
+    cells_of_groups : list of `~numpy.ndarray`
+        The cells of each group. Results are given by group.
     events_per_strength : `~numpy.ndarray`
         The On events that each source expects at strength 1.
     lost_signal, faked_signal : float
@@ -49,20 +48,20 @@ class SpectrumLikelihood:
             measurement.signal.size,
             "Use a coarser energy axis or true-energy axis.",
         )
-        measurement, self.faked_signal = with_slopes(measurement)
-        strata = make_strata(measurement, WIDEST)
-        self._model = Model(measurement, strata, row_per_entry(measurement.on, strata), True)
+        model = Model(measurement, WIDEST)
+        self._scored, groups, alpha = model.observed(True), model.groups, model.background.alpha
         self.events_per_strength = measurement.signal.sum(axis=0)
-        self.cells_of_strata = [stratum.cells for stratum in strata]
-        self.lost_signal = float(np.sum(self._model.alpha / (1 + self._model.alpha)) / 2)
-        self.n_on = float(self._model.events.n_on.sum())
+        self.cells_of_groups = [groups.original[cells] for cells in split_by(groups.of_cell)]
+        self.lost_signal = float(alpha / (1 + alpha) @ groups.weight / 2)
+        self.faked_signal = model.slope.faked_signal
+        self.n_on = float(measurement.n_on.sum())
 
     def __call__(self, strengths: Array) -> Array:
-        """Return log m for each stratum."""
+        """Return log m for each group, given the sources' ``strengths``."""
         strengths = np.where(np.abs(strengths) * self.events_per_strength < NO_EVENTS, 0, strengths)
         if strengths.min() < 0:
             return self._below_zero(np.maximum(strengths, 0), np.maximum(-strengths, 0))
-        return self._model.likelihood(strengths).by_stratum(np.ones(1))[0]
+        return self._scored.likelihood(Strengths(strengths)).by_group(np.ones(1))[0]
 
     def _below_zero(self, positive: Array, negative: Array) -> Array:
         """Continue log m to negative fluxes, for minimisers that step there.
@@ -70,31 +69,33 @@ class SpectrumLikelihood:
         It is exact while the positive fluxes outweigh the negative ones in every row, as a close
         neighbour's do. A parabola from 0 would there have false minima, and far too small errors.
         """
-        model, events = self._model, self._model.events
-        likelihood = model.likelihood(negative, positive)
-        intensities = likelihood.parts[0].intensities
-        lacking, present = (
-            intensities.signal[terms].sum(axis=0)
-            for terms in (intensities.is_scaled, ~intensities.is_scaled)
-        )
+        likelihood = self._scored.likelihood(Strengths(negative, positive))
+        rows = likelihood.parts[0].intensities
+        lacking, present = (rows.signal[x].sum(axis=0) for x in (rows.is_scaled, ~rows.is_scaled))
         # The share of the negative fluxes that is taken exactly.
         is_short = EXACT_SHARE * present < lacking
         exact = (EXACT_SHARE * present[is_short] / lacking[is_short]).min(initial=1.0)
         if exact == 1:
-            return likelihood.by_stratum(-np.ones(1))[0]
+            return likelihood.by_group(-np.ones(1))[0]
+        return self._parabola(
+            likelihood, exact, lacking[rows.events.starts] * rows.background.weight
+        )
 
-        # The rest is a parabola with the same slope and curvature.
-        lacking = lacking[events.starts]
+    def _parabola(self, likelihood: MeanLikelihood, exact: float, lacking: Array) -> Array:
+        """Go on from the norm -``exact`` to -1, with the slope and the curvature there.
+
+        The groups share that as they do the events that are ``lacking`` at -1.
+        """
         total = max(lacking.sum(), 1e-300)
         short, long = np.minimum(SMALL_SIGNALS * math.sqrt(self.n_on + 1) / total, 1.0)
-        log_m = likelihood.by_stratum(np.array([0, short, 2 * short, long, 2 * long]) - exact)
+        log_m = likelihood.by_group(np.array([0, short, 2 * short, long, 2 * long]) - exact)
         one_short, two_short, one_long, two_long = (log_m[1:] - log_m[0]).sum(axis=1)
         slope = (2 * one_short - two_short / 2) / short
         curvature = (two_long - 2 * one_long) / long**2
         # Without On events m has no curvature, and nothing would bound the fit.
-        background = model.alpha * (events.n_off + 1)
-        variance = (
-            background @ (1 + model.alpha) + self.n_on + (background @ model.alpha_error) ** 2
-        )
+        background = self._scored.model.background
+        level = background.weight * background.alpha * (background.n_off + 1)
+        from_alpha = ((level @ background.alpha_errors) ** 2).sum()
+        variance = level @ (1 + background.alpha) + self.n_on + from_alpha
         curvature, rest = min(curvature, -(total**2) / variance), 1 - exact
         return log_m[0] + (curvature * rest / 2 - slope) * rest * lacking / total

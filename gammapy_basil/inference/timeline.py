@@ -7,15 +7,15 @@ The background in a step is the run's, times a level from the Off events about t
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..utils.arrays import count_pairs
 from ..utils.types import Array
+from .background import Background
 from .levels import bands_of
 from .measurement import Measurement
-from .mixing import summed_mark
-from .rows import Rows, background_of, every_bin, row_per_entry, signal_of, with_wider_bins
-from .slope import with_slopes
-from .strata import make_strata
+from .model import Model, Strengths
+from .rows import Rows, bin_counts
 
 #: The classes span the ratios of this much of the signal, in equal factors.
 CLASSES, SPANNED = 16, (0.01, 0.99)
@@ -36,15 +36,16 @@ class RunInTime(NamedTuple):
     #: The On events, and those expected of the source at norm 1, as (step, class).
     counts: Array
     signal: Array
-    #: For the whole run: the events of known sources per class, and the On background as (stratum,
-    #: class), with the number of events that each stratum's is known from.
+    #: For the whole run: the events of known sources per class, and the On background as (part,
+    #: class). A *part* is a group at one node in the energy and in the marks that are learnt.
     known: Array
     mean_background: Array
-    known_from: Array
+    #: The relative error of each part for independent pulls of 1, as (part, pull), and of alpha.
+    errors: Array
     alpha_error: float
-    #: The Off events, as (stretch, band), and each stratum's band.
+    #: The Off events, as (stretch, band), and each part's share in each band, as (band, part).
     off: Array
-    band: Array
+    in_band: Array
 
     def background(self) -> Array:
         """Return the expected events of all but the source, as (step, class)."""
@@ -53,14 +54,16 @@ class RunInTime(NamedTuple):
     def possible_backgrounds(self, alpha_pull: Array, rng: np.random.Generator) -> Array:
         """Draw backgrounds that the Off events allow, as (step, draw, class): one per pull."""
         off = rng.gamma(self.off + 0.5, size=(alpha_pull.size, *self.off.shape))
-        factors = rng.gamma(self.known_from, 1 / self.known_from, (alpha_pull.size, self.band.size))
+        # Wilson and Hilferty's cube turns normal errors into those of a count.
+        changes = rng.standard_normal((alpha_pull.size, self.errors.shape[1])) @ self.errors.T
+        factors = np.maximum(1 - (self.errors**2).sum(axis=1) / 9 + changes / 3, 0) ** 3
         return self._background(off, factors * np.exp(self.alpha_error * alpha_pull)[:, None])
 
     def _background(self, off: Array, factors: Array) -> Array:
-        """Take ``off`` as (draw, stretch, band), and ``factors`` as (draw, stratum)."""
+        """Take ``off`` as (draw, stretch, band), and ``factors`` as (draw, part)."""
         durations = np.bincount(self.stretch, self.shares)[:, None]
         levels = off / off.sum(axis=1, keepdims=True) / durations
-        rates = (levels[:, :, self.band] * factors[:, None]) @ self.mean_background + self.known
+        rates = ((levels @ self.in_band) * factors[:, None]) @ self.mean_background + self.known
         return rates.swapaxes(0, 1)[self.stretch] * self.shares[:, None, None]
 
 
@@ -78,42 +81,51 @@ def run_in_time(
     on_step, off_step : `~numpy.ndarray`
         Each entry's time step, which must have a share.
     """
-    m, _ = with_slopes(measurement)
-    most = [round(GRID_BINS ** (1 / len(m.marks)))] * len(m.marks)
-    strata, _ = with_wider_bins(make_strata(m), most)
-    grid, on = every_bin(strata), row_per_entry(m.on, strata)
+    m, model = measurement, Model(measurement)
+    groups, bins = model.groups, model.every_bin(GRID_BINS, may_compress=False)
     is_measured = np.arange(m.reference.size) == 0
-    known_from = np.array([stratum.n_off + 1 for stratum in strata])
-    total = known_from * [stratum.alpha for stratum in strata]
+    (signal, background), (known, _) = (
+        np.take(bins.expected(Strengths(x * 1.0), 1.0), bins.event_rows, axis=1)
+        * groups.weight[bins.rows.group]
+        for x in (is_measured, ~is_measured)
+    )
+    background *= model.background.n_off[bins.rows.group] + 1
+    log_ratio = np.log(signal / np.maximum(background, 1e-200) + 1e-200)
+    class_of_bin = _class_edges(log_ratio, signal).searchsorted(log_ratio)
 
-    def signal_in(rows: Rows, strengths: Array) -> Array:
-        return signal_of(rows, strata, summed_mark(m), strengths)
+    # An event that is in several groups has a share in the class that each gives it.
+    steps, sizes = np.flatnonzero(shares), bin_counts(bins.marks)
+    on = Rows.of_entries(groups, bins.marks, groups.measurement.on, groups.weight[groups.of_cell])
+    on_class = class_of_bin[bins.rows.keys(sizes).searchsorted(on.keys(sizes))]
+    on_step = steps.searchsorted(on_step)[m.on.entries_of(groups.original)]
 
-    def log_ratio(rows: Rows) -> Array:
-        background = background_of(rows, strata) * total[rows.stratum]
-        return np.log(signal_in(rows, is_measured) / np.maximum(background, 1e-200) + 1e-200)
-
-    signal = signal_in(grid, is_measured)
-    edges = _class_edges(log_ratio(grid), signal)
-    class_of_bin, class_of_event = (edges.searchsorted(log_ratio(rows)) for rows in (grid, on))
-
-    steps = np.flatnonzero(shares)
-    counts = count_pairs(steps.searchsorted(on_step), class_of_event, (steps.size, CLASSES))
-    background = grid.weight * total[grid.stratum]
-    stretch, off, band = _off_in_stretches(m, shares[steps], steps.searchsorted(off_step))
+    stretch, off, in_band = _off_in_stretches(m, shares[steps], steps.searchsorted(off_step))
+    nodes, part = np.unique(model.grid.first_nodes(bins.marks, bins.rows), return_inverse=True)
     return RunInTime(
         steps,
         shares[steps],
         stretch,
-        counts,
+        count_pairs(on_step, on_class, (steps.size, CLASSES), on.weight),
         signal=np.outer(shares[steps], np.bincount(class_of_bin, signal, CLASSES)),
-        known=np.bincount(class_of_bin, signal_in(grid, ~is_measured), CLASSES),
-        mean_background=count_pairs(grid.stratum, class_of_bin, (len(strata), CLASSES), background),
-        known_from=known_from,
-        alpha_error=m.alpha_error[0],
+        known=np.bincount(class_of_bin, known, CLASSES),
+        mean_background=count_pairs(part, class_of_bin, (nodes.size, CLASSES), background),
+        errors=_errors(model.background, nodes),
+        alpha_error=m.alpha_error[0, 0],
         off=off,
-        band=np.array([band[s.cells[m.n_off[s.cells].argmax()]] for s in strata]),
+        in_band=in_band[:, groups.original] @ model.grid.cell_shares(nodes),
     )
+
+
+def _errors(background: Background, nodes: Array) -> Array:
+    """Return `RunInTime.errors` at some nodes, as far as the Off events and the samples tell."""
+    unseen = background.with_alpha(0 * background.alpha)
+    state, none = unseen.at(np.zeros((1, unseen.n_parameters))), 0 * unseen.on.counts[None]
+    _, (information,) = unseen.derivatives(state, unseen.n_off[None] + 1, none, none)
+    own = np.r_[0, unseen.own.start : information.shape[1]]
+    root = np.linalg.cholesky(np.linalg.inv(information[:, own[:, None], own]))
+    errors = block_diag(*unseen.on.basis[..., own] @ root)[nodes]
+    # No count is less sure than that of no event at all.
+    return errors / np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1)
 
 
 def _class_edges(log_ratio: Array, signal: Array) -> Array:
@@ -124,10 +136,11 @@ def _class_edges(log_ratio: Array, signal: Array) -> Array:
 
 
 def _off_in_stretches(m: Measurement, shares: Array, step: Array) -> tuple[Array, Array, Array]:
-    """Return each step's stretch, the Off events as (stretch, band), and each cell's band."""
+    """Return each step's stretch, the Off events as (stretch, band), and the cells' shares in those."""
     wanted = max(step.size // STRETCH_EVENTS, 1)
     middle = np.cumsum(shares) - shares / 2
     labels, stretch = np.unique((middle * wanted).astype(int), return_inverse=True)
-    band = bands_of(m.slot, m.n_off / labels.size)
-    off = count_pairs(stretch[step], m.off.of_entries(band), (labels.size, band.max() + 1))
-    return stretch, off, band
+    in_band, weight = bands_of(m.slot, m.n_off / labels.size)
+    cell = m.off.of_entries(np.arange(m.slot.size))
+    off = count_pairs(stretch[step], cell, (labels.size, m.slot.size)) @ in_band.T
+    return stretch, off, in_band * weight[:, None]

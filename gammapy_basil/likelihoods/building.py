@@ -5,7 +5,7 @@ from gammapy.datasets import Dataset, Datasets
 from numpy.typing import ArrayLike
 
 from ..stats.binning import MIN_BACKGROUND
-from ..utils.columns import IS_SIMULATION, WEIGHT, EventTable
+from ..utils.columns import IS_FIELD, IS_SIMULATION, WEIGHT, EventTable
 from ..utils.messages import warn
 from ..utils.types import Array
 from . import dependence_estimation, estimation, samples
@@ -36,6 +36,8 @@ def from_events(
     if background is not None:
         off = samples.read_sample(background, column, unit, BACKGROUND)
         off = samples.on_axis(off, edges, BACKGROUND)
+        if getattr(background, "table", background).meta.get(IS_FIELD):
+            warn(f"{samples.FROM_FIELD} Leave the background out: the analysis uses them anyway.")
 
     nodes = []
     pointings = samples.by_pointing(signal) if is_simulation else [(None, slice(None))]

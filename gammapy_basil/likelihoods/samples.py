@@ -7,8 +7,8 @@ import numpy as np
 from gammapy.datasets import Dataset, Datasets
 from numpy.typing import ArrayLike
 
-from ..inference.groups import KNOWN_RATIO
-from ..inference.slope import SHIFT_PER_SLOPE
+from ..inference.groups import LARGE_SAMPLE
+from ..inference.terms import SHIFT_PER_SLOPE
 from ..utils.columns import (
     ALT_PNT,
     AZ_PNT,
@@ -22,6 +22,7 @@ from ..utils.columns import (
     find_column,
     read_column,
 )
+from ..utils.messages import warn
 from ..utils.types import Array
 from .direction import SLOPE_PER_DEG2
 from .estimation import Sample
@@ -30,10 +31,14 @@ from .geometry import Geometry
 #: A flat θ² background is trusted while its slope moves the flux by less than this of its error.
 TOLERATED_SHIFT = 0.3
 #: So it is as good as a sample of this size / R⁴, for an On radius R in deg.
-FLAT_SAMPLE = KNOWN_RATIO * (TOLERATED_SHIFT / (SHIFT_PER_SLOPE * SLOPE_PER_DEG2)) ** 2
+FLAT_SAMPLE = LARGE_SAMPLE * (TOLERATED_SHIFT / (SHIFT_PER_SLOPE * SLOPE_PER_DEG2)) ** 2
 #: Pointings are told apart in steps of this many deg, up to this number.
 SAME_POINTING, MAX_POINTINGS = 0.1, 200
 POINTING = ALT_PNT, AZ_PNT
+FROM_FIELD = (
+    "These Off events are from the whole camera, where the background differs from that at the "
+    "source, so a template made of them can bias the flux."
+)
 
 
 def unit_of(events: EventTable, column: str, what: str) -> str:
@@ -121,6 +126,8 @@ class RunEvents(NamedTuple):
     off: Columns
     #: For each Off event.
     alpha: Array
+    #: Whether the Off events are those of the whole camera.
+    is_field: bool
 
 
 @singledispatch
@@ -164,6 +171,8 @@ def on_minus_off(column: str, datasets: Dataset | Datasets) -> OnOffSamples:
         else:
             end = min(radii) ** 2
 
+    if end is None and any(run.is_field for run in runs):
+        warn(f"{FROM_FIELD} Reduce the bright source with reflected regions.")
     unit = _unit(runs[0].on, column, f"dataset {runs[0].name}")
     on: list[Array] = []
     off: list[Array] = []

@@ -31,6 +31,7 @@ from ..utils.times import gti_intervals
 from .conditions import read_conditions
 from .containment import check_containment
 from .exposure import leave_out, mask_beyond_rad_max, why_no_exposure, without_double_time
+from .field import FieldSpectrum
 from .selection import Selector, describe, warn_of_projection
 
 log = logging.getLogger(__name__)
@@ -129,7 +130,8 @@ class BasilMaker(Maker):
 
         direction = observation.get_pointing_icrs(observation.tmid).spherical
         pointing = direction.lon.deg, direction.lat.deg
-        geometry = describe(result, observation, pointing, phases is not None)
+        found = dataset.from_field if isinstance(dataset, FieldSpectrum) else None
+        geometry = describe(result, observation, pointing, phases is None and found is None)
         offset = float(polar(pointing, *geometry.centre)[0])
         name, response = str(observation.obs_id), observation.psf  # each access reads the file
         no_exposure = why_no_exposure(result, observation, geometry, offset)
@@ -146,7 +148,8 @@ class BasilMaker(Maker):
         if events is not None:
             selector = Selector(result, observation, events, geometry)
             on = selector.select(True, phases)
-            off = off if result.counts_off is None else selector.select(False, phases)
+            if result.counts_off is not None:
+                off = selector.select_field(found) if found else selector.select(False, phases)
             if phases is None:
                 warn_of_projection(result.counts.geom, geometry, name)
             distances = polar(geometry.centre, *geometry.off_regions.T[:2])[0]
@@ -179,6 +182,7 @@ class BasilMaker(Maker):
             phases,
             check_alpha_error(self.alpha_error),
             conditions=read_conditions(observation, events, gti, geometry, offset),
+            field=found.field if found else None,
         )
         if not no_exposure:
             if events is not None and direction_of(run.likelihood) is not None:

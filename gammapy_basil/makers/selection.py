@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 from gammapy.data import EventList, Observation
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import RegionGeom
@@ -12,10 +12,11 @@ from gammapy.utils.regions import compound_region_to_regions
 from regions import CircleSkyRegion, PointSkyRegion, SkyRegion
 
 from ..datasets.events import Events
+from ..datasets.field import Field
 from ..datasets.maps import mask_of, values_of
 from ..datasets.run import Phases
 from ..likelihoods.geometry import Geometry
-from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, find_column, read_column
+from ..utils.columns import IS_FIELD, REGION_PA, THETA2, THETA2_FRACTION, find_column, read_column
 from ..utils.messages import warn
 from ..utils.sky import polar
 from ..utils.times import to_seconds, unmasked
@@ -40,7 +41,27 @@ class Found(NamedTuple):
     angle: Array
 
 
-def _centre(region: SkyRegion, geom: RegionGeom) -> tuple[float, float]:
+class FromField(NamedTuple):
+    """What `FieldBackgroundMaker` hands on to `BasilMaker`."""
+
+    field: Field
+    #: The Off events' rows among the observation's, and the places in the On region that they take.
+    row: Array
+    theta: Array
+    angle: Array
+    n_rows: int
+
+
+def energy_bins(energy: Column, geom: RegionGeom) -> Array:
+    """Return the bin of each ``energy`` on the axis of a ``geom``, or -1 if it is off the axis."""
+    axis = geom.axes["energy"]
+    pixel = axis.coord_to_pix(u.Quantity(energy).to(axis.unit))
+    index = np.rint(np.nan_to_num(pixel, nan=-1, posinf=-1, neginf=-1)).astype(int)
+    return np.where((index >= 0) & (index < axis.nbin), index, -1)
+
+
+def centre_of(region: SkyRegion, geom: RegionGeom) -> tuple[float, float]:
+    """Return the RA and Dec in deg of a ``region``'s centre, or else of that of its ``geom``."""
     position = getattr(region, "center", None)
     position = (geom.center_skydir if position is None else position).icrs.spherical
     return float(position.lon.deg), float(position.lat.deg)
@@ -50,15 +71,15 @@ def describe(
     dataset: SpectrumDatasetOnOff,
     observation: Observation,
     pointing: tuple[float, float],
-    is_phased: bool,
+    has_off_regions: bool,
 ) -> Geometry:
     """Return the geometry of the On and Off regions."""
     geom = dataset.counts.geom
-    region, centre = geom.region, _centre(geom.region, geom)
+    region, centre = geom.region, centre_of(geom.region, geom)
     off_regions: list[list[Values]] = []
-    if dataset.counts_off is not None and not is_phased:
+    if dataset.counts_off is not None and has_off_regions:
         for off in compound_region_to_regions(dataset.counts_off.geom.region):
-            at = _centre(off, geom)
+            at = centre_of(off, geom)
             # Off regions are the On region, turned about the pointing.
             off_regions.append([*at, polar(at, *pointing)[1] - polar(centre, *pointing)[1]])
     rad_max = None
@@ -132,7 +153,7 @@ class Selector:
             if phases is not None:
                 intervals = phases.on if is_on else phases.off
                 order = order[self._in_phase(row[order], phases.column, intervals)]
-            cell = self._energy_bin(row[order], geom)
+            cell = energy_bins(self.table["ENERGY"][row[order]], geom)
             keep = (cell >= 0) & ~emptied[cell]
             number = np.bincount(cell[keep], minlength=emptied.size)
             if (number == values_of(counts)).all():
@@ -144,6 +165,23 @@ class Selector:
             f"bin by bin. {self._likely_cause(phases)}"
         )
 
+    def select_field(self, found: FromField) -> Events:
+        """Return the Off events that were ``found`` in the field, or raise if they have changed."""
+        counts = values_of(self.dataset.counts_off)
+        if found.n_rows == len(self.table):
+            cell = energy_bins(self.table["ENERGY"][found.row], self.dataset.counts.geom)
+            emptied = ~mask_of(self.dataset, self.dataset.mask_safe) & (counts == 0)
+            keep = (cell >= 0) & ~emptied[cell]
+            number = np.bincount(cell[keep], minlength=counts.size)
+            if np.allclose(number * found.field.worth, counts, rtol=1e-6, atol=0):
+                events = self._events(Found(*(x[keep] for x in found[1:4])), cell[keep])
+                events.meta[IS_FIELD] = True
+                return events
+        raise ValueError(
+            f"The events of {self.what} are not those from which FieldBackgroundMaker made the Off "
+            f"counts of dataset {self.dataset.name}. Run BasilMaker right after it, on the same run."
+        )
+
     def _likely_cause(self, phases: Phases | None) -> str:
         distances = polar(self.geometry.centre, *self.geometry.off_regions.T[:2])[0]
         if phases is None and distances.size and distances.max() < SAME_PLACE:
@@ -151,7 +189,8 @@ class Selector:
                 "Its Off counts have no region of their own. If it was cut from a map, as after "
                 "RingBackgroundMaker, its Off events cannot be found: reduce the run with "
                 "SpectrumDatasetMaker and ReflectedRegionsBackgroundMaker. If it comes from "
-                "PhaseBackgroundMaker, give that as BasilMaker(phase_maker=...)."
+                "PhaseBackgroundMaker, give that as BasilMaker(phase_maker=...). If it comes from "
+                "FieldBackgroundMaker, do not slice, stack or write it before BasilMaker."
             )
         return (
             "Likely causes: the dataset is another observation's; its counts were stacked, faked "
@@ -203,13 +242,6 @@ class Selector:
         phase = np.asarray(find_column(self.table.columns, column, self.what))[row]
         within = [np.flatnonzero((phase >= a) & (phase < b)) for a, b in intervals.tolist()]
         return np.sort(np.concatenate(within))
-
-    def _energy_bin(self, row: Array, geom: RegionGeom) -> Array:
-        """Return each event's energy bin, or -1 if it is off the axis."""
-        axis = geom.axes["energy"]
-        pixel = axis.coord_to_pix(u.Quantity(self.table["ENERGY"][row]).to(axis.unit))
-        index = np.rint(np.nan_to_num(pixel, nan=-1, posinf=-1, neginf=-1)).astype(int)
-        return np.where((index >= 0) & (index < axis.nbin), index, -1)
 
     def _radii(self, row: Array) -> Array:
         radii = self.geometry.radii(u.Quantity(self.table["ENERGY"][row]).to_value("TeV"))

@@ -6,7 +6,12 @@ import astropy.units as u
 from astropy.coordinates import SkyCoord
 from gammapy.data import Observation
 from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
-from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker, SpectrumDatasetMaker
+from gammapy.makers import (
+    Maker,
+    ReflectedRegionsBackgroundMaker,
+    SafeMaskMaker,
+    SpectrumDatasetMaker,
+)
 from gammapy.maps import MapAxis, RegionGeom
 from regions import CircleSkyRegion, SkyRegion
 
@@ -33,15 +38,16 @@ def reduce(
     axis_true: MapAxis = AXIS_TRUE,
     containment_correction: bool = True,
     safe: bool = True,
+    background_maker: Maker | None = None,
     **background: object,
 ) -> Datasets:
-    """Reduce runs with reflected regions; with ``maker``, keep their events."""
+    """Reduce runs, by default with reflected regions; with ``maker``, keep their events."""
     empty = SpectrumDataset.create(
         RegionGeom.create(region, axes=[axis]), energy_axis_true=axis_true
     )
     makers = [
         SpectrumDatasetMaker(["counts", "exposure", "edisp"], containment_correction),
-        ReflectedRegionsBackgroundMaker(**background),
+        background_maker or ReflectedRegionsBackgroundMaker(**background),
         *([SafeMaskMaker(methods=["aeff-max"], aeff_percent=10)] if safe else []),
         *([maker] if maker else []),
     ]

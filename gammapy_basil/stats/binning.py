@@ -3,14 +3,12 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..utils.types import Array
+from ..utils.types import Array, Values
 
 #: The fewest background events that a bin may rest on.
 MIN_BACKGROUND = 20
-#: Bounds on the work. Each further stratum or bin adds less to the information than the last.
-MAX_STRATA, MAX_BINS = 8, 256
-#: A new stratum must add this share to the information, to pay for one more prior.
-LEAST_GAIN = 0.01
+#: A bound on the work. Each further bin adds less to the information than the last.
+MAX_BINS = 256
 #: A histogram of n events is best with a number of bins that grows as the cube root of n.
 BINS_PER_CUBE_ROOT = 1.3
 #: What an empty bin of a sample counts for, in events.
@@ -66,49 +64,17 @@ def coarsen(
     if min(n_signal, n_background) == np.inf and signal.size <= most:
         return np.arange(signal.size)
     starts = np.r_[0, quantile_edges((signal + background) / 2, np.arange(1, number) / number)]
-    if n_background == np.inf:
+    if n_background == np.inf or not least:
         return starts
     return starts[merge_sparse(np.add.reduceat(background, starts) * n_background, least)]
 
 
-def floored(probability: Array, n_sample: float) -> Array:
-    """Give bins where a sample ran out the worth of part of an event, along the last axis.
+def floored(probability: Array, n_sample: Values, is_bin: Values = 1.0) -> Array:
+    """Give bins where a sample of ``n_sample`` ran out the worth of part of an event.
 
-    Each sum along that axis is kept.
+    Each sum of ``probability`` along its last axis is kept. Where ``is_bin`` is 0, it stays 0.
     """
     total = probability.sum(axis=-1, keepdims=True)
-    result = np.maximum(probability, total * max(EMPTY_BIN / max(n_sample, 1), 1e-30))
+    least = np.maximum(EMPTY_BIN / np.maximum(n_sample, 1), 1e-30)
+    result = np.maximum(probability, total * least * is_bin)
     return result * (total / np.maximum(result.sum(axis=-1, keepdims=True), 1e-300))
-
-
-def stratify(signal: Array, events: Array, off: Array) -> list[int]:
-    """Return where strata start: ranges of bins that each get an unknown background.
-
-    A split is made while it adds enough Fisher information to pay for one more prior. It looks
-    at On and Off events together, so it cannot seek out a chance excess.
-
-    Parameters
-    ----------
-    signal : `~numpy.ndarray`
-        The signal's probability in each bin.
-    events : `~numpy.ndarray`
-        The number of On and Off events in each bin.
-    off : `~numpy.ndarray`
-        The Off count to be expected from those events.
-    """
-    p, n, m = (np.r_[0.0, np.cumsum(values)] for values in (signal, events, off))
-
-    def information(start: int | Array, stop: int | Array) -> Array:
-        return (p[stop] - p[start]) ** 2 / (n[stop] - n[start] + 1)
-
-    edges = [0, signal.size]
-    while len(edges) <= MAX_STRATA:
-        cuts = np.setdiff1d(np.arange(signal.size), edges)
-        place, ends = np.searchsorted(edges, cuts), np.array(edges)
-        start, stop = ends[place - 1], ends[place]
-        gain = information(start, cuts) + information(cuts, stop) - information(start, stop)
-        gain *= np.minimum(m[cuts] - m[start], m[stop] - m[cuts]) >= MIN_BACKGROUND
-        if not gain.max(initial=0) > LEAST_GAIN * information(ends[:-1], ends[1:]).sum():
-            break
-        edges = sorted([*edges, int(cuts[gain.argmax()])])
-    return edges[:-1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr, xlogy
 
-from ..utils.types import Array
+from ..utils.types import Array, Values
 from .binning import merge_sparse
 
 #: The χ² distribution needs about this many expected events in a bin.
@@ -26,6 +26,18 @@ class Histograms(NamedTuple):
     #: The Off counts that the background's shape predicts, 0 where none is assumed; its variance.
     off_model: Array
     off_model_variance: Array
+    #: What a pull of 1 of each stated error adds to ``background``, as (pull, bin).
+    shifts: Array
+
+    @classmethod
+    def of(cls, table: Array) -> "Histograms":
+        """Invert `table`."""
+        return cls._make([*table[: len(cls._fields) - 1], table[len(cls._fields) - 1 :]])
+
+    @property
+    def table(self) -> Array:
+        """All fields, one row after the other."""
+        return np.concatenate([self[:-1], self.shifts])
 
     @property
     def alpha(self) -> float:
@@ -34,7 +46,7 @@ class Histograms(NamedTuple):
 
     def merged(self, starts: Array) -> "Histograms":
         """Sum the bins from each of ``starts`` to the next."""
-        return Histograms(*np.add.reduceat(np.array(self), starts, axis=1))
+        return Histograms.of(np.add.reduceat(self.table, starts, axis=1))
 
 
 class Total(NamedTuple):
@@ -88,18 +100,38 @@ def _deviance(counts: Array, expected: Array) -> Array:
     return 2 * (expected - counts + xlogy(counts, counts / expected)).sum(axis=-1)
 
 
+def signed_deviations(counts: Array, expected: Array) -> Array:
+    """Return by how many standard deviations each of some ``counts`` is above the ``expected``."""
+    deviance = _deviance(counts[..., None], expected[..., None])
+    return np.sign(counts - expected) * np.sqrt(np.maximum(deviance, 0))
+
+
 def filled_starts(histograms: Histograms) -> Array:
     """Return where merged bins start that each expect enough On events for a χ² test."""
     expected = np.maximum(histograms.signal + histograms.background, histograms.on / 3)
     return merge_sparse(expected, MIN_EXPECTED)
 
 
-def _wstat(h: Histograms, s: Array) -> Array:
-    """Return the deviance of signals as (..., bin), with each bin's background at its best."""
-    off = h.background / h.alpha
-    c = h.on + off - (1 + 1 / h.alpha) * s
-    b_hat = (c + np.sqrt(c * c + 4 * (1 + 1 / h.alpha) * s * off)) / (2 * (1 + h.alpha))
-    return _deviance(h.on, s + h.alpha * b_hat) + _deviance(off, b_hat)
+def _wstat(h: Histograms, s: Array, factor: Values = 1.0) -> Array:
+    """Return the deviance of signals as (..., bin), with each bin's background at its best.
+
+    ``factor`` is on alpha.
+    """
+    off, alpha = h.background / h.alpha, h.alpha * factor
+    c = h.on + off - (1 + 1 / alpha) * s
+    b_hat = (c + np.sqrt(c * c + 4 * (1 + 1 / alpha) * s * off)) / (2 * (1 + alpha))
+    return _deviance(h.on, s + alpha * b_hat) + _deviance(off, b_hat)
+
+
+def _pulled(h: Histograms, s: Array) -> tuple[Values, Values]:
+    """Fit the stated errors for signals as (..., bin). Return the factor on alpha, and its cost."""
+    if not h.shifts.any():
+        return 1.0, 0.0
+    weighted = h.shifts / np.maximum(h.on + h.variance, 1)
+    to_pulls = np.linalg.solve(np.eye(len(weighted)) + weighted @ h.shifts.T, weighted)
+    pulls = (h.on - s - h.background) @ to_pulls.T
+    change = pulls @ h.shifts / np.maximum(h.background, 1e-300)
+    return np.maximum(1 + change, 0.1), (pulls**2).sum(axis=-1)
 
 
 def total_deviance(total: Total) -> Deviance:
@@ -108,7 +140,9 @@ def total_deviance(total: Total) -> Deviance:
     if not total.known:
         return Deviance(0.0, 0)
     none = np.zeros(1)
-    h = Histograms(on, background, background, variance, measured + known, none, none, none)
+    h = Histograms(
+        on, background, background, variance, measured + known, none, none, none, none[:0]
+    )
     lowered = np.clip(on - background, measured, h.signal)
     return Deviance(max(float(_wstat(h, h.signal) - _wstat(h, lowered)), 0.0), 1)
 
@@ -122,7 +156,9 @@ def signal_deviance(histograms: Histograms) -> Deviance:
 
     grid = np.linspace(0, 1.2 * h.on.sum() + 1, 41)
     for _ in range(2 + int(h.on.sum() > 1e4)):
-        values = _wstat(h, grid[:, None] * (h.signal / fitted))
+        signals = grid[:, None] * (h.signal / fitted)
+        factor, cost = _pulled(h, signals)
+        values = _wstat(h, signals, factor) + cost
         best = int(values.argmin())
         grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, 40)], 41)
     template_noise = (h.signal_variance / np.maximum(h.on + h.variance, 1)).max()
@@ -153,17 +189,20 @@ class Residuals(NamedTuple):
 
 def residuals(h: Histograms) -> Residuals:
     """Compare the On events with the signal, plus the background's shape or else the Off events."""
+    factor = _pulled(h, h.signal)[0] * np.ones(h.on.size)
     if h.off_model.any():
         # The background's level is the one that fits On and Off events together.
-        level = max(h.alpha * (h.on - h.signal).sum() + h.background.sum(), 0) / (1 + h.alpha)
-        background = level * h.off_model / h.off_model.sum()
+        shape = factor * h.off_model / h.off_model.sum()
+        both = max(h.alpha * (h.on - h.signal).sum() + h.background.sum(), 0)
+        level = both / (1 + h.alpha * shape.sum())
+        background = level * shape
         noise = background * h.off_model_variance.sum() * level / h.off_model.sum() ** 2
         deviance = _deviance(h.on[:, None], (h.signal + background)[:, None])
     else:
-        background, noise = h.background, np.zeros(h.on.size)
+        background, noise = factor * h.background, np.zeros(h.on.size)
         # The Off events' own noise is in the deviance.
-        columns = Histograms(*np.array(h)[:, :, None])
-        deviance = _wstat(columns, columns.signal)
+        columns = Histograms.of(h.table[:, :, None])
+        deviance = _wstat(columns, columns.signal, factor[:, None])
     model = h.signal + background
     from_samples = (noise + h.signal_variance) / np.maximum(model, 1)
     pulls = np.sqrt(np.maximum(deviance, 0) / (1 + from_samples))

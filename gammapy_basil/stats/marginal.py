@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, roots_hermitenorm
+from scipy.special import roots_hermitenorm
 
 from ..utils.types import Array
 
@@ -22,8 +22,6 @@ from ..utils.types import Array
 ROUGH_PEAK = 0.5
 #: Newton's method needs under ten steps. After this many, only rounding still moves it.
 MAX_STEPS = 100
-#: From here on, Stirling's series is more exact than a difference of large terms.
-STIRLING_FROM = 1e4
 
 
 class Rule(NamedTuple):
@@ -33,6 +31,17 @@ class Rule(NamedTuple):
     least_off: float
     nodes: Array
     weights: Array
+
+    def about(self, centre: Array, width: Array) -> tuple[Array, Array]:
+        """Return values of B and their weights in log B, as (node, case, measurement).
+
+        The peak lies at ``centre``, and has a ``width`` in log B.
+        """
+        nodes, weights = self.nodes[:, None, None], self.weights[:, None, None] * width
+        if not self.least_off:
+            return centre * np.exp(width * nodes), weights
+        root = 1 + width * (nodes / 2)  # the integrand is close to normal in √B
+        return centre * root * root, weights / root
 
 
 def _hermite_rule(least_off: float, order: int) -> Rule:
@@ -135,10 +144,10 @@ class BackgroundIntegrals:
 
     @cached_property
     def log_normalisation(self) -> Array:
-        """The log of the integral of `log_integrand` without signal: Γ(a) eᵃ / aᵃ at a = N + 1."""
-        a = self.total
-        stirling = 0.5 * np.log(2 * np.pi / a) + 1 / (12 * a)
-        return np.where(a < STIRLING_FROM, gammaln(a) + a * (1 - np.log(a)), stirling)
+        """The log of the integral without signal. The same rule gives it, so that m(0) is 1."""
+        b, weights = self.rules[0].about(self.total[None], self.total[None] ** -0.5)
+        exponent = self.total * (np.log(b / self.total) - (b / self.total - 1))
+        return np.log((np.exp(exponent) * weights).sum(axis=0))
 
     @cached_property
     def _parts(self) -> list[tuple["BackgroundIntegrals", Array | slice, Array | slice]]:
@@ -160,17 +169,11 @@ class BackgroundIntegrals:
         for part, members, rows in self._parts:
             rule, own_rate = part.rules[0], rate[:, rows]
             centre, curvature = part.peak(own_rate, signal[:, members], ROUGH_PEAK)
-            width = curvature**-0.5
-            nodes, weights = rule.nodes[:, None, None], rule.weights[:, None, None]
-            if rule.least_off:
-                root = 1 + width * (nodes / 2)  # the integrand is close to normal in √B
-                b, weights = centre * root * root, weights / root
-            else:
-                b = centre * np.exp(width * nodes)
+            b, weights = rule.about(centre, curvature**-0.5)
             exponent = part.log_integrand(own_rate, b)
             top = exponent.max(axis=0)
             terms = np.exp(exponent - top) * weights
-            yield _Quadrature(part, members, rows, b, terms, top + np.log(width))
+            yield _Quadrature(part, members, rows, b, terms, top)
 
 
 class _Quadrature(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .types import Array
+from .types import Array, Values
 
 #: Labels are found by marking a table, if that is at most this many times as long as the keys.
 DENSE = 16
@@ -38,6 +38,12 @@ def count_pairs(
 ) -> Array:
     """Return how often each pair of indices occurs, or the sum of its weights, as a table."""
     return np.bincount(row * shape[1] + column, weight, shape[0] * shape[1]).reshape(shape)
+
+
+def ramp(x: Values, low: Values, high: Values) -> Array:
+    """Return 0 for an ``x`` up to ``low``, 1 from ``high``, and a smooth step between them."""
+    u = np.clip(np.divide(x - low, high - low), 0, 1)
+    return u * u * (3 - 2 * u)
 
 
 def stack_padded(arrays: Sequence[Array]) -> Array:

@@ -26,6 +26,8 @@ GAMMANESS = "GAMMANESS"
 WEIGHT, ALT_PNT, AZ_PNT = "WEIGHT", "ALT_PNT", "AZ_PNT"
 #: The key in a table's ``meta`` which says that those columns are there, and are to be used.
 IS_SIMULATION = "BASILSIM"
+#: The key of the header that marks the Off events of a whole field.
+IS_FIELD = "BASILFLD"
 UNITS = {ENERGY: "TeV", THETA2: "deg2", REGION_PA: "deg", "RA": "deg", "DEC": "deg"}
 
 EventTable: TypeAlias = EventList | Table

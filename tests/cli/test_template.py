@@ -58,8 +58,7 @@ def test_the_two_commands_recover_the_injected_spectrum(template, tmp_path, kind
     options += ["--psf", LST / "full" / "dl3_LST-1.Run00001.fits.gz"] if kind == "point" else []
     outcome = invoke(tmp_path / "config.yaml", tmp_path / "results", *options)
     assert abs(pulls(outcome.points, lst_source().spectral_model)).max() < 3
-    (warning,) = [line for line in outcome.stderr.splitlines() if "Warning" in line]
-    assert "under 200 Off events" in warning  # the run lasts a minute
+    assert "Warning" not in outcome.stderr
 
 
 def test_an_earlier_template_is_replaced_only_with_overwrite(template, tmp_path):

@@ -421,7 +421,9 @@ def test_the_residuals_of_a_right_model_have_their_chi2(has_shape, alpha):
     for _ in range(size):
         on, off = rng.poisson(signal + background), rng.poisson(background / alpha)
         shape = np.full(8, off.mean() * has_shape)
-        h = Histograms(on, off, alpha * off, alpha**2 * off, signal, none, shape, none)
+        h = Histograms(
+            on, off, alpha * off, alpha**2 * off, signal, none, shape, none, np.empty((0, on.size))
+        )
         chances.append(residuals(h).deviance.p_value)
     assert np.sum(np.less(chances, 0.05)) <= stats.binom.isf(1e-4, size, 0.05)
     assert np.median(chances) < 0.65

@@ -18,7 +18,10 @@ SLOPE_PRIOR = np.hypot(3, 1)
 class Brute:
     def __init__(self, case, on, off):
         self.case, self.on, self.off = case, on, off.sum(axis=1)
-        errors = [1, case.width_error, case.shift_error, case.alpha_error, case.plausible_slope]
+        # The method page phases the slope in while it could move the flux by 0.1 to 0.2 errors.
+        u = np.clip(0.2 * case.plausible_slope * (case.alpha * off.sum()) ** 0.5 / 0.1 - 1, 0, 1)
+        self.slope_width = SLOPE_PRIOR * case.plausible_slope * (3 * u**2 - 2 * u**3)
+        errors = [1, case.width_error, case.shift_error, case.alpha_error, self.slope_width]
         self.free = np.flatnonzero(errors)
 
     def log_integrand(self, s, free):
@@ -28,9 +31,7 @@ class Brute:
         log_b, width, shift, alpha, slope = parameters
         b = (self.off.sum() + 1) * np.exp(log_b)
         position, gammaness = s * case.position(width), np.maximum(case.gammaness(shift), 0)
-        off = b[:, None] * case.sloped(
-            np.clip(slope * SLOPE_PRIOR * case.plausible_slope, -1.9, 1.9)
-        )
+        off = b[:, None] * case.sloped(slope * self.slope_width)
         background = off * (case.alpha * np.exp(case.alpha_error * alpha))[:, None]
         i, j = self.on.nonzero()
         on = position[:, i] * gammaness[:, j] + background[:, i] * HADRONS[j]

@@ -10,16 +10,17 @@ from scipy import stats
 
 from gammapy_basil.inference import levels
 from gammapy_basil.inference.blocks import _least_penalties, best_partition
-from gammapy_basil.inference.smoothing import smooth
+from gammapy_basil.inference.smoothing import SETTLED, smooth
+from gammapy_basil.inference.terms import IN_ENERGY
 
 LOG_ENERGY = np.arange(12) * 0.46
 
 
 @pytest.mark.parametrize("n", [0, 1, 7, 10_000])
-def test_one_bin_has_the_mean_of_the_flat_prior(n):
-    mean, covariance = smooth(np.array([n * 1.0]), np.ones(1), np.zeros(1))
-    assert_allclose(mean, n + 1, rtol=2e-3)
-    assert_allclose(covariance, 1 / (n + 0.5), rtol=5e-3)
+def test_one_bin_has_the_half_event_of_jeffreys_prior(n):
+    fit = smooth(np.array([n * 1.0]), np.ones(1), np.zeros(1), IN_ENERGY)
+    assert_allclose(fit.expected, n + 0.5, rtol=5e-3)
+    assert_allclose(fit.added, 0.5, rtol=SETTLED)  # from the variance before the last step
 
 
 @pytest.mark.parametrize("step", [1, 3, 1 / 3])
@@ -28,21 +29,17 @@ def test_the_smooth_spectrum_covers_a_truth_unlike_the_guess(step):
         60 * np.exp(-1.2 * LOG_ENERGY + 0.05 * LOG_ENERGY**2) * np.where(LOG_ENERGY > 1, step, 1)
     )
     rng, guess = np.random.default_rng(0), np.exp(-1.7 * LOG_ENERGY)
-    fits = [smooth(rng.poisson(truth) * 1.0, guess, LOG_ENERGY) for _ in range(300)]
-    pulls = np.array([np.log(mean / truth) / np.sqrt(np.diag(cov)) for mean, cov in fits])
-    # A background that is too low would invent a source, which feels the errors of all its bins.
-    for index in (1.5, 2.5, 3.5):
-        signal = np.exp((1 - index) * LOG_ENERGY)
-        felt = [
-            signal @ np.log(mean / truth) / (signal @ cov @ signal) ** 0.5 for mean, cov in fits
-        ]
-        assert np.mean(np.less(felt, -2)) < 0.06
+    fits = [smooth(rng.poisson(truth) * 1.0, guess, LOG_ENERGY, IN_ENERGY) for _ in range(300)]
+    # The added events are half of the expected ones times the variance of their log.
+    pulls = np.array([np.log(x.expected / truth) / np.sqrt(2 * x.added / x.expected) for x in fits])
+    assert np.mean(pulls < -2) < 0.06  # a background that is too low would invent a source
     assert 0.6 < np.mean(abs(pulls) < 1) < 0.85
 
 
 def test_well_filled_bins_keep_their_own_counts():
     counts = 1e6 * np.array([1, 5, 0.2, 3, 3, 0.1])
-    assert_allclose(smooth(counts, np.ones(6), LOG_ENERGY[:6]).mean, counts, rtol=1e-4)
+    fit = smooth(counts, np.ones(6), LOG_ENERGY[:6], IN_ENERGY)
+    assert_allclose(fit.expected, counts, rtol=1e-4)
 
 
 def test_any_counts_can_be_smoothed():
@@ -53,9 +50,9 @@ def test_any_counts_can_be_smoothed():
         guess = np.exp(-1.7 * x - rng.uniform(0, 60) * np.exp(-5 * x))
         counts = rng.poisson(10 ** rng.uniform(-2, 5) * np.exp(-rng.uniform(0, 4) * x))
         counts = counts * (rng.random(size) > rng.choice([0, 0.3]))
-        mean, covariance = smooth(counts * 1.0, guess, x)
-        assert (mean > 0).all() and np.isfinite(covariance).all()
-        assert counts.sum() < mean.sum() < counts.sum() + size + 1
+        fit = smooth(counts * 1.0, guess, x, IN_ENERGY)
+        assert (fit.expected > 0).all() and np.isfinite(fit.centre).all()
+        assert counts.sum() < fit.expected.sum() < counts.sum() + size + 1
 
 
 def test_a_steady_run_gives_its_level_and_an_unsteady_one_does_not():

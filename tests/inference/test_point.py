@@ -1,7 +1,5 @@
 """The engine against brute-force integration, from a handful of events to millions."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,7 +7,6 @@ from numpy.testing import assert_allclose
 from benchmarks.binned import Binned
 from gammapy_basil.inference import model
 from gammapy_basil.inference.point import Point
-from gammapy_basil.inference.slope import fit_slope
 from gammapy_basil.stats.posterior import Posterior
 from gammapy_basil.stats.priors import NormPrior
 
@@ -44,9 +41,6 @@ def assert_agrees_with_brute_force(case):
     found = [posterior.mode, *posterior.credible_interval(0.68), posterior.upper_limit(0.95)]
     error = (expected[2] - expected[1]) / 2
     assert_allclose(found, expected, rtol=0, atol=0.02 * error)
-    if case.plausible_slope and not fit_slope(measurement, 0).error:
-        # A slope that cannot move the flux is no nuisance, and TS is that of a flat background.
-        _, sqrt_ts = Brute(replace(case, plausible_slope=0), on, off).summary(*span)
     assert_allclose(posterior.ts**0.5, sqrt_ts, rtol=1e-3, atol=0.02)
 
 

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.special import gammaln, logsumexp
 
 from benchmarks.binned import Binned, counts_alone
-from gammapy_basil.inference.groups import MIN_OFF, group_cells
+from gammapy_basil.inference.groups import MIN_OFF, Groups
 from gammapy_basil.inference.measurement import Counts
 from gammapy_basil.inference.point import Point
-from gammapy_basil.stats.binning import MIN_BACKGROUND, coarsen, stratify
+from gammapy_basil.stats.binning import MIN_BACKGROUND, coarsen
 from gammapy_basil.stats.goodness import Histograms, background_deviance
 from gammapy_basil.stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
 from gammapy_basil.stats.posterior import Posterior
@@ -30,17 +30,25 @@ def cells_with(n_off):
     return replace(many, run=run, slot=slot, energy=1.26**slot, on=counts, off=counts)
 
 
+def group_cells(measurement, widest=np.inf):
+    """Return each cell's group, for counts that are far from any split."""
+    groups = Groups(measurement, widest)
+    assert (groups.weight == 1).all()
+    return groups.of_cell
+
+
 def test_sparse_cells_merge_across_runs_before_energies():
     groups = group_cells(cells_with(np.full((30, 3), 5))).reshape(30, 3)
     assert (groups == [0, 1, 2]).all()
     assert not group_cells(cells_with(np.full((30, 3), 1))).any()
 
 
-def test_every_group_has_enough_off_events():
+def test_every_group_has_enough_off_events_and_every_cell_counts_once():
     n_off = np.random.default_rng(0).poisson(np.geomspace(300, 0.01, 12), (40, 12))
-    groups = group_cells(cells_with(n_off))
-    assert groups.max() > 5
-    assert np.bincount(groups, n_off.ravel()).min() >= MIN_OFF
+    groups = Groups(cells_with(n_off))
+    assert groups.weight.size > 5
+    assert groups.sum(groups.measurement.n_off).min() >= MIN_OFF - MIN_OFF**0.5
+    assert_allclose(np.bincount(groups.original, groups.weight[groups.of_cell]), 1)
 
 
 def test_a_fit_keeps_distant_energies_apart():
@@ -68,19 +76,15 @@ def test_no_merged_bin_rests_on_too_few_background_events():
     assert (2000 * np.add.reduceat(background, starts)).min() >= MIN_BACKGROUND
 
 
-def test_strata_are_split_where_the_signal_steps_and_not_otherwise():
-    events = np.full(10, 1000.0)
-    assert stratify(np.r_[np.full(7, 0.01), np.full(3, 0.31)], events, events / 2) == [0, 7]
-    assert stratify(np.full(10, 0.1), events, events / 2) == [0]
-
-
 def test_the_goodness_of_a_right_background_is_uniform_and_of_a_wrong_one_tiny():
     rng, model, nothing = np.random.default_rng(0), np.array([100.0, 300, 200, 400]), np.zeros(4)
 
     def p_value(truth):
         off = rng.poisson(truth) * 1.0
         fitted = model * off.sum() / model.sum()
-        histograms = Histograms(off, off, off, off, nothing, nothing, fitted, nothing)
+        histograms = Histograms(
+            off, off, off, off, nothing, nothing, fitted, nothing, np.empty((0, 4))
+        )
         return background_deviance(histograms).p_value
 
     assert np.mean([p_value(model) < 0.1 for _ in range(1000)]) == pytest.approx(0.1, abs=0.03)

@@ -57,13 +57,8 @@ def reduced(run, template):
     return with_model(reduce([run], circle(0.25, telescope.SOURCE), maker, safe=False), truth())
 
 
-def estimated(datasets):
-    with pytest.warns(BasilWarning, match="under 200 Off events"):  # the run lasts a minute
-        return estimate(datasets, EDGES)
-
-
 def points(run, template):
-    return estimated(reduced(run, template))
+    return estimate(reduced(run, template), EDGES)
 
 
 def with_recorded_cut(template):
@@ -137,8 +132,7 @@ def test_an_event_between_a_bins_edge_and_the_cuts_has_its_own_cut(template, tmp
     axis = MapAxis.from_energy_edges([0.3, 0.9995 * low[index], 10] * u.TeV)
     maker, region = BasilMaker(PSFLikelihood() * template), circle(0.25, telescope.SOURCE)
     datasets = reduce([changed_run(tmp_path, move)], region, maker, axis, safe=False)
-    with pytest.warns(BasilWarning):  # of wide bins and few Off events
-        assert abs(pulls(estimate(with_model(datasets, truth()), axis.edges))).max() < 3
+    assert abs(pulls(estimate(with_model(datasets, truth()), axis.edges))).max() < 3
 
 
 def test_gammas_that_were_cut_harder_than_the_data_are_warned_of(gammas):
@@ -173,7 +167,7 @@ def test_a_run_takes_the_nearest_pointing_in_files_too(gammas, expected, tmp_pat
     assert "Other pointings" in template.peek()[0].get_legend_handles_labels()[1]
     reduced(load(), template)[0].write(tmp_path / "dataset.fits")
     stored = with_model([BasilDataset.read(tmp_path / "dataset.fits")], truth())
-    assert_allclose(estimated(stored).ts.data, expected.ts.data, rtol=1e-5)
+    assert_allclose(estimate(stored, EDGES).ts.data, expected.ts.data, rtol=1e-5)
     with pytest.raises(ValueError, match="pointings"):
         template.signal([0.5], 1 * u.TeV)
 
@@ -192,7 +186,7 @@ def test_a_run_takes_the_simulation_of_its_responses_though_another_is_nearer(
     template = template_from(vstack([gammas, elsewhere(gammas, 69)]))
     reduced(changed_run(tmp_path, lower), template)[0].write(tmp_path / "dataset.fits")
     stored = with_model([BasilDataset.read(tmp_path / "dataset.fits")], truth())
-    assert_allclose(estimated(stored).ts.data, expected.ts.data, rtol=1e-5)
+    assert_allclose(estimate(stored, EDGES).ts.data, expected.ts.data, rtol=1e-5)
 
 
 def test_a_run_that_crosses_north_does_not_point_south():

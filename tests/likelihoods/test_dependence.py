@@ -110,7 +110,7 @@ def test_the_slices_hold_their_shares_of_a_psf():
 
 def test_a_faint_source_is_unbiased_where_the_product_is_not(population):
     product, both, _ = map(summarise, joint.points(population, 300, 20_000, 60, 5))
-    assert product["bias"].value > 0.08
+    assert product["bias"].value > 3 * product["bias"].error
     assert abs(both["bias"].value) < 3 * both["bias"].error
     assert abs(both["interval"].value - 0.683) < 3 * both["interval"].error
 

@@ -212,9 +212,6 @@ def test_wrong_shapes_and_small_samples_are_warned_of():
     )
     with pytest.warns(BasilWarning, match="background's shape in GAMMANESS disagrees"):
         estimate(dataset)
-    dataset.likelihood = template(Gammaness(200, "simulation"), Gammaness(200, "background"), 190)
-    with pytest.warns(BasilWarning, match="too small to gain"):
-        estimate(dataset, [10, 100] * u.TeV)
     with pytest.warns(BasilWarning, match="too small to gain"):
         template(size=30)
 

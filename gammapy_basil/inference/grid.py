@@ -1,0 +1,143 @@
+"""The nodes at which the background's terms are tabulated, and how rows of events reach them.
+
+A mark has a node for each bin whose background is learnt, for each range that may be uneven, or
+else one in all. If there are slopes, the position adds three nodes of a Gauss rule. Each row is
+shared among those three so that any parabola in t has the right value.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..utils.types import Array
+from .densities import Binned, normalised, quantiles, summed
+from .groups import Groups
+from .rows import Rows
+
+#: The Gauss rule for t - ½, and the matrix from a row's 1, t - ½ and (t - ½)² to its shares.
+LEVERS, LEVER_WEIGHTS = np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18
+TO_LEVERS = np.linalg.inv(np.vander(LEVERS, increasing=True))
+
+
+class Term(NamedTuple):
+    """Some pulls of the background, each with a normal prior of width 1."""
+
+    #: What a pull of 1 adds to the log, as (group, node or 1, pull).
+    basis: Array
+    #: The middle of the priors, as (group, pull).
+    centre: Array | float = 0.0
+    #: Whether it acts on the On background, and on the Off background.
+    acts_on: tuple[bool, bool] = (True, True)
+    #: Whether the basis is multiplied by the position t - ½.
+    is_slope: bool = False
+
+
+class Grid:
+    """The nodes of all groups.
+
+    Parameters
+    ----------
+    groups : `Groups`
+        The cells.
+    marks : sequence of `Binned`
+        Their densities.
+    with_slopes : bool
+        Whether any term depends on the position.
+
+    Attributes
+    ----------
+    n_nodes : int
+        In each group.
+    energy_node : `~numpy.ndarray`
+        Each cell's node in the energy; 0 if that is not scored.
+    """
+
+    def __init__(self, groups: Groups, marks: Sequence[Binned], with_slopes: bool) -> None:
+        m, self.groups = groups.measurement, groups
+        self._position = m.position if with_slopes else None
+        self._levers = np.zeros(1) if self._position is None else LEVERS
+        self._shape = (*(mark.node_of.max() + 1 for mark in marks), self._levers.size)
+        self.n_nodes = math.prod(self._shape)
+        #: Each node's place along each mark, and then among the levers.
+        self._places = np.indices(self._shape).reshape(len(self._shape), -1)
+        self.energy_node = 0 * groups.of_cell
+        if m.energy_mark is not None:
+            fine = m.marks[m.energy_mark].background.bin_of_cell()
+            self.energy_node = marks[m.energy_mark].bin_of[groups.of_cell, fine]
+        #: Per group: whether its background is flat in t, so that it can have a slope.
+        self._is_flat = np.zeros(groups.weight.size, dtype=bool)
+        if self._position is not None:
+            is_scored = groups.sum(m.marks[self._position].is_scored) > 0
+            self._is_flat = is_scored & ~marks[self._position].node_of.any(axis=1)
+
+    def spread(self, mark: int, values: Array) -> Array:
+        """Repeat ``values`` as (group, node of one ``mark``, ...) for all nodes."""
+        return values[:, self._places[mark]]
+
+    def along(self, mark: int, values: Array) -> Array:
+        """Sum ``values`` as (group, node) to the nodes of one ``mark``."""
+        others = tuple(1 + axis for axis in range(len(self._shape)) if axis != mark)
+        return values.reshape(-1, *self._shape).sum(axis=others)
+
+    def cell_shares(self, nodes: Array) -> Array:
+        """Return how the cells share the background at some `first_nodes`, as (cell, node)."""
+        groups, energy = self.groups, self.groups.measurement.energy_mark
+        group, node = np.divmod(nodes, self.n_nodes)
+        is_there = groups.of_cell[:, None] == group
+        if energy is not None:
+            is_there &= self.energy_node[:, None] == self._places[energy, node]
+        return normalised(is_there.T * groups.shares).T
+
+    def nominal(self, marks: Sequence[Binned]) -> Array:
+        """Return the background that some ``marks`` put at the nodes, as (group, node)."""
+        product = np.ones(1) if self._position is None else LEVER_WEIGHTS[self._places[-1]]
+        for mark, place in zip(marks, self._places, strict=False):
+            product = product * summed(mark.background, mark.node_of)[..., place]
+        return product.sum(axis=0)
+
+    def basis(self, terms: Sequence[Term], side: int) -> Array:
+        """Return some ``terms`` as (group, node, pull), on the On (0) or the Off (1) ``side``."""
+        shape = self._is_flat.size, self.n_nodes
+        levers = (self._is_flat[:, None] * self._levers[self._places[-1]])[..., None]
+        factors = [term.acts_on[side] * (levers if term.is_slope else 1.0) for term in terms]
+        parts = (factor * term.basis for factor, term in zip(factors, terms, strict=True))
+        return np.concatenate([np.broadcast_to(x, (*shape, x.shape[2])) for x in parts], axis=2)
+
+    def levers(self, marks: Sequence[Binned], rows: Rows) -> Array | None:
+        """Return t - ½ for ``rows`` in the bins of some ``marks``, if any term needs it."""
+        if self._position is None:
+            return None
+        by_bin = quantiles(marks[self._position].background_shape()) - 0.5
+        return rows.values(self._position, by_bin * self._is_flat[:, None])
+
+    def first_nodes(self, marks: Sequence[Binned], rows: Rows) -> Array:
+        """Return the first node of each of some ``rows`` in bins of ``marks``, through all groups."""
+        node = rows.group
+        for index, (mark, size) in enumerate(zip(marks, self._shape, strict=False)):
+            if size > 1:
+                node = node * size + rows.values(index, mark.node_of)
+        return node * self._levers.size
+
+    def shares(self, marks: Sequence[Binned], rows: Rows, levers: Array | None) -> sparse.csr_array:
+        """Return the share of each of some ``rows`` at each node, as (row, all groups' nodes).
+
+        The rows are in the bins of these ``marks``, and have these `levers`.
+        """
+        size, n_rows = self._levers.size, rows.group.size
+        nodes = self.first_nodes(marks, rows)[:, None] + np.arange(size)
+        shares = np.ones(n_rows) if levers is None else np.vander(levers, size, True) @ TO_LEVERS
+        arrays = shares.ravel(), nodes.ravel(), size * np.arange(n_rows + 1)
+        return sparse.csr_array(arrays, shape=(n_rows, self._is_flat.size * self.n_nodes))
+
+    def histogram(self, marks: Sequence[Binned], rows: Rows) -> Array:
+        """Return the events of ``rows`` in the bins of some ``marks``, as (group, node)."""
+        if rows.weight.size > self._is_flat.size * self.n_nodes:
+            # A mark that has one node makes no difference, and few rows are quicker.
+            matters = [size > 1 or i == self._position for i, size in enumerate(self._shape[:-1])]
+            sizes = [x.node_of.shape[1] if y else 1 for x, y in zip(marks, matters, strict=True)]
+            rows, _ = rows.joined(sizes)
+        events = rows.weight @ self.shares(marks, rows, self.levers(marks, rows))
+        return events.reshape(-1, self.n_nodes)

@@ -1,0 +1,293 @@
+"""The maker that takes the background from the whole camera."""
+
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from gammapy.data import Observation
+from gammapy.datasets import SpectrumDataset, SpectrumDatasetOnOff
+from gammapy.makers import Maker, MapDatasetMaker
+from gammapy.maps import RegionGeom, WcsGeom, WcsNDMap
+from regions import CircleSkyRegion, PointSkyRegion
+
+from ..datasets.field import Field, leading_errors, to_camera, to_sky
+from ..datasets.maps import axis_edges, map_like, values_of
+from ..inference.measurement import worth_of
+from ..stats.acceptance import Places, fit_acceptance
+from ..utils.arrays import count_pairs
+from ..utils.sky import Position, offset_by
+from ..utils.types import Array
+from .field_checks import check_field, in_blocks, refuse_if_cut
+from .selection import FromField, centre_of, energy_bins
+
+#: The field reaches this far from the pointing in deg, and at least this far beyond the On region.
+USUAL_OFFSET, BEYOND_REGION = 2.0, 0.4
+#: Its square has this many pixels on a side, and the stored one has pixels of this many of those.
+N_PIXELS, PER_STORED_PIXEL = 100, 5
+#: A circle about the source is left out. It is at least this wide in deg, where a PSF has 90% of its
+#: events, and reaches beyond the On region by between these margins.
+LEAST_HOLE, MARGINS = 0.35, (0.1, 0.5)
+#: Within those it grows until the source's events beyond it are this share of √N_on, of which about
+#: a fifth would count as the On region's background. That is for a wide King PSF, of this σ and γ.
+TOLERATED_TAIL, TAIL_SIGMA, TAIL_GAMMA = 0.5, 0.07, 2.2
+#: At least this share of the field must be left.
+LEAST_AREA = 0.2
+#: An On region is covered by this many points if it is a circle, and from this many otherwise.
+POINTS_IN_CIRCLE, POINTS_OTHERWISE = 4096, 50_000
+GOLDEN_ANGLE = 180 * (3 - 5**0.5)
+
+
+class FieldSpectrum(SpectrumDatasetOnOff):
+    """Gammapy's On/Off dataset, with what `BasilMaker` needs to find its Off events."""
+
+    from_field: FromField | None = None
+
+
+class _Region(NamedTuple):
+    """Points that cover the On region evenly. Angles are in deg."""
+
+    centre: tuple[float, float]
+    #: Of a circle about the centre that holds it.
+    radius: float
+    theta: Array
+    angle: Array
+    area_per_point: float
+
+
+class FieldBackgroundMaker(Maker):
+    """Take a run's background from all its events outside the On region and an exclusion mask.
+
+    It stands where `~gammapy.makers.ReflectedRegionsBackgroundMaker` does. A smooth acceptance is
+    fitted to the events, so no background model is needed, and the source may lie on the axis.
+    `BasilDataset.plot_residuals` shows how well that fits.
+
+    Parameters
+    ----------
+    exclusion_mask : `~gammapy.maps.WcsNDMap`, optional
+        An image that is false where there are other sources. The sky beyond it is not excluded.
+    max_offset : `~astropy.units.Quantity`, optional
+        How far from the pointing the events are used. By default 2 deg, or 0.4 deg beyond the On
+        region if that is more.
+    use_background_model : bool, optional
+        Start from the run's own background model, which the fit then corrects.
+
+    Examples
+    --------
+    >>> maker = FieldBackgroundMaker(max_offset="1.8 deg")
+    >>> maker.max_offset
+    <Quantity 1.8 deg>
+    """
+
+    tag = "FieldBackgroundMaker"
+
+    def __init__(
+        self,
+        exclusion_mask: WcsNDMap | None = None,
+        *,
+        max_offset: u.Quantity | str | None = None,
+        use_background_model: bool = False,
+    ) -> None:
+        if exclusion_mask is not None and not (
+            isinstance(exclusion_mask, WcsNDMap) and exclusion_mask.is_mask
+        ):
+            raise TypeError(
+                "exclusion_mask must be a WcsNDMap of booleans, such as ~geom.region_mask(regions)."
+            )
+        if max_offset is not None:
+            max_offset = u.Quantity(max_offset)
+            if not (max_offset.unit.is_equivalent("deg") and 0 * u.deg < max_offset <= 10 * u.deg):
+                raise ValueError(
+                    f"max_offset must be an angle up to 10 deg, such as '2 deg'; got {max_offset}."
+                )
+        self.exclusion_mask, self.max_offset = exclusion_mask, max_offset
+        self.use_background_model = use_background_model
+
+    def run(self, dataset: SpectrumDataset, observation: Observation) -> SpectrumDatasetOnOff:
+        """Return the dataset with its background.
+
+        Parameters
+        ----------
+        dataset : `~gammapy.datasets.SpectrumDataset`
+            One run, from `~gammapy.makers.SpectrumDatasetMaker`.
+        observation : `~gammapy.data.Observation`
+            That run, with events that are not cut in θ.
+
+        Returns
+        -------
+        `~gammapy.datasets.SpectrumDatasetOnOff`
+            Its ``counts_off`` are the number of Off events that would be as precise as the fit.
+        """
+        name, events = str(observation.obs_id), observation.events
+        if events is None:
+            raise ValueError(f"Run {name} has no events, so its field cannot give a background.")
+        geom, region = dataset.counts.geom, _region_of(dataset.counts.geom)
+        direction = observation.get_pointing_icrs(observation.tmid).spherical
+        pointing = float(direction.lon.deg), float(direction.lat.deg)
+        ra, dec = (
+            np.asarray(u.Quantity(events.table[x], "deg").value, float) for x in ("RA", "DEC")
+        )
+        (east, north), source = (
+            to_camera(pointing, ra, dec),
+            to_camera(pointing, *np.array(region.centre)),
+        )
+        energy_bin = energy_bins(events.table["ENERGY"], geom)
+
+        outermost = float(np.hypot(*source)) + region.radius
+        radius = max(USUAL_OFFSET, outermost + BEYOND_REGION)
+        radius = radius if self.max_offset is None else float(self.max_offset.to_value("deg"))
+        side = 2 * radius / N_PIXELS
+        y, x = (np.indices((N_PIXELS, N_PIXELS)).reshape(2, -1) + 0.5) * side - radius
+        reach = min(radius, np.nanmax(np.hypot(east, north), initial=0))  # a file may end sooner
+        in_camera = np.hypot(x, y) < reach - side / 2**0.5
+        n_on = float(values_of(dataset.counts).sum())
+        distance = np.hypot(east - source[0], north - source[1])[energy_bin >= 0]
+        hole = _hole(region, n_on, distance)
+        is_used = in_camera & (np.hypot(x - source[0], y - source[1]) > hole)
+        is_used[is_used] = self._is_allowed(*to_sky(pointing, x[is_used], y[is_used]))
+        _check_room(name, outermost, radius, reach, is_used.sum() / max(in_camera.sum(), 1))
+
+        # An event is in the field if its pixel is, so that the fit knows the area exactly.
+        rows = np.flatnonzero((energy_bin >= 0) & (np.hypot(east, north) < radius))
+        row, column = (((each[rows] + radius) / side).astype(int) for each in (north, east))
+        pixel = row * N_PIXELS + column
+        rows, pixel = rows[is_used[pixel]], pixel[is_used[pixel]]
+        edges = axis_edges(dataset.counts)
+        counts = count_pairs(energy_bin[rows], pixel, (edges.size - 1, is_used.size))[:, is_used]
+
+        places = [
+            (x[is_used], y[is_used], side**2),
+            (
+                *to_camera(pointing, *offset_by(region.centre, region.theta, region.angle)),
+                region.area_per_point,
+            ),
+        ]
+        model = self._model(observation, geom, pointing, radius)
+        field, on = (_places(*each, pointing, model) for each in places)
+        try:
+            fit = fit_acceptance(counts, field, on, np.log(edges[1:] * edges[:-1]) / 2)
+        except RuntimeError as error:
+            raise ValueError(
+                f"Run {name}: {error} Check that they are not cut in θ, or lower max_offset."
+            ) from error
+
+        n_off, images = counts.sum(axis=1), np.zeros((2, N_PIXELS, N_PIXELS))
+        images.reshape(2, -1)[:, is_used] = counts.sum(axis=0), n_off @ fit.in_field
+        refuse_if_cut(name, images, n_on)
+        errors = leading_errors(fit.covariance + check_field(name, images, pointing, radius))
+        worth = worth_of(errors, fit.alpha, n_off, np.zeros(n_off.size, int))
+        stored = in_blocks(images, PER_STORED_PIXEL).astype(np.float32)
+
+        result = FieldSpectrum.from_spectrum_dataset(
+            dataset=dataset,
+            acceptance=map_like(dataset.counts, np.ones(n_off.size)),
+            acceptance_off=map_like(dataset.counts, worth / fit.alpha),
+            counts_off=map_like(dataset.counts, worth * n_off),
+            name=dataset.name,
+        )
+        point = _stand_ins(east[rows], north[rows], energy_bin[rows], fit.in_region)
+        kept = Field(pointing, worth, errors, stored[0], stored[1], radius)
+        result.from_field = FromField(kept, rows, region.theta[point], region.angle[point], ra.size)
+        return result
+
+    def _is_allowed(self, ra: Array, dec: Array) -> Array:
+        """Return which places the exclusion mask lets through, at all its energies."""
+        if self.exclusion_mask is None:
+            return np.ones(ra.size, dtype=bool)
+        geom = self.exclusion_mask.geom.to_image()
+        image = self.exclusion_mask.data.reshape(-1, *geom.data_shape).all(axis=0)
+        column, row = geom.coord_to_idx(SkyCoord(ra, dec, unit="deg"))
+        return (row < 0) | (column < 0) | image[row, column]
+
+    def _model(
+        self, observation: Observation, geom: RegionGeom, pointing: Position, radius: float
+    ) -> WcsNDMap | None:
+        """Return the log of the run's own background model, if that is asked for."""
+        if not self.use_background_model:
+            return None
+        if observation.bkg is None:
+            raise ValueError(
+                f"Run {observation.obs_id} has no background model. Leave out use_background_model."
+            )
+        sky = WcsGeom.create(
+            skydir=pointing, width=2.1 * radius, binsz=radius / 20, axes=geom.axes, proj="TAN"
+        )
+        model = MapDatasetMaker().make_background(sky, observation)
+        values = np.nan_to_num(model.data, posinf=0).astype(float)
+        # Where the model has ended or is empty, the fit starts from a low, even background.
+        floor = np.maximum(1e-3 * values.max(axis=(1, 2), keepdims=True), 1e-300)
+        return WcsNDMap(sky, np.log(np.maximum(values, floor)))
+
+
+def _region_of(geom: RegionGeom) -> _Region:
+    """Cover the On region with the points of a sunflower's spiral."""
+    region = getattr(geom, "region", None)
+    if region is None or isinstance(region, PointSkyRegion):
+        raise ValueError(
+            "FieldBackgroundMaker needs a spectrum dataset whose On region has an area. For "
+            "point-like runs, use attach_psf and a CircleSkyRegion."
+        )
+    centre, is_circle = centre_of(region, geom), isinstance(region, CircleSkyRegion)
+    size = POINTS_IN_CIRCLE if is_circle else POINTS_OTHERWISE
+    radius = float(
+        region.radius.to_value("deg") if is_circle else np.hypot(*geom.width.to_value("deg"))
+    )
+    theta, angle = radius * np.sqrt((np.arange(size) + 0.5) / size), np.arange(size) * GOLDEN_ANGLE
+    angle, area = (angle + 180) % 360 - 180, np.pi * radius**2 / size
+    if is_circle:
+        return _Region(centre, radius, theta, angle, area)
+    inside = geom.contains(SkyCoord(*offset_by(centre, theta, angle), unit="deg"))
+    return _Region(centre, float(theta[inside].max()), theta[inside], angle[inside], area)
+
+
+def _hole(region: _Region, n_on: float, distance: Array) -> float:
+    """Return the radius in deg that is left out about the source, given the events' distances."""
+    least, most = (max(region.radius + margin, LEAST_HOLE) for margin in MARGINS)
+    around = np.count_nonzero((distance > least) & (distance < most + 0.1))
+    density = around / (np.pi * ((most + 0.1) ** 2 - least**2))
+    excess = max(n_on - density * region.area_per_point * region.theta.size, 1e-9)
+    share = min(TOLERATED_TAIL * (n_on + 1) ** 0.5 / excess, 1)
+    needed = TAIL_SIGMA * (2 * TAIL_GAMMA * (share ** (1 / (1 - TAIL_GAMMA)) - 1)) ** 0.5
+    return float(np.clip(needed, least, most))
+
+
+def _check_room(name: str, outermost: float, radius: float, reach: float, share: float) -> None:
+    """Raise unless the On region lies within the field, and enough of that is left."""
+    if outermost > radius:
+        raise ValueError(
+            f"The On region reaches {outermost:.2f} deg from the pointing of run {name}, beyond "
+            f"max_offset. Raise that, or leave the run out."
+        )
+    if outermost > reach:
+        raise ValueError(
+            f"The events of run {name} end {reach:.2f} deg from its pointing, and the On region "
+            f"reaches {outermost:.2f} deg. If they are already cut in θ, use "
+            "ReflectedRegionsBackgroundMaker. Otherwise leave the run out."
+        )
+    if share < LEAST_AREA:
+        raise ValueError(
+            f"The exclusion mask and the On region leave {share:.0%} of the field of run {name}, "
+            f"too little to fit: it needs {LEAST_AREA:.0%}. Check that the mask is true where "
+            "events may be used and that they are not cut in θ, or raise max_offset."
+        )
+
+
+def _places(x: Array, y: Array, area: float, pointing: Position, model: WcsNDMap | None) -> Places:
+    """Return points of the camera that each have an area, with the model's log there."""
+    if model is None:
+        return Places(x, y, np.full((1, x.size), np.log(area)))
+    sky = SkyCoord(*to_sky(pointing, x, y), unit="deg")
+    energy = model.geom.axes["energy"].center[:, None]
+    return Places(x, y, np.log(area) + model.interp_by_coord({"skycoord": sky, "energy": energy}))
+
+
+def _stand_ins(east: Array, north: Array, energy_bin: Array, shares: Array) -> Array:
+    """Return for each event of the field a point of the On region, drawn as the background is there.
+
+    The far digits of its own place serve as a random number, which no other event can change.
+    """
+    uniform, result = (1e4 * (east + 2**0.5 * north)) % 1, np.empty(east.size, dtype=int)
+    for index in np.unique(energy_bin):
+        here = energy_bin == index
+        result[here] = np.cumsum(shares[index])[:-1].searchsorted(uniform[here])
+    return result
