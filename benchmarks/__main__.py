@@ -11,8 +11,8 @@ from .environment import ROOT
 
 #: The longest are first, so that the cores finish together.
 STUDIES = [
-    *("calibration", "joint", "energy", "closure", "detection", "lst", "alpha", "blocks"),
-    *("slope", "three_d", "paper", "approximations", "public_data", "reading", "gain"),
+    *("background", "calibration", "joint", "energy", "closure", "detection", "lst", "alpha"),
+    *("blocks", "slope", "three_d", "paper", "approximations", "public_data", "reading", "gain"),
     *("neighbours", "injection", "front_page", "guide"),
 ]
 #: It measures times, and so has the machine to itself.

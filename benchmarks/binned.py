@@ -41,6 +41,8 @@ class Binned:
 
     ``width_error``, ``shift_error`` and ``alpha_error`` are the stated uncertainties of the PSF's
     width, of the gammaness and of alpha. ``plausible_slope`` is that of the background in t.
+    ``electrons`` is the share of the background that looks like gammas, and ``sample`` the number
+    of events from which the template knows the background.
     """
 
     s: float
@@ -51,6 +53,13 @@ class Binned:
     alpha_error: float = 0.0
     plausible_slope: float = 0.0
     with_gammaness: bool = True
+    electrons: float = 0.0
+    sample: float = np.inf
+
+    @property
+    def hadrons(self):
+        """The background's probability per bin of the gammaness."""
+        return (1 - self.electrons) * HADRONS + self.electrons * GAMMAS
 
     def position(self, pull):
         """The signal's events per bin of t, for s = 1. A wider PSF leaves fewer in the region."""
@@ -69,7 +78,7 @@ class Binned:
     def draw(self, rng, width=0.0, shift=0.0, alpha=0.0, slope=0.0):
         """Return On and Off histograms as (t, gammaness), for true pulls and a true slope."""
         signal = self.s * np.outer(self.position(width), self.gammaness(shift))
-        background = self.background * np.outer(self.sloped(slope), HADRONS)
+        background = self.background * np.outer(self.sloped(slope), self.hadrons)
         on = signal + background * np.exp(self.alpha_error * alpha)
         return rng.poisson(on), rng.poisson(background / self.alpha)
 
@@ -99,10 +108,11 @@ class Binned:
 
         position = shapes(self.position(WIDTH_KNOTS if self.width_error else 0.0), True)
         gammaness = shapes(self.gammaness(SHIFT_KNOTS if self.shift_error else 0.0))
+        hadrons = shapes(self.hadrons)._replace(sample_sizes=one * self.sample)
         slope = Slope(one * self.plausible_slope, off.sum(axis=1)[None] * 1.0)
         marks = (
             Mark("position", T_EDGES, position, shapes(self.sloped(0.0)), one > 0, slope),
-            Mark("gammaness", H_EDGES, gammaness, shapes(HADRONS), one > 0),
+            Mark("gammaness", H_EDGES, gammaness, hadrons, one > 0),
         )
         first = np.zeros(1, int)
         return Measurement(

@@ -27,7 +27,7 @@ def main():
     faint, brief = ([r for r in detection if kind in r["Source"]] for kind in ("Faint", "Bright"))
     in_run = [row for row in brief if "within a run" in row["Source"]]
     lst = [row for row in read_report("lst_gain") if row["Gammapy's cut"].startswith("Best")]
-    _, ours, _, *cuts = read_report("three_d")
+    _, ours, _, _, *cuts = read_report("three_d")
     on_hess = [
         numbers([ours], name)[0] / best(numbers(cuts, name))
         for name, best in (("Its error", min), ("Its √TS over 3D's", max))

@@ -16,6 +16,7 @@ from gammapy_basil import (
     BasilMaker,
     BasilWarning,
     EnergyLikelihood,
+    FieldBackgroundMaker,
     PSFLikelihood,
 )
 from gammapy_basil.simulation.observation import TARGET
@@ -36,7 +37,10 @@ PIXEL, WIDTH, EXCLUDED, CUTS = 0.02, 2.0, 0.3, (0.11, 0.14)
 AMPLITUDE, PLACES, RUNS = 1.2e-12, 12, 5
 #: The same source so many times brighter shows a bias of the responses, free of the background.
 BRIGHTER = 100
-ANALYSES = ["3D", "BASiL, θ² × energy", "BASiL, θ²", *(f"Cut at {radius}°" for radius in CUTS)]
+ANALYSES = [
+    *("3D", "BASiL, θ² × energy", "BASiL, θ²", "BASiL, θ² × energy, the field"),
+    *(f"Cut at {radius}°" for radius in CUTS),
+]
 
 
 def map_dataset(run, centre, spectrum):
@@ -88,31 +92,46 @@ def fit_3d(datasets):
 
 
 def measure(runs, centres, model, rng=None):
-    """Return the norm, error and TS of each analysis. With ``rng``, the source is injected."""
+    """Return the norm, error and TS of each analysis, as (analysis, quantity).
+
+    With ``rng``, the source is then injected, and both results are returned.
+    """
     warnings.simplefilter("ignore", BasilWarning)
     spectrum = model.spectral_model
     maps = [map_dataset(*each, spectrum) for each in zip(runs, centres, strict=True)]
-    if rng is not None:
-        runs = [inject(*each, rng) for each in zip(runs, maps, strict=True)]
+    as_it_is = np.array([fit_3d(maps), *in_regions(runs, centres, model)])
+    if rng is None:
+        return as_it_is
+    runs = [inject(*each, rng) for each in zip(runs, maps, strict=True)]
+    return as_it_is, np.array([fit_3d(maps), *in_regions(runs, centres, model)])
 
-    def in_1d(radius, maker=None):
+
+def in_regions(runs, centres, model):
+    """Return the same for all analyses but the 3D one."""
+
+    def in_1d(radius, maker=None, background=None):
+        options = {"axis_true": AXIS_TRUE, "background_maker": background}
+        pairs = zip(runs, centres, strict=True)
         datasets = Datasets(
-            [
-                reduce([run], circle(radius, centre), maker, AXIS, axis_true=AXIS_TRUE)[0]
-                for run, centre in zip(runs, centres, strict=True)
-            ]
+            [reduce([x], circle(radius, y), maker, AXIS, **options)[0] for x, y in pairs]
         )
         datasets.models = [model]
         return datasets
 
+    both = PSFLikelihood() * EnergyLikelihood()
     wide, points = in_1d(0.25, BasilMaker()), []
-    for likelihood in (PSFLikelihood() * EnergyLikelihood(), PSFLikelihood()):
+    for likelihood in (both, PSFLikelihood()):
         for dataset in wide:
             dataset.likelihood = likelihood
         points.append(BasilFluxPointsEstimator(BAND).run(wide))
+    field = in_1d(0.25, BasilMaker(both), FieldBackgroundMaker())
+    points.append(BasilFluxPointsEstimator(BAND).run(field))
     points += [FluxPointsEstimator(BAND).run(in_1d(radius)) for radius in CUTS]
-    results = [[p[name].data.item() for name in ("norm", "norm_err", "ts")] for p in points]
-    return np.array([fit_3d(maps), *results])
+    results = np.array(
+        [[p[name].data.item() for name in ("norm", "norm_err", "ts")] for p in points]
+    )
+    results[:, 2] *= results[:, 0] > 0  # a deficit is no detection
+    return results
 
 
 def injected(numbers, place, amplitude):
@@ -134,9 +153,9 @@ def main():
     n_jobs = parser.parse_args().n_jobs
     tasks = [(numbers, place, AMPLITUDE) for numbers in groups for place in range(PLACES)]
     # As (measurement, analysis, quantity).
-    trials = np.array(run_tasks(injected, tasks, n_jobs, None, "Faint"))
+    empty, trials = np.swapaxes(run_tasks(injected, tasks, n_jobs, None, "Faint"), 0, 1)
     tasks = [(numbers, 0, BRIGHTER * AMPLITUDE) for numbers in groups]
-    bright = np.array(run_tasks(injected, tasks, n_jobs, None, "Bright"))
+    bright = np.array(run_tasks(injected, tasks, n_jobs, None, "Bright"))[:, 1]
     runs = real_data.hess_observations(real_data.CRAB_RUNS)
     crab = measure(runs, [TARGET] * len(runs), real_data.crab_model())
 
@@ -144,6 +163,11 @@ def main():
     for index, name in enumerate(ANALYSES):
         norm, error, ts = trials[:, index].T
         significance = bootstrap(lambda a, b: (a.sum() / b.sum()) ** 0.5, ts, trials[:, 0, 2])
+        # Each TS is divided by its own mean without a source, which evens the false alarms.
+        with_and_without = ts, trials[:, 0, 2], empty[:, index, 2], empty[:, 0, 2]
+        at_equal_rates = bootstrap(
+            lambda a, b, c, d: (a.sum() / b.sum() * d.sum() / c.sum()) ** 0.5, *with_and_without
+        )
         # The places in one group of runs share their Off events and the 3D background's error.
         difference = (norm - trials[:, 0, 0]).reshape(len(groups), PLACES).mean(axis=1)
         rows.append(
@@ -153,15 +177,21 @@ def main():
                 mean_of(difference) if index else "0",
                 f"{error.mean():.3f}",
                 plus_minus(*significance, 2) if index else "1",
+                mean_of(empty[:, index, 2]),
+                plus_minus(*at_equal_rates, 2) if index else "1",
                 f"{crab[index, 1] / crab[index, 0]:.3f}",
                 f"{(crab[index, 2] / crab[0, 2]) ** 0.5:.2f}",
             ]
         )
     header = ["Analysis", "Faint: found / injected", "Less 3D's", "Its error", "Its √TS over 3D's"]
+    header += ["Mean TS without it", "√TS over 3D's at equal false alarms"]
+    gain = bootstrap(lambda a, b: (a.sum() / b.sum()) ** 0.5, trials[:, 3, 2], trials[:, 1, 2])
     footer = (
         f"The faint source is a mean over {len(trials)} measurements of {RUNS} runs, with "
         f"√TS = {trials[:, 0, 2].mean() ** 0.5:.1f} in 3D. At {BRIGHTER} times the flux, BASiL "
-        f"finds {bright[:, 1, 0].mean():.2f} of it and 3D {bright[:, 0, 0].mean():.2f}."
+        f"finds {bright[:, 1, 0].mean():.2f} of it and 3D {bright[:, 0, 0].mean():.2f}. The "
+        f"field's √TS is {plus_minus(*gain, 3)} times that of the reflected regions. Without a "
+        "source, chance gives a mean TS of 0.5."
     )
     report("three_d", [*header, "Crab: relative error", "Crab: √TS over 3D's"], rows, footer)
 

@@ -15,8 +15,8 @@ from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker
 from gammapy.maps import Map
 from pydantic import BaseModel, ValidationError
 
-from ..utils.files import Content
 from ..makers.field import FieldBackgroundMaker
+from ..utils.files import Content
 from ..utils.limits import LIMITS
 from ..utils.messages import warn
 from ..utils.text import read_yaml

@@ -2,9 +2,11 @@
 
 In each group, the log of the background is a level, plus a nominal shape, plus a sum of terms that
 are each a basis function times a *pull*. `terms` says which there are. The functions are tabulated
-on a grid of *nodes* in the marks, and all evidence on them is counts at those nodes.
+at the *nodes* of a grid in the marks. All evidence on them is counts at those nodes, in one of a few
+*places*: the On region, the Off regions, and each template's sample.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,126 +14,107 @@ import numpy as np
 
 from ..utils.types import Array
 
-
-class Evidence(NamedTuple):
-    """Events of the background, and the model of how they are shared among the nodes."""
-
-    #: As (group, node). The nominal shares sum to 1.
-    counts: Array
-    nominal: Array
-    #: What a pull of 1 adds to the log, as (group, node, column): see `Background`.
-    basis: Array
-
-    def log_factors(self, pulls: Array) -> Array:
-        """Return what ``pulls`` as (case, group, column) add to the log, as (case, group, node)."""
-        return (pulls.swapaxes(0, 1) @ self.basis.swapaxes(1, 2)).swapaxes(0, 1)
-
-    def at(self, pulls: Array) -> "Shares":
-        """Return the nodes' shares for ``pulls`` as (case, group, column)."""
-        log_factors = self.log_factors(pulls)
-        shares = self.nominal * np.exp(log_factors)
-        total = shares.sum(axis=2)
-        return Shares(shares / total[..., None], log_factors, np.log(total))
-
-    def log_likelihood(self, shares: "Shares") -> Array:
-        """Return the log of the multinomial likelihood of some ``shares`` over the nominal ones'."""
-        return (self.counts * (shares.log_factors - shares.log_total[..., None])).sum(axis=2)
-
-    def first_moment(self, weights: Array) -> Array:
-        """Return the basis summed with ``weights`` as (..., group, node), as (..., group, column)."""
-        return (weights[..., None, :] @ self.basis)[..., 0, :]
-
-    def second_moment(self, weights: Array) -> Array:
-        """Return the same for the products of two columns, as (..., group, column, column)."""
-        return (self.basis.swapaxes(1, 2) * weights[..., None, :]) @ self.basis
-
-
-class Shares(NamedTuple):
-    """How some background is shared among the nodes. The arrays start as (case, group)."""
-
-    of_nodes: Array
-    #: What the pulls add to the log at each node, and to the log of the sum over the nodes.
-    log_factors: Array
-    log_total: Array
+#: The first two places.
+ON, OFF = 0, 1
 
 
 class State(NamedTuple):
     """The background at some pulls. The arrays start as (case, group)."""
 
-    pulls: Array
-    on: Shares
-    #: Of the Off events, and then of each template's sample.
-    elsewhere: list[Shares]
+    #: How far each pull is from the middle of its prior, as (..., column).
+    offsets: Array
+    #: How each place's background is shared among the nodes, as (..., place, node).
+    shares: Array
+    #: The log of the On background over the nominal one, at one Off level, as (..., node).
+    log_factors: Array
     #: The On background over the Off regions'.
     alpha: Array
-    #: The log of the group's own pulls' prior, times the likelihood of the counts elsewhere.
+    #: The log of the group's own pulls' prior, times the likelihood of the counts.
     log_prior: Array
 
-    @property
-    def log_factors(self) -> Array:
-        """The log of the On background over the nominal one, at one Off level, for each node."""
-        return self.on.log_factors - self.elsewhere[0].log_total[..., None]
 
-
+@dataclass(frozen=True, eq=False)
 class Background:
     """The background of all groups.
 
-    A basis has these columns: the level, the pulls that all groups share, and a group's own. A flat
-    array of *parameters* holds the shared pulls, and then each group's own.
+    The basis has these *columns*: the level, the pulls that all groups share, and a group's own. A
+    flat array of *parameters* holds the shared pulls, and then each group's own.
 
-    Parameters
+    Attributes
     ----------
     weight, alpha, n_off : `~numpy.ndarray`
         Per group: the factor on its log likelihood, and what the paper knows of its level.
-    on : `Evidence`
-        The On region, whose counts are not used: its events hold signal too.
-    elsewhere : list of `Evidence`
-        The Off events, and then each template's sample.
+    counts, nominal : `~numpy.ndarray`
+        The events, and the nominal background's shares, as (group, place, node). The On region has
+        no counts here, since its events hold signal too.
+    basis : `~numpy.ndarray`
+        What a pull of 1 adds to the log, as (group, place, node, column).
     centre : `~numpy.ndarray`
-        The middle of each pull's prior, as (group, column). Its width is 1.
+        The middle of each pull's normal prior, as (group, column). Its width is 1.
     n_shared : int
         The number of shared pulls.
+    alpha_error : float
+        The largest stated error of alpha. Unless that is 0, its pull is the first.
     """
 
-    def __init__(
-        self,
-        weight: Array,
-        alpha: Array,
-        n_off: Array,
-        on: Evidence,
-        elsewhere: list[Evidence],
-        centre: Array,
-        n_shared: int,
-    ) -> None:
-        self.weight, self.alpha, self.n_off, self.centre = weight, alpha, n_off, centre
-        self.on, self.elsewhere, self.n_shared = on, elsewhere, n_shared
-        #: The columns of the shared pulls, and of a group's own.
-        self.shared, self.own = slice(1, 1 + n_shared), slice(1 + n_shared, None)
-        self.n_parameters = n_shared + centre[:, self.own].size
+    weight: Array
+    alpha: Array
+    n_off: Array
+    counts: Array
+    nominal: Array
+    basis: Array
+    centre: Array
+    n_shared: int
+    alpha_error: float
 
     @classmethod
     def of_counts(cls, alpha: float, n_off: float, alpha_error: float) -> "Background":
         """Return the paper's background, for its ``alpha``, ``n_off`` and an ``alpha_error``."""
-        basis = np.array([[[1.0, alpha_error] if alpha_error else [1.0]]])
-        on = Evidence(np.zeros((1, 1)), np.ones((1, 1)), basis)
-        off = on._replace(basis=np.eye(1, basis.size)[None])
-        levels = np.array([[1.0], [alpha], [n_off]])
-        return cls(levels[0], levels[1], levels[2], on, [off], 0 * basis[0], basis.size - 1)
+        n_shared, one = int(alpha_error > 0), np.ones((1, 2, 1))
+        basis = np.array([[[[1.0, alpha_error]], [[1.0, 0.0]]]])[..., : 1 + n_shared]
+        levels = np.ones(1), np.array([alpha]), np.array([n_off])
+        return cls(*levels, 0 * one, one, basis, np.zeros((1, 1 + n_shared)), n_shared, alpha_error)
 
-    def with_alpha(self, alpha: Array) -> "Background":
-        """Return the same with another ``alpha`` per group."""
-        others = self.on, self.elsewhere, self.centre, self.n_shared
-        return Background(self.weight, alpha, self.n_off, *others)
+    @property
+    def shared(self) -> slice:
+        """The columns of the shared pulls."""
+        return slice(1, 1 + self.n_shared)
+
+    @property
+    def own(self) -> slice:
+        """The columns of a group's own pulls."""
+        return slice(1 + self.n_shared, None)
+
+    @cached_property
+    def local(self) -> Array:
+        """The columns of a group's level and of its own pulls."""
+        return np.append(0, np.arange(self.centre.shape[1])[self.own])
+
+    @cached_property
+    def n_parameters(self) -> int:
+        """The number of all pulls."""
+        return self.n_shared + self.centre[:, self.own].size
 
     @cached_property
     def on_over_off(self) -> Array:
         """What a pull of 1 adds to the log of On over Off, as (group, node, column)."""
-        return self.on.basis - self.elsewhere[0].basis
+        return self.basis[:, ON] - self.basis[:, OFF]
 
     @cached_property
     def alpha_errors(self) -> Array:
         """The relative change of a group's alpha for a shared pull of 1, as (group, pull)."""
-        return (self.on.nominal[:, None] @ self.on_over_off[..., self.shared])[:, 0]
+        return (self.nominal[:, ON, None] @ self.on_over_off[..., self.shared])[:, 0]
+
+    @cached_property
+    def _flat_basis(self) -> Array:
+        """As (group, place and node, column)."""
+        return self.basis.reshape(len(self.basis), -1, self.basis.shape[3])
+
+    @cached_property
+    def _sums(self) -> tuple[Array, Array]:
+        """The counts as (group, place), and the basis summed over them, as (group, column)."""
+        flat = self.counts.reshape(len(self.counts), 1, -1)
+        return self.counts.sum(axis=2), (flat @ self._flat_basis)[:, 0]
 
     def pulls(self, parameters: Array) -> Array:
         """Turn ``parameters`` as (case, parameter) into pulls as (case, group, column)."""
@@ -140,15 +123,24 @@ class Background:
         result[..., self.own] = parameters[:, self.n_shared :].reshape(result[..., self.own].shape)
         return result
 
+    def logs(self, pulls: Array) -> Array:
+        """Return what `pulls` add to the log, as (case, group, place, node)."""
+        flat = pulls.swapaxes(0, 1) @ self._flat_basis.swapaxes(1, 2)
+        return flat.swapaxes(0, 1).reshape(len(pulls), *self.nominal.shape)
+
     def at(self, parameters: Array) -> State:
         """Return the background for ``parameters`` as (case, parameter)."""
-        pulls = self.pulls(parameters)
-        on, elsewhere = self.on.at(pulls), [each.at(pulls) for each in self.elsewhere]
-        log_prior = -0.5 * ((pulls - self.centre)[..., self.own] ** 2).sum(axis=2)
-        for evidence, shares in zip(self.elsewhere, elsewhere, strict=True):
-            log_prior += evidence.log_likelihood(shares)
-        alpha = self.alpha * np.exp(on.log_total - elsewhere[0].log_total)
-        return State(pulls, on, elsewhere, alpha, log_prior)
+        pulls, (n_counts, observed) = self.pulls(parameters), self._sums
+        logs, offsets = self.logs(pulls), pulls - self.centre
+        amounts = self.nominal * np.exp(logs)
+        totals = amounts.sum(axis=3)
+        log_totals = np.log(totals)
+        # The counts of each place are multinomial: they tell how its events are shared.
+        log_prior = (pulls * observed).sum(axis=2) - (n_counts * log_totals).sum(axis=2)
+        log_prior -= (offsets[..., self.own] ** 2).sum(axis=2) / 2
+        log_factors = logs[:, :, ON] - log_totals[:, :, OFF, None]
+        alpha = self.alpha * (totals[..., ON] / totals[..., OFF])
+        return State(offsets, amounts / totals[..., None], log_factors, alpha, log_prior)
 
     def derivatives(
         self, state: State, b: Array, events: Array, unsure: Array
@@ -170,20 +162,24 @@ class Background:
         gradient, information : `~numpy.ndarray`
             As (case, group, column), and minus the second derivatives.
         """
-        expected = (b * state.alpha)[..., None] * state.on.of_nodes
-        gradient = self.on.first_moment(events - expected)
-        information = self.on.second_moment(expected - unsure)
-        for index, (each, shares) in enumerate(zip(self.elsewhere, state.elsewhere, strict=True)):
-            # The counts say how events are shared. Their number is told by n_off alone, to which
-            # the level's flat prior adds 1; a sample's number says nothing.
-            n_counts = each.counts.sum(axis=1)
-            spare = -n_counts if index else self.n_off + 1 - n_counts
-            expected = ((0 if index else b) - spare)[..., None] * shares.of_nodes
-            mean = each.first_moment(shares.of_nodes)
-            gradient += each.first_moment(each.counts - expected)
-            information += each.second_moment(expected)
-            information += (spare[:, None] * mean)[..., None] * mean[..., None, :]
-        gradient[..., self.own] -= (state.pulls - self.centre)[..., self.own]
-        own = np.arange(self.own.start, self.centre.shape[1])
-        information[..., own, own] += 1
+        n_counts, observed = self._sums
+        # The log of each place's total enters the likelihood this many times: against its counts,
+        # and for the Off events that tell the level, to which its flat prior adds 1.
+        times = -n_counts
+        times[:, OFF] += self.n_off + 1
+        totals = np.zeros(state.shares.shape[:3]) - times
+        totals[..., ON] += b * state.alpha
+        totals[..., OFF] += b
+
+        first = totals[..., None] * state.shares
+        second = first.copy()
+        first[:, :, ON] -= events
+        second[:, :, ON] -= unsure
+        basis, flat = self._flat_basis, (*b.shape, 1, -1)
+        gradient = observed - (first.reshape(flat) @ basis)[:, :, 0]
+        information = (basis.swapaxes(1, 2) * second.reshape(flat)) @ basis
+        means = (state.shares[..., None, :] @ self.basis)[..., 0, :]
+        information += (means.swapaxes(2, 3) * times[:, None]) @ means
+        gradient[..., self.own] -= state.offsets[..., self.own]
+        information[..., self.local[1:], self.local[1:]] += 1
         return gradient, information

@@ -117,6 +117,8 @@ class Fitted:
         change by each stated error.
         """
         model, background = self._model, self._model.background
+        if not background.on_over_off.any():
+            return None
         stated = background.on_over_off[..., background.shared]
         stated = stated[..., : background.n_shared - model.n_time_pulls]
         stated = stated[..., stated.any(axis=(0, 1))]
@@ -140,18 +142,16 @@ class Fitted:
         for index in marks:
             cells = cells * m.marks[index].is_scored
 
-        def flattened(counts: Counts) -> Counts:
-            key = counts.bins[marks[0]] if marks else 0 * counts.bins[0]
-            if len(marks) > 1:
-                key = key.astype(np.intp) * sizes[1] + counts.bins[marks[1]]
-            return counts._replace(bins=key[None])
-
-        size, off = math.prod(sizes), flattened(m.off)
+        size, on, off = math.prod(sizes), *(_flattened(x, marks, sizes) for x in (m.on, m.off))
         # A fitted alpha errs as if there were fewer Off events, but only in the total.
         weights = cells * np.array(
             [m.alpha**0, m.alpha, m.alpha**2 / (1 if marks else self._worth)]
         )
-        (n_off, background, variance), shifts = off.histogram(0, size, weights), np.empty((0, size))
+        n_on = on.histogram(0, size, cells) if marks else m.n_on[None] @ cells
+        n_off, background, variance = (
+            off.histogram(0, size, weights) if marks else weights @ m.n_off[:, None]
+        )
+        shifts = np.empty((0, size))
         if self._on_over_off is not None:
             factor, changes = self._on_over_off
             events = off.of_entries(weights[1]) * factor * (1 if off.events is None else off.events)
@@ -165,12 +165,11 @@ class Fitted:
         if marks:  # the signal of a template from a sample is that much less sure
             shapes = m.marks[marks[-1]].signal
             noise = np.average(1 / shapes.sample_sizes[shapes.of_cell[:, 0]], weights=expected)
-        on = flattened(m.on).histogram(0, size, cells)
         of_signal = signal, signal * signal.sum() * noise
         of_template = self._off_model(marks[0], cells) if len(marks) == 1 else np.zeros((2, size))
-        return Histograms(on, n_off, background, variance, *of_signal, *of_template, shifts), parts[
-            0
-        ]
+        return Histograms(
+            n_on, n_off, background, variance, *of_signal, *of_template, shifts
+        ), parts[0]
 
     def _off_model(self, index: int, cells: Array) -> tuple[Array, Array]:
         """Return the Off events that a mark's template expects, and their variance.
@@ -201,3 +200,11 @@ class Fitted:
         measured, variance = self._parts[0] * measured, h.variance + (h.shifts**2).sum()
         known = h.signal - measured if self._parts.size > 1 else 0 * measured
         return Total(*np.ravel([h.on, h.background, variance, measured, known]).tolist())
+
+
+def _flattened(counts: Counts, marks: Sequence[int], sizes: Sequence[int]) -> Counts:
+    """Return counts with one mark, whose bins are the combinations of up to two marks' bins."""
+    key = counts.bins[marks[0]] if marks else np.zeros_like(counts.bins[0])
+    if len(marks) > 1:
+        key = key.astype(np.intp) * sizes[1] + counts.bins[marks[1]]
+    return counts._replace(bins=key[None])

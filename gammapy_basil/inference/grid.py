@@ -20,6 +20,8 @@ from .rows import Rows
 #: The Gauss rule for t - ½, and the matrix from a row's 1, t - ½ and (t - ½)² to its shares.
 LEVERS, LEVER_WEIGHTS = np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18
 TO_LEVERS = np.linalg.inv(np.vander(LEVERS, increasing=True))
+#: Up to this size, a full matrix is quicker than a sparse one.
+SMALL_MATRIX = 10_000
 
 
 class Term(NamedTuple):
@@ -104,7 +106,7 @@ class Grid:
         levers = (self._is_flat[:, None] * self._levers[self._places[-1]])[..., None]
         factors = [term.acts_on[side] * (levers if term.is_slope else 1.0) for term in terms]
         parts = (factor * term.basis for factor, term in zip(factors, terms, strict=True))
-        return np.concatenate([np.broadcast_to(x, (*shape, x.shape[2])) for x in parts], axis=2)
+        return np.concatenate([x + np.zeros((*shape, 1)) for x in parts], axis=2)
 
     def levers(self, marks: Sequence[Binned], rows: Rows) -> Array | None:
         """Return t - ½ for ``rows`` in the bins of some ``marks``, if any term needs it."""
@@ -121,16 +123,24 @@ class Grid:
                 node = node * size + rows.values(index, mark.node_of)
         return node * self._levers.size
 
-    def shares(self, marks: Sequence[Binned], rows: Rows, levers: Array | None) -> sparse.csr_array:
+    def shares(
+        self, marks: Sequence[Binned], rows: Rows, levers: Array | None
+    ) -> Array | sparse.csr_array:
         """Return the share of each of some ``rows`` at each node, as (row, all groups' nodes).
 
-        The rows are in the bins of these ``marks``, and have these `levers`.
+        The rows are in the bins of these ``marks``, and have these ``levers``.
         """
-        size, n_rows = self._levers.size, rows.group.size
+        size, shape = self._levers.size, (rows.group.size, self._is_flat.size * self.n_nodes)
         nodes = self.first_nodes(marks, rows)[:, None] + np.arange(size)
-        shares = np.ones(n_rows) if levers is None else np.vander(levers, size, True) @ TO_LEVERS
-        arrays = shares.ravel(), nodes.ravel(), size * np.arange(n_rows + 1)
-        return sparse.csr_array(arrays, shape=(n_rows, self._is_flat.size * self.n_nodes))
+        shares = (
+            np.ones(nodes.shape) if levers is None else np.vander(levers, size, True) @ TO_LEVERS
+        )
+        if math.prod(shape) > SMALL_MATRIX:
+            arrays = shares.ravel(), nodes.ravel(), size * np.arange(shape[0] + 1)
+            return sparse.csr_array(arrays, shape=shape)
+        result = np.zeros(shape)
+        result[np.arange(shape[0])[:, None], nodes] = shares
+        return result
 
     def histogram(self, marks: Sequence[Binned], rows: Rows) -> Array:
         """Return the events of ``rows`` in the bins of some ``marks``, as (group, node)."""

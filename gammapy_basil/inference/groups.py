@@ -168,6 +168,10 @@ def _split(
     m: Measurement, cells: Array, least: float, widest: float
 ) -> Iterator[tuple[Array, float]]:
     """Yield the groups of one pool's cells, which are in order of energy bin and run."""
+    n_off = (m.n_off * m.worth)[cells]
+    if widest == np.inf and not are_enough(n_off.sum() / 2, least):
+        yield cells, 1.0
+        return
     slot = np.unique(m.slot[cells], return_inverse=True)[1]
     runs, run = np.unique(m.run[cells], return_inverse=True)
     # The cells of one part always stay together: those of a run at one energy, or of a few runs.
@@ -177,7 +181,6 @@ def _split(
     starts_slot = np.diff(slot_of_part, prepend=-1) > 0
     log_energy = (np.bincount(slot, np.log(m.energy[cells])) / np.bincount(slot))[slot_of_part]
 
-    n_off = (m.n_off * m.worth)[cells]
     off_before, total = np.append(0, np.cumsum(n_off))[edges[:-1]], n_off.sum()
     off_to_end = np.where(starts_slot, total, np.cumsum(np.bincount(slot, n_off))[slot_of_part])
     left = off_to_end - off_before

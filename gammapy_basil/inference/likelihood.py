@@ -99,9 +99,11 @@ class NormLikelihood:
         #: The relative change that a shared pull of 1 makes, where it may need a quadrature. The
         #: background's further pulls are small and linear in its log, and need none.
         self._strengths = np.zeros(intensities.n_shared)
-        first = np.abs(intensities.background.alpha_errors[:, :1]).max(axis=0)
-        strengths = [bend.strength for bend in intensities.bends] + first.tolist()
-        self._strengths[: len(strengths)] = strengths
+        strengths = [
+            *(bend.strength for bend in intensities.bends),
+            intensities.background.alpha_error,
+        ]
+        self._strengths[: len(strengths)] = strengths[: intensities.n_shared]
         if baseline is None:
             baseline = log_evidence_without_signal(intensities, exact)
         self._baseline = baseline
@@ -165,9 +167,7 @@ class NormLikelihood:
     def shift_by_alpha(self, changes: Array) -> float:
         """Return by how many errors the best norm moves, for relative ``changes`` per group."""
         rows, (norm, parameters, _) = self.intensities, self._located[1]
-        moved = rows.changed(
-            background=rows.background.with_alpha(rows.background.alpha * (1 + changes))
-        )
+        moved = rows.changed(alpha=1 + changes)
         before, after = (x.expand(np.array([norm]), parameters[None], True) for x in (rows, moved))
         covariance = np.linalg.pinv(before.information[0])[0]
         return float(covariance @ (after.gradient - before.gradient)[0] / abs(covariance[0]) ** 0.5)
@@ -229,7 +229,7 @@ class NormLikelihood:
 
     def _blocks(self, size: int) -> Iterator[slice]:
         rows = self.intensities
-        step = max(1, BLOCK // max(rows.signal.size, rows.background.on.basis.size // 8))
+        step = max(1, BLOCK // max(rows.signal.size, rows.background.basis.size // 16))
         return (slice(start, start + step) for start in range(0, size, step))
 
     def _peak(self, norm: Array, start: Array, precision: Precision = FOR_POSTERIORS) -> _Peak:
@@ -340,10 +340,8 @@ def log_evidence_without_signal(intensities: Intensities, exact: Intensities | N
 
 def best_without_on_events(intensities: Intensities) -> Array:
     """Return the parameters of the background of some ``intensities``, had On not been seen."""
-    events, background = intensities.events, intensities.background
+    events = intensities.events
     none = BackgroundIntegrals(0 * events.weight, events.sizes, events.n_off)
-    unseen = intensities.without_signal().changed(
-        none, background.with_alpha(1e-12 * background.alpha)
-    )
+    unseen = intensities.without_signal().changed(none, alpha=1e-12)
     start = np.zeros((1, unseen.n_parameters))
     return NormLikelihood(unseen, np.zeros(1))._peak(np.zeros(1), start).parameters[0]  # noqa: SLF001

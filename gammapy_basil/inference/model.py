@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
 from ..utils.types import Array
@@ -120,11 +119,14 @@ class Model:
             """Whether a nuisance or the strengths can change a mark's shape."""
             _, n_variants, n_components, *_ = marks[index].signal.shape
             is_mixed = (index == self.summed or n_components > 1) and m.reference.size > 1
-            return n_variants > 1 or is_mixed or (index == m.position and levers is not None)
+            return n_variants > 1 or is_mixed
 
         changing = [changes(index) for index in range(len(marks))]
         n_wide = WIDE_BINS if sum(changing) == 1 else WIDE_BINS_OF_SEVERAL
-        new_bins = [wider_bins(x, n_wide if y else 1) for x, y in zip(marks, changing, strict=True)]
+        most = [n_wide if each else 1 for each in changing]
+        if levers is not None and m.position is not None:  # a slope is gentle, and needs few
+            most[m.position] = max(most[m.position], WIDE_BINS_OF_SEVERAL)
+        new_bins = list(map(wider_bins, marks, most))
         marks = list(map(Binned.merged, marks, new_bins))
 
         # The largest signal that matters: twice what the counts allow at three standard deviations.
@@ -216,19 +218,21 @@ class Scored:
             return result
 
         group, counts = np.repeat(np.arange(n_groups), sizes), bin_counts(marks)
-        every = Rows(group, np.array([*map(with_totals, rows.bins, counts)]), np.empty(0))
         #: For each mark, each row's place in (group, bins and their total), flattened.
-        self._places = [group * (size + 1) + x for x, size in zip(every.bins, counts, strict=True)]
+        self._places = [
+            group * (size + 1) + with_totals(bins, size)
+            for bins, size in zip(rows.bins, counts, strict=True)
+        ]
         #: The part of each row's signal that no strength changes, as (component, row).
         self._fixed = with_totals(factor, 1.0)[None]
         for index, mark in enumerate(marks):
             if index != model.summed:
                 self._fixed = self._fixed * self._in_rows(index, mark.signal[0, 0])
 
-        shares = model.grid.shares(marks, rows, levers)
-        starts = np.append(0, with_totals(np.diff(shares.indptr), 0).cumsum())
-        arrays = shares.data, shares.indices, starts
-        self._at_nodes = sparse.csr_array(arrays, shape=(group.size, shares.shape[1]))
+        # A total's row has no events, so any node of its group will do.
+        every = Rows(group, np.array([with_totals(bins, 0) for bins in rows.bins]), group)
+        every_lever = None if levers is None else with_totals(levers, 0.0)
+        self._at_nodes = model.grid.shares(marks, every, every_lever)
         has_pulls = model.background.n_parameters or any(model.choices[0])
         rules = QUICK_RULES if has_pulls else EXACT_RULES
         weight = with_totals(rows.weight, 0.0)

@@ -6,7 +6,6 @@ from typing import SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logsumexp, roots_hermitenorm
 
@@ -106,8 +105,7 @@ class OnOffPosterior(Posterior):
             np.r_[0, weight], np.array([ratio.size]), np.array([self._n_off])
         )
         background = Background.of_counts(self._alpha, self._n_off, self._alpha_error)
-        one_node = np.ones(ratio.size), np.zeros(ratio.size, int), np.arange(ratio.size + 1)
-        at_nodes, is_scaled = sparse.csr_array(one_node), np.ones(1, dtype=bool)
+        at_nodes, is_scaled = np.ones((ratio.size, 1)), np.ones(1, dtype=bool)
         return NormLikelihood(Intensities(events, background, at_nodes, ratio[None], is_scaled))
 
     @classmethod

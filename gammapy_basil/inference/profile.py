@@ -7,6 +7,8 @@ level, τ is the background over its nominal shape, and S is the expected signal
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,8 @@ from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 
 from ..stats.marginal import BackgroundIntegrals
-from ..utils.types import Array
-from .background import Background, State
+from ..utils.types import Array, Values
+from .background import ON, Background, State
 from .nuisances import Bend, Bent
 
 #: Derivatives need the background's peak exactly. After a Newton step this small, in units of the
@@ -68,7 +70,7 @@ class Intensities:
         The On events in each row, and each group's Off events.
     background : `Background`
         Its model.
-    at_nodes : `~scipy.sparse.csr_array`
+    at_nodes : `~numpy.ndarray` or `~scipy.sparse.csr_array`
         Each row's share at each of the background's nodes.
     signal : `~numpy.ndarray`
         The terms whose sum is the nominal S, as (term, row).
@@ -82,7 +84,7 @@ class Intensities:
         self,
         events: BackgroundIntegrals,
         background: Background,
-        at_nodes: sparse.csr_array,
+        at_nodes: Array | sparse.csr_array,
         signal: Array,
         is_scaled: Array,
         bends: Sequence[Bend] = (),
@@ -96,11 +98,12 @@ class Intensities:
         self._centre = np.append(np.zeros(len(bends)), background.centre[0, background.shared])
 
     def changed(
-        self, events: BackgroundIntegrals | None = None, background: Background | None = None
+        self, events: BackgroundIntegrals | None = None, alpha: Values = 1.0
     ) -> "Intensities":
-        """Return the same with other ``events``, or another ``background``."""
+        """Return the same with other ``events``, or with a factor on each group's ``alpha``."""
+        background = replace(self.background, alpha=self.background.alpha * alpha)
         same = self.at_nodes, self.signal, self.is_scaled, self.bends
-        return Intensities(events or self.events, background or self.background, *same)
+        return Intensities(events or self.events, background, *same)
 
     def without_signal(self) -> "Intensities":
         """Return the background alone."""
@@ -114,7 +117,7 @@ class Intensities:
     def largest_change(self, step: Array) -> Array:
         """Return by how much a ``step`` as (case, parameter) changes the log of the background."""
         pulls = self.background.pulls(step[:, len(self.bends) :])
-        return np.abs(self.background.on.log_factors(pulls)).max(axis=(1, 2))
+        return np.abs(self.background.logs(pulls)).max(axis=(1, 2, 3))
 
     def _terms(self, norm: Array, factors: Sequence[Array]) -> Array:
         """Return the terms of S as (case, term, row), given each bend's factor."""
@@ -123,6 +126,10 @@ class Intensities:
             terms *= factor
         return terms
 
+    @cached_property
+    def _nominal_state(self) -> State:
+        return self.background.at(np.zeros((1, self.background.n_parameters)))
+
     def _log_tau(self, state: State) -> Array:
         return (self.at_nodes @ state.log_factors.reshape(len(state.alpha), -1).T).T
 
@@ -130,12 +137,14 @@ class Intensities:
         events, nominal = self.events, self.background.alpha
         # A fit may have negative terms, which a far pull must not let outweigh the others.
         signal = terms[:, 0] if terms.shape[1] == 1 else np.maximum(terms.sum(axis=1), 0)
-        state = self.background.at(parameters[:, len(self.bends) :])
-        gain, log_null = events.per_row((1 + state.alpha) / nominal), state.log_prior
-        if self.background.n_parameters:
+        if not self.background.n_parameters:
+            state = self._nominal_state
+            gain, log_null = events.per_row(1 + 1 / state.alpha), state.log_prior
+        else:
+            state = self.background.at(parameters[:, len(self.bends) :])
             log_tau = self._log_tau(state)
-            gain = gain * np.exp(-log_tau)
-            log_null = log_null + events.over_events(log_tau)
+            gain = events.per_row((1 + state.alpha) / nominal) * np.exp(-log_tau)
+            log_null = state.log_prior + events.over_events(log_tau)
             log_null -= np.log1p((state.alpha - nominal) / (1 + nominal)) * events.total
         return _Rates(signal * gain, signal[:, events.starts], gain, state, log_null)
 
@@ -218,12 +227,12 @@ class Intensities:
         by_node = by_node.reshape(len(by_row), *b.shape, -1)
         b_off = b / (1 + rates.state.alpha)
         gradient, information = background.derivatives(rates.state, b_off, *by_node[:2])
-        with_signal = np.moveaxis(background.on.first_moment(by_node[2:]), 0, -1)
-        own = np.r_[0, background.own.start : gradient.shape[2]]
+        on_basis, own = background.basis[:, ON], background.local
+        with_signal = on_basis.swapaxes(1, 2) @ np.moveaxis(by_node[2:], 0, -1)
         block = information[..., own[:, None], own]
         if (is_lost := _not_positive(block)).any():
             # Far from the peak, events may be hard to tell. Taken as told, they give a safe step.
-            safe = background.on.second_moment(by_node[1])[..., own[:, None], own]
+            safe = (on_basis[..., own].swapaxes(1, 2) * by_node[1, :, :, None]) @ on_basis[..., own]
             block = np.where(is_lost[..., None, None], block + safe, block)
 
         # The shared directions, before the groups follow them.

@@ -19,7 +19,7 @@ from scipy.special import ndtri
 
 from ..utils.arrays import count_pairs, ramp, stack_padded
 from ..utils.types import Array
-from .background import Background, Evidence
+from .background import OFF, ON, Background
 from .densities import N_RANGES, Binned, mean_shape, normalised, quantiles, range_of, summed
 from .grid import Grid, Term
 from .groups import Groups
@@ -32,7 +32,9 @@ from .smoothing import Smooth, Widths, smooth
 IN_ENERGY = Widths(tilt=1.5, curvature=0.5, walk=0.15, scatter=0.1, step_chance=0.3, worst_guess=30)
 #: Any other mark's, about the signal's shape, along the normal score of the signal's quantile. The
 #: log ratio of two normal distributions is a parabola there. See benchmarks/background.py.
-IN_MARK = Widths(tilt=3.0, curvature=0.65, walk=0.1, scatter=0.02, step_chance=0.05, worst_guess=1e5)
+IN_MARK = Widths(
+    tilt=3.0, curvature=0.65, walk=0.1, scatter=0.02, step_chance=0.05, worst_guess=1e5
+)
 #: Two shapes depend on each other through the products of this many cosines in each. The slowest
 #: has this width in the log, and the others less in proportion to their frequencies.
 N_COSINES, DEPENDENCE = 4, 0.5
@@ -135,11 +137,12 @@ def background_of(
     # Off events with unlike alpha are one scaled Poisson count with the same mean and variance.
     alpha = groups.sum(groups.shares * m.alpha / groups.worth)
     n_off = groups.sum(m.alpha * m.n_off) / alpha
-    alpha_at, off_weights = _alpha_by_energy(groups, grid)
     off = np.zeros((alpha.size, grid.n_nodes))
     learnt = [i for i, mark in enumerate(m.marks) if mark.has_sample or mark.name == LOG_ENERGY]
+    # A slope is the same in all cells, but a learnt shape is their mean in the On region.
+    alpha_at, off_weights = _alpha_by_energy(groups, grid) if learnt else (np.ones(1), None)
     if learnt or slope.strength:
-        off_rows = Rows.of_entries(groups, marks, m.off, off_weights if learnt else None)
+        off_rows = Rows.of_entries(groups, marks, m.off, off_weights)
         off = grid.histogram(marks, off_rows)
 
     shapes = [_learn(groups, marks[i], i, grid.along(i, off), alpha_at) for i in learnt]
@@ -164,17 +167,24 @@ def background_of(
         own += [_across_camera(groups, marks[x.mark], x, off_rows, grid) for x in others]
 
     terms = [Term(np.ones((alpha.size, 1, 1))), *shared, *own]
-    on_basis, off_basis = (grid.basis(terms, place) for place in (0, 1))
-    elsewhere = [Evidence(off, normalised(off_nominal), off_basis)]
-    first = n_shared = sum(term.basis.shape[2] for term in shared)
+    n_shared = sum(term.basis.shape[2] for term in shared)
+    bases = [grid.basis(terms, place) for place in (ON, OFF)]
+    counts, shares, first = [0 * off, off], [nominal / total, normalised(off_nominal)], 1 + n_shared
     for shape in shapes:
-        basis = np.zeros((*shape.sample.shape, on_basis.shape[2]))
-        basis[..., 0], size = 1, shape.fit.basis.shape[2]
-        basis[..., 1 + first : 1 + first + size], first = shape.fit.basis, first + size
-        elsewhere.append(Evidence(shape.sample, normalised(shape.fit.expected), basis))
-    centre = np.hstack([np.broadcast_to(t.centre, (alpha.size, t.basis.shape[2])) for t in terms])
-    on = Evidence(0 * off, nominal / total, on_basis)
-    return Background(groups.weight, alpha, n_off, on, elsewhere, centre, n_shared), marks, grid
+        # A sample knows its own mark alone, and takes up the first few nodes.
+        _, n_nodes, n_pulls = shape.fit.basis.shape
+        bases.append(np.zeros(bases[ON].shape))
+        bases[-1][:, :n_nodes, 0], bases[-1][:, :n_nodes, first : first + n_pulls] = (
+            1,
+            shape.fit.basis,
+        )
+        counts.append(shape.sample)
+        shares.append(normalised(shape.fit.expected))
+        first += n_pulls
+    by_place = (stack_padded(each).swapaxes(0, 1).copy() for each in (counts, shares, bases))
+    centre = np.hstack([np.zeros((alpha.size, t.basis.shape[2])) + t.centre for t in terms])
+    stated = float(m.alpha_error[:, 0].max())
+    return Background(groups.weight, alpha, n_off, *by_place, centre, n_shared, stated), marks, grid
 
 
 def _alpha_by_energy(groups: Groups, grid: Grid) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ The background in a step is the run's, times a level from the Off events about t
 `levels`, it does not lean on the run's mean: that small bias would add up over a long block.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg import block_diag
 
 from ..utils.arrays import count_pairs
 from ..utils.types import Array
-from .background import Background
+from .background import ON, Background
 from .levels import bands_of
 from .measurement import Measurement
 from .model import Model, Strengths
@@ -118,12 +119,12 @@ def run_in_time(
 
 def _errors(background: Background, nodes: Array) -> Array:
     """Return `RunInTime.errors` at some nodes, as far as the Off events and the samples tell."""
-    unseen = background.with_alpha(0 * background.alpha)
-    state, none = unseen.at(np.zeros((1, unseen.n_parameters))), 0 * unseen.on.counts[None]
+    unseen = replace(background, alpha=0 * background.alpha)
+    state, none = unseen.at(np.zeros((1, unseen.n_parameters))), unseen.counts[:, ON]
     _, (information,) = unseen.derivatives(state, unseen.n_off[None] + 1, none, none)
-    own = np.r_[0, unseen.own.start : information.shape[1]]
+    own = unseen.local
     root = np.linalg.cholesky(np.linalg.inv(information[:, own[:, None], own]))
-    errors = block_diag(*unseen.on.basis[..., own] @ root)[nodes]
+    errors = block_diag(*unseen.basis[:, ON][..., own] @ root)[nodes]
     # No count is less sure than that of no event at all.
     return errors / np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1)
 
