@@ -142,7 +142,7 @@ def counts_alone(n_on, n_off, alpha, alpha_error, signal):
         energy=each,
         alpha=alpha * each,
         alpha_error=alpha_error * each[:, None],
-        signal=signal * each[:, None],
+        signal=(signal * each)[:, None],
         reference=np.ones(1),
         marks=(joined_mark("", [None], [runs]),),
         on=on,

@@ -296,3 +296,12 @@ def test_an_older_file_may_hide_an_attached_psf_and_a_scale_is_warned_of():
     dataset.likelihood = PSFLikelihood(scale_error=0.1)
     with pytest.warns(BasilWarning, match="too old to say whether its PSF came from attach_psf"):
         estimate(with_model([dataset], lst_source()))
+
+
+def test_a_dataset_of_version_6_still_opens():
+    expected = json.loads((SAMPLES / "simulated_v6.json").read_text())
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v6.fits.gz")
+    assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
+    assert len(dataset.plot_residuals()) == 1
+    points = estimate(with_model([dataset], source()), [0.25, 1] * u.TeV)
+    assert_within_a_tenth_of_the_errors(points, expected["norm"])

@@ -1,5 +1,6 @@
 """From runs to datasets with events: ``Analysis`` on each run, then `BasilMaker`."""
 
+import logging
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -157,7 +158,7 @@ def _reduce(
 
 
 def _with_gammapy(config: AnalysisConfig, observation: Observation) -> SpectrumDatasetOnOff | None:
-    """Return a run's counts and background, or None if no Off region fits. It changes the config."""
+    """Return a run's On/Off counts, or None if no Off region fits. This changes the config."""
     background, safe_mask = config.datasets.background, config.datasets.safe_mask
     later: list[Maker] = []
     if background.method == "fov_background":
@@ -172,11 +173,21 @@ def _with_gammapy(config: AnalysisConfig, observation: Observation) -> SpectrumD
         background.method, background.parameters, safe_mask.methods = None, {}, []
     analysis = Analysis(config)
     analysis.observations = Observations([observation])
-    analysis.get_datasets()
+    log = logging.getLogger(Analysis.__module__)
+    log.addFilter(_is_news)
+    try:
+        analysis.get_datasets()
+    finally:
+        log.removeFilter(_is_news)
     dataset = next(iter(analysis.datasets), None)
     for maker in later if dataset is not None and dataset.exposure.data.any() else ():
         dataset = maker.run(dataset, observation)
     return dataset
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Return false for Gammapy's remark that it has no background maker, which follows later."""
+    return not record.getMessage().startswith("No background maker")
 
 
 def _with_psf(

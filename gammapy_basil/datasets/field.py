@@ -31,7 +31,7 @@ class Field(NamedTuple):
         return self._replace(worth=self.worth[keep], errors=self.errors[keep])
 
     def places(self, columns: Columns, rows: Array, centre: Position) -> Array:
-        """Return `Counts.places` for some ``rows`` of ``columns``, and the On region's ``centre``."""
+        """Return `Counts.places` for ``rows`` of ``columns``, given the On region's ``centre``."""
         ra, dec = (np.asarray(columns[name], float)[rows] for name in ("RA", "DEC"))
         (offset, angle), (own, own_angle) = (
             polar(self.pointing, ra, dec),

@@ -2,8 +2,8 @@
 
 In each group, the log of the background is a level, plus a nominal shape, plus a sum of terms that
 are each a basis function times a *pull*. `terms` says which there are. The functions are tabulated
-at the *nodes* of a grid in the marks. All evidence on them is counts at those nodes, in one of a few
-*places*: the On region, the Off regions, and each template's sample.
+at the *nodes* of a grid in the marks. All evidence on them is counts at those nodes, in one of a
+few *places*: the On region, the Off regions, and each template's sample.
 """
 
 from dataclasses import dataclass

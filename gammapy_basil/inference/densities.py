@@ -185,10 +185,8 @@ def _binned(groups: Groups, mark: Mark, signal: Array, background: Array) -> Bin
     each_bin = np.tile(np.arange(n_fine), (n_groups, 1))
     result = Binned(each_bin, signal, background, 0 * each_bin)
     if mark.name == LOG_ENERGY:
-        is_filled = background.any(axis=0)
-        return result._replace(node_of=np.maximum(is_filled.cumsum(axis=1) - 1, 0)).merged(
-            np.maximum(is_filled.cumsum(axis=1) - 1, 0)
-        )
+        own_bin = np.maximum(np.cumsum(background.any(axis=0), axis=1) - 1, 0)
+        return result._replace(node_of=own_bin).merged(own_bin)
 
     n_signal, n_background = (_sample_size(groups, x) for x in (mark.signal, mark.background))
     if min(n_signal.min(), n_background.min()) < np.inf or n_fine > MAX_BINS:
@@ -216,8 +214,10 @@ def _sample_size(groups: Groups, shapes: Shapes) -> Array:
 def _bin_starts(signal: Array, background: Array, n_signal: float, n_background: float) -> Array:
     """Return where a group's bins start. The events have no say, so that none can move an edge."""
     # Whatever the background is, its ratio to the signal changes most in the signal's two tails.
-    in_tails = np.diff(np.arcsin(np.sqrt(np.append(0, np.cumsum(signal)).clip(0, 1))))
-    in_tails = np.diff(np.arcsin(np.sqrt(np.append(0, np.cumsum(normalised(in_tails))).clip(0, 1))))
+    in_tails = signal
+    for _ in range(2):
+        in_tails = np.diff(np.arcsin(np.sqrt(np.append(0, np.cumsum(in_tails)).clip(0, 1))))
+        in_tails = normalised(in_tails)
     trust = 1 / (1 + (EVENTS_FOR_BINS / n_background) ** 2)
-    background = trust * background + (1 - trust) * normalised(in_tails)
+    background = trust * background + (1 - trust) * in_tails
     return coarsen(signal, background, n_signal, max(n_background, EVENTS_FOR_BINS), least=0)

@@ -10,7 +10,7 @@ import numpy as np
 from ..stats.binning import quantile_edges
 from ..stats.goodness import Histograms, Total
 from ..utils.types import Array
-from .densities import quantiles
+from .densities import normalised, quantiles
 from .measurement import LOG_ENERGY, Counts, Measurement
 from .model import Model, Strengths
 from .nuisances import Bend
@@ -97,17 +97,13 @@ class Fitted:
         for index, table in enumerate(self._tables):
             amounts = amounts if index in marks else amounts * table.sum(axis=-1)
         each_group = np.arange(groups.weight.size)[:, None]
-        first, second = [
-            *(
-                self._tables[i][..., each_group, model.marks[i].bin_of] * model.within_bins[i]
-                for i in marks
-            ),
-            *[np.ones((*amounts.shape, 1))] * (2 - len(marks)),
-        ]
-        first, second = (
-            x.reshape(len(x), -1, x.shape[-1]) for x in (amounts[..., None] * first, second)
-        )
-        return (first.swapaxes(1, 2) @ second).reshape(len(amounts), -1)
+        # Each as (part, component and group, fine bin). A mark that is missing has one bin.
+        tables = [np.ones((len(amounts), amounts[0].size, 1))] * 2
+        for place, index in enumerate(marks):
+            fine = self._tables[index][..., each_group, model.marks[index].bin_of]
+            tables[place] = (fine * model.within_bins[index]).reshape(*tables[place].shape[:2], -1)
+        first = tables[0].swapaxes(1, 2) * amounts.reshape(len(amounts), 1, -1)
+        return (first @ tables[1]).reshape(len(amounts), -1)
 
     @cached_property
     def _on_over_off(self) -> tuple[Array, Array] | None:
@@ -143,33 +139,29 @@ class Fitted:
             cells = cells * m.marks[index].is_scored
 
         size, on, off = math.prod(sizes), *(_flattened(x, marks, sizes) for x in (m.on, m.off))
-        # A fitted alpha errs as if there were fewer Off events, but only in the total.
-        weights = cells * np.array(
-            [m.alpha**0, m.alpha, m.alpha**2 / (1 if marks else self._worth)]
-        )
-        n_on = on.histogram(0, size, cells) if marks else m.n_on[None] @ cells
-        n_off, background, variance = (
-            off.histogram(0, size, weights) if marks else weights @ m.n_off[:, None]
-        )
-        shifts = np.empty((0, size))
+        weights = cells * m.alpha ** np.arange(3)[:, None]
+        if marks:
+            n_on, of_off = on.histogram(0, size, cells), off.histogram(0, size, weights)
+        else:
+            n_on, of_off = m.n_on[None] @ cells, weights @ m.n_off[:, None]
+        shifts = []
         if self._on_over_off is not None:
             factor, changes = self._on_over_off
             events = off.of_entries(weights[1]) * factor * (1 if off.events is None else off.events)
-            background, *others = (
-                np.bincount(off.bins[0], events * x, size) for x in (1, *changes)
-            )
-            shifts = np.reshape(others, (-1, size))
+            of_off[1] = np.bincount(off.bins[0], events, size)
+            shifts += [np.bincount(off.bins[0], events * change, size) for change in changes]
+        if m.fit_errors is not None:  # a fitted alpha moves the whole background
+            error = np.sqrt(weights[2] @ (m.n_off * (1 / self._worth - 1)))
+            shifts.append(normalised(of_off[1]) * error)
 
-        parts = self._signal(marks, cells)
-        signal, expected, noise = self._parts @ parts, m.nu * cells, 0.0
+        parts, noise = self._signal(marks, cells), 0.0
+        signal = self._parts @ parts
         if marks:  # the signal of a template from a sample is that much less sure
             shapes = m.marks[marks[-1]].signal
-            noise = np.average(1 / shapes.sample_sizes[shapes.of_cell[:, 0]], weights=expected)
-        of_signal = signal, signal * signal.sum() * noise
+            noise = np.average(1 / shapes.sample_sizes[shapes.of_cell[:, 0]], weights=m.nu * cells)
         of_template = self._off_model(marks[0], cells) if len(marks) == 1 else np.zeros((2, size))
-        return Histograms(
-            n_on, n_off, background, variance, *of_signal, *of_template, shifts
-        ), parts[0]
+        rows = [n_on, *of_off, signal, signal * signal.sum() * noise, *of_template, *shifts]
+        return Histograms.of(np.array(rows, dtype=float)), parts[0]
 
     def _off_model(self, index: int, cells: Array) -> tuple[Array, Array]:
         """Return the Off events that a mark's template expects, and their variance.

@@ -7,11 +7,13 @@ shared among those three so that any parabola in t has the right value.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..utils.arrays import count_pairs
 from ..utils.types import Array
 from .densities import Binned, normalised, quantiles, summed
 from .groups import Groups
@@ -35,6 +37,10 @@ class Term(NamedTuple):
     acts_on: tuple[bool, bool] = (True, True)
     #: Whether the basis is multiplied by the position t - ½.
     is_slope: bool = False
+
+
+#: Values of `Term.acts_on`.
+ON_ALONE, OFF_ALONE = (True, False), (False, True)
 
 
 class Grid:
@@ -75,6 +81,21 @@ class Grid:
             is_scored = groups.sum(m.marks[self._position].is_scored) > 0
             self._is_flat = is_scored & ~marks[self._position].node_of.any(axis=1)
 
+    def by_energy(self, values: Array) -> Array:
+        """Sum the cells' ``values`` as (group, node in the energy)."""
+        shape = self._is_flat.size, self.energy_node.max() + 1
+        return count_pairs(self.groups.of_cell, self.energy_node, shape, values)
+
+    def mean_by_energy(self, values: Array, weights: Array) -> Array:
+        """Average the cells' ``values`` likewise, with ``weights``. Spare nodes get 0."""
+        return self.by_energy(values * weights) / np.maximum(self.by_energy(weights), 1e-300)
+
+    @cached_property
+    def alpha_by_energy(self) -> Array:
+        """The mean alpha, as (group, node in the energy). Spare nodes get 1."""
+        alpha = self.mean_by_energy(self.groups.measurement.alpha, self.groups.shares)
+        return np.where(alpha > 0, alpha, 1)
+
     def spread(self, mark: int, values: Array) -> Array:
         """Repeat ``values`` as (group, node of one ``mark``, ...) for all nodes."""
         return values[:, self._places[mark]]
@@ -100,11 +121,11 @@ class Grid:
             product = product * summed(mark.background, mark.node_of)[..., place]
         return product.sum(axis=0)
 
-    def basis(self, terms: Sequence[Term], side: int) -> Array:
-        """Return some ``terms`` as (group, node, pull), on the On (0) or the Off (1) ``side``."""
+    def basis(self, terms: Sequence[Term], place: int) -> Array:
+        """Return some ``terms`` as (group, node, pull), in the On or the Off ``place``."""
         shape = self._is_flat.size, self.n_nodes
         levers = (self._is_flat[:, None] * self._levers[self._places[-1]])[..., None]
-        factors = [term.acts_on[side] * (levers if term.is_slope else 1.0) for term in terms]
+        factors = [term.acts_on[place] * (levers if term.is_slope else 1.0) for term in terms]
         parts = (factor * term.basis for factor, term in zip(factors, terms, strict=True))
         return np.concatenate([x + np.zeros((*shape, 1)) for x in parts], axis=2)
 
@@ -116,7 +137,7 @@ class Grid:
         return rows.values(self._position, by_bin * self._is_flat[:, None])
 
     def first_nodes(self, marks: Sequence[Binned], rows: Rows) -> Array:
-        """Return the first node of each of some ``rows`` in bins of ``marks``, through all groups."""
+        """Return the first node of ``rows`` in bins of ``marks``, counted through all groups."""
         node = rows.group
         for index, (mark, size) in enumerate(zip(marks, self._shape, strict=False)):
             if size > 1:

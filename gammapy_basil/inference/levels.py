@@ -36,8 +36,8 @@ class Levels(NamedTuple):
 def bands_of(slot: Array, expected: Array) -> tuple[Array, Array]:
     """Return which cells lie in each band, as (band, cell), and each band's weight.
 
-    ``slot`` is each cell's, and ``expected`` are its Off events in a stretch. Bands may overlap: see
-    `weighted_spans`.
+    ``slot`` is each cell's, and ``expected`` are its Off events in a stretch. Bands may overlap:
+    see `weighted_spans`.
     """
     place = np.unique(-slot, return_inverse=True)[1]  # from high energies, which are sparse
     before = np.append(0, np.cumsum(np.bincount(place, expected)))

@@ -202,7 +202,9 @@ class NormLikelihood:
         slopes = events.over_events(scaled / (events.per_row(level) + known))
         excess = (events.n_on - alpha * events.n_off - known[events.starts]) @ weight
         nu = scaled[events.starts] @ weight
-        outline, norm = find_outline(derivatives, nu, events.n_on @ weight, excess, slopes.max())
+        outline, norm = find_outline(
+            derivatives, nu, float(events.n_on @ weight), excess, slopes.max()
+        )
         return outline, (norm, parameters, trend)
 
     def _start(self, norm: Array) -> Array:

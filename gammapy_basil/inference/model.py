@@ -92,7 +92,7 @@ class Model:
         return self._scored(marks, Rows.of_all_bins(marks), may_compress)
 
     def signal_of(self, marks: Sequence[Binned], rows: Rows, strengths: Array) -> Array:
-        """Return the nominal signal of ``strengths`` in ``rows``, which are in bins of ``marks``."""
+        """Return the nominal signal of ``strengths`` in ``rows``, in the bins of ``marks``."""
         tables = [mark.signal[0, 0] for mark in marks]
         tables[self.summed] = np.tensordot(strengths, marks[self.summed].signal[:, 0], 1)
         return rows.density(tables)

@@ -74,7 +74,7 @@ class Point:
         return Fitted(self.model, self._strengths, norm, self.model.choices[part], parameters, own)
 
     def signal_probabilities(self, prior: NormPrior) -> Array:
-        """Return each On entry's probability to come from the measured source, under a ``prior``."""
+        """Return each On entry's probability to come from the source, under a ``prior``."""
         assert self._scored.row_of is not None
         nodes = Table(log_posterior(self.likelihood, prior)).quadrature()
         shares, groups = self.direct.scaled_share(*nodes)[self._scored.row_of], self.model.groups

@@ -48,7 +48,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of_all_bins(cls, marks: Sequence[Binned]) -> "Rows":
-        """Return a row for each combination of the bins of ``marks``, weighted by the background."""
+        """Return a row for each combination of bins of ``marks``, weighted by the background."""
         sizes = bin_counts(marks)
         keys = np.arange(len(marks[0].bin_of) * math.prod(sizes))
         rows = cls.from_keys(keys, sizes, keys)

@@ -137,7 +137,7 @@ def _class_edges(log_ratio: Array, signal: Array) -> Array:
 
 
 def _off_in_stretches(m: Measurement, shares: Array, step: Array) -> tuple[Array, Array, Array]:
-    """Return each step's stretch, the Off events as (stretch, band), and the cells' shares in those."""
+    """Return each step's stretch, the Off events as (stretch, band), and `bands_of` the cells."""
     wanted = max(step.size // STRETCH_EVENTS, 1)
     middle = np.cumsum(shares) - shares / 2
     labels, stretch = np.unique((middle * wanted).astype(int), return_inverse=True)

@@ -25,14 +25,15 @@ from .selection import FromField, centre_of, energy_bins
 USUAL_OFFSET, BEYOND_REGION = 2.0, 0.4
 #: Its square has this many pixels on a side, and the stored one has pixels of this many of those.
 N_PIXELS, PER_STORED_PIXEL = 100, 5
-#: A circle about the source is left out. It is at least this wide in deg, where a PSF has 90% of its
-#: events, and reaches beyond the On region by between these margins.
+#: A circle about the source is left out. It is at least this wide in deg, where a PSF has 90% of
+#: its events, and reaches beyond the On region by between these margins.
 LEAST_HOLE, MARGINS = 0.35, (0.1, 0.5)
 #: Within those it grows until the source's events beyond it are this share of √N_on, of which about
 #: a fifth would count as the On region's background. That is for a wide King PSF, of this σ and γ.
 TOLERATED_TAIL, TAIL_SIGMA, TAIL_GAMMA = 0.5, 0.07, 2.2
-#: At least this share of the field must be left.
-LEAST_AREA = 0.2
+#: At least this share of the field must be left, and the On region must lie within the offset that
+#: holds this share of the run's events.
+LEAST_AREA, MOST_EVENTS = 0.2, 0.98
 #: An On region is covered by this many points if it is a circle, and from this many otherwise.
 POINTS_IN_CIRCLE, POINTS_OTHERWISE = 4096, 50_000
 GOLDEN_ANGLE = 180 * (3 - 5**0.5)
@@ -94,13 +95,12 @@ class FieldBackgroundMaker(Maker):
             raise TypeError(
                 "exclusion_mask must be a WcsNDMap of booleans, such as ~geom.region_mask(regions)."
             )
-        if max_offset is not None:
-            max_offset = u.Quantity(max_offset)
-            if not (max_offset.unit.is_equivalent("deg") and 0 * u.deg < max_offset <= 10 * u.deg):
-                raise ValueError(
-                    f"max_offset must be an angle up to 10 deg, such as '2 deg'; got {max_offset}."
-                )
-        self.exclusion_mask, self.max_offset = exclusion_mask, max_offset
+        angle = None if max_offset is None else u.Quantity(max_offset)
+        if angle is not None and not (angle.unit.is_equivalent("deg") and 0 < angle <= 10 * u.deg):
+            raise ValueError(
+                f"max_offset must be an angle up to 10 deg, such as '2 deg'; got {max_offset}."
+            )
+        self.exclusion_mask, self.max_offset = exclusion_mask, angle
         self.use_background_model = use_background_model
 
     def run(self, dataset: SpectrumDataset, observation: Observation) -> SpectrumDatasetOnOff:
@@ -138,8 +138,9 @@ class FieldBackgroundMaker(Maker):
         radius = radius if self.max_offset is None else float(self.max_offset.to_value("deg"))
         side = 2 * radius / N_PIXELS
         y, x = (np.indices((N_PIXELS, N_PIXELS)).reshape(2, -1) + 0.5) * side - radius
-        reach = min(radius, np.nanmax(np.hypot(east, north), initial=0))  # a file may end sooner
-        in_camera = np.hypot(x, y) < reach - side / 2**0.5
+        # A file may end sooner.
+        reach, end = np.nanquantile(np.append(np.hypot(east, north), 0), [MOST_EVENTS, 1])
+        in_camera = np.hypot(x, y) < min(radius, end) - side / 2**0.5
         n_on = float(values_of(dataset.counts).sum())
         distance = np.hypot(east - source[0], north - source[1])[energy_bin >= 0]
         hole = _hole(region, n_on, distance)
@@ -260,8 +261,8 @@ def _check_room(name: str, outermost: float, radius: float, reach: float, share:
         )
     if outermost > reach:
         raise ValueError(
-            f"The events of run {name} end {reach:.2f} deg from its pointing, and the On region "
-            f"reaches {outermost:.2f} deg. If they are already cut in θ, use "
+            f"Few events of run {name} lie over {reach:.2f} deg from its pointing, and the On "
+            f"region reaches {outermost:.2f} deg. If they are already cut in θ, use "
             "ReflectedRegionsBackgroundMaker. Otherwise leave the run out."
         )
     if share < LEAST_AREA:
@@ -282,7 +283,7 @@ def _places(x: Array, y: Array, area: float, pointing: Position, model: WcsNDMap
 
 
 def _stand_ins(east: Array, north: Array, energy_bin: Array, shares: Array) -> Array:
-    """Return for each event of the field a point of the On region, drawn as the background is there.
+    """Return for each event a point of the On region, drawn as the background is there.
 
     The far digits of its own place serve as a random number, which no other event can change.
     """

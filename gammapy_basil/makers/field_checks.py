@@ -19,8 +19,9 @@ SPOT_SIGMA = 4.75
 BLOCK, FALSE_ALARM = 10, 1e-4
 #: A square counts in full once it expects well over this many events.
 FILLED = 5
-#: Events are taken to be cut if this much more of the fit than chance allows lies in empty squares.
-EMPTY_SHARE = 0.2
+#: Events are taken to be cut if this much more of the fit than chance allows lies in empty squares,
+#: of any of these sizes.
+EMPTY_SHARE, EMPTY_SIZES = 0.15, (2, 5, 10)
 #: So many On events cannot all be signal if the field has none.
 MANY_ON = 20
 SEE = "See plot_residuals of the dataset that BasilMaker gives."
@@ -36,10 +37,10 @@ def refuse_if_cut(name: str, images: Array, n_on: float) -> None:
 
     ``images`` are the counts and the fit, and ``n_on`` the On events.
     """
-    counts, expected = in_blocks(images, BLOCK)
-    too_empty = (expected * ((counts == 0) - np.exp(-expected))).sum()
-    total = counts.sum()
-    if too_empty > EMPTY_SHARE * total + 3 * total**0.5 or (not total and n_on >= MANY_ON):
+    blocks = (in_blocks(images, size) for size in EMPTY_SIZES)
+    too_empty = max((mean * ((counts == 0) - np.exp(-mean))).sum() for counts, mean in blocks)
+    total = images[0].sum()
+    if too_empty > EMPTY_SHARE * total + 2 * total**0.5 or (not total and n_on >= MANY_ON):
         raise ValueError(
             f"The events of run {name} leave much of its field empty, as when they are already cut "
             "in θ. Use ReflectedRegionsBackgroundMaker, or files without that cut."

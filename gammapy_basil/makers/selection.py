@@ -179,7 +179,7 @@ class Selector:
                 return events
         raise ValueError(
             f"The events of {self.what} are not those from which FieldBackgroundMaker made the Off "
-            f"counts of dataset {self.dataset.name}. Run BasilMaker right after it, on the same run."
+            f"counts of dataset {self.dataset.name}. Run BasilMaker after it, on the same run."
         )
 
     def _likely_cause(self, phases: Phases | None) -> str:

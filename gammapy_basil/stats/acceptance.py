@@ -11,9 +11,9 @@ from scipy.special import logsumexp, softmax
 
 from ..utils.types import Array
 
-#: The priors' widths for the coefficients of `Places.features`, in their powers of deg: for the mean
-#: over all energies, and for the change with energy. They are about what the empty H.E.S.S. fields
-#: have, but that the elliptic ones, which any run measures well, hold MAGIC's too.
+#: The priors' widths for the coefficients of `Places.features`, in their powers of deg: for the
+#: mean over all energies, and for the change with energy. They are about what the empty H.E.S.S.
+#: fields have, but that the elliptic ones, which any run measures well, hold MAGIC's too.
 #: benchmarks/background.py shows the false detections on the data of both.
 WIDTHS = np.array(
     [
@@ -134,7 +134,7 @@ def _fit(counts: Array, field: Places, in_energy: Array, precision: Array, start
 
 
 def _energy_basis(log_energy: Array) -> Array:
-    """Return a constant, and then independent changes with the energy, as (energy bin, function)."""
+    """Return a constant, and then independent changes with energy, as (energy bin, function)."""
     n_knots = min(int(np.ceil(np.ptp(log_energy) / KNOT_STEP)) + 1, MAX_KNOTS)
     knots = np.linspace(log_energy[0], log_energy[-1], n_knots)
     prior = np.exp(-np.abs(knots[:, None] - knots) / MEMORY)

@@ -199,3 +199,14 @@ def test_the_energy_is_scored_on_request(run, plain):
     assert repr(BasilDataset.read(path).likelihood).endswith(" * EnergyLikelihood()")
     shift = scored.points.flux.data - plain.points.flux.data
     assert (abs(shift) < plain.points.flux_err.data).all()
+
+
+def test_the_background_can_come_from_the_whole_field(run, blank_pictures):
+    background = {
+        "method": "fov_background",
+        "parameters": {"max_offset": "1 deg"},
+    }  # the events end there
+    outcome = run({"datasets.background": background})
+    assert is_by_chance(pulls(outcome.points, INJECTED))
+    assert (outcome.folder / "field.png").exists()
+    assert "Warning" not in outcome.stderr

@@ -10,8 +10,8 @@ from scipy import stats
 
 from gammapy_basil.inference import levels
 from gammapy_basil.inference.blocks import _least_penalties, best_partition
+from gammapy_basil.inference.shapes import IN_ENERGY
 from gammapy_basil.inference.smoothing import SETTLED, smooth
-from gammapy_basil.inference.terms import IN_ENERGY
 
 LOG_ENERGY = np.arange(12) * 0.46
 

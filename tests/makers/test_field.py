@@ -1,0 +1,273 @@
+"""The background from the whole camera, on simulated events that are drawn without the package."""
+
+from dataclasses import replace
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
+from gammapy.makers import SpectrumDatasetMaker
+from gammapy.maps import RegionGeom, WcsGeom
+from gammapy.modeling import Fit
+from numpy.testing import assert_allclose
+from regions import EllipseSkyRegion, PointSkyRegion
+from scipy import stats
+
+from benchmarks import background, real_data
+from benchmarks.camera import AXIS, FIELD, POINTING, THREE_REGIONS, Camera, observation, on_sky
+from benchmarks.experiment import summarise
+from gammapy_basil import (
+    BasilDataset,
+    BasilLightCurveEstimator,
+    BasilMaker,
+    BasilWarning,
+    EnergyLikelihood,
+    FieldBackgroundMaker,
+    PSFLikelihood,
+    TemplateLikelihood,
+)
+from gammapy_basil.simulation.reduction import circle, reduce
+
+from ..helpers import estimate, pulls, said_by, slow, values, with_model
+from ..inference.test_background import MANY_ERRORS, is_at_chance
+
+CAMERA = Camera(100, 300, electrons=0.02)
+pytestmark = pytest.mark.filterwarnings("ignore:The field of run", "ignore:A smooth acceptance")
+
+
+@pytest.fixture(scope="module")
+def events():
+    return CAMERA.draw(np.random.default_rng(0))
+
+
+@pytest.fixture
+def dataset(events):
+    return CAMERA.dataset(events, FIELD)
+
+
+def plain(events, region, maker=FIELD):
+    run, geom = observation(events), RegionGeom.create(region, axes=[AXIS])
+    empty = SpectrumDataset.create(geom, energy_axis_true=AXIS.copy(name="energy_true"))
+    empty.counts = SpectrumDatasetMaker.make_counts(geom, run)
+    return maker.run(empty, run)
+
+
+def mask(x, y, radius, frame="icrs"):
+    sky = WcsGeom.create(skydir=POINTING, width=5, binsz=0.02, frame=frame)
+    return ~sky.region_mask([circle(radius, on_sky(x, y))])
+
+
+def with_source_at(x, y, events):
+    source = Camera(400, 0, offset=0).draw(np.random.default_rng(1))
+    return np.c_[events, source + np.c_[[x, y, 0, 0]]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "region",
+    [
+        circle(0.3, on_sky(0, 0)),
+        circle(0.3, on_sky(1, -1)),
+        EllipseSkyRegion(on_sky(0, 0.6).galactic, 1 * u.deg, 0.4 * u.deg, 30 * u.deg),
+    ],
+    ids=["on the axis", "far out", "an ellipse"],
+)
+def test_the_excess_of_an_empty_field_scatters_as_wstat_says(region):
+    rng = np.random.default_rng(2)
+    datasets = [plain(Camera(0, 200).draw(rng), region) for _ in range(100)]
+    excess = [
+        d.excess.data.sum() / ((1 + d.alpha.data) * d.background.data).sum() ** 0.5
+        for d in datasets
+    ]
+    assert abs(np.mean(excess)) < MANY_ERRORS / len(excess) ** 0.5
+    assert abs(np.std(excess) - 1) < MANY_ERRORS / (2 * len(excess)) ** 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0, 1.4])
+def test_the_flux_is_unbiased_and_covered(offset):
+    (points,) = Camera(40, 100, offset, 0.02).trials(100, 5, FIELD)
+    result = summarise(points)
+    assert abs(result["bias"].value) < MANY_ERRORS * result["bias"].error
+    assert abs(result["interval"].value - 0.683) < MANY_ERRORS * result["interval"].error
+
+
+@pytest.mark.slow
+def test_a_gammaness_that_changes_across_the_camera_fakes_no_source():
+    """Here the centre is by far the most gamma-like, so the field alone would say too little."""
+
+    class Steep(Camera):
+        def scores(self, offset_squared, rng):
+            return rng.beta(2.5 - 0.1 * offset_squared, 3)
+
+    (points,) = Steep(0, 3000).trials(40, 6, FIELD)
+    assert is_at_chance(points["ts"], 2)
+    assert is_at_chance(points["ts"], 1)
+
+
+def test_a_bright_sources_tail_is_no_background(events):
+    bright = np.c_[events, Camera(20_000, 0).draw(np.random.default_rng(1))]
+    without, with_ = (plain(x, circle(0.15, on_sky(0, -0.5))) for x in (events, bright))
+    # Over a quarter of the source lies outside this region.
+    assert with_.background.data.sum() - without.background.data.sum() < 0.003 * 20_000
+
+
+def test_it_works_in_points_fits_and_light_curves(dataset):
+    points = estimate(dataset, AXIS.edges, selection_optional="all")
+    assert abs(pulls(points)).max() < MANY_ERRORS
+    assert (values(points, "norm_sensitivity") > 0).all()
+
+    amplitude = dataset.models[0].spectral_model.amplitude
+    truth = amplitude.value
+    dataset.models[0].spectral_model.index.frozen = True
+    assert Fit().run([dataset]).success
+    assert abs(amplitude.value - truth) < MANY_ERRORS * amplitude.error
+
+    dataset.likelihood *= EnergyLikelihood()
+    times = dataset.gti.time_start[0] + [0, 20, 40, 60] * u.min
+    bins = [times[i : i + 2] for i in range(3)]
+    curve = BasilLightCurveEstimator(bins, energy_edges=AXIS.bounds).run(dataset)
+    assert abs(pulls(curve)).max() < MANY_ERRORS
+
+
+def test_blocks_find_a_flare(events):
+    flare = Camera(60, 0).draw(np.random.default_rng(1))
+    run = observation(np.c_[events, flare])
+    run.events.table["TIME"][-flare.shape[1] :] = (
+        run.tstart + np.linspace(20, 22, flare.shape[1]) * u.min
+    )
+    counted = CAMERA.dataset(np.c_[events, flare], FIELD)
+    dataset = BasilMaker(counted.likelihood).run(FIELD.run(counted, run), run)
+    blocks = BasilLightCurveEstimator(energy_edges=AXIS.bounds).bayesian_blocks(dataset)
+    starts = np.array([(start - run.tstart).to_value("min") for start, _ in blocks])
+    assert abs(starts - 20).min() < 0.5 and abs(starts - 22).min() < 0.5
+
+
+def test_files_stacks_and_slices_keep_the_fit(dataset, tmp_path):
+    dataset.mask_safe.data[0] = False
+    (model,), edges = dataset.models, AXIS.edges[1:]
+    expected = estimate(dataset, edges)
+    dataset.write(tmp_path / "run.fits")
+    others = (
+        BasilDataset.read(tmp_path / "run.fits"),
+        Datasets([dataset]).stack_reduce(),
+        dataset.slice_by_idx({"energy": slice(1, 3)}),
+    )
+    for other in others:
+        assert_allclose(
+            estimate(with_model([other], model), edges).ts.data, expected.ts.data, rtol=1e-5
+        )
+    counts = SpectrumDatasetOnOff.read(tmp_path / "run.fits", format="gadf")
+    assert_allclose(counts.background.data, dataset.background.data)
+
+
+def test_a_stack_may_mix_both_backgrounds(dataset):
+    other = CAMERA.dataset(CAMERA.draw(np.random.default_rng(3)), THREE_REGIONS)
+    joint = with_model([dataset, other], dataset.models[0])
+    stack = with_model([joint.stack_reduce()], dataset.models[0])
+    results = [estimate(each, AXIS.bounds) for each in (joint, stack)]
+    assert_allclose(*(values(each) for each in results), rtol=1e-5)
+    assert abs(pulls(results[0])) < MANY_ERRORS
+
+
+def test_fake_draws_the_fits_error_too(dataset):
+    dataset.likelihood, expected, found = PSFLikelihood(), dataset.background, []
+    for seed in range(150):
+        dataset.fake(expected, seed)
+        found.append(dataset.background.data.sum())
+    error = (dataset.alpha.data * expected.data).sum() ** 0.5
+    assert abs(np.mean(found) - expected.data.sum()) < MANY_ERRORS * error / len(found) ** 0.5
+    assert abs(np.std(found) / error - 1) < MANY_ERRORS / (2 * len(found)) ** 0.5
+    assert dataset.events_off.radec.separation(POINTING).max() > 1.8 * u.deg
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("frame", ["icrs", slow("galactic")])
+def test_another_source_is_warned_of_and_a_mask_takes_it_out(events, frame):
+    region, crowded = circle(0.3, on_sky(0, -0.5)), with_source_at(0.8, 0.4, events)
+    _, (message,) = said_by(plain, crowded, region)
+    ra, dec = (float(message.split(word)[1].split()[0].rstrip(",")) for word in ("RA", "Dec"))
+    assert "excess" in message
+    assert SkyCoord(ra, dec, unit="deg").separation(on_sky(0.8, 0.4)) < 0.15 * u.deg
+
+    maker = FieldBackgroundMaker(mask(0.8, 0.4, 0.5, frame))
+    without, with_ = (plain(x, region, maker).background.data.sum() for x in (events, crowded))
+    assert with_ == pytest.approx(without, abs=3)  # 2% of its 400 events lie beyond the mask
+
+
+def test_a_hole_and_a_lumpy_field_are_warned_of(events):
+    region = circle(0.3, on_sky(0, -0.5))
+    with pytest.warns(BasilWarning, match="has a hole"):
+        plain(replace(CAMERA, hole=(0.5, 0.5, 0.3)).draw(np.random.default_rng(0)), region)
+    rng = np.random.default_rng(0)
+    is_kept = rng.random(events.shape[1]) < 0.8 + 0.2 * np.sin(5 * events[0] + 3 * events[1])
+    lumpy, said = said_by(plain, events[:, is_kept], region)
+    assert "does not describe" in said[0] or "The field of run" in said[0]
+    assert lumpy.alpha.data.min() > plain(events, region).alpha.data.max()  # as of fewer Off events
+
+
+def test_bad_input_is_named(events, dataset):
+    region = circle(0.3, on_sky(0, -0.5))
+    distance = abs(events[0] + 1j * events[1] - 0.5 * np.c_[[-1j, 1j, 1, -1]])
+    outer = np.c_[events[:, (distance < 0.3).any(axis=0)], [0, 1.99, 0.5, 0.5]]
+    for cut in (events[:, distance[0] < 0.3], events[:, (distance < 0.3).any(axis=0)], outer):
+        with pytest.raises(ValueError, match="cut in θ"):
+            plain(cut, region)
+    in_patches = (np.sin(6 * events[0]) > 0) & (np.sin(6 * events[1]) > 0)
+    with pytest.raises(ValueError, match="leave much of its field empty"):
+        plain(events[:, in_patches], region)
+    with pytest.raises(ValueError, match=r"leave \d+% of the field"):
+        plain(events, region, FieldBackgroundMaker(mask(0, 0, 1.9)))
+    with pytest.raises(ValueError, match="beyond max_offset"):
+        plain(events, region, FieldBackgroundMaker(max_offset="0.7 deg"))
+    with pytest.raises(ValueError, match="no background model"):
+        plain(events, region, FieldBackgroundMaker(use_background_model=True))
+    with pytest.raises(ValueError, match="has an area"):
+        FIELD.run(
+            SpectrumDataset.create(RegionGeom.create(PointSkyRegion(POINTING), axes=[AXIS])),
+            observation(events),
+        )
+    with pytest.raises(ValueError, match="must be an angle"):
+        FieldBackgroundMaker(max_offset=2)
+    with pytest.raises(TypeError, match="booleans"):
+        FieldBackgroundMaker(region)
+    with pytest.raises(ValueError, match="not those from which"):
+        is_near = distance[0] < 1.5
+        BasilMaker().run(plain(events, region), observation(events[:, is_near]))
+    with pytest.warns(BasilWarning, match="from the whole camera"):
+        TemplateLikelihood.from_events(
+            "GAMMANESS", dataset.events.table["GAMMANESS", "ENERGY"], dataset.events_off
+        )
+
+
+def test_the_residuals_of_a_right_fit_are_standard_normal(dataset):
+    (ax,) = dataset.plot_residuals()
+    residuals = ax.images[0].get_array().compressed()
+    assert stats.kstest(residuals, "norm").pvalue > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("gammapy_data")
+@pytest.mark.parametrize("use_background_model", [False, True])
+def test_the_crabs_background_agrees_with_the_reflected_regions(use_background_model):
+    runs, maker = (
+        real_data.hess_observations(real_data.CRAB_RUNS),
+        FieldBackgroundMaker(use_background_model=use_background_model),
+    )
+    field, regions = (
+        reduce(runs, circle(0.25), background_maker=x).stack_reduce() for x in (maker, None)
+    )
+    variance = sum(
+        (d.alpha.data * d.background.data)[d.mask_safe.data].sum() for d in (field, regions)
+    )
+    assert (
+        abs(field.info_dict()["background"] - regions.info_dict()["background"]) < 3 * variance**0.5
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("gammapy_data")
+def test_blank_places_of_real_runs_are_at_chance():
+    for ts, _ in (background.hess_places(real_data.EMPTY_RUNS[::2], 2), background.magic_places(5)):
+        assert is_at_chance(ts, 2) and is_at_chance(ts, 3)
