@@ -5,7 +5,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from gammapy.modeling import Fit
 
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, EnergyLikelihood, PSFLikelihood
+from gammapy_basil import (
+    BasilFluxPointsEstimator,
+    BasilMaker,
+    EnergyLikelihood,
+    FieldBackgroundMaker,
+    PSFLikelihood,
+)
 from gammapy_basil.cli.report import BLUE, ORANGE
 from gammapy_basil.simulation.reduction import circle, reduce
 
@@ -91,7 +97,17 @@ def blocks():
     save(figure, "blocks")
 
 
+def field():
+    """The residuals of the Crab runs' fields."""
+    runs, maker = real_data.hess_observations(real_data.CRAB_RUNS), FieldBackgroundMaker()
+    datasets = reduce(runs, circle(0.25), BasilMaker(), background_maker=maker)
+    figure = datasets.stack_reduce().plot_residuals()[0].figure
+    credit_hess(figure, "Crab Nebula")
+    save(figure, "field")
+
+
 def main():
+    field()
     posteriors()
     wrong_shape()
     blocks()

@@ -52,6 +52,7 @@ CLAIMS = {
     "README": agrees_with_gammapy,
     "choosing": counting_finds_no_more_flux,
     "datasets": fits_gammapys_amplitude,
+    "field": lambda names: len(names["from_field"]) == len(names["datasets"]),
     "gain": lambda names: names["basil_error"] < names["cut_error"],
     "lightcurves": is_steady,
     "likelihoods": agrees_with_gammapy,

@@ -23,6 +23,26 @@ CORRECTED = {
     ("PKS 2155-304", "norm_sensitivity"): (0.97, 1),
 }
 
+#: What the one model of the background has changed by more, as the most that it moves each quantity
+#: in errors. These are the measured changes, rounded up, and docs/upgrading.md names them.
+#: tests/inference/test_background.py and the closure tests hold the right values.
+NEW_BACKGROUND = {
+    # Its shape is now a smooth curve.
+    "small sample": {
+        "norm": 0.3,
+        "norm_ul": 0.3,
+        "norm_sensitivity": 0.3,
+        "sqrt_ts": 1.5,
+        "fit": 0.4,
+    },
+    # On events now inform the spectrum too, which matters where there are few Off events.
+    "energy": {"norm_ul": 0.15, "norm_sensitivity": 1, "sqrt_ts": 0.15},
+    "energy, faint": {"norm_sensitivity": 0.8},
+    "energy alone": {"norm_sensitivity": 7, "sqrt_ts": 0.4, "light curve": 0.2},
+    # Some of its energy bins have just about the Off events at which a group was split.
+    "H.E.S.S. Crab": {"fit": 0.2},
+}
+
 pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
 
 
@@ -44,17 +64,17 @@ def test_every_released_name_argument_and_flag_is_kept(commit):
 
 
 def assert_within_a_tenth_of_the_errors(name, case):
-    today = release.results(case)
-    assert_agrees(today, RECORDS[release.SECOND][name], {})
+    today, allowed = release.results(case), NEW_BACKGROUND.get(name, {})
+    assert_agrees(today, RECORDS[release.SECOND][name], {}, allowed)
     corrected = {quantity: span for (each, quantity), span in CORRECTED.items() if each == name}
-    assert_agrees(today, RECORDS[release.FIRST].get(name, {}), corrected)
+    assert_agrees(today, RECORDS[release.FIRST].get(name, {}), corrected, allowed)
 
 
-def assert_agrees(today, recorded, corrected):
+def assert_agrees(today, recorded, corrected, allowed):
     for quantity, (values, errors) in recorded.items():
         shift = (np.array(today[quantity][0]) - values) / errors
         assert np.array_equal(np.isnan(shift), np.isnan(values)), quantity
-        moved = np.abs(shift) >= 0.1
+        moved = np.abs(shift) >= allowed.get(quantity, 0.1)
         if quantity in corrected:
             low, high = corrected[quantity]
             ratio = np.array(today[quantity][0])[moved] / np.array(values)[moved]

@@ -167,7 +167,7 @@ class Background:
         # and for the Off events that tell the level, to which its flat prior adds 1.
         times = -n_counts
         times[:, OFF] += self.n_off + 1
-        totals = np.zeros(state.shares.shape[:3]) - times
+        totals = np.zeros((*b.shape, 1)) - times
         totals[..., ON] += b * state.alpha
         totals[..., OFF] += b
 

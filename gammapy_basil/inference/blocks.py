@@ -1,4 +1,4 @@
-"""Bayesian blocks on marked events: Eq. 12 of the manual's method page.
+"""Bayesian blocks on marked events: Eq. 11 of the manual's method page.
 
 As in Scargle et al. (2013), the best partition has the highest likelihood less a penalty for each
 change. Here the likelihood is that of signal over a measured background, so it is no function of a

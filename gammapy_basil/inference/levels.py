@@ -1,4 +1,4 @@
-"""The background's level in a short time bin, over its run's mean: Eq. 11 of the method page.
+"""The background's level in a short time bin, over its run's mean: Eq. 9 of the method page.
 
 The run is cut into *stretches* as long as the bin. Its level is constant for an *episode* of one or
 more stretches, and is then drawn anew. All ways to form episodes are summed over (Barry & Hartigan

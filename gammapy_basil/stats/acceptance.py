@@ -1,4 +1,4 @@
-"""A smooth acceptance through a run's events, and the alpha that follows: Eq. 11.
+"""A smooth acceptance through a run's events, and the alpha that follows: Eq. 10.
 
 In each energy bin, the log of the background's density over the camera is a polynomial in x and y.
 Its coefficients change slowly with the energy.
