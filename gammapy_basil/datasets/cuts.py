@@ -17,6 +17,8 @@ HARMLESS, VISIBLE = 1e-3, 0.01
 OUTERMOST, LEAST_EVENTS = 10, 30
 #: Or from this share of the events, if that is more.
 OUTERMOST_SHARE = 0.02
+#: Below this share of their mean density, the outermost events have thinned out of themselves.
+THINNED = 0.6
 
 
 class _Tail(NamedTuple):
@@ -102,4 +104,6 @@ def _is_cut(tail: _Tail, missing: float) -> bool:
     start = first if reach > first else lost
     is_inside = (tail.signal_within > start) & (tail.signal_within <= reach)
     density = tail.events[is_inside].sum() / max(reach - start, 1e-12)
-    return bool(density > n_events and density * lost > missing)
+    # That holds too against the mean density, if few events reach only a part of the signal.
+    is_abrupt = density > n_events * max(1, THINNED / max(1 - lost, 1e-12))
+    return bool(is_abrupt and density * lost > missing)

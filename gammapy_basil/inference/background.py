@@ -111,6 +111,12 @@ class Background:
         return self.basis.reshape(len(self.basis), -1, self.basis.shape[3])
 
     @cached_property
+    def _filled(self) -> tuple[Array, Array]:
+        """The places' nodes that have any background, as a sample has at few, and their basis."""
+        filled = np.flatnonzero(self.nominal.any(axis=0))
+        return filled, self._flat_basis[:, filled]
+
+    @cached_property
     def _sums(self) -> tuple[Array, Array]:
         """The counts as (group, place), and the basis summed over them, as (group, column)."""
         flat = self.counts.reshape(len(self.counts), 1, -1)
@@ -175,9 +181,9 @@ class Background:
         second = first.copy()
         first[:, :, ON] -= events
         second[:, :, ON] -= unsure
-        basis, flat = self._flat_basis, (*b.shape, 1, -1)
-        gradient = observed - (first.reshape(flat) @ basis)[:, :, 0]
-        information = (basis.swapaxes(1, 2) * second.reshape(flat)) @ basis
+        (filled, basis), flat = self._filled, (*b.shape, 1, -1)
+        gradient = observed - (first.reshape(flat)[..., filled] @ basis)[:, :, 0]
+        information = (basis.swapaxes(1, 2) * second.reshape(flat)[..., filled]) @ basis
         means = (state.shares[..., None, :] @ self.basis)[..., 0, :]
         information += (means.swapaxes(2, 3) * times[:, None]) @ means
         gradient[..., self.own] -= state.offsets[..., self.own]

@@ -20,6 +20,9 @@ from .measurement import LOG_ENERGY, Mark, Measurement, Shapes
 #: A shape that is learnt from few events is binned as if from this many, which gives 24 bins. A
 #: smooth curve links them, so they need not be filled.
 EVENTS_FOR_BINS = 6400
+#: The background's grid is the product of such marks' bins, so each has at most this many if there
+#: are one, two, or more.
+MOST_LEARNT_BINS = MAX_BINS, 20, 8
 #: An uneven background has a level and a slope of its own in this many ranges of a mark, which hold
 #: equal shares of the signal. With fewer, the background-like events would vouch for the others.
 N_RANGES = 3
@@ -192,7 +195,10 @@ def _binned(groups: Groups, mark: Mark, signal: Array, background: Array) -> Bin
     if min(n_signal.min(), n_background.min()) < np.inf or n_fine > MAX_BINS:
         of_signal = mean_shape(groups, mark.signal, m.signal * m.reference)
         of_background = mean_shape(groups, mark.background, m.nu[:, None])
-        starts = list(map(_bin_starts, of_signal, of_background, n_signal, n_background))
+        n_learnt = min(sum(each.has_sample for each in m.marks), len(MOST_LEARNT_BINS))
+        most = MOST_LEARNT_BINS[n_learnt - 1] if mark.has_sample else MAX_BINS
+        each_group = zip(of_signal, of_background, n_signal, n_background, strict=True)
+        starts = [_bin_starts(*each, most) for each in each_group]
         new_bin = np.array([each.searchsorted(each_bin[0], "right") - 1 for each in starts])
         result = result.merged(new_bin)
         is_bin = stack_padded([np.ones(each.size) for each in starts])
@@ -211,7 +217,9 @@ def _sample_size(groups: Groups, shapes: Shapes) -> Array:
         return 1 / groups.sum(groups.shares_of(groups.measurement.nu) / np.maximum(sizes, 1e-100))
 
 
-def _bin_starts(signal: Array, background: Array, n_signal: float, n_background: float) -> Array:
+def _bin_starts(
+    signal: Array, background: Array, n_signal: float, n_background: float, most: int
+) -> Array:
     """Return where a group's bins start. The events have no say, so that none can move an edge."""
     # Whatever the background is, its ratio to the signal changes most in the signal's two tails.
     in_tails = signal
@@ -220,4 +228,4 @@ def _bin_starts(signal: Array, background: Array, n_signal: float, n_background:
         in_tails = normalised(in_tails)
     trust = 1 / (1 + (EVENTS_FOR_BINS / n_background) ** 2)
     background = trust * background + (1 - trust) * in_tails
-    return coarsen(signal, background, n_signal, max(n_background, EVENTS_FOR_BINS), least=0)
+    return coarsen(signal, background, n_signal, max(n_background, EVENTS_FOR_BINS), most, least=0)

@@ -10,6 +10,7 @@ import numpy as np
 from ..stats.binning import quantile_edges
 from ..stats.goodness import Histograms, Total
 from ..utils.types import Array
+from .background import ON
 from .densities import normalised, quantiles
 from .measurement import LOG_ENERGY, Counts, Measurement
 from .model import Model, Strengths
@@ -119,6 +120,7 @@ class Fitted:
         stated = stated[..., : background.n_shared - model.n_time_pulls]
         stated = stated[..., stated.any(axis=(0, 1))]
         pulls = background.pulls(self._parameters[None])[0, :, background.own, None]
+        pulls[background.basis[:, ON, :, background.own].any(axis=1)] = 0  # leaves the camera's
         columns = np.concatenate([background.on_over_off[..., background.own] @ pulls, stated], 2)
         if not columns.any():
             return None
@@ -150,7 +152,12 @@ class Fitted:
             events = off.of_entries(weights[1]) * factor * (1 if off.events is None else off.events)
             of_off[1] = np.bincount(off.bins[0], events, size)
             shifts += [np.bincount(off.bins[0], events * change, size) for change in changes]
-        if m.fit_errors is not None:  # a fitted alpha moves the whole background
+        if m.fit_errors is not None and list(marks) == [m.energy_mark]:
+            by_run = np.zeros((m.run.max() + 1, size, m.fit_errors.shape[1]))
+            place = m.run, m.marks[marks[0]].signal.bin_of_cell()
+            np.add.at(by_run, place, (weights[1] * m.n_off)[:, None] * m.fit_errors)
+            shifts += list(np.linalg.qr(by_run.swapaxes(1, 2).reshape(-1, size), mode="r"))
+        elif m.fit_errors is not None:  # in any other mark, a fitted alpha moves all bins alike
             error = np.sqrt(weights[2] @ (m.n_off * (1 / self._worth - 1)))
             shifts.append(normalised(of_off[1]) * error)
 

@@ -81,10 +81,15 @@ class Grid:
             is_scored = groups.sum(m.marks[self._position].is_scored) > 0
             self._is_flat = is_scored & ~marks[self._position].node_of.any(axis=1)
 
+    @property
+    def place_of_cell(self) -> tuple[Array, Array]:
+        """Each cell's group, and its node in the energy."""
+        return self.groups.of_cell, self.energy_node
+
     def by_energy(self, values: Array) -> Array:
         """Sum the cells' ``values`` as (group, node in the energy)."""
         shape = self._is_flat.size, self.energy_node.max() + 1
-        return count_pairs(self.groups.of_cell, self.energy_node, shape, values)
+        return count_pairs(*self.place_of_cell, shape, values)
 
     def mean_by_energy(self, values: Array, weights: Array) -> Array:
         """Average the cells' ``values`` likewise, with ``weights``. Spare nodes get 0."""

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from ..utils.arrays import stack_padded
 from ..utils.types import Array
 from .densities import Binned, mean_shape, normalised, quantiles, summed
-from .grid import OFF_ALONE, Grid, Term
+from .grid import OFF_ALONE, ON_ALONE, Grid, Term
 from .measurement import Shapes
 from .rows import Rows
 from .smoothing import Smooth, Widths, smooth
@@ -113,6 +113,20 @@ class LearntShape:
         products = DEPENDENCE * self.cosines()[..., None] * other.cosines()[..., None, :]
         return Term(products.reshape(*products.shape[:2], -1))
 
+    def fit_errors(self) -> Term:
+        """Return the term by which a fitted alpha errs from one energy to the next."""
+        grid, m = self._grid, self._grid.groups.measurement
+        assert m.fit_errors is not None
+        cell_shares = grid.groups.shares / grid.by_energy(grid.groups.shares)[grid.place_of_cell]
+        # As (group, node, run, pull). Their mean over the energies is in `Measurement.worth`.
+        run = np.unique(m.run, return_inverse=True)[1]
+        errors = np.zeros((*self.sample.shape, run.max() + 1, m.fit_errors.shape[1]))
+        np.add.at(errors, (*grid.place_of_cell, run), cell_shares[:, None] * m.fit_errors)
+        errors = errors.reshape(*self.sample.shape, -1)
+        errors -= normalised(self.fit.expected * grid.alpha_by_energy)[:, None] @ errors
+        fewer = np.linalg.qr(errors.swapaxes(1, 2)).R.swapaxes(1, 2)  # with the same covariance
+        return Term(grid.spread(self.index, fewer), 0, ON_ALONE)
+
     def across_camera(self, off: Rows) -> Term:
         """Return the term by which the field's shape differs from the On region's.
 
@@ -141,7 +155,7 @@ class LearntShape:
             # The coefficients are as (knot, place), and have normal priors of width 1.
             information = np.kron(marks.T @ marks / size, spread @ spread.T)
             covariance = np.linalg.inv(information + np.eye(len(information)))
-            at_mean_place = np.kron(knots, places[:, here] @ off.weight[here] / size)
+            at_mean_place = np.kron(knots, places[:, here] @ normalised(off.weight[here]))
             change = at_mean_place @ covariance @ (spread @ marks).T.ravel()
             root = np.linalg.cholesky(at_mean_place @ covariance @ at_mean_place.T + 1e-12 * knots)
             roots.append(root)

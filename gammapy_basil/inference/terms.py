@@ -5,6 +5,7 @@
 | The shape in the energy, or in a mark without an exact template | No | All | Off, On, sample |
 | How two such shapes depend on each other | No | On, Off | Off, On |
 | How a shape changes across the camera | No | Off | The field's events |
+| How a fitted alpha errs with the energy | No | On | The field's events |
 | The slope from a region's centre to its rim | Yes | On, Off | Off, On |
 | The errors of alpha, with the levels of a short time bin | Yes | On | On |
 | The stated unevenness of a mark | Yes | On | On |
@@ -105,9 +106,7 @@ def background_of(
     off = np.zeros((groups.weight.size, grid.n_nodes))
     if learnt or slope.strength:
         # A slope is the same in all cells, but a learnt shape is their mean in the On region.
-        weights = (
-            m.alpha / grid.alpha_by_energy[groups.of_cell, grid.energy_node] if learnt else None
-        )
+        weights = m.alpha / grid.alpha_by_energy[grid.place_of_cell] if learnt else None
         off_rows = Rows.of_entries(groups, marks, m.off, weights)
         off = grid.histogram(marks, off_rows)
     shapes = {index: LearntShape(grid, index, marks[index], off) for index in learnt}
@@ -120,12 +119,9 @@ def background_of(
     shared += [*_uneven_terms(grid, marks), *_alpha_terms(grid, in_time)]
     own = [shape.term() for shape in shapes.values()]
     own += [one.dependence(other) for one, other in itertools.combinations(shapes.values(), 2)]
-    if m.off.places is not None:
-        own += [
-            x.across_camera(off_rows)
-            for i, x in shapes.items()
-            if i not in (m.energy_mark, m.position)
-        ]
+    for index, shape in shapes.items() if m.fit_errors is not None else ():
+        if index != m.position:  # the field's events have no position of their own
+            own.append(shape.fit_errors() if shape.is_energy else shape.across_camera(off_rows))
     return _assembled(grid, off, nominal, list(shapes.values()), shared, own), marks, grid
 
 

@@ -138,15 +138,18 @@ class FieldBackgroundMaker(Maker):
         radius = radius if self.max_offset is None else float(self.max_offset.to_value("deg"))
         side = 2 * radius / N_PIXELS
         y, x = (np.indices((N_PIXELS, N_PIXELS)).reshape(2, -1) + 0.5) * side - radius
-        # A file may end sooner.
+        from_source, n_on = (
+            np.hypot(east - source[0], north - source[1]),
+            values_of(dataset.counts).sum(),
+        )
+        hole = _hole(region, n_on, from_source[energy_bin >= 0])
+        # A file may end sooner: at some offset, or at some distance from its target.
         reach, end = np.nanquantile(np.append(np.hypot(east, north), 0), [MOST_EVENTS, 1])
-        in_camera = np.hypot(x, y) < min(radius, end) - side / 2**0.5
-        n_on = float(values_of(dataset.counts).sum())
-        distance = np.hypot(east - source[0], north - source[1])[energy_bin >= 0]
-        hole = _hole(region, n_on, distance)
-        is_used = in_camera & (np.hypot(x - source[0], y - source[1]) > hole)
+        offset, distance = np.hypot(x, y), np.hypot(x - source[0], y - source[1])
+        is_used = (offset < min(radius, end) - side / 2**0.5) & (distance > hole)
+        is_used &= distance < np.nanmax(from_source, initial=0) - side / 2**0.5
         is_used[is_used] = self._is_allowed(*to_sky(pointing, x[is_used], y[is_used]))
-        _check_room(name, outermost, radius, reach, is_used.sum() / max(in_camera.sum(), 1))
+        _check_room(name, outermost, radius, reach, is_used.sum() / np.sum(offset < radius))
 
         # An event is in the field if its pixel is, so that the fit knows the area exactly.
         rows = np.flatnonzero((energy_bin >= 0) & (np.hypot(east, north) < radius))
@@ -267,9 +270,9 @@ def _check_room(name: str, outermost: float, radius: float, reach: float, share:
         )
     if share < LEAST_AREA:
         raise ValueError(
-            f"The exclusion mask and the On region leave {share:.0%} of the field of run {name}, "
-            f"too little to fit: it needs {LEAST_AREA:.0%}. Check that the mask is true where "
-            "events may be used and that they are not cut in θ, or raise max_offset."
+            f"The exclusion mask, the On region and the events' own range leave {share:.0%} of the "
+            f"field of run {name}, and a fit needs {LEAST_AREA:.0%}. Check that the mask is true "
+            "where events may be used, that they are not cut in θ, and that they reach max_offset."
         )
 
 

@@ -181,3 +181,9 @@ def test_a_stated_unevenness_gives_chance_detections_and_a_uniform_p_value():
     assert is_at_chance(ts, 2)
     assert stats.kstest(p_value, "uniform").pvalue > CHANCE
     assert np.sum(p_without < 0.01) > stats.binom.isf(CHANCE, ts.size, 0.01)
+
+
+@pytest.mark.slow
+def test_a_few_events_that_thin_out_are_not_taken_for_cut_ones():
+    (points,) = Camera(0, 10).trials(100, 5, THREE_REGIONS)  # which would raise
+    assert is_at_chance(points["ts"], 2)

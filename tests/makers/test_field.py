@@ -271,3 +271,36 @@ def test_the_crabs_background_agrees_with_the_reflected_regions(use_background_m
 def test_blank_places_of_real_runs_are_at_chance():
     for ts, _ in (background.hess_places(real_data.EMPTY_RUNS[::2], 2), background.magic_places(5)):
         assert is_at_chance(ts, 2) and is_at_chance(ts, 3)
+
+
+def test_events_in_a_cone_about_the_source_give_the_right_background_or_are_refused(events):
+    region, distance = circle(0.3, on_sky(0, -0.5)), abs(events[0] + 1j * events[1] + 0.5j)
+    with pytest.raises(ValueError, match="not cut in θ"):
+        plain(events[:, distance < 0.8], region)
+    whole, cone = (plain(x, region) for x in (events, events[:, distance < 1.3]))
+    error = (cone.alpha.data * cone.background.data).sum() ** 0.5
+    assert abs(cone.background.data.sum() - whole.background.data.sum()) < MANY_ERRORS * error
+
+
+@pytest.mark.slow
+def test_with_the_energy_the_p_value_allows_for_the_fits_error_in_each_bin():
+    camera, rng = Camera(0, 3000, offset=0, radius=0.8), np.random.default_rng(7)
+    datasets = (camera.dataset(camera.draw(rng), FIELD, EnergyLikelihood()) for _ in range(150))
+    p_values = np.ravel([estimate(dataset, AXIS.bounds).p_value for dataset in datasets])
+    assert np.sum(p_values < 0.05) <= stats.binom.isf(1e-3, p_values.size, 0.05)
+
+
+@pytest.mark.slow
+def test_runs_of_both_kinds_in_one_group_give_the_flux_of_the_regions():
+    class Steep(Camera):
+        def scores(self, offset_squared, rng):
+            return rng.beta(2.5 - 0.2 * offset_squared, 3)
+
+    camera, rng, differences = Steep(60, 300), np.random.default_rng(8), []
+    for _ in range(20):
+        events = [camera.draw(rng) for _ in range(2)]
+        first = camera.dataset(events[0], THREE_REGIONS)
+        both = ([first, camera.dataset(events[1], maker)] for maker in (FIELD, THREE_REGIONS))
+        mixed, regions = (estimate(with_model(x, first.models[0]), AXIS.bounds) for x in both)
+        differences.append(values(mixed) - values(regions))
+    assert abs(np.mean(differences)) < MANY_ERRORS * stats.sem(differences, axis=None)
