@@ -103,19 +103,19 @@ def report_empty(n_jobs):
 
     rows = []
     for change, name in BACKGROUNDS.items():
-        (points,) = points_of(Transient(0, background=change), 600, 20, [WITH], n_jobs)
+        (points,) = points_of(Transient(0, background=change), 200, 20, [WITH], n_jobs)
         rows.append(row(f"One-minute bins. {name}", points["ts"]))
         if change in HIGH_MINUTES:
             high = points["ts"].reshape(-1, 20)[:, HIGH_MINUTES[change]]
             rows.append(row("… the bins with the higher rate alone", high.ravel()))
     sparse = Transient(0, background="episode")
-    (points,) = points_of(sparse, 1000, 20, [WITH], n_jobs, AXIS.edges[[3, -1]])
+    (points,) = points_of(sparse, 400, 20, [WITH], n_jobs, AXIS.edges[[3, -1]])
     high = points["ts"].reshape(-1, 20)[:, HIGH_MINUTES["episode"]]
     rows.append(row("Three minutes at twice the rate alone, with 15 Off events each", high.ravel()))
     for change in (None, "halves", "step up", "step down"):
-        (points,) = points_of(Transient(0, background=change), 4000, 1, [WITH], n_jobs)
+        (points,) = points_of(Transient(0, background=change), 1600, 1, [WITH], n_jobs)
         rows.append(row(f"Whole runs. {BACKGROUNDS[change]}", points["ts"]))
-    (points,) = points_of(Transient(0, is_stack=True), 4000, 1, [WITH], n_jobs)
+    (points,) = points_of(Transient(0, is_stack=True), 1600, 1, [WITH], n_jobs)
     rows.append(row("Three runs with unlike thresholds", points["ts"]))
     template = lst1_template(80)
     (points,) = points_of(
@@ -205,11 +205,14 @@ def report_fits(n_jobs, size=3000):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parts = {"sources": report_sources, "index": report_wrong_index}
+    parts |= {"empty": report_empty, "fits": report_fits}
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--n-jobs", type=int, default=1)
-    n_jobs = parser.parse_args().n_jobs
+    options = parser.parse_args()
     warnings.simplefilter("ignore", BasilWarning)  # some models are wrong on purpose
-    for study in (report_sources, report_wrong_index, report_empty, report_fits):
-        study(n_jobs)
+    for name in options.parts or parts:
+        parts[name](options.n_jobs)
 
 
 if __name__ == "__main__":
