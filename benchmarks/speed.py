@@ -10,8 +10,10 @@ import pickle
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
+from pathlib import Path
 
 import astropy.units as u
 import basilpy
@@ -20,6 +22,7 @@ from astropy.table import Table
 from gammapy.data import DataStore
 from gammapy.datasets import Datasets
 from gammapy.estimators import FluxPointsEstimator
+from gammapy.makers import ReflectedRegionsBackgroundMaker
 from gammapy.modeling import Fit
 
 from gammapy_basil import (
@@ -27,6 +30,7 @@ from gammapy_basil import (
     BasilLightCurveEstimator,
     BasilMaker,
     EnergyLikelihood,
+    FieldBackgroundMaker,
     OnOffPosterior,
     TemplateLikelihood,
 )
@@ -127,6 +131,22 @@ def real_rows():
         "s",
         0.25,
     )
+
+
+def field_rows():
+    runs = DataStore.from_dir("$GAMMAPY_DATA/hess-dl3-dr1").get_observations(real_data.CRAB_RUNS)
+    counts = [dataset.to_spectrum_dataset() for dataset in reduce(runs, circle(0.25))]
+    makers = FieldBackgroundMaker(), ReflectedRegionsBackgroundMaker()
+    times = (seconds(lambda maker=maker: list(map(maker.run, counts, runs))) for maker in makers)
+    yield "`FieldBackgroundMaker`, four runs", "Reflected regions", *times, "s", 1
+
+    def stored(maker):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "run.fits"
+            reduce(runs[:1], circle(0.25), BasilMaker(), background_maker=maker)[0].write(path)
+            return path.stat().st_size / 1e6
+
+    yield "The file of one such run", "With reflected regions", *map(stored, makers), "MB", 2
 
 
 def array_rows():
@@ -242,7 +262,7 @@ def campaign_rows():
     counts = stack(datasets, workloads.counts_only)
     gammapy = seconds(lambda: points(counts, edges, kind=FluxPointsEstimator))
     exact, against = first_call(points), "`FluxPointsEstimator` on the stacked counts"
-    yield "Campaign: ten points, exact shapes", against, exact, gammapy, "s", -5
+    yield "Campaign: ten points, exact shapes", against, exact, gammapy, "s", -8
     all_uncertain = first_call(points, is_uncertain=True)
     yield (
         "With PSF, template, slope and α uncertain",
@@ -322,7 +342,7 @@ def refusals():
 
 def main():
     rows, missed = [], False
-    for part in (real_rows, array_rows, run_rows, campaign_rows, energy_rows):
+    for part in (real_rows, field_rows, array_rows, run_rows, campaign_rows, energy_rows):
         for work, against, ours, theirs, unit, target in part():
             # A negative target asks to be that many times faster.
             ratio = theirs / ours if target < 0 else ours / theirs
