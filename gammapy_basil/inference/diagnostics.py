@@ -84,7 +84,7 @@ class Fitted:
         #: For each mark, the signal at the best pulls, as (part, component, group, bin).
         self._tables, pulls = [], iter(parameters)
         for index, (mark, nuisance) in enumerate(zip(own.marks, chosen, strict=True)):
-            tables = model.tables(model.marks, index, strengths, nuisance)
+            tables = model.tables(model.marks[index].signal, index, strengths, nuisance)
             table = tables[0]
             if nuisance:
                 bend = Bend(tables, mark.signal.is_widened, np.empty(0))

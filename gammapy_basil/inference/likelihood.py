@@ -200,8 +200,8 @@ class NormLikelihood:
         scaled, known = (rows.signal[x].sum(axis=0) for x in (rows.is_scaled, ~rows.is_scaled))
         level, weight = events.total * alpha / (1 + alpha), rows.background.weight
         slopes = events.over_events(scaled / (events.per_row(level) + known))
-        excess = (events.n_on - alpha * events.n_off - known[events.starts]) @ weight
-        nu = scaled[events.starts] @ weight
+        excess = (events.n_on - alpha * events.n_off - rows.totals(known)) @ weight
+        nu = float(rows.totals(scaled) @ weight)
         outline, norm = find_outline(
             derivatives, nu, float(events.n_on @ weight), excess, slopes.max()
         )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
-from ..utils.types import Array
+from ..utils.types import Array, Values
 from .alternatives import MeanLikelihood
 from .densities import Binned, binned_marks, mean_shape, summed, summed_mark
 from .groups import Groups
@@ -139,15 +139,13 @@ class Model:
         in_wide_bins = np.maximum(self.signal_of(marks, rows, m.reference), 1e-300)
         return Scored(self, marks, rows, ratio / in_wide_bins, levers, None)
 
-    def tables(
-        self, marks: Sequence[Binned], index: int, strengths: Strengths, nuisance: int
-    ) -> Array:
+    def tables(self, signal: Array, index: int, strengths: Strengths, nuisance: int) -> Array:
         """Return the signal in one mark, as (variant, term, group, bin).
 
         Parameters
         ----------
-        marks, index : sequence of `Binned`, int
-            The marks on some bins, and which one is wanted.
+        signal, index : `~numpy.ndarray`, int
+            The mark's `Binned.signal`, and which mark it is.
         strengths : `Strengths`
             A *term* is one component of the scaled sources, or then of the known ones.
         nuisance : int
@@ -155,7 +153,7 @@ class Model:
         """
         parts = np.array([each for each in strengths if each is not None])
         is_widened = self.groups.measurement.marks[index].signal.is_widened
-        tables = marks[index].signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
+        tables = signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
         if index == self.summed:
             tables = np.tensordot(parts, tables, 1)
         elif len(parts) > 1:
@@ -191,7 +189,7 @@ class Scored:
     Attributes
     ----------
     events : `~gammapy_basil.stats.marginal.BackgroundIntegrals`
-        The rows' events. Each group's rows follow one for its total, as `Intensities` has them.
+        The rows' events. Each group's rows follow those for its totals, as `Intensities` has them.
     event_rows, row_of : `~numpy.ndarray`
         The place among those of each of ``rows``, and of each original one.
     """
@@ -207,27 +205,34 @@ class Scored:
     ) -> None:
         self.model, self.marks, self.rows = model, marks, rows
         self._baseline: Array | None = None
-        n_groups = model.groups.weight.size
-        sizes = np.bincount(rows.group, minlength=n_groups) + 1
-        self.event_rows = np.arange(rows.group.size) + rows.group + 1
+        # An event can only be of the components at its own energy. So the signal is tabulated for
+        # each group and energy bin, and each of those has a row for its total.
+        energy, n_groups = model.groups.measurement.energy_mark, model.groups.weight.size
+        self._signals, self._n_totals = _by_energy(marks, energy, model.summed)
+        totals_before = np.cumsum(self._n_totals) - self._n_totals
+        sizes = np.bincount(rows.group, minlength=n_groups) + self._n_totals
+        self.event_rows = np.arange(rows.group.size) + np.cumsum(self._n_totals)[rows.group]
         self.row_of = None if row_of is None else self.event_rows[row_of]
+        group = np.repeat(np.arange(n_groups), sizes)
 
-        def with_totals(of_events: Array, of_totals: float) -> Array:
-            result = np.full(rows.group.size + n_groups, of_totals)
+        def with_totals(of_events: Array, of_totals: Values) -> Array:
+            result = np.zeros(group.size, of_events.dtype) + of_totals
             result[self.event_rows] = of_events
             return result
 
-        group, counts = np.repeat(np.arange(n_groups), sizes), bin_counts(marks)
-        #: For each mark, each row's place in (group, bins and their total), flattened.
+        in_group = np.arange(group.size) - (np.cumsum(sizes) - sizes)[group]
+        own_energy = 0 * rows.group if energy is None else rows.bins[energy]
+        table = totals_before[group] + with_totals(own_energy, in_group)
+        #: For each mark, each row's place in (table, bins and their total), flattened.
         self._places = [
-            group * (size + 1) + with_totals(bins, size)
-            for bins, size in zip(rows.bins, counts, strict=True)
+            table * (size + 1) + with_totals(bins, size)
+            for bins, size in zip(rows.bins, bin_counts(marks), strict=True)
         ]
         #: The part of each row's signal that no strength changes, as (component, row).
         self._fixed = with_totals(factor, 1.0)[None]
-        for index, mark in enumerate(marks):
+        for index, signal in enumerate(self._signals):
             if index != model.summed:
-                self._fixed = self._fixed * self._in_rows(index, mark.signal[0, 0])
+                self._fixed = self._fixed * self._in_rows(index, signal[0, 0])
 
         # A total's row has no events, so any node of its group will do.
         every = Rows(group, np.array([with_totals(bins, 0) for bins in rows.bins]), group)
@@ -248,7 +253,7 @@ class Scored:
         for index, mark in enumerate(model.groups.measurement.marks):
             nuisance = chosen[index] if chosen else 0
             if nuisance or index == model.summed:
-                tables = model.tables(self.marks, index, strengths, nuisance)
+                tables = model.tables(self._signals[index], index, strengths, nuisance)
             if index == model.summed:
                 signal = self._in_rows(index, tables[0]).reshape(
                     n_parts, len(tables[0]) // n_parts, -1
@@ -258,7 +263,8 @@ class Scored:
         signal *= self._fixed
         terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1)
         is_scaled = np.arange(len(terms)) < len(terms) // n_parts
-        return Intensities(self.events, model.background, self._at_nodes, terms, is_scaled, bends)
+        rows = self.events, model.background, self._at_nodes, self._n_totals
+        return Intensities(*rows, terms, is_scaled, bends)
 
     def likelihood(self, strengths: Strengths, exact: "Scored | None" = None) -> MeanLikelihood:
         """Return the likelihood of the norm, for some ``strengths``.
@@ -289,3 +295,19 @@ class Scored:
     def _without_on_events(self) -> Array:
         nothing = Strengths(0 * self.model.groups.measurement.reference)
         return best_without_on_events(self.intensities(nothing))
+
+
+def _by_energy(marks: list[Binned], energy: int | None, main: int) -> tuple[list[Array], Array]:
+    """Return each mark's signal with a table for each group and energy bin, and each group's bins.
+
+    ``energy`` and ``main`` are the indices of the energy among the marks, and of the `summed_mark`.
+    """
+    if energy is None:
+        return [mark.signal for mark in marks], np.ones(len(marks[0].bin_of), dtype=int)
+    n_bins = marks[energy].node_of[:, -1] + 1
+    group, energy_bin = np.nonzero(np.arange(n_bins.max()) < n_bins[:, None])
+    is_there = marks[energy].signal[0, 0][:, group, energy_bin] > 0  # as (component, table)
+    component = np.argsort(~is_there, axis=0, kind="stable")[: is_there.sum(axis=0).max()]
+    signals = [mark.signal[:, :, component, group] for mark in marks]
+    signals[main] *= np.take_along_axis(is_there, component, axis=0)[..., None]
+    return [np.ascontiguousarray(signal) for signal in signals], n_bins

@@ -106,7 +106,9 @@ class OnOffPosterior(Posterior):
         )
         background = Background.of_counts(self._alpha, self._n_off, self._alpha_error)
         at_nodes, is_scaled = np.ones((ratio.size, 1)), np.ones(1, dtype=bool)
-        return NormLikelihood(Intensities(events, background, at_nodes, ratio[None], is_scaled))
+        return NormLikelihood(
+            Intensities(events, background, at_nodes, np.ones(1, int), ratio[None], is_scaled)
+        )
 
     @classmethod
     def from_likelihoods(

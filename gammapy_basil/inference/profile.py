@@ -60,9 +60,9 @@ class _Rates(NamedTuple):
 class Intensities:
     """The rows of all groups, with their events and what is expected in them.
 
-    The first row of each group holds no events. It stands for the group's total, so that the
-    expected signal is bent just as its densities are. The *parameters* are the pull of each bend,
-    and then the background's.
+    The first rows of each group hold no events. They stand for its expected totals, so that those
+    are bent just as the densities are. The *parameters* are the pull of each bend, and then the
+    background's.
 
     Parameters
     ----------
@@ -72,6 +72,8 @@ class Intensities:
         Its model.
     at_nodes : `~numpy.ndarray` or `~scipy.sparse.csr_array`
         Each row's share at each of the background's nodes.
+    n_totals : `~numpy.ndarray`
+        How many rows of totals each group has.
     signal : `~numpy.ndarray`
         The terms whose sum is the nominal S, as (term, row).
     is_scaled : `~numpy.ndarray`
@@ -85,6 +87,7 @@ class Intensities:
         events: BackgroundIntegrals,
         background: Background,
         at_nodes: Array | sparse.csr_array,
+        n_totals: Array,
         signal: Array,
         is_scaled: Array,
         bends: Sequence[Bend] = (),
@@ -93,7 +96,11 @@ class Intensities:
         self.signal, self.is_scaled, self.bends = signal, is_scaled, tuple(bends)
         self.n_shared = len(bends) + background.n_shared
         self.n_parameters = len(bends) + background.n_parameters
-        self._to_nodes = at_nodes.T
+        self._to_nodes, self._n_totals = at_nodes.T, n_totals
+        self._first_total = np.cumsum(n_totals) - n_totals
+        self._total_rows = np.arange(n_totals.sum()) + np.repeat(
+            events.starts - self._first_total, n_totals
+        )
         #: The middle of each shared pull's prior.
         self._centre = np.append(np.zeros(len(bends)), background.centre[0, background.shared])
 
@@ -102,13 +109,18 @@ class Intensities:
     ) -> "Intensities":
         """Return the same with other ``events``, or with a factor on each group's ``alpha``."""
         background = replace(self.background, alpha=self.background.alpha * alpha)
-        same = self.at_nodes, self.signal, self.is_scaled, self.bends
+        same = self.at_nodes, self._n_totals, self.signal, self.is_scaled, self.bends
         return Intensities(events or self.events, background, *same)
 
     def without_signal(self) -> "Intensities":
         """Return the background alone."""
         nothing = np.zeros((1, self.events.weight.size))
-        return Intensities(self.events, self.background, self.at_nodes, nothing, np.ones(1, bool))
+        rows = self.events, self.background, self.at_nodes, self._n_totals
+        return Intensities(*rows, nothing, np.ones(1, dtype=bool))
+
+    def totals(self, signal: Array) -> Array:
+        """Return each group's expected events, from a ``signal`` as (..., row)."""
+        return np.add.reduceat(signal[..., self._total_rows], self._first_total, axis=-1)
 
     def log_prior(self, parameters: Array) -> Array:
         """Return the log of the shared pulls' priors, for ``parameters`` as (case, parameter)."""
@@ -146,7 +158,7 @@ class Intensities:
             gain = events.per_row((1 + state.alpha) / nominal) * np.exp(-log_tau)
             log_null = state.log_prior + events.over_events(log_tau)
             log_null -= np.log1p((state.alpha - nominal) / (1 + nominal)) * events.total
-        return _Rates(signal * gain, signal[:, events.starts], gain, state, log_null)
+        return _Rates(signal * gain, self.totals(signal), gain, state, log_null)
 
     def _at(self, norm: Array, parameters: Array) -> tuple[Array, _Rates]:
         factors = [bend.factor(parameters[:, i]) for i, bend in enumerate(self.bends)]
@@ -215,10 +227,13 @@ class Intensities:
         inverse = 1 / (rates.rate + b_of_row)
         is_background = b_of_row * inverse
         if directions:
-            totals = terms[:, :, events.starts]
+            totals = terms[:, :, self._total_rows]
             terms *= (rates.gain * inverse)[:, None]
-            terms[:, :, events.starts] = totals
-        scores, of_signal = _signal_derivatives(events, weight, directions, terms)
+            terms[:, :, self._total_rows] = totals
+        # A change of λ'/λ counts once for each event, and a change of a total counts against.
+        weighted, count = np.array([events.weight * events.per_row(weight)] * 2)
+        count[self._total_rows] = -np.repeat(weight, self._n_totals)
+        scores, of_signal = _signal_derivatives(weighted, count, directions, terms)
 
         # Sums over each node's events: of the background's share p, of p (1 - p), and of p × score.
         p = is_background * events.weight
@@ -272,20 +287,16 @@ def _not_positive(matrices: Array) -> Array:
 
 
 def _signal_derivatives(
-    events: BackgroundIntegrals, weight: Array, directions: Sequence[Bent], shares: Array
+    weighted: Array, count: Array, directions: Sequence[Bent], shares: Array
 ) -> tuple[list[Array], tuple[Array, Array]]:
     """Differentiate the sum of log λ over the events, less the expected totals.
 
-    ``shares`` are the terms' shares of λ, as (case, term, row), and ``weight`` is per group. Return
-    each direction's λ'/λ as (case, row), and the gradient and the information.
+    ``shares`` are the terms' shares of λ, as (case, term, row), and each row has ``weighted``
+    events, and a ``count`` in the sum. Return each direction's λ'/λ as (case, row), and the
+    gradient and the information.
     """
     size = len(directions)
     gradient, information = np.zeros((len(shares), size)), np.zeros((len(shares), size, size))
-    # A change of λ'/λ counts once for each event, and a change of a total counts against.
-    weighted = events.weight * events.per_row(weight)
-    count = weighted.copy()
-    count[events.starts] = -weight
-
     changes = [shares * each.first for each in directions]
     scores = [change[:, 0] if change.shape[1] == 1 else change.sum(axis=1) for change in changes]
     for j, one in enumerate(directions):

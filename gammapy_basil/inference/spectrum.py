@@ -77,9 +77,7 @@ class SpectrumLikelihood:
         exact = (EXACT_SHARE * present[is_short] / lacking[is_short]).min(initial=1.0)
         if exact == 1:
             return likelihood.by_group(-np.ones(1))[0]
-        return self._parabola(
-            likelihood, exact, lacking[rows.events.starts] * rows.background.weight
-        )
+        return self._parabola(likelihood, exact, rows.totals(lacking) * rows.background.weight)
 
     def _parabola(self, likelihood: MeanLikelihood, exact: float, lacking: Array) -> Array:
         """Go on from the norm -``exact`` to -1, with the slope and the curvature there.
