@@ -28,7 +28,7 @@ class MeanLikelihood:
         self.parts = parts
 
     def __call__(self, norm: Array, precision: Precision = FOR_POSTERIORS) -> Array:
-        """Evaluate at a 1D array of norms ≥ 0."""
+        """Evaluate at each ``norm`` ≥ 0 of a 1D array, with some ``precision``."""
         if len(self.parts) == 1:
             return self.parts[0](norm, precision)
         return logsumexp(self._each(norm, precision), axis=0) - math.log(len(self.parts))
@@ -37,7 +37,7 @@ class MeanLikelihood:
         return np.array([part(norm, precision) for part in self.parts])
 
     def by_group(self, norm: Array) -> Array:
-        """Return log m for a fit, as (case, group). The groups share what the others add."""
+        """Return log m at each ``norm`` as (case, group). The groups share what other parts add."""
         first, *others = (part.by_group(norm, FOR_FITS) for part in self.parts)
         if not others:
             return first
@@ -56,7 +56,7 @@ class MeanLikelihood:
         return best, self.parts[best].best_parameters(norm)
 
     def scaled_share(self, norm: Array, probability: Array) -> Array:
-        """Return for each row an event's probability to come from the source."""
+        """Average `NormLikelihood.scaled_share` over each ``norm`` with its ``probability``."""
         chances = softmax(self._each(norm), axis=0) if len(self.parts) > 1 else np.ones((1, 1))
         pairs = zip(self.parts, chances, strict=True)
         return np.sum([part.scaled_share(norm, probability * own) for part, own in pairs], axis=0)

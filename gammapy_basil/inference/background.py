@@ -130,7 +130,7 @@ class Background:
         return result
 
     def logs(self, pulls: Array) -> Array:
-        """Return what `pulls` add to the log, as (case, group, place, node)."""
+        """Return what some ``pulls`` add to the log, as (case, group, place, node)."""
         flat = pulls.swapaxes(0, 1) @ self._flat_basis.swapaxes(1, 2)
         return flat.swapaxes(0, 1).reshape(len(pulls), *self.nominal.shape)
 

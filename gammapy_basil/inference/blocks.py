@@ -76,7 +76,9 @@ def block_starts(
 
 
 def best_partition(log_likelihood: Array, penalty: float) -> Array:
-    """Return where blocks start, given the log likelihood as (time step, norm): Viterbi's method.
+    """Return where blocks start, by Viterbi's method.
+
+    ``log_likelihood`` is as (time step, norm), and each change costs a ``penalty``.
 
     Examples
     --------

@@ -111,7 +111,7 @@ class Grid:
         return values.reshape(-1, *self._shape).sum(axis=others)
 
     def cell_shares(self, nodes: Array) -> Array:
-        """Return how the cells share the background at some `first_nodes`, as (cell, node)."""
+        """Return how the cells share the background at some first ``nodes``, as (cell, node)."""
         groups, energy = self.groups, self.groups.measurement.energy_mark
         group, node = np.divmod(nodes, self.n_nodes)
         is_there = groups.of_cell[:, None] == group

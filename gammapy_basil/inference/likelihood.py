@@ -122,7 +122,7 @@ class NormLikelihood:
     ) -> Array:
         """Return log m as (case, group). The groups share evenly what the shared pulls add.
 
-        The search for the best parameters at each ``norm`` begins at ``start``, or else at 0.
+        The best parameters at each ``norm`` are found with some ``precision``, from ``start`` or 0.
         """
         rows = self.intensities
         if start is None:

@@ -22,7 +22,10 @@ LOG_ENERGY = "log10(energy / TeV)"
 
 
 def variants_of(nuisance: int, is_widened: bool) -> Array:
-    """Return the variants of a signal that hold the knots of a nuisance, counted from 1."""
+    """Return the variants of a signal that hold the knots of a ``nuisance``, counted from 1.
+
+    See `Shapes` for ``is_widened``.
+    """
     others = (WIDTH_KNOTS if is_widened else SHIFT_KNOTS).size - 1
     return np.r_[0, 1 + (nuisance - 1) * others + np.arange(others)]
 
@@ -44,7 +47,7 @@ class Counts(NamedTuple):
     places: Array | None = None
 
     def of_entries(self, per_cell: Array) -> Array:
-        """Return each entry's value, from one per cell."""
+        """Return each entry's value, from one ``per_cell``."""
         return np.repeat(per_cell, self.sizes)
 
     def per_cell(self) -> Array:
@@ -55,7 +58,7 @@ class Counts(NamedTuple):
         return np.bincount(cell, self.events, self.sizes.size).astype(float)
 
     def histogram(self, mark: int, size: int, weight: Array) -> Array:
-        """Return the events in the ``size`` bins of a mark, as (..., bin).
+        """Return the events in the ``size`` bins of a ``mark``, as (..., bin).
 
         ``weight`` is as (..., cell).
         """
@@ -67,12 +70,12 @@ class Counts(NamedTuple):
         return np.bincount(self.bins[mark], events, size).astype(float)
 
     def entries_of(self, cells: Array) -> Array:
-        """Return the indices of the entries in some cells, cell by cell."""
+        """Return the indices of the entries in some ``cells``, cell by cell."""
         sizes, stops = self.sizes[cells], np.cumsum(self.sizes)[cells]
         return np.arange(sizes.sum()) + np.repeat(stops - np.cumsum(sizes), sizes)
 
     def select(self, cells: Array) -> "Counts":
-        """Return the counts of some cells."""
+        """Return the counts of some ``cells``."""
         return self._taken(self.sizes[cells], self.entries_of(cells))
 
     def thinned(self, keep: Array) -> "Counts":
@@ -124,7 +127,7 @@ class Shapes(NamedTuple):
         return (self.tables.shape[1] - 1) // (variants_of(1, self.is_widened).size - 1)
 
     def select(self, cells: Array) -> "Shapes":
-        """Return the shapes of some cells, without those that none of them has."""
+        """Return the shapes of some ``cells``, without those that none of them has."""
         index = self.of_cell[cells]
         used = np.unique(index)
         return Shapes(
@@ -167,7 +170,7 @@ class Mark(NamedTuple):
         return bool((self.background.sample_sizes != np.inf).any())
 
     def select(self, cells: Array) -> "Mark":
-        """Return the mark in some cells."""
+        """Return the mark in some ``cells``."""
         slope = self.slope and self.slope._replace(plausible=self.slope.plausible[cells])
         signal, background = self.signal.select(cells), self.background.select(cells)
         return self._replace(
@@ -262,7 +265,7 @@ class Measurement:
         return self.signal @ self.reference
 
     def select(self, cells: Array) -> "Measurement":
-        """Return the measurement of some cells, given by their indices."""
+        """Return the measurement of some ``cells``, given by their indices."""
         per_cell = {
             field.name: value[cells]
             for field in fields(self)
@@ -297,7 +300,7 @@ def worth_of(errors: Array, alpha: Array, n_off: Array, run: Array) -> Array:
 
 
 def check_alpha_error(value: float) -> float:
-    """Return a valid ``alpha_error`` as a float, or raise."""
+    """Return a ``value`` that is a valid error of alpha as a float, or raise."""
     try:
         error = float(value)
     except (TypeError, ValueError):

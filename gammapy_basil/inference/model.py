@@ -86,7 +86,10 @@ class Model:
         return self._scored(self.marks, self.on_rows(), may_compress, is_guide)
 
     def every_bin(self, n_bins: int, may_compress: bool) -> "Scored":
-        """Return rows in about ``n_bins`` per group, weighted by the nominal background's shape."""
+        """Return rows in about ``n_bins`` per group, weighted by the nominal background's shape.
+
+        See `observed` for ``may_compress``.
+        """
         most = round(n_bins ** (1 / len(self.marks)))
         marks = [mark.merged(wider_bins(mark, most)) for mark in self.marks]
         return self._scored(marks, Rows.of_all_bins(marks), may_compress)
@@ -248,7 +251,7 @@ class Scored:
         return with_total(table).reshape(len(table), -1).take(self._places[mark], axis=1)
 
     def intensities(self, strengths: Strengths, chosen: Sequence[int] = ()) -> Intensities:
-        """Return the rows' intensities, for ``strengths`` and one of `Model.choices`, or none."""
+        """Return the rows' intensities, for ``strengths`` and any ``chosen`` of `Model.choices`."""
         model, n_parts, bends = self.model, 1 + (strengths.known is not None), []
         for index, mark in enumerate(model.groups.measurement.marks):
             nuisance = chosen[index] if chosen else 0

@@ -126,7 +126,7 @@ class Point:
         return shifts
 
     def sensitivity(self, n_sigma: float) -> float:
-        """Return the norm whose expected events, on the measured background, give this √TS.
+        """Return the norm whose expected events on the measured background give ``n_sigma``.
 
         The background's nuisances count, and the signal has its nominal shape.
         """

@@ -183,6 +183,8 @@ class Intensities:
     def log_spare_volumes(self, norm: Array, parameters: Array) -> Array:
         """Return the log of what to divide out if alpha is uncertain, for each case.
 
+        See `log_m` for ``norm`` and ``parameters``.
+
         Integrating over a b brings the width of its peak, which changes with alpha and the norm.
         One such factor is harmless. But those of many groups would push the norm along the
         direction that an uncertain alpha leaves open, so all but one are taken out. That is done as
@@ -203,7 +205,10 @@ class Intensities:
         return np.log(width * (1 + alpha) / np.sqrt(events.total)) @ share
 
     def scaled_share(self, norm: Array, parameters: Array) -> Array:
-        """Return an event's probability to come from the scaled terms, as (case, row)."""
+        """Return an event's probability to come from the scaled terms, as (case, row).
+
+        See `log_m` for ``norm`` and ``parameters``.
+        """
         terms, rates = self._at(norm, parameters)
         scaled_rate = terms[:, self.is_scaled].sum(axis=1) * rates.gain
         return scaled_rate * self.events.mean_inverse(rates.rate, rates.signal)

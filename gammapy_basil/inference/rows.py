@@ -57,7 +57,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def from_keys(cls, keys: Array, sizes: Sequence[int], weight: Array) -> "Rows":
-        """Invert `keys`, and give the rows a ``weight``."""
+        """Return the rows that have these ``keys`` for some ``sizes``, each with a ``weight``."""
         group, joint = np.divmod(keys, math.prod(sizes))
         return cls(group, np.array(np.unravel_index(joint, sizes)), weight)
 

@@ -29,7 +29,7 @@ NO_EVENTS = 1e-12
 
 
 class SpectrumLikelihood:
-    """The log of m, as a function of the strength of each of a measurement's sources.
+    """The log of m, as a function of the strength of each of a ``measurement``'s sources.
 
     Attributes
     ----------

@@ -53,7 +53,7 @@ class RunInTime(NamedTuple):
         return self._background(self.off[None] + 0.5, np.ones((1, 1)))[:, 0]
 
     def possible_backgrounds(self, alpha_pull: Array, rng: np.random.Generator) -> Array:
-        """Draw backgrounds that the Off events allow, as (step, draw, class): one per pull."""
+        """Draw with ``rng`` a likely background for each ``alpha_pull``, as (step, draw, class)."""
         off = rng.gamma(self.off + 0.5, size=(alpha_pull.size, *self.off.shape))
         # Wilson and Hilferty's cube turns normal errors into those of a count.
         changes = rng.standard_normal((alpha_pull.size, self.errors.shape[1])) @ self.errors.T
