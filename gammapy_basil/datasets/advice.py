@@ -126,7 +126,7 @@ def warn_of_neighbours(
         warn(
             f"Model {name} lies in an Off region of run {listed(runs)}. Its events count as "
             "background there, which biases the flux low. Cover it with the exclusion_mask of "
-            "ReflectedRegionsBackgroundMaker, which is datasets.background.exclusion in a config."
+            "the background maker, which is datasets.background.exclusion in a config."
         )
 
 
@@ -134,6 +134,8 @@ def _is_in_off_region(model: SkyModel, run: Run, dataset: SpectrumDatasetOnOff) 
     position, geometry = source_for(model.spatial_model).position, run.geometry
     if position is None or geometry is None:
         return False
+    if run.field is not None:
+        return run.field.holds(position)
     # Simulated Off counts have the On region's geometry, and no place of their own.
     is_apart = polar(geometry.centre, *geometry.off_regions.T[:2])[0] > MISPLACED
     if not is_apart.any():

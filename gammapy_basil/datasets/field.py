@@ -40,6 +40,14 @@ class Field(NamedTuple):
         along = offset * np.cos(np.radians(angle - own_angle))
         return np.array([offset**2 - own**2, offset**4 - own**4, along - own])
 
+    def holds(self, position: Position) -> bool:
+        """Return whether the events near a ``position`` count as background."""
+        east, north = to_camera(self.pointing, *np.array(position))
+        if not max(abs(east), abs(north)) < self.radius:
+            return False
+        row, column = (np.array([north, east]) / self.radius + 1) / 2 * len(self.expected)
+        return bool(self.expected[int(row), int(column)] > 0)
+
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw with ``rng`` the RA and Dec of ``size`` events from the fit."""
         chances = self.expected.ravel().astype(float) + 1e-300

@@ -21,6 +21,8 @@ MIN_OFF_FOR_SHAPES = 3000
 #: They must if the template's sample is under the first of these times the On background, and need
 #: not from the second, where its noise adds under 2% to the error.
 SMALL_SAMPLE, LARGE_SAMPLE = 10, 30
+#: For that, so many events are added to a sample. Else one Off event could outweigh a tiny one.
+STEADYING_EVENTS = 200
 #: The priors' cost grows with the number of groups, and the error only as √N_off. Groups of this
 #: many √N_off keep the cost below a tenth of the error. Energy bins tell more apart than runs do,
 #: and are worth a quarter.
@@ -135,11 +137,13 @@ class Groups:
         sample = shapes.sample_of()[shapes.of_cell[:, 0]]
         claim, weight = np.sqrt(m.nu), self.weight[self.of_cell]
         with np.errstate(divide="ignore", invalid="ignore"):
+            load, in_use = (
+                np.bincount(sample, weight * x / sizes)[sample] for x in (claim, m.n_off)
+            )
             # The sample may hold these very Off events. Leaving out twice their number then gives
             # the weighted sum of both just the variance that it claims.
-            spare = np.maximum(1 - 2 * np.bincount(sample, weight * m.n_off / sizes), 0)
-            noise = np.bincount(sample, weight * claim / sizes) / spare
-            result = self.sum(claim) ** 2 / self.sum(claim * noise[sample])
+            spare = np.maximum(1 - 2 * self.sum(self.shares_of(m.nu) * in_use), 0)
+            result = spare * self.sum(claim) ** 2 / self.sum(claim * load)
         return np.nan_to_num(result, nan=0, posinf=np.inf)
 
 
@@ -155,12 +159,15 @@ def _groups(m: Measurement, widest: float) -> Iterator[tuple[Array, float]]:
 
 def _need_for_shapes(m: Measurement, cells: Array) -> float:
     """Return how far some cells' Off events must give the shape of a mark, from 0 to 1."""
-    need, background = 0.0, (m.alpha * (m.n_off + 1 / cells.size))[cells]
+    need, background = 0.0, (m.alpha * m.n_off)[cells]
     for shapes in (mark.background for mark in m.marks if mark.has_sample):
         shape = shapes.of_cell[cells, 0]
-        sizes = np.maximum(np.nan_to_num(shapes.sample_sizes[shape], posinf=np.inf), 1e-100)
-        load = np.bincount(shapes.sample_of()[shape], background / sizes).max()
-        need = max(need, float(ramp(load, 1 / LARGE_SAMPLE, 1 / SMALL_SAMPLE)))
+        sample, sizes = shapes.sample_of()[shape], shapes.sample_sizes[shape]
+        if not (sizes > 0).all():
+            return 1.0
+        load = np.bincount(sample, background / (sizes + STEADYING_EVENTS))[sample]
+        mean_load = np.average(load, weights=m.nu[cells])
+        need = max(need, float(ramp(mean_load, 1 / LARGE_SAMPLE, 1 / SMALL_SAMPLE)))
     return need
 
 

@@ -52,7 +52,7 @@ def bands_of(slot: Array, expected: Array) -> tuple[Array, Array]:
 
 
 def stretch_edges(start: float, stop: float) -> tuple[Array, int]:
-    """Return edges from 0 to 1 that include a bin's ``start`` and ``stop``, and that bin's index."""
+    """Return edges from 0 to 1 that include a bin's ``start`` and ``stop``, and its index."""
     width = max(stop - start, SHORTEST_STRETCH)
     before = np.linspace(0, start, int(np.ceil(start / width - 1e-6)) + 1)[:-1]
     after = np.linspace(stop, 1, int(np.ceil((1 - stop) / width - 1e-6)) + 1)

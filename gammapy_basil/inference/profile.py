@@ -267,21 +267,28 @@ class Intensities:
         slopes[:, with_norm:] -= parameters[:, : self.n_shared] - self._centre
         curvatures[:, with_norm:, with_norm:] += np.eye(self.n_shared)
 
-        # What a group's level and own pulls can take up is lost to them: the Schur complement.
         sides = np.concatenate([gradient[..., None], coupling], axis=3)[:, :, own]
-        solved = sides / block if own.size == 1 else np.linalg.solve(block, sides)
-        taken = np.einsum("g,cgij->cij", weight, sides.swapaxes(2, 3) @ solved)
-        moves = np.zeros((len(b), self.n_parameters, 1 + size))
-        moves[:, : self.n_shared, 1 + with_norm :] = -np.eye(self.n_shared)
-        moves[:, self.n_shared :] = solved[:, :, 1:].reshape(len(b), -1, 1 + size)
+        gains, moves = self._following(block, sides)
+        value = value @ weight + self.log_prior(parameters)
+        slopes, curvatures = slopes - gains[:, 0, 1:], curvatures - gains[:, 1:, 1:]
         return Expansion(
-            value @ weight + self.log_prior(parameters),
-            slopes - taken[:, 0, 1:],
-            curvatures - taken[:, 1:, 1:],
-            moves[..., 0],
-            taken[:, 0, 0] / 2,
-            -moves[..., 1:],
+            value, slopes, curvatures, moves[..., 0], gains[:, 0, 0] / 2, -moves[..., 1:]
         )
+
+    def _following(self, block: Array, sides: Array) -> tuple[Array, Array]:
+        """Let each group's level and own pulls follow: the Schur complement.
+
+        ``block`` is their information, and ``sides`` their gradient and then their coupling to each
+        shared direction, as (case, group, column, side). Return what they take up, as (case, side,
+        side), and the parameters' moves, as (case, parameter, side).
+        """
+        n_cases, _, n_columns, n_sides = sides.shape
+        solved = sides / block if n_columns == 1 else np.linalg.solve(block, sides)
+        gains = np.einsum("g,cgij->cij", self.background.weight, sides.swapaxes(2, 3) @ solved)
+        moves = np.zeros((n_cases, self.n_parameters, n_sides))
+        moves[:, : self.n_shared, n_sides - self.n_shared :] = -np.eye(self.n_shared)
+        moves[:, self.n_shared :] = solved[:, :, 1:].reshape(n_cases, -1, n_sides)
+        return gains, moves
 
 
 def _not_positive(matrices: Array) -> Array:

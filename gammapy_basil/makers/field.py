@@ -56,6 +56,17 @@ class _Region(NamedTuple):
     area_per_point: float
 
 
+class _Pixels(NamedTuple):
+    """The square about the pointing, row by row. Lengths are in deg."""
+
+    radius: float
+    side: float
+    #: Each pixel's centre to the east and to the north, and whether it is part of the field.
+    x: Array
+    y: Array
+    is_used: Array
+
+
 class FieldBackgroundMaker(Maker):
     """Take a run's background from all its events outside the On region and an exclusion mask.
 
@@ -124,32 +135,14 @@ class FieldBackgroundMaker(Maker):
         geom, region = dataset.counts.geom, _region_of(dataset.counts.geom)
         direction = observation.get_pointing_icrs(observation.tmid).spherical
         pointing = float(direction.lon.deg), float(direction.lat.deg)
-        ra, dec = (
-            np.asarray(u.Quantity(events.table[x], "deg").value, float) for x in ("RA", "DEC")
-        )
-        (east, north), source = (
-            to_camera(pointing, ra, dec),
-            to_camera(pointing, *np.array(region.centre)),
-        )
-        energy_bin = energy_bins(events.table["ENERGY"], geom)
-
-        outermost = float(np.hypot(*source)) + region.radius
-        radius = max(USUAL_OFFSET, outermost + BEYOND_REGION)
-        radius = radius if self.max_offset is None else float(self.max_offset.to_value("deg"))
-        side = 2 * radius / N_PIXELS
-        y, x = (np.indices((N_PIXELS, N_PIXELS)).reshape(2, -1) + 0.5) * side - radius
-        from_source, n_on = (
-            np.hypot(east - source[0], north - source[1]),
+        ra, dec = (u.Quantity(events.table[x], "deg", dtype=float).value for x in ("RA", "DEC"))
+        east, north = to_camera(pointing, ra, dec)
+        energy_bin, n_on = (
+            energy_bins(events.table["ENERGY"], geom),
             values_of(dataset.counts).sum(),
         )
-        hole = _hole(region, n_on, from_source[energy_bin >= 0])
-        # A file may end sooner: at some offset, or at some distance from its target.
-        reach, end = np.nanquantile(np.append(np.hypot(east, north), 0), [MOST_EVENTS, 1])
-        offset, distance = np.hypot(x, y), np.hypot(x - source[0], y - source[1])
-        is_used = (offset < min(radius, end) - side / 2**0.5) & (distance > hole)
-        is_used &= distance < np.nanmax(from_source, initial=0) - side / 2**0.5
-        is_used[is_used] = self._is_allowed(*to_sky(pointing, x[is_used], y[is_used]))
-        _check_room(name, outermost, radius, reach, is_used.sum() / np.sum(offset < radius))
+        pixels = self._pixels(name, pointing, region, east + 1j * north, energy_bin >= 0, n_on)
+        radius, side, x, y, is_used = pixels
 
         # An event is in the field if its pixel is, so that the fit knows the area exactly.
         rows = np.flatnonzero((energy_bin >= 0) & (np.hypot(east, north) < radius))
@@ -159,15 +152,10 @@ class FieldBackgroundMaker(Maker):
         edges = axis_edges(dataset.counts)
         counts = count_pairs(energy_bin[rows], pixel, (edges.size - 1, is_used.size))[:, is_used]
 
-        places = [
-            (x[is_used], y[is_used], side**2),
-            (
-                *to_camera(pointing, *offset_by(region.centre, region.theta, region.angle)),
-                region.area_per_point,
-            ),
-        ]
         model = self._model(observation, geom, pointing, radius)
-        field, on = (_places(*each, pointing, model) for each in places)
+        field = _places(x[is_used], y[is_used], side**2, pointing, model)
+        in_region = to_camera(pointing, *offset_by(region.centre, region.theta, region.angle))
+        on = _places(*in_region, region.area_per_point, pointing, model)
         try:
             fit = fit_acceptance(counts, field, on, np.log(edges[1:] * edges[:-1]) / 2)
         except RuntimeError as error:
@@ -193,6 +181,36 @@ class FieldBackgroundMaker(Maker):
         kept = Field(pointing, worth, errors, stored[0], stored[1], radius)
         result.from_field = FromField(kept, rows, region.theta[point], region.angle[point], ra.size)
         return result
+
+    def _pixels(
+        self,
+        name: str,
+        pointing: Position,
+        region: _Region,
+        events: Array,
+        on_axis: Array,
+        n_on: float,
+    ) -> _Pixels:
+        """Lay out a run's field, or raise if too little is left of it.
+
+        ``events`` are their places as east + i north, of which some are ``on_axis`` in energy.
+        """
+        source = complex(*to_camera(pointing, *np.array(region.centre)))
+        outermost = abs(source) + region.radius
+        radius = max(USUAL_OFFSET, outermost + BEYOND_REGION)
+        radius = radius if self.max_offset is None else float(self.max_offset.to_value("deg"))
+        side = 2 * radius / N_PIXELS
+        y, x = (np.indices((N_PIXELS, N_PIXELS)).reshape(2, -1) + 0.5) * side - radius
+        offset, distance, half_diagonal = np.hypot(x, y), abs(x + 1j * y - source), side / 2**0.5
+
+        is_used = distance > _hole(region, n_on, abs(events - source)[on_axis])
+        # A file may end sooner than the field: at some offset, or at some distance from its target.
+        reach, end = np.nanquantile(np.append(abs(events), 0), [MOST_EVENTS, 1])
+        is_used &= offset < min(radius, end) - half_diagonal
+        is_used &= distance < np.nanmax(abs(events - source), initial=0) - half_diagonal
+        is_used[is_used] = self._is_allowed(*to_sky(pointing, x[is_used], y[is_used]))
+        _check_room(name, outermost, radius, reach, is_used.sum() / np.sum(offset < radius))
+        return _Pixels(radius, side, x, y, is_used)
 
     def _is_allowed(self, ra: Array, dec: Array) -> Array:
         """Return which places the exclusion mask lets through, at all its energies."""

@@ -10,6 +10,7 @@ from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.makers import SpectrumDatasetMaker
 from gammapy.maps import RegionGeom, WcsGeom
 from gammapy.modeling import Fit
+from gammapy.modeling.models import PointSpatialModel
 from numpy.testing import assert_allclose
 from regions import EllipseSkyRegion, PointSkyRegion
 from scipy import stats
@@ -29,7 +30,7 @@ from gammapy_basil import (
 )
 from gammapy_basil.simulation.reduction import circle, reduce
 
-from ..helpers import estimate, pulls, said_by, slow, values, with_model
+from ..helpers import estimate, pulls, said_by, slow, source, values, with_model
 from ..inference.test_background import MANY_ERRORS, is_at_chance
 
 CAMERA = Camera(100, 300, electrons=0.02)
@@ -59,8 +60,8 @@ def mask(x, y, radius, frame="icrs"):
 
 
 def with_source_at(x, y, events):
-    source = Camera(400, 0, offset=0).draw(np.random.default_rng(1))
-    return np.c_[events, source + np.c_[[x, y, 0, 0]]]
+    added = Camera(400, 0, offset=0).draw(np.random.default_rng(1))
+    return np.c_[events, added + np.c_[[x, y, 0, 0]]]
 
 
 @pytest.mark.slow
@@ -304,3 +305,11 @@ def test_runs_of_both_kinds_in_one_group_give_the_flux_of_the_regions():
         mixed, regions = (estimate(with_model(x, first.models[0]), AXIS.bounds) for x in both)
         differences.append(values(mixed) - values(regions))
     assert abs(np.mean(differences)) < MANY_ERRORS * stats.sem(differences, axis=None)
+
+
+def test_a_modelled_source_in_the_field_is_warned_of_unless_it_is_masked(events):
+    other = source(1e-13, name="other", spatial_model=PointSpatialModel.from_position(on_sky(1, 0)))
+    for maker, n_warnings in ((FIELD, 1), (FieldBackgroundMaker(mask(1, 0, 0.3)), 0)):
+        dataset = CAMERA.dataset(events, maker, PSFLikelihood())
+        _, said = said_by(estimate, with_model([dataset], dataset.models[0], other), AXIS.bounds)
+        assert sum("other lies in an Off region" in each for each in said) == n_warnings
