@@ -69,7 +69,7 @@ def closure_row(name, camera, maker, size=600):
 
 def false_row(name, ts, is_warned):
     """Return the points above 2σ, 3σ and 4σ, each beside what chance gives."""
-    counts = (f"{np.sum(ts > n**2)} ({len(ts) * stats.norm.sf(n):.2g})" for n in (2, 3, 4))
+    counts = (f"{np.sum(ts > n**2)} ({len(ts) * stats.norm.sf(n):.3g})" for n in (2, 3, 4))
     return [name, len(ts), *counts, "" if is_warned is None else f"{np.mean(is_warned):.0%}"]
 
 

@@ -13,7 +13,7 @@ from ..utils.types import Array
 
 #: Spots are looked for in squares of this many pixels: about a PSF, and an On region.
 SPOT_SIZES = 5, 11
-#: Among the thousand or so places that are tried, chance gives a larger one in about 1 run of 500.
+#: Among the thousands of places that are tried, chance gives a larger one in about 1 run of 100.
 SPOT_SIGMA = 4.75
 #: The whole field is tested in squares of this many pixels, and is warned of this often by chance.
 BLOCK, FALSE_ALARM = 10, 1e-4
