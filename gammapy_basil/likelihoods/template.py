@@ -33,9 +33,9 @@ class TemplateLikelihood(EventLikelihood):
     """The signal and background densities of one event column, given the energy.
 
     Build it with `from_events`, `from_on_off`, `from_histograms`, `from_functions` or `read`.
-    It chooses its own bins. Unless its background sample is far larger than the background to
-    be measured, an analysis takes the background's shape from the dataset's own Off events and
-    integrates over its uncertainty, so that noise in the template cannot invent a source.
+    It chooses its own bins. An analysis learns the background's shape from its sample and the
+    dataset's own events together, and integrates over its uncertainty, so that noise in the
+    template cannot invent a source.
 
     Attributes
     ----------
