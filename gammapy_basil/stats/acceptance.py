@@ -84,7 +84,7 @@ def fit_acceptance(counts: Array, field: Places, region: Places, log_energy: Arr
     first = _fit(counts, field, in_energy, precisions[-1], np.zeros(widths.size))
     information = first.information + precisions[:, :, None] * np.eye(widths.size)
     score = information[-1] @ first.coefficients
-    best = np.linalg.solve(information, score[:, None])[..., 0]
+    best = np.linalg.solve(information, score[None, :, None])[..., 0]
     volumes = np.log(precisions).sum(axis=1) - np.linalg.slogdet(information)[1]
     weight = softmax((best @ score + volumes) / 2 + LOG_PRIOR)
     precision = np.exp(weight @ np.log(precisions))
