@@ -76,7 +76,7 @@ class Rows(NamedTuple):
     def rebinned(self, new_bins: Sequence[Array]) -> "Rows":
         """Return the rows in other bins, given each mark's ``new_bins`` as (group, old bin)."""
         bins = [
-            self.bins[mark] if (new[:, -1] == new.shape[1] - 1).all() else self.values(mark, new)
+            self.bins[mark] if (new == np.arange(new.shape[1])).all() else self.values(mark, new)
             for mark, new in enumerate(new_bins)
         ]
         return self._replace(bins=np.array(bins))

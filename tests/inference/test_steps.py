@@ -11,6 +11,7 @@ from benchmarks.binned import Binned, counts_alone
 from gammapy_basil.inference.groups import MIN_OFF, Groups
 from gammapy_basil.inference.measurement import Counts
 from gammapy_basil.inference.point import Point
+from gammapy_basil.inference.rows import Rows
 from gammapy_basil.stats.binning import MIN_BACKGROUND, coarsen
 from gammapy_basil.stats.goodness import Histograms, background_deviance
 from gammapy_basil.stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
@@ -112,3 +113,8 @@ def test_many_groups_do_not_pull_an_uncertain_alpha(alpha, excess):
     apart, summed = posterior(100), posterior(1)
     assert apart.mode == pytest.approx(summed.mode, abs=0.02 * summed.std)
     assert apart.ts**0.5 == pytest.approx(summed.ts**0.5, abs=0.02)
+
+
+def test_rows_follow_new_bins_that_skip_one():
+    rows = Rows(np.zeros(3, int), np.arange(3)[None], np.ones(3))
+    assert rows.rebinned([np.array([[0, 2, 2]])]).bins.tolist() == [[0, 2, 2]]
