@@ -133,11 +133,13 @@ class Camera:
         place, energy = place[is_kept], energy[is_kept]
         background = [place.real, place.imag, self.scores(abs(place) ** 2, rng), energy]
 
-        size = rng.poisson(self.s)
+        return np.hstack([background, self.gammas(rng.poisson(self.s), rng)])
+
+    def gammas(self, size, rng, origins=0):
+        """Draw gammas whose ``origins`` are east + i north of the On region's centre, in deg."""
         theta = SIGMA * np.sqrt(2 * GAMMA * ((1 - rng.random(size)) ** (1 / (1 - GAMMA)) - 1))
-        place = theta * np.exp(2j * np.pi * rng.random(size)) - 1j * self.offset
-        signal = place.real, place.imag, rng.beta(*OF_GAMMAS, size), draw_energies(size, INDEX, rng)
-        return np.hstack([background, signal])
+        place = origins + theta * np.exp(2j * np.pi * rng.random(size)) - 1j * self.offset
+        return place.real, place.imag, rng.beta(*OF_GAMMAS, size), draw_energies(size, INDEX, rng)
 
     @cache  # noqa: B019
     def likelihood(self, sample=0):
@@ -198,8 +200,9 @@ class Camera:
         return abs(np.diff(table["ts"] ** 0.5)).max(), abs(np.diff(table["norm"]) / error).max()
 
 
-def point(dataset):
-    points = BasilFluxPointsEstimator(AXIS.bounds, selection_optional=["errn-errp", "ul"]).run(
+def point(dataset, **options):
+    optional = ["errn-errp", "ul"]
+    points = BasilFluxPointsEstimator(AXIS.bounds, selection_optional=optional, **options).run(
         dataset
     )
     names = "norm", "norm_errn", "norm_errp", "norm_ul", "ts"

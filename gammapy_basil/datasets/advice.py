@@ -8,6 +8,7 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import ConstantSpatialModel, SkyModel
 
 from ..likelihoods.energy import scores_energy
+from ..likelihoods.image import SourceImage
 from ..likelihoods.psf import direction_of
 from ..utils.messages import listed, warn
 from ..utils.sky import offset_by, polar
@@ -19,6 +20,10 @@ from .run_set import run_set_of
 
 #: Energy bins wider than this factor, two per decade, leave much of the energy unused.
 WIDE_BIN = 3.2
+#: A source runs out of the On region if that holds less than this share of its light. A Gaussian
+#: at the centre does from a σ of 0.56 radii.
+LEAST_INSIDE = 0.8
+NEEDS_IMAGE = "that needs PSFLikelihood in every run, a region that is no point, and no phases"
 
 
 def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
@@ -105,6 +110,21 @@ def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnO
         return
 
 
+def runs_out(image: SourceImage) -> bool:
+    """Return whether much of the light of an ``image`` lies outside the On region."""
+    return image.share_in_region < LEAST_INSIDE
+
+
+def warn_of_running_out(name: str, image: SourceImage) -> None:
+    """Warn that the model with this ``name`` and ``image`` `runs_out`."""
+    warn(
+        f"Model {name} runs out of the On region, which holds {image.share_in_region:.0%} of its "
+        "light. Its flux, position and size then rest on the assumed shape, and its light may "
+        "reach the Off regions. Use a larger On region and exclusion mask. In a fit, check that "
+        "this is the result, and not a poor start."
+    )
+
+
 def warn_of_neighbours(
     datasets: Sequence[SpectrumDatasetOnOff], components: Sequence[Components]
 ) -> None:
@@ -118,6 +138,11 @@ def warn_of_neighbours(
         )
     in_off: dict[str, list[str]] = {}
     for dataset, each in zip(datasets, components, strict=True):
+        if each.placed and any(run.phases for run in run_set_of(dataset).runs):
+            warn(
+                f"In a phase analysis, {listed(model.name for model in each.models)} are told "
+                "apart by their distance from the region's centre alone. Model only what pulses."
+            )
         for model in (model for model in sky_models(dataset) if model not in each.scored()):
             for run in run_set_of(dataset).runs:
                 if _is_in_off_region(model, run, dataset):

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..inference.measurement import Mark
-from ..likelihoods.aperture import contained
 from ..likelihoods.conditions import adapted, nearest, recorded_cuts
 from ..likelihoods.core import MarkLikelihood, factors_of, scores_theta2
 from ..likelihoods.direction import NO_DIRECTIONS, POSITION, Direction
@@ -34,9 +33,13 @@ def smearing(distance: Array, width: Array) -> Array:
 
 
 class Factors:
-    """Tabulates each likelihood once, and makes equal factors one object."""
+    """Tabulates each likelihood once, and makes equal factors one object.
 
-    def __init__(self) -> None:
+    With ``in_pixels``, all runs' positions are in pixels, as they must be if any run's are.
+    """
+
+    def __init__(self, in_pixels: bool = False) -> None:
+        self.in_pixels = in_pixels
         self._by_digest: dict[bytes, Factor] = {}
         self._known: dict[tuple, tuple[list[Factor], MarkLikelihood | None]] = {}
         self._adapted: dict[tuple, Template] = {}
@@ -48,6 +51,10 @@ class Factors:
         key = (id(run.likelihood), run.edges[0], run.edges[-1])
         if key not in self._known:
             factors = linked(factors_of(run.likelihood, run.edges[0], run.edges[-1]))
+            factors = [
+                each._replace(in_pixels=self.in_pixels) if isinstance(each, Direction) else each
+                for each in factors
+            ]
             shared = [self._by_digest.setdefault(factor.digest, factor) for factor in factors]
             shared.sort(key=lambda factor: (factor.name != POSITION, factor.name))
             self._known[key] = shared, run.likelihood  # which keeps its id from being reused
@@ -119,44 +126,43 @@ class Cells:
         return events if radii is None else events * radii**2
 
     def circle_radii(self, cells: Array) -> Array:
-        """Return the On radius in deg where the position's mark is θ² / radius², or NaN."""
+        """Return the On radius in deg where a point at a circle's centre is scored, or NaN."""
         geometry, direction = self.run.geometry, direction_of(self.run.likelihood)
-        if geometry is None or direction is None:
+        if geometry is None or direction is None or not direction.source.has_rings(geometry):
             return np.full(cells.size, np.nan)
-        apertures, aperture_of = direction.source.apertures(geometry, self.energy[cells])
-        radii = np.array([getattr(aperture, "radius", np.nan) for aperture in apertures])
-        return radii[aperture_of]
+        return np.asarray(geometry.radii(self.energy[cells]))
 
-    def events_per_flux(self, cells: Array, neighbours: Sequence[Source]) -> Array:
+    def events_per_flux(self, cells: Array, placed: Sequence[Source]) -> Array:
         """Return the events of `expect` as the responses give them, whatever the likelihood."""
         response = self.response[:, cells].T
-        return np.hstack([response, *(response * self._share(n, cells) for n in neighbours)])
+        return np.hstack([response, *(response * self._share(x, cells) for x in placed)])
 
-    def expect(self, cells: Array, neighbours: Sequence[Source]) -> tuple[Array, list[Mark]]:
+    def expect(self, cells: Array, placed: Sequence[Source]) -> tuple[Array, list[Mark]]:
         """Return the On events per flux in cm⁻² s⁻¹, as (cell, source), and their marks.
 
-        The sources are each true energy of the scored source, and then of each neighbour.
+        The sources are each true energy of the scored source, and then of each placed one.
         """
-        events, marks = self.events_per_flux(cells, neighbours), []
+        events, marks = self.events_per_flux(cells, placed), []
         for factor in self.factors:
-            mark, share = factor.densities(self.setting(cells), neighbours)
+            mark, share = factor.densities(self.setting(cells), placed)
             events = events * share
             marks.append(mark)
         return events, marks
 
-    def _share(self, neighbour: Source, cells: Array) -> Array:
-        """Return the factor on the response for a neighbour, as (cell, true energy).
+    def _share(self, source: Source, cells: Array) -> Array:
+        """Return the factor on the response for a placed source, as (cell, true energy).
 
         It is the share of its light in the On region, over the containment in the exposure.
         """
         _, geometry, psf, energy, _ = self.setting(cells)
         assert psf is not None
-        apertures, aperture_of = source_of(self.run.likelihood).apertures(geometry, energy)
-        inside = np.array([contained(psf, neighbour.matrix_in(a, geometry)) for a in apertures])
+        scored = source_of(self.run.likelihood)
+        apertures, aperture_of = scored.apertures(geometry, energy, in_pixels=True)
+        inside = np.array([source.contained(psf, each) for each in apertures])
         applied = self.run.containment
         if applied is None:  # the exposure is taken to be right for the scored source
-            applied = np.array([contained(psf, aperture.matrix) for aperture in apertures])
-        return (np.maximum(inside, 1e-30) / np.maximum(applied, 1e-3))[aperture_of]
+            applied = np.array([scored.contained(psf, each) for each in apertures])
+        return (inside / np.maximum(applied, 1e-3))[aperture_of]
 
     def events_in(self, events: Events, cells: Array) -> tuple[Array, Array]:
         """Return the rows of the events in some cells, cell by cell, and their number in each."""

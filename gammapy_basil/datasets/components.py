@@ -1,19 +1,20 @@
-"""Which of a dataset's models is the source that its events are scored for, and which are not.
+"""Where each of a dataset's models puts its events.
 
-The scored source has the likelihood's densities, and the exposure as it is. Each *neighbour* has
-the densities and the share inside the On region that follow from its own spatial model.
+The *scored* source is the likelihood's. It has that one's densities, and the exposure as it is. Any
+other model is *placed*: its densities and its share inside the On region follow from its own
+spatial model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
-from gammapy.modeling.models import PointSpatialModel, SkyModel, SpatialModel
+from gammapy.modeling.models import SkyModel, SpatialModel
 
 from ..likelihoods.core import scores_theta2
 from ..likelihoods.psf import direction_of, source_of
-from ..likelihoods.source import Source
+from ..likelihoods.source import CENTRED, Source
 from ..utils.cache import Cache
 from ..utils.types import Array
 from .cells import Cells
@@ -25,7 +26,7 @@ from .temporal import temporal_factor
 
 #: A point source this far from where it is scored, in deg, loses about a percent of its flux.
 MISPLACED = 0.01
-#: If no model is at the scored position, a point within a PSF's width of it is meant to be, in deg.
+#: If a lone point cannot be placed, it is meant to be the scored one within this many deg.
 MEANT = 0.1
 #: A neighbour further outside the On region, in deg, is left out: that is five widths of a PSF.
 LEAKING = 0.5
@@ -37,11 +38,13 @@ class Components(NamedTuple):
     """The models that put events into a dataset's On region."""
 
     models: list[SkyModel]
-    #: For each model: 0 if it is scored as the likelihood's source, or else 1 + its neighbour.
+    #: For each model: 0 if it is the scored source, or else 1 + its index in ``placed``.
     places: list[int]
-    neighbours: list[Source]
-    #: Models that would be neighbours, if the runs had a PSF to place them with.
+    placed: list[Source]
+    #: Models that would be placed, if the runs had a PSF to do that with.
     unplaced: list[SkyModel]
+    #: Whether the events tell a model's position and shape.
+    has_image: bool = False
 
     def scored(self) -> list[SkyModel]:
         """Return the models that are taken to be the likelihood's source."""
@@ -52,8 +55,11 @@ class Components(NamedTuple):
         return (whole_flux if self.places[index] else true_flux)(self.models[index], dataset)
 
 
-def components_of(dataset: SpectrumDatasetOnOff) -> Components:
-    """Sort a dataset's models, from their positions and shapes alone."""
+def components_of(dataset: SpectrumDatasetOnOff, moving: Collection[SkyModel] = ()) -> Components:
+    """Sort a ``dataset``'s models, from their positions and shapes alone.
+
+    Those that are ``moving`` are placed if they can be, even while they match the scored source.
+    """
     runs, geom = run_set_of(dataset).runs, dataset.counts.geom
     every = sky_models(dataset)
     models = [model for model in every if reaches_region(model, geom, dataset.psf is not None)]
@@ -62,16 +68,25 @@ def components_of(dataset: SpectrumDatasetOnOff) -> Components:
 
     runs = tuple(run for run in runs if run.response.any()) or runs
     nearby = [m for m in every if m in models or distance_outside(m, geom) < LEAKING]
-    can_place = all(map(_can_place, runs))
-    scored = _scored(models, runs[0], is_alone=len(nearby) == 1 or not can_place)
-    others = [model for model in every if model not in scored]
-    if not others or not can_place:
+    can_place, has_image = all(map(_can_place, runs)), all(map(_has_image, runs))
+    scored = [m for m in models if not (has_image and m in moving) and _is_scored(m, runs[0])]
+    if not (scored or has_image) and (len(nearby) == 1 or not can_place):
+        scored = _meant(models, runs[0])
+    others = [model for model in nearby if model not in scored]
+    if not can_place:
         return Components(models, [0] * len(models), [], [m for m in others if m in models])
-    others = [model for model in others if model in nearby]
-    neighbours = [source_for(model.spatial_model) for model in others]
     models = [model for model in every if model in scored or model in others]
     places = [1 + others.index(model) if model in others else 0 for model in models]
-    return Components(models, places, neighbours, [])
+    return Components(models, places, [source_for(m.spatial_model) for m in others], [], has_image)
+
+
+def needs_pixels(dataset: SpectrumDatasetOnOff, components: Components) -> bool:
+    """Return whether rings would not do for a ``dataset`` that has these ``components``."""
+    return bool(components.placed) or any(
+        not source_of(run.likelihood).has_rings(run.geometry)
+        for run in run_set_of(dataset).runs
+        if run.geometry is not None and direction_of(run.likelihood)
+    )
 
 
 def source_for(spatial: SpatialModel) -> Source:
@@ -80,56 +95,45 @@ def source_for(spatial: SpatialModel) -> Source:
     return _sources.get(key, lambda: Source(spatial.copy()), spatial)
 
 
-class _Candidate(NamedTuple):
-    """A model that may be meant as the likelihood's source. The best one sorts first."""
-
-    is_other_kind: bool
-    #: From that source, in deg.
-    distance: float
-    number: int
-
-
-def _scored(models: Sequence[SkyModel], run: Run, is_alone: bool) -> list[SkyModel]:
-    """Return the models that are the likelihood's source.
-
-    If none is, one that ``is_alone`` is meant to be. Among several, each keeps its own place.
-    """
+def _is_scored(model: SkyModel, run: Run) -> bool:
+    """Return whether a model is the source of a run's likelihood."""
+    if model.spatial_model is None:
+        return True
     assert run.geometry is not None
-    source = source_of(run.likelihood)
-    exact: list[SkyModel] = []
-    candidates: list[_Candidate] = []
-    for number, model in enumerate(models):
-        own = None if model.spatial_model is None else source_for(model.spatial_model)
-        if own is None or own.position is None or own.digest == source.digest:
-            exact.append(model)
-            continue
-        distance = own.distance(source, run.geometry)
-        if not (own.is_extended or source.is_extended) and distance <= MISPLACED:
-            exact.append(model)
-        elif distance <= MEANT or not isinstance(model.spatial_model, PointSpatialModel):
-            candidates.append(_Candidate(own.is_extended != source.is_extended, distance, number))
-    if not candidates:
-        return exact
+    own, source = source_for(model.spatial_model), source_of(run.likelihood)
+    if own.position is None or own.digest == source.digest:
+        return True
+    leeway = CENTRED if own.is_extended else MISPLACED
+    return own.has_shape_of(source) and own.distance(source, run.geometry) <= leeway
 
-    best = min(candidates)
-    is_only_choice = is_alone and not exact
-    # An extended source's parameters have often been fitted since the likelihood copied them.
-    is_refitted = source.is_extended and not best.is_other_kind and best.distance <= MEANT
-    is_taken = any(model.spatial_model is not None for model in exact)
-    if is_only_choice or (is_refitted and not is_taken):
-        return [*exact, models[best.number]]
-    return exact
+
+def _meant(models: Sequence[SkyModel], run: Run) -> list[SkyModel]:
+    """Return the model, if any, that comes closest to being the source of a run's likelihood."""
+    assert run.geometry is not None
+    source, candidates = source_of(run.likelihood), []
+    for number, model in enumerate(models):
+        own = source_for(model.spatial_model)
+        distance = own.distance(source, run.geometry)
+        if distance <= MEANT or own.is_extended:
+            candidates.append((own.is_extended != source.is_extended, distance, number))
+    return [models[min(candidates)[2]]] if candidates else []
+
+
+def _has_image(run: Run) -> bool:
+    """Return whether a run scores its events by their pixels, for any spatial model."""
+    has_region = run.geometry is not None and run.geometry.rad_max is None
+    return has_region and direction_of(run.likelihood) is not None and run.phases is None
 
 
 def _can_place(run: Run) -> bool:
-    """Return whether a run can tell where a neighbour's events fall."""
+    """Return whether a run can tell where a placed model's events fall."""
     has_template = scores_theta2(run.likelihood) and direction_of(run.likelihood) is None
     return run.psf is not None and not has_template
 
 
-def neighbour_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[str, Array]:
-    """Return each neighbour's expected On events per energy bin, by its name."""
-    if not components.neighbours:
+def placed_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[str, Array]:
+    """Return each placed model's expected On events per energy bin, by its name."""
+    if not components.placed:
         return {}
     maps, result = MapValues.of(dataset), {}
     runs = run_set_of(dataset).following(maps, dataset.name)
@@ -140,7 +144,7 @@ def neighbour_counts(dataset: SpectrumDatasetOnOff, components: Components) -> d
         counts = result[model.name] = np.zeros(maps.n_on.size)
         for run in (run for run in runs if run.response.any()):
             cells = Cells(run, maps.true_edges, [])
-            per_flux = cells.events_per_flux(cells.parent, [components.neighbours[place - 1]])
+            per_flux = cells.events_per_flux(cells.parent, [components.placed[place - 1]])
             expected = per_flux[:, flux.size :] @ flux * temporal_factor(model, run.gti)
             np.add.at(counts, run.bins(maps.edges), expected)
     return result

@@ -6,7 +6,7 @@ from gammapy.maps import RegionNDMap
 from gammapy.modeling.models import SkyModel
 
 from ..utils.times import gti_intervals
-from .components import components_of, neighbour_counts
+from .components import components_of, placed_counts
 from .fluxes import reaches_region
 from .maps import map_like
 from .temporal import temporal_factor
@@ -15,8 +15,8 @@ from .temporal import temporal_factor
 class RegionEvaluator(MapEvaluator):
     """With this, ``npred`` and the plots of a `BasilDataset` show the model that was fitted."""
 
-    #: What a neighbour puts into the On region, which Gammapy does not compute.
-    neighbour_npred: RegionNDMap | None = None
+    #: What a placed model puts into the On region, which Gammapy does not compute.
+    placed_npred: RegionNDMap | None = None
 
     def compute_temporal_norm(self) -> float:
         """Return the temporal model's mean over the good time."""
@@ -24,7 +24,7 @@ class RegionEvaluator(MapEvaluator):
 
     def compute_npred(self) -> RegionNDMap:
         """Return the expected On events."""
-        return super().compute_npred() if self.neighbour_npred is None else self.neighbour_npred
+        return super().compute_npred() if self.placed_npred is None else self.placed_npred
 
 
 def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumDatasetOnOff) -> None:
@@ -35,18 +35,14 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
     models = [evaluator.model for evaluator in dataset.evaluators.values()]
     is_placed = any(getattr(model, "spatial_model", None) is not None for model in models)
     has_counts = dataset.counts is not None
-    counts = (
-        neighbour_counts(with_runs, components_of(with_runs)) if is_placed and has_counts else {}
-    )
+    counts = placed_counts(with_runs, components_of(with_runs)) if is_placed and has_counts else {}
     for name, evaluator in dataset.evaluators.items():
         model = evaluator.model
         if not isinstance(evaluator, RegionEvaluator):
             # In its "global" mode, Gammapy leaves `contributes` alone.
             evaluator = dataset.evaluators[name] = RegionEvaluator(model, evaluation_mode="global")
         evaluator.gti = dataset.gti
-        evaluator.neighbour_npred = (
-            map_like(dataset.counts, counts[name]) if name in counts else None
-        )
+        evaluator.placed_npred = map_like(dataset.counts, counts[name]) if name in counts else None
         if isinstance(model, SkyModel) and has_counts:
             is_inside = reaches_region(model, dataset.counts.geom, dataset.psf is not None)
             evaluator.contributes = is_inside or name in counts

@@ -7,7 +7,8 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
-from ..likelihoods.aperture import T_EDGES, T_WIDTHS
+from ..inference.sky import in_bins
+from ..likelihoods.aperture import Aperture
 from ..likelihoods.core import MarkLikelihood, scores_theta2
 from ..likelihoods.direction import POSITION
 from ..likelihoods.energy import scores_energy
@@ -37,7 +38,7 @@ def fake_runs(
     """Return the runs with new events, for an expected On background per energy bin."""
     edges, true_edges = axis_edges(dataset.counts), axis_edges(dataset.exposure, "energy_true")
     components = components_of(dataset)
-    places = [None, *components.neighbours]
+    places = [None, *components.placed]
     models = [
         (model, components.flux(index, dataset), places[components.places[index]])
         for index, model in enumerate(components.models)
@@ -68,7 +69,7 @@ def fake_runs(
         )
     check_limit("events", expected, "Check the model's amplitude and npred_background.")
 
-    factors = Factors()
+    factors = Factors(in_pixels=bool(components.placed))
     return [
         _Simulator(run, truth, true_edges, factors, rng).run(models, counts)
         for run, counts in zip(runs, shared, strict=True)
@@ -79,8 +80,8 @@ class _Drawn(NamedTuple):
     """Some events, before they get their columns."""
 
     cell: Array
-    #: The position's mark.
-    t: Array
+    #: The share of the region's area that comes before its place, in the order of the bins.
+    area_before: Array
     time: Array
     #: In TeV. NaN stands for one that falls as the background does within its cell.
     energy: Array
@@ -110,9 +111,12 @@ class _Simulator:
         true_run = replace(run, likelihood=truth)
         self.cells = Cells(true_run, true_edges, factors.of(true_run))
         self.every_cell = np.arange(self.cells.parent.size)
+        # Circles of all sizes have the same bins.
+        apertures, _ = source_of(truth).apertures(run.geometry, np.ones(1), factors.in_pixels)
+        self.aperture: Aperture = apertures[0]
 
     def run(self, models: list[tuple[SkyModel, Array, Source | None]], background: Array) -> Run:
-        """Draw the background, and each model with its flux and, if a neighbour, its place."""
+        """Draw the background, and each model with its flux and any place of its own."""
         run, cells = self.original, self.cells
         parts = -np.diff(cells.edges ** (1 - BACKGROUND_INDEX))
         background = (background / np.bincount(cells.parent, parts))[cells.parent] * parts
@@ -130,30 +134,30 @@ class _Simulator:
 
     def _background(self, expected: Array) -> _Drawn:
         cell = np.repeat(self.every_cell, self.rng.poisson(expected))
-        t, time = self.rng.random(cell.size), self._uniform(self.original.gti, cell.size)
-        return _Drawn(
-            cell, t, time, np.full(cell.size, np.nan), np.zeros(cell.size, bool), 0 * cell
-        )
+        area, time = self.rng.random(cell.size), self._uniform(self.original.gti, cell.size)
+        return _Drawn(cell, area, time, np.full(cell.size, np.nan), cell < 0, 0 * cell)
 
-    def _signal(self, model: SkyModel, flux: Array, neighbour: Source | None) -> _Drawn:
+    def _signal(self, model: SkyModel, flux: Array, placed: Source | None) -> _Drawn:
         spectrum = flux
         rng, flux = self.rng, flux * temporal_factor(model, self.original.gti)
-        if neighbour is None or self.original.psf is None:
+        if placed is None or self.original.psf is None:
             per_flux, marks = self.cells.expect(self.every_cell, [])
         else:
-            per_flux, marks = self.cells.expect(self.every_cell, [neighbour])
+            per_flux, marks = self.cells.expect(self.every_cell, [placed])
             flux = np.r_[np.zeros(flux.size), flux]
-        events, in_bins_of_t, slices = per_flux * flux, T_WIDTHS, None
+        events, areas, slices = per_flux * flux, self.aperture.shares, None
+        by_position = areas
         for mark in (mark for mark in marks if mark.name == POSITION):
             shapes = folded(mark, events[:, None]).signal
-            in_bins_of_t, slices = shapes.tables[:, 0], shapes.slices
-        expected = events.sum(axis=1)[:, None] * in_bins_of_t
+            by_position = in_bins(shapes.tables[:, 0], shapes.images)
+            slices = None if shapes.slices is None else in_bins(shapes.slices, shapes.images)
+        expected = events.sum(axis=1)[:, None] * by_position
         cumulative = np.cumsum(np.maximum(expected, 0))
         place = np.searchsorted(
             cumulative, cumulative[-1] * rng.random(rng.poisson(cumulative[-1]))
         )
-        cell, index = np.divmod(place, T_WIDTHS.size)
-        t = T_EDGES[index] + T_WIDTHS[index] * rng.random(cell.size)
+        cell, index = np.divmod(place, areas.size)
+        area_before = (np.cumsum(areas) - areas)[index] + areas[index] * rng.random(cell.size)
         time, energy = self._times(model, cell.size), np.full(cell.size, np.nan)
         if self.draws_energies:
             energy = draw_energies(self.cells, spectrum, expected.sum(axis=1), cell, rng)
@@ -161,7 +165,7 @@ class _Simulator:
         if slices is not None:
             below = np.cumsum(slices[cell, :, 0, index], axis=1)
             slice_of = (below < below[:, -1:] * rng.random((cell.size, 1))).sum(axis=1)
-        return _Drawn(cell, t, time, energy, np.ones(cell.size, bool), slice_of)
+        return _Drawn(cell, area_before, time, energy, np.ones(cell.size, bool), slice_of)
 
     def _uniform(self, intervals: Array, size: int, weights: Array | None = None) -> Array:
         """Draw values that are uniform within each interval."""
@@ -181,7 +185,7 @@ class _Simulator:
 
     def _events(self, drawn: _Drawn, is_on: bool) -> Events:
         order = np.argsort(drawn.time)
-        cell, t, time, own_energy, is_signal, slice_of = (values[order] for values in drawn)
+        cell, area, time, own_energy, is_signal, slice_of = (values[order] for values in drawn)
         cells, geometry, rng = self.cells, self.geometry, self.rng
         low, high = (
             cells.edges[cell] ** (1 - BACKGROUND_INDEX),
@@ -201,13 +205,11 @@ class _Simulator:
                 here = np.flatnonzero(shape_of[cell] == index)
                 values[here] = shapes[index].draw(is_signal[here], slice_of[here], rng)
 
-        radii = geometry.radii(energy)
+        radii, (t, angle) = geometry.radii(energy), self.aperture.place(area, rng)
         if geometry.rad_max is None or radii is None:
-            (aperture,), _ = source_of(cells.run.likelihood).apertures(geometry, np.ones(1))
-            theta2, angle = aperture.place(t, rng)
+            theta2 = t * self.aperture.radius**2
         else:
             theta2 = columns.get(THETA2_FRACTION, t) * radii**2
-            angle = rng.uniform(-180, 180, t.size)
         theta2 = columns.setdefault(THETA2, theta2)
         if geometry.rad_max is not None and radii is not None:
             columns[THETA2_FRACTION] = np.minimum(theta2 / radii**2, 1)

@@ -10,7 +10,8 @@ from gammapy.modeling.models import SkyModel
 
 from ..inference.spectrum import SpectrumLikelihood
 from ..utils.messages import listed, warn
-from .fluxes import scale_parameters
+from .advice import NEEDS_IMAGE
+from .fluxes import has_free_place, scale_parameters
 from .measure import MeasuredRun
 from .repeats import warn_of_repeats
 from .temporal import PAUSE_CURE, share_in_pauses
@@ -31,9 +32,10 @@ class FittedDataset(NamedTuple):
 
     likelihood: SpectrumLikelihood
     runs: list[MeasuredRun]
-    #: The events that each model in its On region expects, and which of them are neighbours.
+    #: The events that each model in its On region expects.
     events: dict[SkyModel, float]
-    neighbours: list[SkyModel]
+    #: See `Components`.
+    has_image: bool
 
 
 def summing_datasets() -> Datasets | None:
@@ -60,10 +62,9 @@ def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]
         _warn_of_many(model, [each.likelihood for each in own])
-        _warn_of_free_place(model)
+        if has_free_place(model) and not any(each.has_image for each in own):
+            _warn_of_free_place(model)
         if len(model.spectral_model.parameters.free_parameters):
-            if any(model in each.neighbours for each in own):
-                warn_of_ring(model)
             _warn_of_no_events(model, sum(each.events[model] for each in own))
 
 
@@ -92,22 +93,11 @@ def _warn_of_many(model: SkyModel, likelihoods: Sequence[SpectrumLikelihood]) ->
 
 
 def _warn_of_free_place(model: SkyModel) -> None:
-    spatial = model.spatial_model
-    if spatial is not None and (free := spatial.parameters.free_parameters.names):
-        warn(
-            f"The spatial parameters {listed(free)} of model {model.name} are free, but these "
-            "datasets cannot fit a position or a size. Unless others do, a fit fails or stays at "
-            "its start. Call spatial_model.freeze() on it."
-        )
-
-
-def warn_of_ring(model: SkyModel) -> None:
-    """Warn that a neighbour's flux is measured, though its events cannot be told from a ring's."""
+    free = model.spatial_model.parameters.free_parameters.names
     warn(
-        f"Model {model.name} is not the source that the likelihood describes, and its events are "
-        "told by their distance from that source alone. So its flux includes any other source at "
-        f"that distance, on whichever side. To measure {model.name}, give its spatial_model to "
-        "PSFLikelihood."
+        f"The spatial parameters {listed(free)} of model {model.name} are free, but these datasets "
+        f"cannot fit a position or a size: {NEEDS_IMAGE}. Unless others do, a fit fails or stays "
+        "at its start. Call spatial_model.freeze() on it."
     )
 
 

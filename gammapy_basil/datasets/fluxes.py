@@ -57,6 +57,12 @@ def scale_parameters(model: SkyModel) -> list[Parameter]:
     return [p for p in model.spectral_model.parameters if p.name in SCALE_NAMES]
 
 
+def has_free_place(model: SkyModel) -> bool:
+    """Return whether any parameter of a ``model``'s position or shape is free."""
+    spatial = model.spatial_model
+    return spatial is not None and any(not parameter.frozen for parameter in spatial.parameters)
+
+
 def reaches_region(model: SkyModel, geom: RegionGeom, has_psf: bool) -> bool:
     """Return whether a model lies in the On region. Only the geometry decides."""
     is_folded = has_psf and not isinstance(model.spatial_model, PointSpatialModel)

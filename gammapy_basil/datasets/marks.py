@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..inference.measurement import LOG_ENERGY, Mark, Shapes, Slope
+from ..inference.sky import Image, Unscored
+from ..likelihoods.psf_table import RAD
 from ..utils.types import Array
 
 #: Unlike templates are put on all their edges together, or on this many if those are more.
@@ -35,13 +37,19 @@ def joined_mark(name: str, marks: Sequence[Mark | None], sizes: Sequence[int]) -
             "same number, in the same order."
         )
 
-    signal, background = _Library(edges, max(variants)), _Library(edges, 1)
-    in_first_bin = np.eye(1, edges.size - 1)[None]
+    images = list(dict.fromkeys(image for mark in scored for image in mark.signal.images))
+    in_first_bin = no_signal = np.eye(1, edges.size - 1)[None]
+    if images and len(scored) < len(marks):
+        images, no_signal = [*images, Unscored()], np.eye(1, RAD.size)[None]
+    signal, background = _Library(edges, max(variants), images), _Library(edges, 1, [])
     exact = np.array([np.inf])
     plausible = []
     for mark, size in zip(marks, sizes, strict=True):
         unscored = Shapes(in_first_bin, exact, np.zeros((size, 1), dtype=int))
-        signal.add(unscored if mark is None else mark.signal, mark.edges if mark else edges)
+        own = (
+            mark.signal if mark else unscored._replace(tables=no_signal, images=tuple(images[-1:]))
+        )
+        signal.add(own, mark.edges if mark else edges)
         background.add(unscored if mark is None else mark.background, mark.edges if mark else edges)
         plausible.append(mark.slope.plausible if mark and mark.slope else np.zeros(size))
 
@@ -50,7 +58,9 @@ def joined_mark(name: str, marks: Sequence[Mark | None], sizes: Sequence[int]) -
         slope = Slope(np.concatenate(plausible), np.zeros((len(marks), edges.size - 1)))
     is_scored = np.repeat([mark is not None for mark in marks], sizes)
     error = max((mark.background_error for mark in scored), default=0.0)
-    return Mark(name, edges, signal.joined(), background.joined(), is_scored, slope, error)
+    each = [mark.tilts for mark in scored if mark.tilts]
+    tilts = max(each) if each and len(each) == len(scored) else None
+    return Mark(name, edges, signal.joined(), background.joined(), is_scored, slope, error, tilts)
 
 
 def energy_mark(slot: Array, bounds: Array, is_scored: Array) -> Mark:
@@ -81,8 +91,8 @@ def energy_mark(slot: Array, bounds: Array, is_scored: Array) -> Mark:
 class _Library:
     """Collects runs' shapes. Those that are the very same arrays are kept once."""
 
-    def __init__(self, edges: Array, variants: int) -> None:
-        self._edges, self._variants = edges, variants
+    def __init__(self, edges: Array, variants: int, images: list[Image]) -> None:
+        self._edges, self._variants, self._images = edges, variants, images
         self._first: dict[tuple[int, bytes], int] = {}
         self._tables: list[Array] = []
         self._slices: list[Array | None] = []
@@ -95,12 +105,14 @@ class _Library:
         """Add the next run's shapes, which are on these edges."""
         key = (id(shapes.tables), shapes.sample_sizes.tobytes())
         if key not in self._first:
-            tables = _rebinned(shapes.tables, edges, self._edges)
+            tables = self._common(shapes.tables, shapes.images, edges)
             # A shape that is exact stays nominal in every variant.
             shape = (len(tables), self._variants, tables.shape[2])
             self._tables.append(np.broadcast_to(tables, shape))
             slices = shapes.slices
-            self._slices.append(None if slices is None else _rebinned(slices, edges, self._edges))
+            self._slices.append(
+                None if slices is None else self._common(slices, shapes.images, edges)
+            )
             self._sample_sizes.append(shapes.sample_sizes)
             samples = shapes.samples
             self._samples.append(np.full(len(tables), -1) if samples is None else samples)
@@ -109,24 +121,29 @@ class _Library:
         self._indices.append(shapes.of_cell + self._first[key])
         self._is_widened |= shapes.is_widened
 
+    def _common(self, tables: Array, images: Sequence[Image], edges: Array) -> Array:
+        """Return one run's tables on the common bins, or its kernels in their images' places."""
+        if not images:
+            return _rebinned(tables, edges, self._edges)
+        is_same = np.array([[own is each for own in images] for each in self._images], dtype=float)
+        kernels = is_same @ tables.reshape(*tables.shape[:-1], len(images), -1)
+        return kernels.reshape(*tables.shape[:-1], -1)
+
     def joined(self) -> Shapes:
         """Return the shapes of all runs."""
         n_sources = max(index.shape[1] for index in self._indices)
         index = np.concatenate([np.broadcast_to(i, (len(i), n_sources)) for i in self._indices])
         tables, sample_sizes = np.concatenate(self._tables), np.concatenate(self._sample_sizes)
         slices, samples = self._joined_slices(), np.concatenate(self._samples)
-        return Shapes(tables, sample_sizes, index, self._is_widened, slices, samples)
+        images = tuple(self._images)
+        return Shapes(tables, sample_sizes, index, self._is_widened, slices, samples, images)
 
     def _joined_slices(self) -> Array | None:
         """Return all runs' slices, if any has them. Those of the others are all alike."""
         sliced = [slices for slices in self._slices if slices is not None]
         if not sliced:
             return None
-        shape = (
-            sliced[0].shape[1],
-            1 if self._is_widened else self._variants,
-            self._edges.size - 1,
-        )
+        shape = sliced[0].shape[1], 1 if self._is_widened else self._variants, sliced[0].shape[3]
         return np.concatenate(
             [
                 np.broadcast_to(

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
-from ..inference.measurement import Counts, Mark, Measurement, check_alpha_error
+from ..inference.measurement import N_SECTORS, Counts, Mark, Measurement, check_alpha_error
+from ..likelihoods.direction import POSITION
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.source import Source
 from ..utils.arrays import BinFinder
+from ..utils.columns import REGION_PA, read_column
 from ..utils.limits import FEWEST_IN_CELL, MOST_EXPECTED, check_limit
 from ..utils.messages import warn
 from ..utils.times import gti_intervals
@@ -32,9 +34,9 @@ class Request(NamedTuple):
     number: int
     #: Which of its energy bins are wanted, if not all.
     wanted: Array | None
-    neighbours: Sequence[Source]
+    placed: Sequence[Source]
     #: Gives a run's fluxes in cm⁻² s⁻¹, as (source, place on the sky, true energy). The places are
-    #: the scored source's and the neighbours'.
+    #: the scored source's and the ``placed`` ones'.
     fluxes: Callable[[Run], Array]
     #: If true, as in a fit, there is one such source, and each of its fluxes becomes a source.
     is_resolved: bool = False
@@ -99,7 +101,7 @@ def measure_runs(
         alpha = (run.alpha * run.worth)[cells.parent[used]]
         _check_alpha(alpha, cells.energy[used], dataset.name)
 
-        per_flux, marks = cells.expect(used, request.neighbours)
+        per_flux, marks = cells.expect(used, request.placed)
         events = per_flux[:, None] * fluxes.reshape(len(fluxes), -1)
         if request.is_resolved:
             signal = events[:, 0]
@@ -136,7 +138,7 @@ def _phased(mark: Mark) -> Mark:
     unknown = np.zeros(mark.background.sample_sizes.size)
     background = mark.background._replace(sample_sizes=unknown)
     # On and Off events come from the same place, so they cannot differ across the camera.
-    return mark._replace(background=background, slope=None, background_error=0.0)
+    return mark._replace(background=background, slope=None, background_error=0.0, tilts=None)
 
 
 def in_merging_order(runs: Sequence[MeasuredRun]) -> list[MeasuredRun]:
@@ -231,6 +233,12 @@ def _binned(each: MeasuredRun, is_on: bool, finders: dict[str, BinFinder]) -> Co
     for factor in cells.factors if rows.size else ():
         values = factor.values(cells.setting(each.used), events.columns, rows, sizes)
         bins[list(finders).index(factor.name)] = finders[factor.name](values)
+    has_rings = POSITION in each.marks and not each.marks[POSITION].signal.images
+    if is_on and has_rings and REGION_PA in events.columns:
+        angle = read_column(events.columns, REGION_PA, f"run {each.run.name}", rows=rows)
+        return Counts(
+            sizes, bins, sectors=np.floor(angle * (N_SECTORS / 360)).astype(int) % N_SECTORS
+        )
     field, geometry = each.run.field, each.run.geometry
     if is_on or field is None or geometry is None:
         return Counts(sizes, bins)
@@ -248,17 +256,19 @@ def _spare_off_bins(each: MeasuredRun, name: str, finder: BinFinder) -> Array:
 
 
 def _joined_counts(parts: Sequence[Counts]) -> Counts:
-    events = None
-    if any(part.events is not None for part in parts):
-        each = [np.ones(p.bins.shape[1]) if p.events is None else p.events for p in parts]
-        events = np.concatenate(each)
+    def joined(field: str, default: Array) -> Array | None:
+        """Join an optional field, with a default for each entry of the parts that lack it."""
+        each = [getattr(part, field) for part in parts]
+        if all(own is None for own in each):
+            return None
+        filled = (np.repeat(default, part.bins.shape[1], axis=-1) for part in parts)
+        return np.hstack([y if x is None else x for x, y in zip(each, filled, strict=True)])
+
     sizes, bins = np.concatenate([p.sizes for p in parts]), np.hstack([p.bins for p in parts])
-    places = None
-    if any(part.places is not None for part in parts):
-        # Reflected regions lie where the camera is like that in the On region.
-        each = [np.zeros((3, p.bins.shape[1])) if p.places is None else p.places for p in parts]
-        places = np.hstack(each)
-    return Counts(sizes, bins, events, places)
+    # Reflected regions lie where the camera is like that in the On region.
+    places = joined("places", np.zeros((3, 1)))
+    sectors = joined("sectors", np.array([-1]))
+    return Counts(sizes, bins, joined("events", np.ones(1)), places, sectors)
 
 
 def entry_times(runs: Sequence[MeasuredRun], is_on: bool) -> Array:

@@ -2,20 +2,26 @@
 
 import numpy as np
 from gammapy.datasets import Dataset, SpectrumDatasetOnOff
-from gammapy.modeling.models import SkyModel
+from gammapy.modeling.models import PointSpatialModel, SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
 
+from ..inference.sky import Image
 from ..inference.spectrum import SpectrumLikelihood
+from ..likelihoods.image import SourceImage
+from ..likelihoods.source import Source, pixels_of
 from ..utils.types import Array
 from .advice import (
+    runs_out,
     warn_of_counts_only,
     warn_of_lost_rad_max,
     warn_of_neighbours,
+    warn_of_running_out,
     warn_of_spatial_model,
 )
 from .cells import Factors
-from .components import Components, components_of
+from .components import Components, components_of, needs_pixels
 from .fit_checks import FittedDataset, summing_datasets, warn_of_fit
+from .fluxes import has_free_place
 from .maps import MapValues, check_dataset
 from .measure import Request, in_merging_order, join, measure_runs
 from .run_set import HoldsRuns, run_set_of
@@ -25,10 +31,13 @@ from .temporal import check_good_time, temporal_factor, warn_of_wrong_integral
 REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
 #: A minimiser backs away from this value, which it gets where the model overflows or is undefined.
 HOPELESS = 1e30
+#: A minimiser may try any shape in passing. One that stays for this many steps per free parameter
+#: is at or near a result.
+PATIENCE = 8
 
 
 class ForwardModel:
-    """A dataset's likelihood, for any fluxes of its scored source and its neighbours."""
+    """A dataset's likelihood, for any fluxes of its sources, and any places of the placed ones."""
 
     def __init__(
         self, dataset: SpectrumDatasetOnOff, maps: MapValues, components: Components, key: tuple
@@ -38,9 +47,19 @@ class ForwardModel:
         self.checked: list[tuple] = []
         self.likelihood: SpectrumLikelihood | None = None
         spectrum = -np.diff(maps.true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
-        self._reference = np.tile(spectrum, (1 + len(components.neighbours), 1))
-        request = Request(0, None, components.neighbours, lambda run: self._reference[None], True)
-        runs = in_merging_order(list(measure_runs(dataset, maps, request, Factors())))
+        self._reference = np.tile(spectrum, (1 + len(components.placed), 1))
+        #: For how many steps each model with free spatial parameters has run out of the region.
+        self.steps_outside: dict[SkyModel, int] = {}
+        placed = components.placed
+        #: The spatial models that hold the places for now. With these no start is a bad one.
+        self._stand_ins: list[PointSpatialModel] = []
+        if components.has_image:
+            centre = dataset.counts.geom.center_skydir
+            self._stand_ins = [PointSpatialModel.from_position(centre) for _ in placed]
+            placed = list(map(Source, self._stand_ins))
+        request = Request(0, None, placed, lambda run: self._reference[None], True)
+        factors = Factors(needs_pixels(dataset, components))
+        runs = in_merging_order(list(measure_runs(dataset, maps, request, factors)))
         #: Without their densities, which take much memory.
         self.runs = [each._replace(marks={}) for each in runs]
         if not runs:
@@ -58,14 +77,25 @@ class ForwardModel:
             bins = np.unique(measurement.slot[cells])
             row[bins] = 1 / bins.size
 
-    def __call__(self, flux: Array) -> Array:
-        """Return -2 log m per energy bin, for fluxes in cm⁻² s⁻¹ as (place, true energy)."""
+    def __call__(self, flux: Array, placed: list[Source]) -> Array:
+        """Return -2 log m per energy bin, with the ``placed`` sources as they are now.
+
+        ``flux`` is in cm⁻² s⁻¹, as (place, true energy).
+        """
         strengths = (flux / self._reference).ravel()
         if not np.abs(strengths).max() < HOPELESS:
             return np.full(self.maps.n_on.size, HOPELESS)
         if self.likelihood is None:
             return np.zeros(self.maps.n_on.size)
-        return -2 * self.likelihood(strengths) @ self._to_bins
+        now = {id(stand_in): each for stand_in, each in zip(self._stand_ins, placed, strict=False)}
+
+        def moved(image: Image) -> Image:
+            if isinstance(image, SourceImage) and id(image.model) in now:
+                return now[id(image.model)].image(image.pixels)
+            return image
+
+        images = tuple(map(moved, self.likelihood.images))
+        return -2 * self.likelihood(strengths, images) @ self._to_bins
 
     def events(self, flux: Array, place: int) -> float:
         """Return the On events of a flux per true energy in cm⁻² s⁻¹, at one place."""
@@ -84,7 +114,7 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
     run_set, forward = run_set_of(dataset), _last_forward_model(dataset)
     maps = MapValues.of(dataset)
     checksums = [events.checksum() for run in run_set.runs for events in (run.on, run.off)]
-    key = (checksums, [neighbour.digest for neighbour in components.neighbours])
+    key = (checksums, [components.has_image or each.digest for each in components.placed])
     if forward is None or forward.key != key or not maps.equals(forward.maps):
         check_dataset(dataset)
         forward = run_set.derived["forward model"] = ForwardModel(dataset, maps, components, key)
@@ -96,6 +126,29 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
             warn_of_wrong_integral(model, [each.run.gti for each in forward.runs])
         warn_of_neighbours([dataset], [components])
     return forward
+
+
+def _components(dataset: SpectrumDatasetOnOff) -> Components:
+    """Sort the models. One whose place was ever free stays placed, so that a scan has no step."""
+    moving = run_set_of(dataset).derived.setdefault("moving", set())
+    assert isinstance(moving, set)
+    models = [each for each in dataset.models or () if getattr(each, "spatial_model", None)]
+    moving.intersection_update(models)
+    moving.update(filter(has_free_place, models))
+    return components_of(dataset, moving)
+
+
+def _watch_extents(forward: ForwardModel, components: Components) -> None:
+    """Warn of a model whose place is fitted, once it rests largely outside the region."""
+    for model, place in zip(components.models, components.places, strict=True):
+        if components.has_image and forward.runs and has_free_place(model):
+            geometry = forward.runs[0].run.geometry
+            assert geometry is not None
+            image = components.placed[place - 1].image(pixels_of(geometry))
+            steps = (forward.steps_outside.get(model, 0) + 1) * runs_out(image)
+            forward.steps_outside[model] = steps
+            if steps == PATIENCE * len(model.parameters.free_parameters):
+                warn_of_running_out(model.name, image)
 
 
 def _state(model: SkyModel) -> tuple:
@@ -122,12 +175,11 @@ def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
 
 def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedDataset:
     assert forward.likelihood is not None
-    components, events = components_of(dataset), {}
+    components, events = _components(dataset), {}
     for index, (model, place) in enumerate(zip(components.models, components.places, strict=True)):
         flux = _temporal_factor(model, dataset) * components.flux(index, dataset)
         events[model] = forward.events(flux, place)
-    neighbours = [model for model in components.models if model not in components.scored()]
-    return FittedDataset(forward.likelihood, forward.runs, events, neighbours)
+    return FittedDataset(forward.likelihood, forward.runs, events, components.has_image)
 
 
 def _temporal_factor(model: SkyModel, dataset: SpectrumDatasetOnOff) -> float:
@@ -166,10 +218,11 @@ class BasilFitStatistic(FitStatistic):
 def _statistic(dataset: SpectrumDatasetOnOff) -> Array:
     if dataset.counts_off is None or not (run_set_of(dataset).runs or dataset.counts.data.any()):
         return np.zeros(dataset.data_shape)
-    components = components_of(dataset)
+    components = _components(dataset)
     forward = _forward_model(dataset, components)
-    flux = np.zeros((1 + len(components.neighbours), forward.maps.true_edges.size - 1))
+    _watch_extents(forward, components)
+    flux = np.zeros((1 + len(components.placed), forward.maps.true_edges.size - 1))
     for index, model in enumerate(components.models):
         in_time = _temporal_factor(model, dataset)
         flux[components.places[index]] += in_time * components.flux(index, dataset)
-    return forward(flux).reshape(dataset.data_shape)
+    return forward(flux, components.placed).reshape(dataset.data_shape)

@@ -16,6 +16,7 @@ from ..stats.goodness import (
     signal_deviance,
     total_deviance,
 )
+from ..stats.region_map import RegionMap
 from ..utils.arrays import stack_padded
 from ..utils.messages import listed, warn
 from .estimate import USUAL_ALPHA_ERROR, Result
@@ -27,10 +28,14 @@ FALSE_ALARM = 1e-4
 USUAL_UNEVENNESS = 0.03
 #: A shift of so many errors is warned of. It turns 2.3% of false detections at 2σ into 6.7%.
 NOTABLE_SHIFT = 0.5
+#: Each point's own map is tested if there are at most this many, and their sum in any case.
+MOST_MAPS = 20
+#: With fewer shapes in effect, a posterior is a few bumps, whose width may be far too small.
+FEW_SHAPES = 4
 #: What to do about a signal shape that is wrong, if it is not a template's.
 CURES = {
-    POSITION: "If the source is extended or displaced, give PSFLikelihood its spatial_model; "
-    "if the PSF is uncertain, set scale_error.",
+    POSITION: "If the source is extended or displaced, give its SkyModel a spatial_model, and fit "
+    "that; if the PSF is uncertain, set scale_error.",
     LOG_ENERGY: "Check the safe mask, and fit the model's spectrum to these data first, or use "
     "narrower energy_edges. In a light curve, runs with unlike thresholds would seem to vary.",
 }
@@ -62,6 +67,7 @@ def warn_of_results(
     _warn_of_pauses(results, labels)
     _warn_of_alpha(results, labels)
     warn_of_shapes(results, known)
+    _warn_of_few_shapes(results, labels)
     _warn_of_links(results)
     _warn_of_unevenness(results, labels)
 
@@ -76,9 +82,9 @@ def _warn_of_known_errors(
             warn(
                 f"The flux of {listed(names)} is taken as exact, but its uncertainty would move "
                 f"the flux at {listed(moved, 6)} by up to about {max(shifts):.1f} times its error. "
-                "So the errors are too small, and a detection may be false. Take the flux and its "
-                "error from a Fit in which both sources are free. That uncertainty is from the "
-                f"errors of its parameters, with {USUAL_FLUX_ERROR:.0%} if its amplitude has none."
+                "So the errors are too small, and a detection may be false. Leave its amplitude "
+                "free, and set reoptimize=True. That uncertainty is from the errors of its "
+                f"parameters, with {USUAL_FLUX_ERROR:.0%} if its amplitude has none."
             )
 
 
@@ -148,6 +154,8 @@ def warn_of_shapes(results: Sequence[Result], known: Sequence[Sequence[str]]) ->
                 f"The signal's shape in {what} disagrees with the events (goodness of fit p = "
                 f"{signal:.1g}), which biases the flux, usually low. {cure} See plot_diagnostics."
             )
+        elif name == POSITION:
+            _warn_of_map([each.region_map for each in results if each.region_map is not None])
         if background < FALSE_ALARM:
             cure = (
                 "Check the Off regions for sources, and use a smaller On region."
@@ -159,6 +167,34 @@ def warn_of_shapes(results: Sequence[Result], known: Sequence[Sequence[str]]) ->
                 f"p = {background:.1g}), which can invent or hide a source. {cure} See "
                 "plot_diagnostics."
             )
+
+
+def _warn_of_map(maps: list[RegionMap]) -> None:
+    if not maps:
+        return
+    tested = [RegionMap(*np.sum(maps, axis=0)), *(maps if 1 < len(maps) <= MOST_MAPS else [])]
+    chance, is_shift, (east, north) = min((x.finding() for x in tested), key=lambda x: x.p_value)
+    if (chance := chance * len(tested)) < FALSE_ALARM:
+        fault = "The events are displaced from the model, by about"
+        cure = "Give the source a spatial_model, and fit its position."
+        if not is_shift:
+            fault = "There is an excess that no model has, which lies from the region's centre"
+            cure = "Add a model there, or fit the source's position and size."
+        warn(
+            f"{fault} {east:+.2f} of the region's radius to the east and {north:+.2f} to the north "
+            f"(goodness of fit p = {chance:.1g}). That biases the flux. {cure} See the maps of "
+            "plot_diagnostics."
+        )
+
+
+def _warn_of_few_shapes(results: Sequence[Result], labels: Sequence[str]) -> None:
+    pairs = zip(results, labels, strict=True)
+    if rough := [label for result, label in pairs if result.n_effective < FEW_SHAPES]:
+        warn(
+            f"The integral over the source's position and size is rough at {listed(rough, 6)}, so "
+            "the errors may be too small. Start from a Fit's result, and give the spatial "
+            "parameters bounds or priors, or freeze some."
+        )
 
 
 def _lowest(scores: Sequence[Score]) -> float:

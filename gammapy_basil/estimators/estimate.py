@@ -24,6 +24,7 @@ from ..stats.goodness import (
 from ..stats.outline import Likelihood
 from ..stats.posterior import Posterior
 from ..stats.priors import NormPrior
+from ..stats.region_map import RegionMap
 from ..utils.messages import listed
 from ..utils.types import Array, Values
 from .selection import Selection
@@ -81,6 +82,9 @@ class Result(NamedTuple):
     #: By how many errors each known source's uncertainty moves the norm, and each run's pauses.
     shifts_by_known: Array
     shifts_by_pauses: dict[str, float]
+    #: If the position is scored; and see `Point`.
+    region_map: RegionMap | None
+    n_effective: float
 
 
 def estimate(selection: Selection, options: Options) -> Result:
@@ -117,7 +121,8 @@ def _estimate(selection: Selection, options: Options) -> Result:
         values["norm_sensitivity"] = point.sensitivity(options.n_sigma_sensitivity)
 
     fitted = point.fitted(posterior.mode, own)
-    tested = [(fine.name, fine.for_test()) for fine in fitted.histograms()]
+    histograms = list(fitted.histograms())
+    tested = [(fine.name, fine.for_test()) for fine in histograms]
     linked = [(link.in_core.name, link.in_core.for_test(), *link[1:]) for link in links(fitted)]
     owners = selection.whole.dataset[selection.runs]
     # In a phase analysis alpha is a ratio of two intervals, and exact, in any range of a mark.
@@ -143,6 +148,8 @@ def _estimate(selection: Selection, options: Options) -> Result:
         summed,
         point.shifts_by_known(selection.known_errors()),
         paused,
+        fitted.region_map(histograms),
+        point.n_effective,
     )
 
 
@@ -154,7 +161,7 @@ def _with_exposure_error(point: Point, options: Options) -> Likelihood:
 def _point_and_own_events(selection: Selection) -> tuple[Point, Measurement]:
     """Return a point, and its measurement without borrowed Off events to compare it with."""
     own = selection.own_events()
-    return Point(selection.with_borrowed(own)), own
+    return Point(selection.with_borrowed(own), selection.whole.freedom), own
 
 
 def _per_dataset(measurement: Measurement, owners: Array, norm: float) -> tuple[Array, Array]:
@@ -170,17 +177,18 @@ def _per_dataset(measurement: Measurement, owners: Array, norm: float) -> tuple[
 
 def fitted_histograms(
     selection: Selection, options: Options
-) -> tuple[list[FineHistograms], list[FineHistograms]]:
-    """Return each mark's events and the model at the mode: in all, and in the PSF's core."""
+) -> tuple[list[FineHistograms], list[FineHistograms], RegionMap | None]:
+    """Return the events and the model at the mode: in each mark, in the PSF's core, in a map."""
     point, own = _point_and_own_events(selection)
     mode = Posterior(_with_exposure_error(point, options), options.prior).mode
     fitted = point.fitted(mode, own)
-    return list(fitted.histograms()), [link.in_core for link in links(fitted)]
+    in_all = list(fitted.histograms())
+    return in_all, [link.in_core for link in links(fitted)], fitted.region_map(in_all)
 
 
 def significance_and_excess(selection: Selection, options: Options) -> tuple[float, float]:
     """Return a point's √TS, and its signal events at the posterior's mode."""
-    point = Point(selection.measurement())
+    point = Point(selection.measurement(), selection.whole.freedom)
     posterior = Posterior(_with_exposure_error(point, options), options.prior)
     return math.sqrt(max(posterior.ts, 0)), posterior.mode * point.measurement.nu.sum()
 
@@ -189,4 +197,5 @@ def event_probabilities(selection: Selection, options: Options) -> Array:
     """Return each of a point's On events' probability to come from the source."""
     # An unknown exposure rescales the flux, but not the number of signal events. A prior on the
     # flux is taken at the nominal exposure.
-    return Point(selection.measurement(), keep_events=True).signal_probabilities(options.prior)
+    point = Point(selection.measurement(), selection.whole.freedom, keep_events=True)
+    return point.signal_probabilities(options.prior)

@@ -11,26 +11,31 @@ from gammapy.datasets import Dataset, Datasets, SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
 from ..datasets.advice import (
+    runs_out,
     warn_of_counts_only,
     warn_of_lost_rad_max,
     warn_of_neighbours,
+    warn_of_running_out,
     warn_of_spatial_model,
     warn_of_wide_bins,
 )
 from ..datasets.cells import Factors
-from ..datasets.components import components_of
-from ..datasets.fit_checks import warn_of_ring
-from ..datasets.fluxes import reaches_region, scale_parameters
+from ..datasets.components import components_of, needs_pixels, source_for
+from ..datasets.fluxes import has_free_place, reaches_region, scale_parameters
 from ..datasets.maps import MapValues, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
 from ..datasets.repeats import warn_of_repeats
 from ..datasets.run import Run
 from ..datasets.temporal import check_good_time, temporal_factor, warn_of_wrong_integral
+from ..inference.point import ALL_FIXED
+from ..likelihoods.aperture import Pixels
+from ..likelihoods.source import pixels_of
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
 from ..utils.times import to_gti, union
 from ..utils.types import Array
 from .edges import snap
+from .freedom import freedom_of
 from .reach import Reach
 from .sources import measured_models, relative_error, source_model
 
@@ -53,6 +58,8 @@ class Inputs:
         The flux points' energy bins.
     runs : list of `~gammapy_basil.datasets.measure.MeasuredRun`
         Those with exposure in any of these bins.
+    freedom : `~gammapy_basil.inference.point.Freedom`
+        What is integrated out of each point.
     """
 
     def __init__(
@@ -61,6 +68,7 @@ class Inputs:
         source: int | str,
         energy_edges: u.Quantity,
         allow_multiple_telescopes: bool,
+        reoptimize: bool,
         n_times: int | None = None,
     ) -> None:
         """Take `checked` datasets and, for a light curve, the number of its time bins."""
@@ -74,12 +82,16 @@ class Inputs:
         check_limit("flux points", n_points, "Use fewer time or energy bins.")
         check_limit("flux points × datasets", n_points * len(datasets), "Stack the datasets first.")
 
-        self.components = [components_of(dataset) for dataset in self.datasets]
+        moving = [self.model] if reoptimize and has_free_place(self.model) else []
+        self.components = [components_of(dataset, moving) for dataset in self.datasets]
         measured = measured_models(self.model, self.components, self.binning.axis.edges)
         self.known = [
             [model for model in each.models if model not in own]
             for each, own in zip(self.components, measured, strict=True)
         ]
+        if reoptimize:  # a free norm is one model's, in all datasets
+            others = list(dict.fromkeys(model for models in self.known for model in models))
+            self.known = [others] * len(self.datasets)
         self.known_names = [
             list(dict.fromkeys(model.name for model in models if model is not None))
             for models in zip_longest(*self.known)
@@ -92,7 +104,8 @@ class Inputs:
                 f"No Off region fits in {listed(left_out, 1000)}: left out. A smaller On region or "
                 "exclusion mask would keep such runs."
             )
-        factors, self._reach = Factors(), Reach(self.binning.axis.edges.to_value("TeV"))
+        factors = Factors(any(map(needs_pixels, self.datasets, self.components)))
+        self._reach = Reach(self.binning.axis.edges.to_value("TeV"))
         self.runs = in_merging_order(
             [run for index in range(len(self.datasets)) for run in self._measure(index, factors)]
         )
@@ -112,9 +125,23 @@ class Inputs:
         for model, its_datasets in scored_in.items():
             warn_of_spatial_model(model, its_datasets)
         warn_of_neighbours(self.datasets, self.components)
-        pairs = zip(self.components, measured, strict=True)
-        for model in {m: None for each, own in pairs for m in own if m not in each.scored()}:
-            warn_of_ring(model)
+        pixels = self._own_pixels()
+        if pixels and (placed := source_for(self.model.spatial_model)).is_extended:
+            image = placed.image(pixels)
+            if runs_out(image):
+                warn_of_running_out(self.model.name, image)
+        self.freedom = freedom_of(self.model, self.known[0], pixels) if reoptimize else ALL_FIXED
+
+    def _own_pixels(self) -> Pixels | None:
+        """Return the pixels of the source's On region, if it is placed, and in an image."""
+        pairs = [(self.components[each.dataset], each.run.geometry) for each in self.runs]
+        own = [(each, geometry) for each, geometry in pairs if self.model in each.models]
+        if not own or not all(each.has_image for each, _ in own):
+            return None
+        components, geometry = own[0]
+        return (
+            None if geometry is None or self.model in components.scored() else pixels_of(geometry)
+        )
 
     def _check_position(self) -> None:
         reaches = [
@@ -139,8 +166,8 @@ class Inputs:
         def fluxes(run: Run) -> Array:
             return self.fluxes(index, len(run.response), run.gti)
 
-        neighbours = self.components[index].neighbours
-        request = Request(index, (bins >= first) & (bins < stop), neighbours, fluxes)
+        placed = self.components[index].placed
+        request = Request(index, (bins >= first) & (bins < stop), placed, fluxes)
         maps = MapValues.of(dataset)
         for number, model in enumerate(self.components[index].models):
             if model not in self.known[index]:
@@ -162,7 +189,7 @@ class Inputs:
             The time to average over, in seconds, as (interval, 2).
         """
         components, known = self.components[index], self.known[index]
-        result = np.zeros((1 + len(self.known_names), 1 + len(components.neighbours), n_true))
+        result = np.zeros((1 + len(self.known_names), 1 + len(components.placed), n_true))
         for number, (model, place) in enumerate(
             zip(components.models, components.places, strict=True)
         ):

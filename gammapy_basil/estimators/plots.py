@@ -120,7 +120,7 @@ def plot_diagnostics(
     for selection, title in zip(points, labels, strict=True):
         radii = selection.whole.radius[selection.cells]
         radii = np.unique(radii[~np.isnan(radii)])
-        in_all, in_core = fitted_histograms(selection, options)
+        in_all, in_core, region_map = fitted_histograms(selection, options)
         for number, fine in enumerate([*in_all, *in_core]):
             edges, h = fine.for_plot()
             starts = filled_starts(h)
@@ -130,7 +130,7 @@ def plot_diagnostics(
             if fine.name == POSITION and radii.size == 1:
                 edges, label = edges * radii[0] ** 2, "θ² [deg²]"
             elif fine.name == POSITION:
-                label = "Share of the region, brightest first"
+                label = "θ² / (the region's radius)²"
             if number >= len(in_all):
                 label += ", in the PSF's core"
             is_area = fine.name in (POSITION, THETA2, THETA2_FRACTION)
@@ -149,6 +149,9 @@ def plot_diagnostics(
                     compared.pulls,
                     is_steep=fine.name == LOG_ENERGY or is_area,
                     is_area=is_area,
+                    inset=(region_map.residuals(), region_map.finding().p_value)
+                    if region_map is not None and fine.name == POSITION
+                    else None,
                 )
             )
     if not panels:

@@ -1,11 +1,14 @@
-"""From what a user gives as a prior to a density of the norm."""
+"""From what a user gives as a prior to a density."""
 
+import copy
 import math
+from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+from gammapy.modeling import Parameter
 from gammapy.modeling.models import PRIOR_REGISTRY, LogUniformPrior, Prior, UniformPrior
 
 from ..stats.priors import NormPrior, inverse_sqrt
@@ -15,14 +18,32 @@ from ..utils.types import Array
 NAMED = {"flat": None, "inverse-sqrt": inverse_sqrt}
 
 
-def _log_density(prior: Prior, norm: Array) -> Array:
-    """Evaluate a Gammapy prior, which gives -2 log p."""
+def _log_density(prior: Prior, x: Array, unit: float = 1.0) -> Array:
+    """Evaluate a Gammapy prior, which gives -2 log p, at values in some unit."""
+    x = x * unit
     with np.errstate(divide="ignore"):
         try:
-            values = prior(SimpleNamespace(value=norm))
+            values = prior(SimpleNamespace(value=x))
         except (TypeError, ValueError):  # written for one value at a time
-            values = [prior(SimpleNamespace(value=value)) for value in norm]
-    return -0.5 * np.broadcast_to(np.asarray(values, dtype=float), norm.shape)
+            values = [prior(SimpleNamespace(value=value)) for value in x]
+    return -0.5 * np.broadcast_to(np.asarray(values, dtype=float), x.shape)
+
+
+def _bounded(prior: str | Prior | None, low: float, high: float) -> tuple[float, float]:
+    """Narrow a range to a prior's own. Gammapy 2.0 does not rule out what lies beyond that."""
+    if isinstance(prior, UniformPrior | LogUniformPrior):
+        return max(low, prior.min.value), min(high, prior.max.value)
+    return low, high
+
+
+def prior_of(
+    parameter: Parameter, unit: float = 1.0
+) -> tuple[Callable[[Array], Array] | None, float, float]:
+    """Return a ``parameter``'s log prior, or None if flat, and its range, all in some ``unit``."""
+    prior = copy.deepcopy(parameter.prior)
+    low, high = _bounded(prior, np.fmax(parameter.min, -np.inf), np.fmin(parameter.max, np.inf))
+    is_flat = prior is None or type(prior) is UniformPrior
+    return None if is_flat else partial(_log_density, prior, unit=unit), low / unit, high / unit
 
 
 class PriorChoice(NamedTuple):
@@ -34,9 +55,7 @@ class PriorChoice(NamedTuple):
 
     def density(self) -> NormPrior:
         """Return the prior as the statistics take it."""
-        prior, low, high = self
-        if isinstance(prior, UniformPrior | LogUniformPrior):
-            low, high = max(low, prior.min.value), min(high, prior.max.value)
+        prior, (low, high) = self.prior, _bounded(*self)
         if not low < high:
             raise ValueError(
                 f"The prior and the norm's bounds allow no norm above 0: they reach from {low:g} "

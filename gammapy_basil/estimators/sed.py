@@ -102,8 +102,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     allow_multiple_telescopes : bool, optional
         Whether the datasets may come from different telescopes.
     source : str or int, optional
-        The model to measure. The others stay fixed, and count as known signal. But in the datasets
-        of another target, a model that shares its spectrum or its amplitude is measured with it.
+        The model to measure. The others count as known signal, but for ``reoptimize``. In the
+        datasets of another target, a model that shares its spectrum or amplitude is measured too.
     n_sigma : float, optional
         The interval holds the probability erf(n_sigma / √2): 68.27% by default.
     n_sigma_ul : float, optional
@@ -121,8 +121,9 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         The prior on the norm. By default it is flat, as in the paper.
     fit : None
         Refused if given, since nothing is minimised.
-    reoptimize : False
-        Refused if true, since other parameters cannot be free.
+    reoptimize : bool, optional
+        Whether to integrate out of each point the other models' free norms, and the source's free
+        position and size. Their bounds and priors apply. Spectral shapes stay as they are.
 
     Examples
     --------
@@ -190,11 +191,6 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
 
     def _options(self) -> Options:
         """Check the settings, which may have changed since the estimator was made."""
-        if self.reoptimize:
-            raise ValueError(
-                "reoptimize=True cannot apply: the posterior is of the norm alone, with all other "
-                "parameters fixed. Gammapy's FluxPointsEstimator can reoptimize on these datasets."
-            )
         if self.fit is not None:
             raise ValueError(
                 "fit cannot apply: the posterior is integrated, not minimised. Leave it out."
@@ -233,9 +229,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         return values
 
     def _inputs(self, datasets: list[SpectrumDatasetOnOff], n_times: int | None = None) -> Inputs:
-        return Inputs(
-            datasets, self.source, self.energy_edges, self.allow_multiple_telescopes, n_times
-        )
+        settings = self.source, self.energy_edges, self.allow_multiple_telescopes, self.reoptimize
+        return Inputs(datasets, *settings, n_times)
 
     def _plan(self, datasets: AnyDatasets) -> Plan:
         inputs = self._inputs(checked(datasets))
@@ -252,7 +247,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         keeps_bins_apart = not self.sum_over_energy_groups
         slots = [(each.bin + shifts[each.dataset]) * keeps_bins_apart for each in inputs.runs]
         point_of = [first_bins[r.dataset].searchsorted(r.bin, "right") - 1 for r in inputs.runs]
-        whole = AllCells.of(inputs.runs, slots, inputs.known_errors(), with_times)
+        whole = AllCells.of(inputs.runs, slots, inputs.known_errors(), inputs.freedom, with_times)
         return whole, np.concatenate(point_of)
 
     def _map(

@@ -10,6 +10,7 @@ from ..datasets.measure import MeasuredRun, entry_times, join
 from ..datasets.temporal import share_in_pauses
 from ..inference.levels import bands_of, level_of, stretch_edges
 from ..inference.measurement import Counts, Measurement
+from ..inference.point import Freedom
 from ..utils.arrays import count_pairs
 from ..utils.times import good_time_before
 from ..utils.types import Array
@@ -34,6 +35,7 @@ class AllCells(NamedTuple):
     pauses: list[Array | None]
     #: The relative error of each known source's flux, as (cell, known source).
     known_errors: Array
+    freedom: Freedom
 
     @classmethod
     def of(
@@ -41,6 +43,7 @@ class AllCells(NamedTuple):
         runs: Sequence[MeasuredRun],
         slots: Sequence[Array],
         known_errors: Array,
+        freedom: Freedom,
         with_times: bool,
     ) -> "AllCells":
         """Join one or more runs. See `Measurement` for each one's ``slots``."""
@@ -55,6 +58,7 @@ class AllCells(NamedTuple):
             [each.run.gti for each in runs],
             [each.run.conditions.pauses for each in runs],
             known_errors,
+            freedom,
         )
 
 

@@ -53,7 +53,7 @@ def _relative_rate(inputs: Inputs, each: MeasuredRun, intervals: Array) -> Array
     result = np.ones(each.signal.shape[1])
     if all(model.temporal_model is None for model in inputs.components[each.dataset].models):
         return result
-    per_flux = each.cells.events_per_flux(each.used, inputs.components[each.dataset].neighbours)
+    per_flux = each.cells.events_per_flux(each.used, inputs.components[each.dataset].placed)
     during, mean = (
         inputs.fluxes(each.dataset, len(each.run.response), time).reshape(result.size, -1)
         @ per_flux.sum(axis=0)

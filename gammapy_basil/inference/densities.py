@@ -16,6 +16,7 @@ from ..utils.arrays import stack_padded
 from ..utils.types import Array
 from .groups import Groups
 from .measurement import LOG_ENERGY, Mark, Measurement, Shapes
+from .sky import Image, in_bins
 
 #: A shape that is learnt from few events is binned as if from this many, which gives 24 bins. A
 #: smooth curve links them, so they need not be filled.
@@ -41,6 +42,8 @@ class Binned(NamedTuple):
     background: Array
     #: The node of the background's grid that each bin belongs to, as (group, bin).
     node_of: Array
+    #: If there are any, ``signal`` holds their kernels, and no bins are merged.
+    images: tuple[Image, ...] = ()
 
     def merged(self, new_bin: Array) -> "Binned":
         """Return the mark on wider bins, given each bin's ``new_bin`` as (group, bin)."""
@@ -81,7 +84,9 @@ def summed(table: Array, new_bin: Array) -> Array:
 
 def summed_mark(m: Measurement) -> int:
     """Return the mark of ``m`` with the most signal shapes: as a rule the position."""
-    if m.position is not None and any(mark.signal.slices is not None for mark in m.marks):
+    if m.position is not None and any(
+        x.signal.images or x.signal.slices is not None for x in m.marks
+    ):
         return m.position
     return int(np.argmax([len(x.signal.tables) * (x.name != LOG_ENERGY) for x in m.marks]))
 
@@ -94,7 +99,7 @@ def mean_shape(groups: Groups, shapes: Shapes, weights: Array) -> Array:
     size = len(shapes.tables)
     key = np.broadcast_to(groups.of_cell[:, None] * size + shapes.of_cell, weights.shape)
     amounts = np.bincount(key.ravel(), weights.ravel(), groups.weight.size * size)
-    return normalised(amounts.reshape(-1, size) @ shapes.tables[:, 0])
+    return normalised(in_bins(amounts.reshape(-1, size) @ shapes.tables[:, 0], shapes.images))
 
 
 def range_of(quantile: Array) -> Array:
@@ -184,9 +189,11 @@ def _sliced(
 
 def _binned(groups: Groups, mark: Mark, signal: Array, background: Array) -> Binned:
     """Merge a mark's fine bins, and give a node to each in which the background is learnt."""
-    m, (n_groups, n_fine) = groups.measurement, signal.shape[-2:]
-    each_bin = np.tile(np.arange(n_fine), (n_groups, 1))
-    result = Binned(each_bin, signal, background, 0 * each_bin)
+    m, (n_groups, n_fine) = groups.measurement, background.shape[-2:]
+    each_bin, images = np.tile(np.arange(n_fine), (n_groups, 1)), mark.signal.images
+    if images and not mark.has_sample:
+        return Binned(each_bin, signal, floored(background, np.inf), 0 * each_bin, images)
+    result = Binned(each_bin, in_bins(signal, images), background, 0 * each_bin)
     if mark.name == LOG_ENERGY:
         own_bin = np.maximum(np.cumsum(background.any(axis=0), axis=1) - 1, 0)
         return result._replace(node_of=own_bin).merged(own_bin)

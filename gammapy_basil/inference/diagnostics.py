@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..stats.binning import quantile_edges
 from ..stats.goodness import Histograms, Total
+from ..stats.pixels import CENTRES, east_north
+from ..stats.region_map import SIDE, RegionMap, cell_of
 from ..utils.types import Array
 from .background import ON
 from .densities import normalised, quantiles
-from .measurement import LOG_ENERGY, Counts, Measurement
+from .measurement import LOG_ENERGY, N_SECTORS, Counts, Measurement
 from .model import Model, Strengths
 from .nuisances import Bend
 from .rows import Rows
@@ -21,6 +23,7 @@ from .rows import Rows
 #: closest in the tail, where a wrong shape shows first.
 TEST_LEVELS = np.array([0.2, 0.45, 0.7, 0.88, 0.97])
 PLOT_BINS = 16
+PIXEL_CELLS = cell_of(CENTRES)
 
 
 class FineHistograms(NamedTuple):
@@ -74,13 +77,16 @@ class Fitted:
         own: Measurement,
     ) -> None:
         groups = model.groups
-        self._model, self._parameters = model, parameters[np.count_nonzero(chosen) :]
+        n_bends = np.count_nonzero(chosen)
+        self._model, self._parameters = model, parameters[n_bends + len(strengths.free) :]
         self.measurement = (
             own if groups.original.size == own.run.size else own.select(groups.original)
         )
         self._worth = own.worth[groups.original]
-        #: The strength of the measured source, and of the known ones together if there are any.
-        self._parts = np.array([norm] if strengths.known is None else [norm, 1.0])
+        #: The factor on each of `Strengths.parts`.
+        self._parts = np.r_[norm, np.ones(len(strengths.parts) - 1)]
+        for index, (_, pull) in enumerate(strengths.free):
+            self._parts[index - len(strengths.free)] = pull.value(parameters[n_bends + index])
         #: For each mark, the signal at the best pulls, as (part, component, group, bin).
         self._tables, pulls = [], iter(parameters)
         for index, (mark, nuisance) in enumerate(zip(own.marks, chosen, strict=True)):
@@ -101,8 +107,10 @@ class Fitted:
         # Each as (part, component and group, fine bin). A mark that is missing has one bin.
         tables = [np.ones((len(amounts), amounts[0].size, 1))] * 2
         for place, index in enumerate(marks):
-            fine = self._tables[index][..., each_group, model.marks[index].bin_of]
-            tables[place] = (fine * model.within_bins[index]).reshape(*tables[place].shape[:2], -1)
+            fine = self._tables[index]
+            if not model.marks[index].images:
+                fine = fine[..., each_group, model.marks[index].bin_of] * model.within_bins[index]
+            tables[place] = fine.reshape(*tables[place].shape[:2], -1)
         first = tables[0].swapaxes(1, 2) * amounts.reshape(len(amounts), 1, -1)
         return (first @ tables[1]).reshape(len(amounts), -1)
 
@@ -193,12 +201,45 @@ class Fitted:
                 if mark.name != LOG_ENERGY or np.count_nonzero(measured) > 1:
                     yield FineHistograms(mark.name, mark.edges, filled, measured / measured.sum())
 
+    def region_map(self, histograms: Sequence[FineHistograms]) -> RegionMap | None:
+        """Return the events and the signal on the sky, given the point's `histograms`.
+
+        There is none unless the position is scored, on a flat background, and has an angle.
+        """
+        m, groups = self.measurement, self._model.groups
+        if m.position is None or (mark := m.marks[m.position]).has_sample:
+            return None
+        h = next((each.histograms for each in histograms if each.name == mark.name), None)
+        if h is None or not h.on.any():
+            return None
+        weights = groups.weight[groups.of_cell] * mark.is_scored
+        shapes = np.bincount(mark.background.of_cell[:, 0], weights * groups.shares)
+        area = normalised(shapes @ mark.background.tables[: shapes.size, 0]) * h.on.sum()
+        if mark.signal.images:
+            return RegionMap(
+                *(np.bincount(PIXEL_CELLS, x, SIDE**2) for x in (h.on, h.signal, area))
+            )
+        weights = m.on.of_entries(weights)
+        if m.on.sectors is None or weights @ (m.on.sectors < 0):
+            return None
+        cells, shares = _cells_of_rings(mark.edges.tobytes())
+        own = cells[m.on.bins[m.position], m.on.sectors]
+        return RegionMap(np.bincount(own, weights, SIDE**2), h.signal @ shares, area @ shares)
+
     def total(self) -> Total:
         """Return the events and the model, summed over all marks."""
         h, measured = self.compare([])
         measured, variance = self._parts[0] * measured, h.variance + (h.shifts**2).sum()
         known = h.signal - measured if self._parts.size > 1 else 0 * measured
         return Total(*np.ravel([h.on, h.background, variance, measured, known]).tolist())
+
+
+@lru_cache(maxsize=4)
+def _cells_of_rings(edges: bytes) -> tuple[Array, Array]:
+    """Return the map's cell as (ring, sector), and the rings' shares as (ring, cell)."""
+    t, angle = np.frombuffer(edges), (np.arange(N_SECTORS) + 0.5) * 360 / N_SECTORS
+    cells = cell_of(east_north(*np.broadcast_arrays((t[1:] + t[:-1])[:, None] / 2, angle)))
+    return cells, np.array([np.bincount(ring, minlength=SIDE**2) for ring in cells]) / N_SECTORS
 
 
 def _flattened(counts: Counts, marks: Sequence[int], sizes: Sequence[int]) -> Counts:

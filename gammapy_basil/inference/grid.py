@@ -2,7 +2,8 @@
 
 A mark has a node for each bin whose background is learnt, for each range that may be uneven, or
 else one in all. If there are slopes, the position adds three nodes of a Gauss rule. Each row is
-shared among those three so that any parabola in t has the right value.
+shared among those three so that any parabola in t has the right value. In pixels, twelve nodes do
+the same for t and the two directions on the sky. Those coordinates are the *levers*.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..stats.pixels import CENTRES, east_north
 from ..utils.arrays import count_pairs
 from ..utils.types import Array
 from .densities import Binned, normalised, quantiles, summed
@@ -26,6 +28,20 @@ TO_LEVERS = np.linalg.inv(np.vander(LEVERS, increasing=True))
 SMALL_MATRIX = 10_000
 
 
+def _parabolas(east: Array, north: Array) -> Array:
+    """Return t - ½ and these two on the unit disc, and their products and 1, as (place, 9)."""
+    t = east**2 + north**2 - 0.5
+    return np.transpose([t, east, north, t * t, t * east, t * north, east**2, east * north, t**0])
+
+
+#: Four nodes on each ring of the Gauss rule, those of the middle one turned by half a step.
+_AT_NODES = _parabolas(
+    *east_north(np.repeat(LEVERS + 0.5, 4), np.r_[0:360:90, 45:360:90, 0:360:90])
+)
+#: The levers of those nodes as (node, 3), and each pixel's shares as (pixel, node).
+PIXEL_LEVERS, PIXEL_SHARES = _AT_NODES[:, :3], _parabolas(*CENTRES) @ np.linalg.pinv(_AT_NODES)
+
+
 class Term(NamedTuple):
     """Some pulls of the background, each with a normal prior of width 1."""
 
@@ -35,8 +51,8 @@ class Term(NamedTuple):
     centre: Array | float = 0.0
     #: Whether it acts on the On background, and on the Off background.
     acts_on: tuple[bool, bool] = (True, True)
-    #: Whether the basis is multiplied by the position t - ½.
-    is_slope: bool = False
+    #: The lever by which the basis is multiplied, if any. Lever 0 is t - ½.
+    lever: int | None = None
 
 
 #: Values of `Term.acts_on`.
@@ -66,8 +82,12 @@ class Grid:
     def __init__(self, groups: Groups, marks: Sequence[Binned], with_slopes: bool) -> None:
         m, self.groups = groups.measurement, groups
         self._position = m.position if with_slopes else None
-        self._levers = np.zeros(1) if self._position is None else LEVERS
-        self._shape = (*(mark.node_of.max() + 1 for mark in marks), self._levers.size)
+        self._in_pixels = self._position is not None and bool(marks[self._position].images)
+        #: As (node, lever).
+        self._levers = PIXEL_LEVERS if self._in_pixels else LEVERS[:, None]
+        if self._position is None:
+            self._levers = np.zeros((1, 1))
+        self._shape = (*(mark.node_of.max() + 1 for mark in marks), len(self._levers))
         self.n_nodes = math.prod(self._shape)
         #: Each node's place along each mark, and then among the levers.
         self._places = np.indices(self._shape).reshape(len(self._shape), -1)
@@ -121,7 +141,12 @@ class Grid:
 
     def nominal(self, marks: Sequence[Binned]) -> Array:
         """Return the background that some ``marks`` put at the nodes, as (group, node)."""
-        product = np.ones(1) if self._position is None else LEVER_WEIGHTS[self._places[-1]]
+        product = np.ones(1)
+        if self._position is not None:
+            weights = LEVER_WEIGHTS
+            if self._in_pixels:
+                weights = normalised(marks[self._position].background @ PIXEL_SHARES)
+            product = weights[..., self._places[-1]]
         for mark, place in zip(marks, self._places, strict=False):
             product = product * summed(mark.background, mark.node_of)[..., place]
         return product.sum(axis=0)
@@ -129,14 +154,17 @@ class Grid:
     def basis(self, terms: Sequence[Term], place: int) -> Array:
         """Return some ``terms`` as (group, node, pull), in the On or the Off ``place``."""
         shape = self._is_flat.size, self.n_nodes
-        levers = (self._is_flat[:, None] * self._levers[self._places[-1]])[..., None]
-        factors = [term.acts_on[place] * (levers if term.is_slope else 1.0) for term in terms]
+        levers = self._is_flat[:, None, None] * self._levers[self._places[-1]]
+        factors = [
+            term.acts_on[place] * (1.0 if term.lever is None else levers[..., [term.lever]])
+            for term in terms
+        ]
         parts = (factor * term.basis for factor, term in zip(factors, terms, strict=True))
         return np.concatenate([x + np.zeros((*shape, 1)) for x in parts], axis=2)
 
     def levers(self, marks: Sequence[Binned], rows: Rows) -> Array | None:
-        """Return t - ½ for ``rows`` in the bins of some ``marks``, if any term needs it."""
-        if self._position is None:
+        """Return t - ½ for ``rows`` in the bins of some ``marks``, if `shares` needs it."""
+        if self._position is None or self._in_pixels:
             return None
         by_bin = quantiles(marks[self._position].background_shape()) - 0.5
         return rows.values(self._position, by_bin * self._is_flat[:, None])
@@ -147,7 +175,7 @@ class Grid:
         for index, (mark, size) in enumerate(zip(marks, self._shape, strict=False)):
             if size > 1:
                 node = node * size + rows.values(index, mark.node_of)
-        return node * self._levers.size
+        return node * len(self._levers)
 
     def shares(
         self, marks: Sequence[Binned], rows: Rows, levers: Array | None
@@ -156,11 +184,13 @@ class Grid:
 
         The rows are in the bins of these ``marks``, and have these ``levers``.
         """
-        size, shape = self._levers.size, (rows.group.size, self._is_flat.size * self.n_nodes)
+        size, shape = len(self._levers), (rows.group.size, self._is_flat.size * self.n_nodes)
         nodes = self.first_nodes(marks, rows)[:, None] + np.arange(size)
-        shares = (
-            np.ones(nodes.shape) if levers is None else np.vander(levers, size, True) @ TO_LEVERS
-        )
+        shares = np.ones(nodes.shape)
+        if levers is not None:
+            shares = np.vander(levers, size, True) @ TO_LEVERS
+        elif self._in_pixels:
+            shares = PIXEL_SHARES[rows.bins[self._position]]
         if math.prod(shape) > SMALL_MATRIX:
             arrays = shares.ravel(), nodes.ravel(), size * np.arange(shape[0] + 1)
             return sparse.csr_array(arrays, shape=shape)

@@ -5,7 +5,7 @@ is their integral under Jeffreys' factor. Over the shared pulls, Laplace's metho
 integral, and a quadrature along each axis corrects it where a nuisance is too strong for that.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from ..stats.marginal import BackgroundIntegrals
 from ..stats.outline import Outline, find_outline
 from ..utils.arrays import ramp
 from ..utils.types import Array
+from .nuisances import Bend, Nuisance
 from .profile import Expansion, Intensities
 
 #: Cases × terms × rows that are worked on at once, which then stay in the processor's cache.
@@ -172,6 +173,21 @@ class NormLikelihood:
         covariance = np.linalg.pinv(before.information[0])[0]
         return float(covariance @ (after.gradient - before.gradient)[0] / abs(covariance[0]) ** 0.5)
 
+    def widened_by(self, nuisances: Sequence[Nuisance]) -> tuple[Array, Array]:
+        """Return the gradient and the covariance near the peak, with further ``nuisances`` at 0.
+
+        The directions are the norm's relative change, those nuisances, and the shared pulls.
+        """
+        norm, parameters, _ = self._located[1]
+        at = np.append(np.zeros(len(nuisances)), parameters)[None]
+        here = self.intensities.bent_by(nuisances).expand(np.array([norm]), at, with_norm=True)
+        return here.gradient[0], _inverse(here.information)[0]
+
+    @cached_property
+    def top(self) -> float:
+        """The value at a norm above 0 that is within a width of the peak."""
+        return float(self(np.array([self._located[1][0]]), ROUGH)[0])
+
     def outline(self) -> Outline:
         """Say roughly where the likelihood lies."""
         return self._located[0]
@@ -215,7 +231,8 @@ class NormLikelihood:
         within = np.clip(norm, low, high)[:, None]
         step = trend * (within - near_peak)
         if low > 0:  # a clear source fixes the product of its norm and its shape's change
-            step[:, : len(self.intensities.bends)] *= near_peak / within
+            n_shapes = sum(isinstance(each, Bend) for each in self.intensities.bends)
+            step[:, :n_shapes] *= near_peak / within
         return self._shortened(parameters, step)
 
     def _overshoot(self, parameters: Array, step: Array) -> Array:
@@ -295,7 +312,9 @@ class NormLikelihood:
             if self._strengths[index] < MILD:
                 nodes, log_weights = _hermite_rule()
             else:
-                distance = PRIOR_REACH + np.abs(peak.parameters[cases, index])
+                distance = PRIOR_REACH + np.abs(
+                    peak.parameters[cases, index] - self.intensities.centre[index]
+                )
                 nodes, log_weights = _wide_rule(distance / axis[cases, index])
             at = peak.parameters[cases] + nodes[:, :, None] * axis[cases]
             norms, flat = np.tile(norm[cases], len(nodes)), at.reshape(-1, at.shape[-1])

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..utils.types import Array
+from .sky import Image
 
 #: The pulls at which an uncertain signal shape is tabulated, with the nominal one first. A shift
 #: towards an alternative needs more than a width does, since it has a kink where a bin runs empty.
@@ -19,6 +20,8 @@ WIDTH_KNOTS = np.r_[0.0, -5:0, 1:6]
 SHIFT_KNOTS = np.r_[0.0, -8:0, 1:9] / 2
 #: The name of the energy as a mark, whose edges are in log10 of TeV.
 LOG_ENERGY = "log10(energy / TeV)"
+#: For the map of the residuals alone, rings are cut into this many equal angles from the north.
+N_SECTORS = 32
 
 
 def variants_of(nuisance: int, is_widened: bool) -> Array:
@@ -45,6 +48,8 @@ class Counts(NamedTuple):
     #: For Off events from the whole camera, how each one's place differs from the On region's, as
     #: (3, entry): in the offset squared, in its fourth power, and along the way to the source.
     places: Array | None = None
+    #: For On events whose positions are in rings: which of `N_SECTORS` each one lies in, or -1.
+    sectors: Array | None = None
 
     def of_entries(self, per_cell: Array) -> Array:
         """Return each entry's value, from one ``per_cell``."""
@@ -84,8 +89,8 @@ class Counts(NamedTuple):
         return self._taken(np.diff(kept_before), np.flatnonzero(keep))
 
     def _taken(self, sizes: Array, entries: Array) -> "Counts":
-        events, places = (None if x is None else x.take(entries, -1) for x in self[2:])
-        return Counts(sizes, self.bins.take(entries, axis=1), events, places)
+        optional = (None if x is None else x.take(entries, -1) for x in self[2:])
+        return Counts(sizes, self.bins.take(entries, axis=1), *optional)
 
 
 class Shapes(NamedTuple):
@@ -110,6 +115,8 @@ class Shapes(NamedTuple):
     slices: Array | None = None
     #: Shapes with the same number ≥ 0 here are cut from one sample, and share its noise.
     samples: Array | None = None
+    #: For a signal in pixels, whose ``tables`` and ``slices`` then hold kernels: see `sky`.
+    images: tuple[Image, ...] = ()
 
     def sample_of(self) -> Array:
         """Return the sample behind each shape, counted from 0."""
@@ -137,6 +144,7 @@ class Shapes(NamedTuple):
             self.is_widened,
             None if self.slices is None else self.slices[used],
             None if self.samples is None else self.samples[used],
+            self.images,
         )
 
 
@@ -163,6 +171,9 @@ class Mark(NamedTuple):
     slope: Slope | None = None
     #: By what share the background may change across the camera in part of this mark's range.
     background_error: float = 0.0
+    #: In place of ``slope``, for pixels: by what share the background may plausibly change from the
+    #: centre to the rim, all around, to the east and to the north.
+    tilts: tuple[float, float, float] | None = None
 
     @property
     def has_sample(self) -> bool:

@@ -13,15 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
+from ..stats.pull import Pull
 from ..utils.types import Array, Values
 from .alternatives import MeanLikelihood
 from .densities import Binned, binned_marks, mean_shape, summed, summed_mark
 from .groups import Groups
 from .likelihood import NormLikelihood, best_without_on_events, log_evidence_without_signal
 from .measurement import Measurement, variants_of
-from .nuisances import Bend, with_total
+from .nuisances import Bend, FreeNorm, Nuisance, with_total
 from .profile import Intensities
 from .rows import Rows, bin_counts, compressed, wider_bins
+from .sky import Image, in_bins
 from .terms import background_of, slope_prior
 
 #: With more rows than this, computing outweighs Python's overhead, and compression pays.
@@ -32,6 +34,8 @@ GUIDE_EFFORT = 4
 #: with the spectrum, in only this many steps, or the fewer if several marks change.
 #: benchmarks/approximations.py shows what that costs.
 WIDE_BINS, WIDE_BINS_OF_SEVERAL = 32, 12
+#: Pixels are never merged, so beside them each other mark's expected events have only so many bins.
+BESIDE_PIXELS = 12
 
 
 class Strengths(NamedTuple):
@@ -39,6 +43,16 @@ class Strengths(NamedTuple):
 
     scaled: Array
     known: Array | None = None
+    #: Further sources, each with the prior of its strength, which is integrated out.
+    free: tuple[tuple[int, Pull], ...] = ()
+    #: In place of the measurement's own, if a source has moved or changed its shape.
+    images: tuple[Image, ...] = ()
+
+    @property
+    def parts(self) -> Array:
+        """As (part, source): the scaled sources, any known ones, and each free one."""
+        free = np.eye(self.scaled.size)[[source for source, _ in self.free]]
+        return np.array([self.scaled, *([] if self.known is None else [self.known]), *free])
 
 
 class Model:
@@ -64,6 +78,8 @@ class Model:
         built = background_of(self.groups, binned_marks(self.groups), self.slope)
         self.background, self.marks, self.grid = built
         self.summed = summed_mark(measurement)
+        #: Those that `Strengths.images` may replace.
+        self.images = self.marks[self.summed].images
         #: So many of the last shared pulls are the levels of a short time bin.
         self.n_time_pulls = int(measurement.alpha_error[:, 1:].any(axis=0).sum())
         numbers = [mark.signal.n_nuisances for mark in measurement.marks]
@@ -90,8 +106,8 @@ class Model:
 
         See `observed` for ``may_compress``.
         """
-        most = round(n_bins ** (1 / len(self.marks)))
-        marks = [mark.merged(wider_bins(mark, most)) for mark in self.marks]
+        most = BESIDE_PIXELS if self.images else round(n_bins ** (1 / len(self.marks)))
+        marks = [x if x.images else x.merged(wider_bins(x, most)) for x in self.marks]
         return self._scored(marks, Rows.of_all_bins(marks), may_compress)
 
     def signal_of(self, marks: Sequence[Binned], rows: Rows, strengths: Array) -> Array:
@@ -105,8 +121,9 @@ class Model:
     ) -> "Scored":
         n_rows = min(rows.weight.size, self.groups.weight.size * math.prod(bin_counts(marks)))
         are_many = n_rows * (GUIDE_EFFORT if is_guide else 1) > MANY_ROWS
-        # Compressed rows keep the reference's signal alone, and a neighbour's has another shape.
-        if may_compress and are_many and self.groups.measurement.reference.all():
+        # Compressed rows keep the reference's signal alone, and any other has another shape.
+        is_alone = self.groups.measurement.reference.all() and not self.images
+        if may_compress and are_many and is_alone:
             return self._compressed(marks, rows)
         rows, row_of = rows.joined(bin_counts(marks))
         levers = self.grid.levers(marks, rows)
@@ -150,15 +167,14 @@ class Model:
         signal, index : `~numpy.ndarray`, int
             The mark's `Binned.signal`, and which mark it is.
         strengths : `Strengths`
-            A *term* is one component of the scaled sources, or then of the known ones.
+            A *term* is one component of one of its parts.
         nuisance : int
             Which nuisance's variants to give. With 0 there is the nominal one alone.
         """
-        parts = np.array([each for each in strengths if each is not None])
-        is_widened = self.groups.measurement.marks[index].signal.is_widened
+        parts, is_widened = strengths.parts, self.groups.measurement.marks[index].signal.is_widened
         tables = signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
         if index == self.summed:
-            tables = np.tensordot(parts, tables, 1)
+            tables = in_bins(np.tensordot(parts, tables, 1), strengths.images or self.images)
         elif len(parts) > 1:
             tables = np.repeat(tables, len(parts), axis=0)
         return tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
@@ -252,7 +268,8 @@ class Scored:
 
     def intensities(self, strengths: Strengths, chosen: Sequence[int] = ()) -> Intensities:
         """Return the rows' intensities, for ``strengths`` and any ``chosen`` of `Model.choices`."""
-        model, n_parts, bends = self.model, 1 + (strengths.known is not None), []
+        model, n_parts = self.model, len(strengths.parts)
+        bends: list[Nuisance] = []
         for index, mark in enumerate(model.groups.measurement.marks):
             nuisance = chosen[index] if chosen else 0
             if nuisance or index == model.summed:
@@ -265,9 +282,11 @@ class Scored:
                 bends.append(Bend(tables, mark.signal.is_widened, self._places[index]))
         signal *= self._fixed
         terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1)
-        is_scaled = np.arange(len(terms)) < len(terms) // n_parts
+        part = np.arange(len(terms)) // (len(terms) // n_parts)
+        for index, (_, pull) in enumerate(strengths.free, n_parts - len(strengths.free)):
+            bends.append(FreeNorm(pull, part == index))
         rows = self.events, model.background, self._at_nodes, self._n_totals
-        return Intensities(*rows, terms, is_scaled, bends)
+        return Intensities(*rows, terms, part == 0, bends)
 
     def likelihood(self, strengths: Strengths, exact: "Scored | None" = None) -> MeanLikelihood:
         """Return the likelihood of the norm, for some ``strengths``.
@@ -287,9 +306,11 @@ class Scored:
     def expected(self, strengths: Strengths, norm: float) -> tuple[Array, Array]:
         """Return the signal and the background that the rows of `Model.every_bin` expect.
 
-        The signal is that of some ``strengths`` at a ``norm``, in its nominal shape. The background
-        is as the Off events and the samples give it, per Off event that its group expects.
+        The signal is that of some ``strengths`` at a ``norm``, as the models state it. The
+        background is as the Off events and the samples give it, per Off event of its group.
         """
+        if strengths.free:
+            strengths = strengths._replace(known=strengths.parts[1:].sum(axis=0), free=())
         intensities = self.intensities(strengths)
         signal, background = intensities.expected(norm, self._without_on_events)
         return signal * self.events.weight, background * self.events.weight

@@ -1,14 +1,15 @@
-"""How an uncertain shape of the signal bends: the PSF's width, and a template's alternatives.
+"""The signal's nuisances: the PSF's width, a template's alternatives, and a neighbour's norm.
 
-Each has a *pull* with a standard normal prior. A `Bend` turns it into a factor on the expected
+Each has a *pull* with a normal prior of width 1, and turns that into a factor on the expected
 signal in every row.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from ..stats.pull import Pull
 from ..utils.types import Array
 from .measurement import SHIFT_KNOTS, WIDTH_KNOTS
 
@@ -18,6 +19,30 @@ STEP = 0.01
 SOFT_FLOOR = 0.1
 #: A bin with less than this share of a shape is too empty to have a logarithm worth a spline.
 LEAST_SHARE = 1e-8
+
+
+class Bent(NamedTuple):
+    """A factor F on the signal, and F'/F and F''/F. All broadcast to (case, term, row)."""
+
+    factor: Array
+    first: Array
+    second: Array | None
+    #: Whether its change adds to those of others like it, where factors would multiply.
+    is_additive: bool = False
+
+
+class Nuisance(Protocol):
+    """A factor on the signal that follows from one pull."""
+
+    #: The middle of the pull's prior, and the typical relative change of a density for a pull of 1.
+    centre: float
+    strength: float
+
+    def factor(self, pull: Array) -> Array:
+        """Return the factor for each ``pull``, which broadcasts to (case, term, row)."""
+
+    def expand(self, pull: Array) -> Bent:
+        """Return the `factor` for each ``pull``, with its derivatives."""
 
 
 class _Spline:
@@ -49,7 +74,7 @@ def with_total(table: Array, weights: Array | float = 1.0) -> Array:
 
 
 class Bend:
-    """The nuisance of one mark's signal.
+    """The `Nuisance` of one mark's shape.
 
     Parameters
     ----------
@@ -60,12 +85,9 @@ class Bend:
         width. Otherwise probability moves between the bins, by a spline that smooths the knots.
     place : `~numpy.ndarray`
         Each row's place in (group, bins and their total), flattened.
-
-    Attributes
-    ----------
-    strength : float
-        The typical relative change of a density for a pull of 1.
     """
+
+    centre = 0.0
 
     def __init__(self, tables: Array, is_widened: bool, place: Array) -> None:
         # Relative to its own sum, a table of events works as one of probabilities does.
@@ -97,11 +119,11 @@ class Bend:
         return tables.reshape(*tables.shape[:-2], -1).take(self._place, axis=-1)
 
     def factor(self, pull: Array) -> Array:
-        """Return the factor for each ``pull``, as (case, term, row)."""
+        """See `Nuisance`."""
         return self._per_row(self._with_total(pull))
 
-    def expand(self, pull: Array) -> "Bent":
-        """Return the `factor` for each ``pull``, with its derivatives."""
+    def expand(self, pull: Array) -> Bent:
+        """See `Nuisance`."""
         tables = self._with_total((pull + STEP * np.array([[0], [1], [-1]])).ravel())
         centre, above, below = tables.reshape(3, pull.size, *tables.shape[1:])
         first = self._per_row((above - below) / centre / (2 * STEP))
@@ -113,9 +135,24 @@ class Bend:
         return Bent(self._per_row(centre), first, second)
 
 
-class Bent(NamedTuple):
-    """A factor F on the signal, and F'/F and F''/F. All broadcast to (case, term, row)."""
+class FreeNorm:
+    """The `Nuisance` of a source's strength, which is the value of a ``pull``.
 
-    factor: Array
-    first: Array
-    second: Array | None
+    ``is_own`` says which terms are that source's.
+    """
+
+    #: The prior is so wide that a quadrature is needed unless the events fix the strength.
+    strength = 1.0
+
+    def __init__(self, pull: Pull, is_own: Array) -> None:
+        self._pull, self._is_own, self.centre = pull, is_own[:, None], pull.centre
+
+    def factor(self, pull: Array) -> Array:
+        """See `Nuisance`."""
+        return np.where(self._is_own, self._pull.value(pull)[:, None, None], 1.0)
+
+    def expand(self, pull: Array) -> Bent:
+        """See `Nuisance`."""
+        centre, above, below = (self.factor(pull + step) + 1e-200 for step in (0, STEP, -STEP))
+        first = (above - below) / centre / (2 * STEP)
+        return Bent(centre, first, ((above + below) / centre - 2) / STEP**2)

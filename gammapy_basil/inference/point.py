@@ -1,10 +1,12 @@
 """One flux point: the likelihood of its norm, and what else follows from its measurement.
 
-Source 0 of the measurement is the measured one, and any others are known, at strength 1.
+Source 0 of the measurement is the measured one, and any others are known, at strength 1,
+unless they are free.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +14,13 @@ from ..stats.marginal import BackgroundIntegrals
 from ..stats.outline import Likelihood
 from ..stats.posterior import Posterior, log_posterior
 from ..stats.priors import NormPrior
+from ..stats.pull import Pull
 from ..stats.table import Table
 from ..stats.tabulated import InterpolatedLikelihood
+from ..utils.limits import FEWEST_EXPECTED
 from ..utils.types import Array
 from .diagnostics import Fitted
+from .free_shape import FreeShape, ShapeSample
 from .likelihood import NormLikelihood
 from .measurement import Measurement
 from .model import Model, Scored, Strengths
@@ -31,6 +36,29 @@ MAX_SECANTS = 50
 NEGLIGIBLE_SHIFT = 0.1
 #: In errors. A likelihood without any curvature has no error of its own.
 SHORTEST_STEP = 0.01
+#: A free source's strength reaches to where it gives all On events and this many of their errors.
+#: With a prior, it reaches at least to the second of these.
+SPARE_ERRORS, STRENGTH_WITH_PRIOR = 10, 100.0
+
+
+class NormRange(NamedTuple):
+    """The prior of a free source's strength."""
+
+    #: None is a flat one.
+    log_density: Callable[[Array], Array] | None
+    low: float
+    high: float
+
+
+class Freedom(NamedTuple):
+    """What is integrated out of a point, besides the nuisances that its measurement states."""
+
+    #: By the sources' numbers.
+    norms: Mapping[int, NormRange] = {}
+    shape: FreeShape | None = None
+
+
+ALL_FIXED = Freedom()
 
 
 class Point:
@@ -40,6 +68,8 @@ class Point:
     ----------
     measurement : `Measurement`
         Its cells.
+    freedom : `Freedom`, optional
+        The models' free parameters.
     keep_events : bool, optional
         Whether `signal_probabilities` is wanted, which rules out compression.
 
@@ -51,9 +81,13 @@ class Point:
         The log likelihood of the norm.
     likelihood : `~gammapy_basil.stats.outline.Likelihood`
         The same, but interpolated if nuisances make it slow.
+    n_effective : float
+        The number of shapes that carry the integral over a free one; else infinite.
     """
 
-    def __init__(self, measurement: Measurement, keep_events: bool = False) -> None:
+    def __init__(
+        self, measurement: Measurement, freedom: Freedom = ALL_FIXED, keep_events: bool = False
+    ) -> None:
         self.measurement, self.model = measurement, Model(measurement)
         # An uncertain signal shape is measured in every fine bin, which compression merges.
         is_uncertain, exact = any(self.model.choices[0]), None
@@ -61,17 +95,25 @@ class Point:
         if self._scored.row_of is None and is_uncertain:
             exact = self.model.observed(may_compress=False)
 
-        scaled = np.arange(measurement.reference.size) == 0
-        self._strengths = Strengths(scaled * 1.0, None if scaled.all() else ~scaled * 1.0)
-        self.direct = self._scored.likelihood(self._strengths, exact)
+        self._strengths = _strengths(measurement, freedom.norms)
+        #: The likelihood with the source in its nominal shape.
+        self._nominal = self.direct = self._scored.likelihood(self._strengths, exact)
+        self._shapes, self.n_effective = [self._strengths], np.inf
+        if freedom.shape is not None and self.model.images:
+            sample = ShapeSample(self._scored, self._strengths, freedom.shape)
+            self._shapes, self.direct = sample.strengths, sample.likelihood
+            self.n_effective = self.direct.n_effective
         self.likelihood: Likelihood = self.direct
         if self.direct.parts[0].intensities.n_parameters:
-            self.likelihood = InterpolatedLikelihood(self.direct, is_smooth=not is_uncertain)
+            is_smooth = not (is_uncertain or freedom.norms)
+            self.likelihood = InterpolatedLikelihood(self.direct, is_smooth)
 
     def fitted(self, norm: float, own: Measurement) -> Fitted:
         """Return the best fit at a ``norm``, beside the point's ``own`` events: see `Fitted`."""
         part, parameters = self.direct.best_fit(norm)
-        return Fitted(self.model, self._strengths, norm, self.model.choices[part], parameters, own)
+        shape, choice = divmod(part, len(self.model.choices))
+        chosen = self.model.choices[choice]
+        return Fitted(self.model, self._shapes[shape], norm, chosen, parameters, own)
 
     def signal_probabilities(self, prior: NormPrior) -> Array:
         """Return each On entry's probability to come from the source, under a ``prior``."""
@@ -93,18 +135,19 @@ class Point:
         level = background.weight * background.alpha * background.n_off
         if changes @ level < 0.1 * math.sqrt(level.sum() + 1):
             return 0.0
-        return abs(self.direct.parts[0].shift_by_alpha(changes))
+        return abs(self._nominal.parts[0].shift_by_alpha(changes))
 
     def shifts_by_known(self, errors: Array) -> Array:
         """Return by how many of its errors the norm moves if each known source's flux is off.
 
         ``errors`` are the relative changes, one per known source. Each is tried in both directions.
         """
-        shifts, (scaled, known) = np.zeros(errors.size), self._strengths
+        shifts, known = np.zeros(errors.size), self._strengths.known
         if known is None:
             return shifts
         posterior = Posterior(self.likelihood)
         measured, *events = self.measurement.signal.sum(axis=0)
+        errors = errors * known[1:]
         matters = np.flatnonzero(errors * events > NEGLIGIBLE_SHIFT * posterior.std * measured)
         if not matters.size:
             return shifts
@@ -112,7 +155,7 @@ class Point:
         def rises(strengths: Array) -> Array:
             """Return the changes of log m over two steps of the posterior's width from its mode."""
             norms = posterior.mode + posterior.std * np.arange(3)
-            likelihood = self._scored.likelihood(Strengths(scaled, strengths))
+            likelihood = self._scored.likelihood(self._strengths._replace(known=strengths))
             return np.diff(likelihood.by_group(norms).sum(axis=1))
 
         # A shift changes the slope. It is counted in the likelihood's own errors, of which a step
@@ -128,7 +171,7 @@ class Point:
     def sensitivity(self, n_sigma: float) -> float:
         """Return the norm whose expected events on the measured background give ``n_sigma``.
 
-        The background's nuisances count, and the signal has its nominal shape.
+        The background's nuisances and free norms count, and the signal has its nominal shape.
         """
         bins = self.model.every_bin(GRID_BINS, may_compress=True)
 
@@ -141,6 +184,20 @@ class Point:
         noise = math.sqrt((m.alpha * m.n_off) @ (1 + m.alpha))
         from_counts = math.log(n_sigma * (noise + n_sigma) / m.nu.sum())
         return math.exp(_root_of_rising(log_excess, from_counts))
+
+
+def _strengths(m: Measurement, norms: Mapping[int, NormRange]) -> Strengths:
+    """Return the strengths of a point's sources, of which some have free norms."""
+    events, n_on, free = m.signal.sum(axis=0), m.n_on.sum(), []
+    scaled = np.eye(1, events.size)[0]
+    known = 1 - scaled
+    for source, (log_density, low, high) in norms.items():
+        if events[source] > FEWEST_EXPECTED:
+            most = (n_on + SPARE_ERRORS * math.sqrt(n_on + 1)) / events[source]
+            most = max(most + low, 0 if log_density is None else STRENGTH_WITH_PRIOR)
+            free.append((source, Pull(log_density, low, min(high, most), start=1.0)))
+            known[source] = 0
+    return Strengths(scaled, known if known.any() else None, tuple(free))
 
 
 def _expected_ts(bins: Scored, strengths: Strengths, norm: float) -> float:

@@ -18,7 +18,7 @@ from scipy.linalg.lapack import dpotrf
 from ..stats.marginal import BackgroundIntegrals
 from ..utils.types import Array, Values
 from .background import ON, Background, State
-from .nuisances import Bend, Bent
+from .nuisances import Bent, Nuisance
 
 #: Derivatives need the background's peak exactly. After a Newton step this small, in units of the
 #: peak's width, the next would be below 1e-4.
@@ -78,7 +78,7 @@ class Intensities:
         The terms whose sum is the nominal S, as (term, row).
     is_scaled : `~numpy.ndarray`
         Which terms are multiplied by the norm. The others are known.
-    bends : sequence of `Bend`, optional
+    bends : sequence of `Nuisance`, optional
         The signal's nuisances.
     """
 
@@ -90,7 +90,7 @@ class Intensities:
         n_totals: Array,
         signal: Array,
         is_scaled: Array,
-        bends: Sequence[Bend] = (),
+        bends: Sequence[Nuisance] = (),
     ) -> None:
         self.events, self.background, self.at_nodes = events, background, at_nodes
         self.signal, self.is_scaled, self.bends = signal, is_scaled, tuple(bends)
@@ -102,7 +102,7 @@ class Intensities:
             events.starts - self._first_total, n_totals
         )
         #: The middle of each shared pull's prior.
-        self._centre = np.append(np.zeros(len(bends)), background.centre[0, background.shared])
+        self.centre = np.append([x.centre for x in bends], background.centre[0, background.shared])
 
     def changed(
         self, events: BackgroundIntegrals | None = None, alpha: Values = 1.0
@@ -111,6 +111,11 @@ class Intensities:
         background = replace(self.background, alpha=self.background.alpha * alpha)
         same = self.at_nodes, self._n_totals, self.signal, self.is_scaled, self.bends
         return Intensities(events or self.events, background, *same)
+
+    def bent_by(self, nuisances: Sequence[Nuisance]) -> "Intensities":
+        """Return the same with further ``nuisances``, whose pulls come first."""
+        same = self.events, self.background, self.at_nodes, self._n_totals, self.signal
+        return Intensities(*same, self.is_scaled, (*nuisances, *self.bends))
 
     def without_signal(self) -> "Intensities":
         """Return the background alone."""
@@ -124,7 +129,7 @@ class Intensities:
 
     def log_prior(self, parameters: Array) -> Array:
         """Return the log of the shared pulls' priors, for ``parameters`` as (case, parameter)."""
-        return -0.5 * ((parameters[:, : self.n_shared] - self._centre) ** 2).sum(axis=1)
+        return -0.5 * ((parameters[:, : self.n_shared] - self.centre) ** 2).sum(axis=1)
 
     def largest_change(self, step: Array) -> Array:
         """Return by how much a ``step`` as (case, parameter) changes the log of the background."""
@@ -264,7 +269,7 @@ class Intensities:
         slopes[:, n_signal:] = weight @ gradient[..., shared]
         curvatures[:, n_signal:] = np.einsum("g,cgij->cij", weight, coupling[:, :, shared])
         curvatures[:, :n_signal, n_signal:] = curvatures[:, n_signal:, :n_signal].swapaxes(1, 2)
-        slopes[:, with_norm:] -= parameters[:, : self.n_shared] - self._centre
+        slopes[:, with_norm:] -= parameters[:, : self.n_shared] - self.centre
         curvatures[:, with_norm:, with_norm:] += np.eye(self.n_shared)
 
         sides = np.concatenate([gradient[..., None], coupling], axis=3)[:, :, own]
@@ -315,9 +320,9 @@ def _signal_derivatives(
         gradient[:, j] = scores[j] @ count
         for k, other in enumerate(directions[: j + 1]):
             information[:, j, k] = (scores[j] * scores[k]) @ weighted
-            if k < j:
+            if k < j and not (one.is_additive and other.is_additive):
                 information[:, j, k] -= ((changes[j] * other.first) @ count).sum(axis=1)
-            elif one.second is not None:
+            elif k == j and one.second is not None:
                 information[:, j, k] -= ((shares * one.second) @ count).sum(axis=1)
             information[:, k, j] = information[:, j, k]
     return scores, (gradient, information)

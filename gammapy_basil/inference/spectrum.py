@@ -14,6 +14,7 @@ from ..utils.types import Array
 from .alternatives import MeanLikelihood
 from .measurement import Measurement
 from .model import Model, Strengths
+from .sky import Image
 
 #: Sparse energy bins are merged only while their centres are within this factor: twice the usual
 #: energy resolution, so that little of the spectrum's shape is lost.
@@ -37,6 +38,8 @@ class SpectrumLikelihood:
         The cells of each group. Results are given by group.
     events_per_strength : `~numpy.ndarray`
         The On events that each source expects at strength 1.
+    images : tuple of `Image`
+        Those that may be replaced in a call. There are none unless the position is in pixels.
     lost_signal, faked_signal : float
         The signal events that the backgrounds' priors cost, and that a slope could fake. They are
         small beside the error, but add up if many such likelihoods are multiplied.
@@ -50,26 +53,28 @@ class SpectrumLikelihood:
         )
         model = Model(measurement, WIDEST)
         self._scored, groups, alpha = model.observed(True), model.groups, model.background.alpha
+        self.images = model.images
         self.events_per_strength = measurement.signal.sum(axis=0)
         self.cells_of_groups = [groups.original[cells] for cells in split_by(groups.of_cell)]
         self.lost_signal = float(alpha / (1 + alpha) @ groups.weight / 2)
         self.faked_signal = model.slope.faked_signal
         self.n_on = float(measurement.n_on.sum())
 
-    def __call__(self, strengths: Array) -> Array:
-        """Return log m for each group, given the sources' ``strengths``."""
+    def __call__(self, strengths: Array, images: tuple[Image, ...] = ()) -> Array:
+        """Return log m for each group, given the sources' ``strengths`` and any new ``images``."""
         strengths = np.where(np.abs(strengths) * self.events_per_strength < NO_EVENTS, 0, strengths)
         if strengths.min() < 0:
-            return self._below_zero(np.maximum(strengths, 0), np.maximum(-strengths, 0))
-        return self._scored.likelihood(Strengths(strengths)).by_group(np.ones(1))[0]
+            negative, positive = np.maximum(-strengths, 0), np.maximum(strengths, 0)
+            return self._below_zero(Strengths(negative, positive, images=images))
+        return self._scored.likelihood(Strengths(strengths, images=images)).by_group(np.ones(1))[0]
 
-    def _below_zero(self, positive: Array, negative: Array) -> Array:
+    def _below_zero(self, negative_and_positive: Strengths) -> Array:
         """Continue log m to negative fluxes, for minimisers that step there.
 
         It is exact while the positive fluxes outweigh the negative ones in every row, as a close
         neighbour's do. A parabola from 0 would there have false minima, and far too small errors.
         """
-        likelihood = self._scored.likelihood(Strengths(negative, positive))
+        likelihood = self._scored.likelihood(negative_and_positive)
         rows = likelihood.parts[0].intensities
         lacking, present = (rows.signal[x].sum(axis=0) for x in (rows.is_scaled, ~rows.is_scaled))
         # The share of the negative fluxes that is taken exactly.

@@ -6,7 +6,7 @@
 | How two such shapes depend on each other | No | On, Off | Off, On |
 | How a shape changes across the camera | No | Off | The field's events |
 | How a fitted alpha errs with the energy | No | On | The field's events |
-| The slope from a region's centre to its rim | Yes | On, Off | Off, On |
+| The slope from a region's centre to its rim, and in pixels across it | Yes | On, Off | Off, On |
 | The errors of alpha, with the levels of a short time bin | Yes | On | On |
 | The stated unevenness of a mark | Yes | On | On |
 """
@@ -101,10 +101,11 @@ def background_of(
     """
     m = groups.measurement
     is_uneven = any(mark.background_error for mark in m.marks)
-    grid = Grid(groups, marks, with_slopes=bool(slope.strength) or is_uneven)
+    tilts = () if m.position is None else m.marks[m.position].tilts or ()
+    grid = Grid(groups, marks, with_slopes=bool(slope.strength or tilts) or is_uneven)
     learnt = [i for i, mark in enumerate(m.marks) if mark.has_sample or i == m.energy_mark]
     off = np.zeros((groups.weight.size, grid.n_nodes))
-    if learnt or slope.strength:
+    if learnt or slope.strength or tilts:
         # A slope is the same in all cells, but a learnt shape is their mean in the On region.
         weights = m.alpha / grid.alpha_by_energy[grid.place_of_cell] if learnt else None
         off_rows = Rows.of_entries(groups, marks, m.off, weights)
@@ -116,6 +117,7 @@ def background_of(
 
     stated, in_time = m.alpha_error[:, :1], m.alpha_error[:, 1:]
     shared = [*_alpha_terms(grid, stated), *_slope_terms(groups, slope)]
+    shared += [Term(np.full((1, 1, 1), COMMON_WIDTH * x), lever=i) for i, x in enumerate(tilts)]
     shared += [*_uneven_terms(grid, marks), *_alpha_terms(grid, in_time)]
     own = [shape.term() for shape in shapes.values()]
     own += [one.dependence(other) for one, other in itertools.combinations(shapes.values(), 2)]
@@ -185,7 +187,7 @@ def _slope_terms(groups: Groups, prior: SlopePrior) -> Iterator[Term]:
     m = groups.measurement
     if prior.strength and m.position is not None and (slope := m.marks[m.position].slope):
         widths = prior.strength * prior.width * (groups.sum(slope.plausible) > 0)
-        yield Term(widths[:, None, None], prior.mean / prior.width, is_slope=True)
+        yield Term(widths[:, None, None], prior.mean / prior.width, lever=0)
 
 
 def _uneven_terms(grid: Grid, marks: list[Binned]) -> Iterator[Term]:
@@ -198,4 +200,4 @@ def _uneven_terms(grid: Grid, marks: list[Binned]) -> Iterator[Term]:
             basis = grid.spread(index, np.eye(N_RANGES)[ranges] * errors[:, None, None])
             yield Term(basis, 0, ON_ALONE)
             if m.position is not None:
-                yield Term(basis, 0, ON_ALONE, is_slope=True)
+                yield Term(basis, 0, ON_ALONE, lever=0)

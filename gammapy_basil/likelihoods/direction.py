@@ -6,22 +6,28 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.measurement import WIDTH_KNOTS, Mark, Shapes, Slope
+from ..stats.pixels import N_PIXELS, pixel_of
 from ..utils.cache import Cache
 from ..utils.columns import REGION_PA, THETA2, THETA2_FRACTION, Columns, read_column
 from ..utils.types import Array
-from .aperture import T_EDGES, T_WIDTHS, CircleAperture, contained, widening
+from .aperture import T_WIDTHS, Pixels, Rings
 from .dependence import SLICE_WIDTHS, sliced_psf
 from .factor import Densities, Setting
-from .psf_table import share_within
-from .source import CENTRE, Source
+from .geometry import Geometry
+from .psf_table import RAD, share_within, widening
+from .source import CENTRE, NO_LIGHT, Source, pixels_of
 
-#: The name of the mark t.
+#: The name of the mark.
 POSITION = "position"
 #: By what share the background may plausibly fall from the centre to the rim: per deg² of squared
-#: radius, as benchmarks/slope.py finds for MAGIC; at most; and in any other geometry.
-SLOPE_PER_DEG2, LARGEST_SLOPE, SLOPE_OTHERWISE = 0.9, 0.3, 0.15
+#: radius, as benchmarks/slope.py finds for MAGIC, and at most.
+SLOPE_PER_DEG2, LARGEST_SLOPE = 0.9, 0.3
+#: By what share it may plausibly change per deg across the region. A curvature as above gives this
+#: at an offset of 0.4 deg.
+GRADIENT = 0.7
 #: A flat background, exactly. It is the same array for all runs, so that they share it.
 FLAT = T_WIDTHS[None, None]
+SAME_PSF = np.eye(RAD.size)
 NO_DIRECTIONS = (
     "is of a source-dependent analysis: its events were put at their regions' centres, and have no "
     "θ² to weigh. Count them with a PointSkyRegion and no PSF, or export the run with the "
@@ -37,6 +43,8 @@ class Direction(NamedTuple):
     scale_error: float = 0.0
     #: If a template depends on the position: its `dependence.Dependence.reach`.
     reach: float | None = None
+    #: Whether positions are in pixels even where rings would do for this source.
+    in_pixels: bool = False
 
     @property
     def name(self) -> str:
@@ -46,7 +54,7 @@ class Direction(NamedTuple):
     @property
     def digest(self) -> bytes:
         """See `Factor`."""
-        return self.source.digest + repr((self.scale, self.scale_error, self.reach)).encode()
+        return self.source.digest + repr(self[1:]).encode()
 
     @property
     def is_rescaled(self) -> bool:
@@ -57,62 +65,82 @@ class Direction(NamedTuple):
         """Return none: the PSF is folded into each cell."""
         return np.empty(0)
 
-    def densities(self, setting: Setting, neighbours: Sequence[Source]) -> Densities:
+    def densities(self, setting: Setting, others: Sequence[Source]) -> Densities:
         """See `Factor`. There is a shape for each aperture, place on the sky and true energy."""
-        psf, geometry = require_psf(setting), setting.geometry
-        apertures, aperture_of = self.source.apertures(geometry, setting.energy)
+        psf, n_cells = require_psf(setting), setting.energy.size
+        apertures, aperture_of = self.source.apertures(
+            setting.geometry, setting.energy, self.in_pixels or bool(others)
+        )
         pulls = WIDTH_KNOTS if self.scale_error else np.zeros(1)
         scales = tuple((self.scale * np.exp(self.scale_error * pulls)).tolist())
-        in_slices = None if self.reach is None else sliced_psf(psf, self.reach)
-        tables, unscaled, slices = [], [], []
-        for aperture in apertures:
-            for matrix in [aperture.matrix, *(n.matrix_in(aperture, geometry) for n in neighbours)]:
-                tables.append((psf @ _widened(matrix, scales)).reshape(len(psf), len(scales), -1))
-                unscaled.append(contained(psf, matrix))
-                if in_slices is not None:
-                    slices.append(in_slices @ _widened(matrix, scales[:1]))
-        # A PSF that puts nothing into the region is given a flat shape.
-        table = np.concatenate(tables) + 1e-30 * T_WIDTHS
-        inside = table[:, 0].sum(axis=1)
-        table /= inside[:, None, None]
-        share = inside / (np.concatenate(unscaled) + 1e-30)
+        pairs = [(source, each) for each in apertures for source in (self.source, *others)]
+        matrices = [each.matrix for each in apertures if isinstance(each, Rings)]
+        unscaled = np.concatenate([source.contained(psf, each) for source, each in pairs])
+        images = tuple(source.image(each) for source, each in pairs if isinstance(each, Pixels))
 
-        n_sources, n_cells = (1 + len(neighbours)) * len(psf), setting.energy.size
+        def tabulated(kernels: Array, scales: tuple[float, ...]) -> Array:
+            """Turn PSFs as (true energy, ..., radius) into tables as (shape, ..., scale, bin)."""
+            if images:
+                return _side_by_side(kernels @ _widened(SAME_PSF, scales), len(scales), len(images))
+            tables = np.concatenate([kernels @ _widened(matrix, scales) for matrix in matrices])
+            return tables.reshape(*tables.shape[:-1], len(scales), -1)
+
+        # A PSF that puts nothing into the region is given a flat shape.
+        floor, inside = NO_LIGHT * (1.0 if images else T_WIDTHS), unscaled
+        if self.scale != 1:
+            wider = psf @ widening(self.scale)
+            inside = np.concatenate([source.contained(wider, each) for source, each in pairs])
+        table = (tabulated(psf, scales) + floor * (not images)) / inside[:, None, None]
+
+        n_sources = (1 + len(others)) * len(psf)
         index = aperture_of[:, None] * n_sources + np.arange(n_sources)
-        signal = Shapes(table, np.full(len(table), np.inf), index, is_widened=True)
-        if slices:
-            # Events where the PSF has ended belong to its tail.
-            sliced = np.concatenate(slices)[:, :, None]
-            sliced[:, -1] += 1e-30 * T_WIDTHS
+        signal = Shapes(table, np.full(len(table), np.inf), index, is_widened=True, images=images)
+        if self.reach is not None:
+            slices = tabulated(sliced_psf(psf, self.reach), scales[:1])
+            slices[:, -1] += floor  # events where the PSF has ended belong to its tail
             signal = signal._replace(
-                slices=sliced * SLICE_WIDTHS.size / inside[:, None, None, None]
+                slices=slices * SLICE_WIDTHS.size / inside[:, None, None, None]
             )
-        share = share[index]
+        share = (inside / unscaled)[index]
         if self.is_rescaled and setting.rad_max is not None:
             signal, gain = _with_area_kept(signal, psf, setting.rad_max, np.array(scales))
             share = share * gain
-        background = Shapes(FLAT, np.array([np.inf]), np.zeros((n_cells, 1), dtype=int))
-        slopes = [
-            min(SLOPE_PER_DEG2 * each.radius**2, LARGEST_SLOPE)
-            if isinstance(each, CircleAperture)
-            else SLOPE_OTHERWISE
-            for each in apertures
-        ]
-        slope = Slope(np.array(slopes)[aperture_of], np.zeros((1, T_WIDTHS.size)))
-        mark = Mark(POSITION, T_EDGES, signal, background, np.ones(n_cells, dtype=bool), slope)
-        return Densities(mark, share)
+
+        flat = apertures[0].shares[None, None] if images else FLAT
+        background = Shapes(flat, np.array([np.inf]), np.zeros((n_cells, 1), dtype=int))
+        radius = np.array([each.radius for each in apertures])[aperture_of]
+        plausible = np.minimum(SLOPE_PER_DEG2 * radius**2, LARGEST_SLOPE)
+        mark = Mark(POSITION, apertures[0].edges, signal, background, np.ones(n_cells, dtype=bool))
+        if images:
+            across = GRADIENT * radius.max()
+            return Densities(mark._replace(tilts=(plausible.max(), across, across)), share)
+        return Densities(mark._replace(slope=Slope(plausible, np.zeros((1, T_WIDTHS.size)))), share)
 
     def values(self, setting: Setting, columns: Columns, rows: Array, sizes: Array) -> Array:
         """See `Factor`."""
-        if setting.geometry.rad_max is not None:
-            return read_column(columns, THETA2_FRACTION, f"run {setting.name}", rows=rows)
-        (aperture,), _ = self.source.apertures(setting.geometry, np.ones(1))
-        theta2 = read_column(columns, THETA2, f"run {setting.name}", rows=rows)
-        if isinstance(aperture, CircleAperture):
-            return aperture.mark(theta2)
-        return aperture.mark(
-            theta2, read_column(columns, REGION_PA, f"run {setting.name}", rows=rows)
-        )
+        t = squared_distance(setting.geometry, columns, rows, setting.name)
+        if self.source.has_rings(setting.geometry) and not self.in_pixels:
+            return t
+        angle = read_column(columns, REGION_PA, f"run {setting.name}", rows=rows)
+        return (pixel_of(t, angle) + 0.5) / N_PIXELS
+
+
+def squared_distance(geometry: Geometry, columns: Columns, rows: Array, run_name: str) -> Array:
+    """Return t for some ``rows`` of the event ``columns`` of a run with this ``geometry``."""
+    if geometry.rad_max is not None:
+        return read_column(columns, THETA2_FRACTION, f"run {run_name}", rows=rows)
+    radius = geometry.radius or pixels_of(geometry).radius
+    # Gammapy's projection admits a few events from just beyond the radius.
+    return np.minimum(read_column(columns, THETA2, f"run {run_name}", rows=rows) / radius**2, 1)
+
+
+def _side_by_side(kernels: Array, n_scales: int, n_images: int) -> Array:
+    """Repeat kernels as (true energy, ..., scale and radius) for each image, in its own place."""
+    kernels = kernels.reshape(*kernels.shape[:-1], n_scales, RAD.size)
+    result = np.zeros((n_images, *kernels.shape[:-1], n_images, RAD.size))
+    for index, block in enumerate(result):
+        block[..., index, :] = kernels
+    return result.reshape(-1, *kernels.shape[1:-1], n_images * RAD.size)
 
 
 def _with_area_kept(

@@ -45,8 +45,8 @@ class Factor(Protocol):
     def energy_breaks(self) -> Array:
         """Return the reconstructed energies in TeV at which the distributions jump."""
 
-    def densities(self, setting: Setting, neighbours: Sequence[Source]) -> Densities:
-        """Return the distributions of the background, the scored source and its neighbours."""
+    def densities(self, setting: Setting, others: Sequence[Source]) -> Densities:
+        """Return the distributions of the background, the scored source and any ``others``."""
 
     def values(self, setting: Setting, columns: Columns, rows: Array, sizes: Array) -> Array:
         """Return the mark of some events.

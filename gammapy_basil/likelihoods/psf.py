@@ -92,7 +92,7 @@ class PSFLikelihood(MarkLikelihood):
     background = signal
 
     def __repr__(self) -> str:
-        source, scale, error, _ = self._direction
+        source, scale, error, *_ = self._direction
         model = "" if source.model is None else f"{type(source.model).__name__}, "
         return f"PSFLikelihood({model}scale={scale:g}, scale_error={error:g})"
 

@@ -1,11 +1,13 @@
 """Any of Gammapy's PSFs as one table of densities, against true energy and radius."""
 
+from functools import lru_cache
 from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.irf import PSF3D, ParametricPSF, PSFMap
+from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 
@@ -87,6 +89,21 @@ def _from_bins(
     return (
         np.maximum(np.diff(within(np.clip(RING_EDGES, edges[0], edges[-1]) ** 2)), 0) / RING_AREAS
     )
+
+
+def interpolation(radius: Array) -> sparse.csr_array:
+    """Return the matrix that takes a table on `RAD` to its values at each ``radius`` in deg."""
+    place = np.interp(radius, RAD, np.arange(RAD.size))
+    below = np.minimum(place.astype(int), RAD.size - 2)
+    weights = np.c_[1 - (place - below), place - below] * (radius <= RAD[-1])[:, None]
+    arrays = weights.ravel(), np.c_[below, below + 1].ravel(), 2 * np.arange(radius.size + 1)
+    return sparse.csr_array(arrays, (radius.size, RAD.size))
+
+
+@lru_cache(maxsize=128)
+def widening(scale: float) -> Array:
+    """Return the matrix that widens a PSF table by a ``scale``, multiplied from the right."""
+    return interpolation(RAD / scale).T.toarray() / scale**2
 
 
 def share_within(table: Array, radius: Array) -> Array:

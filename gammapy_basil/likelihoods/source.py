@@ -1,27 +1,28 @@
 """Where a source lies on the sky, and how its light falls into an On region."""
 
 import hashlib
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import PointSpatialModel, SpatialModel
-from regions import CircleSkyRegion, SkyRegion
 
 from ..utils.cache import Cache
 from ..utils.sky import polar
 from ..utils.types import Array
-from .aperture import Aperture, CircleAperture, MapAperture, displaced_point_matrix
+from .aperture import Aperture, Pixels, Rings, rings
 from .geometry import Geometry
+from .image import SourceImage
 
 #: A source this close to the region's centre, in deg, is at the centre.
 CENTRED = 1e-3
-#: Sizes that differ by less than this share are the same. A flux changes by less than that.
-SAME_SIZE = 0.01
+#: Sizes that differ by less than this share are the same, but for rounding.
+SAME_SIZE = 1e-6
+#: The least share of its light that a source is taken to have in a region.
+NO_LIGHT = 1e-30
 
-_circle = lru_cache(maxsize=1024)(CircleAperture)
-_maps: Cache[MapAperture] = Cache(16)
-_matrices: Cache[Array] = Cache(256)
+_pixels: Cache[Pixels] = Cache(64)
+_images: Cache[SourceImage] = Cache(64)
 
 
 class Source:
@@ -77,37 +78,49 @@ class Source:
             polar(self.position or geometry.centre, *(other.position or geometry.centre))[0]
         )
 
-    def apertures(self, geometry: Geometry, energy: Array) -> tuple[list[Aperture], Array]:
-        """Return the apertures that score this source, and the one for each energy in TeV."""
-        radii = geometry.radii(energy)
-        is_centred = self.position is None or self.distance(CENTRE, geometry) < CENTRED
-        if radii is not None and is_centred and not self.is_extended:
-            distinct = np.unique(radii)
-            return list(map(_circle, distinct.tolist())), distinct.searchsorted(radii)
-        if geometry.rad_max is not None:
+    def has_rings(self, geometry: Geometry) -> bool:
+        """Return whether it is a point at the centre of a circle, in a run's ``geometry``."""
+        is_circle = geometry.radius is not None or geometry.rad_max is not None
+        if self.is_extended or not is_circle:
+            return False
+        return self.position is None or self.distance(CENTRE, geometry) < CENTRED
+
+    def apertures(
+        self, geometry: Geometry, energy: Array, in_pixels: bool = False
+    ) -> tuple[list[Aperture], Array]:
+        """Return the apertures that score this source, and the one for each ``energy`` in TeV.
+
+        They are pixels if the source and the ``geometry`` need them, or with ``in_pixels``.
+        """
+        has_rings = self.has_rings(geometry)
+        if geometry.rad_max is not None and not has_rings:
             raise ValueError(
                 "RAD_MAX responses hold for a point source at the region's centre only. Use "
                 "attach_psf and a wider region for this spatial model."
             )
-        return [self.pixel_aperture(geometry.region, geometry)], np.zeros(energy.size, dtype=int)
+        if (radii := geometry.radii(energy)) is None:
+            return [pixels_of(geometry)], np.zeros(energy.size, dtype=int)
+        distinct = np.unique(radii)
+        result: list[Aperture] = [
+            rings(radius) if has_rings and not in_pixels else pixels_of(geometry, radius)
+            for radius in distinct.tolist()
+        ]
+        return result, distinct.searchsorted(radii)
 
-    def pixel_aperture(self, region: SkyRegion, geometry: Geometry) -> MapAperture:
-        """Return the aperture that ranks a region's pixels by this source's brightness."""
-        key = (self.digest, repr(region))
-        return _maps.get(key, lambda: MapAperture(region, geometry.position, self.model))
+    def image(self, pixels: Pixels) -> SourceImage:
+        """Return its light about some ``pixels``."""
+        return _images.get(None, lambda: SourceImage(pixels, self.model), self, pixels)
 
-    def matrix_in(self, aperture: Aperture, geometry: Geometry) -> Array:
-        """Return what takes a PSF table to this source's share in each bin of another's t."""
+    def contained(self, psf: Array, aperture: Aperture) -> Array:
+        """Return its share inside one of its `apertures`, for each row of a ``psf`` table."""
+        inside = aperture.inside if isinstance(aperture, Rings) else self.image(aperture).inside
+        return np.maximum(psf @ inside, NO_LIGHT)
 
-        def compute() -> Array:
-            if isinstance(aperture, MapAperture):
-                return aperture.matrix_of(self.model)
-            if not self.is_extended:
-                return displaced_point_matrix(aperture.radius, self.distance(CENTRE, geometry))
-            circle = CircleSkyRegion(geometry.position, aperture.radius * u.deg)
-            return CENTRE.pixel_aperture(circle, geometry).matrix_of(self.model)
 
-        return _matrices.get((self.digest, geometry.centre), compute, aperture)
+def pixels_of(geometry: Geometry, radius: float | None = None) -> Pixels:
+    """Return the pixels of a ``geometry``'s region, or of a ``radius`` in deg about its centre."""
+    region = radius or geometry.radius or geometry.region
+    return _pixels.get((geometry.centre, repr(region)), lambda: Pixels(geometry.position, region))
 
 
 CENTRE = Source(None)

@@ -277,7 +277,7 @@ class Template:
             background_error=self.background_error,
         )
 
-    def densities(self, setting: Setting, neighbours: Sequence[Source]) -> Densities:
+    def densities(self, setting: Setting, others: Sequence[Source]) -> Densities:
         """See `Factor`. Gammas have the same distribution wherever they come from."""
         ends, end_of = self._ends(setting)
         if ends not in self._binned:

@@ -12,7 +12,7 @@ from gammapy.modeling.models import ConstantFluxSpatialModel
 
 from ..datasets.maps import axis_edges, exposure_of, mask_of, values_of
 from ..datasets.run import Run
-from ..likelihoods.aperture import CircleAperture, contained
+from ..likelihoods.aperture import Rings, rings
 from ..likelihoods.psf import source_of
 from ..utils.messages import warn
 from ..utils.types import Array
@@ -64,12 +64,12 @@ def check_containment(
     edges = axis_edges(dataset.exposure, "energy_true")
     energy = np.sqrt(edges[1:] * edges[:-1])
     (aperture,), _ = scored.apertures(geometry, energy[:1])
-    source = contained(run.psf, aperture.matrix)
+    source = scored.contained(run.psf, aperture)
     if isinstance(scored.model, ConstantFluxSpatialModel):
         source = np.ones(energy.size)  # that model's flux is the one in the region
     point = source
     if geometry.radius is not None:
-        point = contained(run.psf, CircleAperture(geometry.radius).matrix)
+        point = run.psf @ rings(geometry.radius).inside
 
     in_safe_range = np.nan_to_num(run.response) @ mask_of(dataset, dataset.mask_safe)
     weight = -np.diff(edges ** (1 - TYPICAL_INDEX)) * in_safe_range
@@ -117,7 +117,7 @@ def check_containment(
         warn(
             f"The exposure of run {run.name} has no containment correction, so a point source's "
             f"flux will be about {1 - needed:.0%} low, even in this region. Use "
-            f"{gammapys if isinstance(aperture, CircleAperture) else IN_OUR_MAKER}."
+            f"{gammapys if isinstance(aperture, Rings) else IN_OUR_MAKER}."
         )
     if apply:
         return source

@@ -13,6 +13,12 @@ from .distributions import BACKGROUND, SIGNAL, as_text, n_columns
 
 #: In inches: a panel's width, and the height of its counts and of its residuals.
 WIDTH, HEIGHTS = 3.6, (2.7, 0.9)
+#: An inset's colours end at so many standard deviations.
+DEEPEST = 4
+ABOUT_INSETS = (
+    f"Insets: On − model in the region, from −{DEEPEST}σ (blue) to +{DEEPEST}σ (red). North is up, "
+    "and east is left."
+)
 
 
 class Comparison(NamedTuple):
@@ -31,6 +37,8 @@ class Comparison(NamedTuple):
     is_steep: bool = False
     #: Whether the variable grows with an area, as θ² does. Its axis is then even in the radius.
     is_area: bool = False
+    #: A map of the region's residuals in standard deviations, as (north, east), and its p-value.
+    inset: tuple[Array, float] | None = None
 
 
 def plot_comparisons(
@@ -56,8 +64,25 @@ def plot_comparisons(
             _even_in_radius(ax, panel.edges[-1])
         _draw_counts(ax, panel, x)
         _draw_residuals(strip, panel, x)
-    axes[0].legend(fontsize="small")
+        if panel.inset is not None:
+            _draw_inset(ax, panel, *panel.inset)
+    if any(panel.inset is not None for panel in panels):
+        figure.supxlabel(ABOUT_INSETS, fontsize="small")
+    axes[0].legend(fontsize="small", loc="best" if panels[0].inset is None else "lower left")
     return axes
+
+
+def _draw_inset(ax: Axes, panel: Comparison, residuals: Array, p_value: float) -> None:
+    # The counts make room, so that the map hides none of those near the rim.
+    low, high = np.log(ax.get_ylim())
+    is_outer = panel.edges[1:] > 0.4 * panel.edges[-1]
+    rim = np.log((np.maximum(panel.on, panel.model) / np.diff(panel.edges))[is_outer].max())
+    ax.set_ylim(None, np.exp(max(high, low + (rim - low) / 0.45)))
+    inset = ax.inset_axes((0.64, 0.58, 0.36, 0.4))
+    inset.imshow(residuals[:, ::-1], origin="lower", cmap="RdBu_r", vmin=-DEEPEST, vmax=DEEPEST)
+    inset.set_axis_off()
+    label = f"p = {p_value:.1g}" if p_value < 0.1 else "p > 0.1"
+    inset.text(0.5, 0, label, transform=inset.transAxes, ha="center", va="top", fontsize="x-small")
 
 
 def _even_in_radius(ax: Axes, end: float) -> None:

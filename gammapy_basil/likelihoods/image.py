@@ -1,0 +1,183 @@
+"""A spatial model's light about an On region, and how a PSF spreads it over the region's pixels."""
+
+from functools import cached_property, lru_cache
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from gammapy.modeling.models import (
+    ConstantFluxSpatialModel,
+    PointSpatialModel,
+    SpatialModel,
+    TemplateSpatialModel,
+)
+from scipy import fft, sparse
+from scipy.special import j0
+
+from ..stats.pixels import N_PIXELS, PIXELS, east_north, place_in
+from ..utils.types import Array
+from .aperture import Pixels
+from .psf_table import RAD, interpolation
+
+#: An extended source's light spills into the region from this far outside, in deg. Its PSF is
+#: followed to the second of these radii.
+SPILL, PSF_REACH = 0.6, 1.0
+#: A model is evaluated on this many points squared. They move and grow with it, so that its image
+#: changes smoothly. The odd shifts keep a sharp edge from crossing many of them at once.
+N_POINTS, SHIFTS = 96, np.array([[0.382], [0.707]])
+#: It is folded on this many nodes squared, which are 0.014 deg apart for a region of 0.3 deg.
+N_NODES = 160
+#: A model that ends within this many deg is a point. Gammapy's formulas lose their digits there.
+POINT_LIKE = 5e-4
+#: A pixel is integrated by the Gauss rule with these nodes along each side.
+GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
+#: As (east and north, node and pixel), in units of the radius.
+GAUSS_PLACES = east_north(
+    *np.broadcast_arrays(*place_in(PIXELS, GAUSS[:, None, None], GAUSS[:, None]))
+).reshape(2, -1)
+
+
+class SourceImage:
+    """An `~gammapy_basil.inference.sky.Image` of a spatial model, as its parameters are now.
+
+    Parameters
+    ----------
+    pixels : `Pixels`
+        Of the On region.
+    model : `~gammapy.modeling.models.SpatialModel` or None
+        None is a point at the region's centre.
+
+    Attributes
+    ----------
+    centre : `~numpy.ndarray`
+        East and north of the region's centre, in deg.
+    share_in_region : float
+        Of the model's light, before the PSF spreads it.
+    """
+
+    def __init__(self, pixels: Pixels, model: SpatialModel | None) -> None:
+        self.pixels, self.model, self.centre = pixels, model, np.zeros(2)
+        self._n_folded = 0
+        if model is not None and model.is_energy_dependent:
+            raise ValueError(
+                "An energy-dependent spatial model is not supported. Analyse each energy range "
+                "with a model of its own."
+            )
+        if model is not None and model.evaluation_radius is not None:
+            self.centre = _offsets(pixels, model.frame, *model.position_lonlat)
+        east, north, light = self._light(model)
+        self.share_in_region = float((light * pixels.holds(east, north[:, None])).sum())
+        self._transform = _plane(pixels.radius).transform(east, north, light)
+
+    def _light(self, model: SpatialModel | None) -> tuple[Array, Array, Array]:
+        """Return a grid's offsets to the east and north in deg, and the light as (north, east)."""
+        window, reach = self.pixels.radius + SPILL, np.inf
+        if model is not None and model.evaluation_radius is not None:
+            reach = abs(model.evaluation_radius.to_value("deg"))
+            reach *= 2**0.5 if isinstance(model, TemplateSpatialModel) else 1  # for its corners
+        if model is None or isinstance(model, PointSpatialModel) or reach < POINT_LIKE:
+            is_near = np.abs(self.centre).max() < window
+            return self.centre[:1], self.centre[1:], np.full((1, 1), float(is_near))
+        low, high = (np.clip(self.centre + x, -window, window)[:, None] for x in (-reach, reach))
+        step = (high - low) / N_POINTS
+        east, north = low + step * (np.arange(N_POINTS) + SHIFTS)
+        if isinstance(model, ConstantFluxSpatialModel):  # its flux is that in the region
+            density = np.array(1 / self.pixels.areas.sum())
+        else:
+            centre, to_east, to_north = _axes(self.pixels, model.frame)[:, :, None, None]
+            x, y, z = centre + np.radians(east) * to_east + np.radians(north)[:, None] * to_north
+            with np.errstate(all="ignore"):  # a shell takes roots where it is empty
+                values = model(np.arctan2(y, x) * u.rad, np.arctan2(z, np.hypot(x, y)) * u.rad)
+            density = np.nan_to_num(values.to_value("deg-2"), posinf=0).clip(0)
+        return east, north, np.broadcast_to(density * step.prod(), (N_POINTS, N_POINTS))
+
+    def _folded(self, kernels: Array) -> Array:
+        return _plane(self.pixels.radius).fold(self._transform, kernels) * self.pixels.covered
+
+    @cached_property
+    def matrix(self) -> Array:
+        """From a PSF table to the share of the source's events in each pixel."""
+        return self._folded(np.eye(RAD.size))
+
+    def fold(self, kernels: Array) -> Array:
+        """Turn ``kernels`` as (table, `RAD`) into the light in each pixel, as (table, pixel)."""
+        # The matrix costs as much as this many kernels do, and so pays if the source stays put.
+        self._n_folded += len(kernels)
+        light = kernels @ self.matrix if self._n_folded > RAD.size else self._folded(kernels)
+        return np.maximum(light, 0)
+
+    @cached_property
+    def inside(self) -> Array:
+        """From a PSF table to the share of the source's events in the region."""
+        return _plane(self.pixels.radius).summed(self._transform, self.pixels.covered)
+
+
+class _Plane:
+    """A periodic plane about a circle of some radius in deg, on which light is folded.
+
+    A point is folded here too. Only so is a likelihood smooth enough in its position for a
+    minimiser to take errors from the curvature.
+    """
+
+    def __init__(self, radius: float) -> None:
+        # No light reaches the region from the next period.
+        spacing = (2 * radius + SPILL + PSF_REACH) / N_NODES
+        north, east = fft.fftfreq(N_NODES)[:, None], fft.rfftfreq(N_NODES)  # in cycles per node
+        self._waves = [2j * np.pi * each.ravel() / spacing for each in (east, north)]
+        # This undoes the blur of interpolating between nodes.
+        self._sharpening = (np.sinc(east) * np.sinc(north) * spacing) ** -2
+        frequency, place = np.unique(np.hypot(east, north).round(12), return_inverse=True)
+        self._frequency_of = place.reshape(N_NODES, -1)
+
+        # Hankel's transform of each radius's part of a PSF. It fades out before it could ring.
+        edges = np.linspace(0, 1, 601) ** 1.5 * PSF_REACH
+        radii = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
+        of_rings = j0(2 * np.pi * radii[:, None] * frequency / spacing)
+        of_rings *= np.pi * np.diff(edges**2)[:, None] * np.exp(-((frequency / 0.4) ** 8))
+        self._hankel = interpolation(radii).T @ of_rings
+
+        below, beyond = np.divmod(radius * GAUSS_PLACES / spacing, 1)
+        corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
+        column, row = ((below.astype(int) + corners) % N_NODES).swapaxes(0, 1)
+        weights = np.where(corners, beyond, 1 - beyond).prod(axis=1)
+        weights *= np.pi * radius**2 / GAUSS_PLACES.shape[1]
+        places = np.resize(PIXELS, weights.size), (row * N_NODES + column).ravel()
+        self._to_pixels = sparse.csr_array((weights.ravel(), places), shape=(N_PIXELS, N_NODES**2))
+
+    def transform(self, east: Array, north: Array, light: Array) -> Array:
+        """Return the transform of ``light`` as (north, east), at any offsets in deg."""
+        along_east = np.exp(-np.outer(east, self._waves[0]))
+        along_north = np.exp(-np.outer(self._waves[1], north))
+        return along_north @ (light @ along_east) * self._sharpening
+
+    def fold(self, transform: Array, kernels: Array) -> Array:
+        """Return the light with this ``transform`` in each pixel, for each of some ``kernels``."""
+        result = np.empty((len(kernels), N_PIXELS))
+        for row, kernel in zip(result, kernels @ self._hankel, strict=True):
+            row[:] = self._to_pixels @ fft.irfft2(transform * kernel[self._frequency_of]).ravel()
+        return result
+
+    def summed(self, transform: Array, weights: Array) -> Array:
+        """Return `fold`'s sum with ``weights`` per pixel, for each radius's part of a PSF."""
+        # By Parseval's theorem. The transform of a real image holds most frequencies but once.
+        of_weights = fft.rfft2((weights @ self._to_pixels).reshape(N_NODES, N_NODES))
+        products = (transform * of_weights.conj()).real / N_NODES**2
+        products[:, 1:-1] *= 2
+        return self._hankel @ np.bincount(self._frequency_of.ravel(), products.ravel())
+
+
+_plane = lru_cache(maxsize=16)(_Plane)
+
+
+@lru_cache(maxsize=64)
+def _axes(pixels: Pixels, frame: str) -> Array:
+    """Return unit vectors in a frame: to the region's centre, and to its ICRS east and north."""
+    ends = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg", frame=pixels.centre.skyoffset_frame())
+    return ends.transform_to(frame).cartesian.xyz.value.T
+
+
+def _offsets(pixels: Pixels, frame: str, lon: float, lat: float) -> Array:
+    """Return how far east and north of the centre a position in rad lies, in deg."""
+    vector = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    along, *across = _axes(pixels, frame) @ vector
+    return np.degrees(across) / along if along > 0.1 else np.full(2, 180.0)
