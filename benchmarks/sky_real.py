@@ -66,6 +66,11 @@ def in_map(name, runs):
         background.spectral_model.tilt.frozen = False
         dataset.models = [background]
         stack.stack(FoVBackgroundMaker("fit", exclusion_mask=outside).run(dataset))
+    # A norm and a tilt leave the background's spectrum wrong by up to a factor of 2.
+    found, expected = (
+        x.data[:, outside.data].sum(axis=1) for x in (stack.counts, stack.background)
+    )
+    stack.background.data *= (found / np.maximum(expected, 1e-30))[:, None, None]
     stack.models = [start(name), FoVBackgroundModel(dataset_name="stack")]
     return Datasets([stack])
 

@@ -7,7 +7,7 @@ import click
 
 from .console import console
 from .demo import run_demo
-from .run import run_analysis
+from .run import Choices, run_analysis
 from .template import chosen_cuts, make_template, source_spectrum
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -55,6 +55,11 @@ def demo(traceback: bool) -> None:
     help="A Gammapy models YAML file to fit. By default, a power law named as flux_points.source.",
 )
 @click.option(
+    "--free-spatial",
+    is_flag=True,
+    help="Fit the positions and sizes that are free in --model. By default they are held.",
+)
+@click.option(
     "--template",
     type=FILE,
     help="A file from the template command, whose variable is scored as well.",
@@ -84,6 +89,7 @@ def run(
     config: Path,
     output: Path,
     model: Path | None,
+    free_spatial: bool,
     template: Path | None,
     psf: Path | None,
     alpha_error: float,
@@ -101,9 +107,8 @@ def run(
     plots. With a light_curve section, it gets light_curve.fits and its plot as well.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
-        run_analysis(
-            config, output, model, template, psf, alpha_error, energy, n_jobs, overwrite, messages
-        )
+        choices = Choices(model, free_spatial, template, psf, alpha_error, energy)
+        run_analysis(config, output, choices, n_jobs, overwrite, messages)
 
 
 @main.command()

@@ -13,7 +13,8 @@ from gammapy.modeling.models import (
 )
 
 from ..datasets.components import components_of
-from ..datasets.fluxes import scale_parameters
+from ..datasets.fluxes import has_free_place, scale_parameters
+from ..estimators.freedom import free_scales
 from ..utils.messages import listed, warn
 from .console import blame
 from .energies import check_energies, used_edges
@@ -76,6 +77,12 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
             "other models are fitted without it. Their errors do not allow for a flux there."
         )
     return Fitted(models if converged else None, is_reference)
+
+
+def has_freedom(models: Models, source: int | str) -> bool:
+    """Return whether the points of a ``source`` among ``models`` have anything to integrate out."""
+    own = models[source]
+    return has_free_place(own) or any(free_scales(each, own) for each in models if each is not own)
 
 
 def _fit(config: AnalysisConfig, datasets: Datasets) -> bool:
@@ -158,8 +165,8 @@ def _fit_other_models(
 ) -> list[str]:
     """Fit all models but the source's in place, beside a source of fixed shape and free flux.
 
-    The points take the others' fluxes as known. Left at its starting value, a bright neighbour
-    would hand its events to the source. Return the names of those that are held at 0.
+    The points hold the others' shapes. Left at its starting ones, a bright neighbour would hand
+    its events to the source. Return the names of those that are held at 0.
     """
     free = [model.name for model in _free_besides(source, models)]
     if not free:

@@ -9,14 +9,17 @@ from gammapy.modeling.models import (
     SpectralModel,
 )
 
+from ..datasets.fluxes import has_free_place
 from ..utils.files import Content
 from ..utils.messages import listed, warn
 from ..utils.text import read_yaml
 from .console import blame
 
 
-def read_models(path: Path | None, source: str) -> Models:
-    """Return the models in a file, or else a power law."""
+def read_models(path: Path | None, source: str, free_spatial: bool) -> Models:
+    """Return the models in a file, or else a power law. They stay put but for ``free_spatial``."""
+    if path is None and free_spatial:
+        raise ValueError("--free-spatial needs --model, with a spatial model to start from.")
     if path is None:
         return Models([SkyModel(PowerLawSpectralModel(index=2.5), name=source)])
     with blame(f"--model {path}"):
@@ -26,11 +29,15 @@ def read_models(path: Path | None, source: str) -> Models:
                 f"flux_points.source is {source!r}, but the models are {listed(models.names)}. "
                 "Make the names agree."
             )
+        if free_spatial and not any(map(has_free_place, models)):
+            raise ValueError("--free-spatial finds no free spatial parameter. Set frozen: false.")
     for model in models:
         spatial = model.spatial_model
-        if spatial is not None and len(spatial.parameters.free_parameters):
+        if has_free_place(model) and not free_spatial:
             spatial.freeze()
-            warn(f"The spatial parameters of {model.name} are frozen: a 1D fit cannot find them.")
+            warn(
+                f"The spatial parameters of {model.name} are frozen. To fit them, add --free-spatial."
+            )
         if spatial is None and model.name != source:
             warn(
                 f"{model.name} has no spatial model, so it is taken to lie where {source} does, "

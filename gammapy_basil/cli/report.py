@@ -75,8 +75,10 @@ def table(columns: Sequence[Sequence[str]]) -> str:
 
 def parameter_lines(models: Models) -> str:
     """Return the free parameters with their errors."""
+    digits = {"lon_0": ".4f", "lat_0": ".4f"}
     return "\n".join(
-        f"  {model.name}.{p.name} = {p.value:.4g} +/- {p.error:.2g} {p.unit}".rstrip()
+        f"  {model.name}.{p.name} = {p.value:{digits.get(p.name, '.4g')}} "
+        f"+/- {p.error:.2g} {p.unit}".rstrip()
         for model in models
         for p in model.parameters.free_parameters
     )

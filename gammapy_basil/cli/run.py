@@ -2,6 +2,7 @@
 
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import numpy as np
@@ -20,7 +21,7 @@ from . import lightcurve, report
 from .config import read_config
 from .console import blame
 from .energies import warn_of_extrapolation
-from .fit import Fitted, fit_models
+from .fit import Fitted, fit_models, has_freedom
 from .models import read_models
 from .observations import select_observations
 from .output import staged
@@ -38,24 +39,32 @@ RESULTS = (
 )
 
 
+class Choices(NamedTuple):
+    """The command's options that bear on the result."""
+
+    model_file: Path | None
+    free_spatial: bool
+    template_file: Path | None
+    psf_file: Path | None
+    alpha_error: float
+    energy: bool
+
+
 def run_analysis(
     config_file: Path,
     output: Path,
-    model_file: Path | None,
-    template_file: Path | None,
-    psf_file: Path | None,
-    alpha_error: float,
-    energy: bool,
+    choices: Choices,
     n_jobs: int | None,
     overwrite: bool,
     messages: list[str],
 ) -> None:
     """Reduce, fit, estimate and write. ``messages`` fills with the warnings meanwhile."""
+    model_file, free_spatial, template_file, psf_file, alpha_error, energy = choices
     config = read_config(config_file)
     config.general.n_jobs = n_jobs or config.general.n_jobs
     source = config.flux_points.source
     estimator, in_time = _estimator(config), lightcurve.light_curve_estimator(config)
-    models = read_models(model_file, source)
+    models = read_models(model_file, source, free_spatial)
     psf = None if psf_file is None else read_psf(psf_file)
     with blame("--template"):
         template = None if template_file is None else TemplateLikelihood.read(template_file)
@@ -70,6 +79,9 @@ def run_analysis(
         observations = select_observations(config)
         datasets = reduce_runs(config, observations, scoring)
         fitted = fit_models(config, datasets, models)
+        for each, section in (estimator, config.flux_points), (in_time, config.light_curve):
+            if each is not None and "reoptimize" not in section.parameters:
+                each.reoptimize = has_freedom(datasets.models, each.source)
         with blame("flux_points"):
             points = estimator.run(datasets)
             if not points.success.data.any():

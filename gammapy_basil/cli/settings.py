@@ -27,6 +27,8 @@ def estimator_arguments(parameters: Content, *own: str) -> Content:
         if name in parameters:
             with blame(name):
                 parameters[name] = float(parameters[name])
+    if not isinstance(parameters.get("reoptimize", False), bool):
+        raise ValueError(f"reoptimize must be true or false; got {parameters['reoptimize']!r}.")
     # The table and the violins need errors and limits.
     selection = parameters.get("selection_optional") or []
     selection = [selection] if isinstance(selection, str) else selection

@@ -58,9 +58,9 @@ def joined_mark(name: str, marks: Sequence[Mark | None], sizes: Sequence[int]) -
         slope = Slope(np.concatenate(plausible), np.zeros((len(marks), edges.size - 1)))
     is_scored = np.repeat([mark is not None for mark in marks], sizes)
     error = max((mark.background_error for mark in scored), default=0.0)
-    each = [mark.tilts for mark in scored if mark.tilts]
-    tilts = max(each) if each and len(each) == len(scored) else None
-    return Mark(name, edges, signal.joined(), background.joined(), is_scored, slope, error, tilts)
+    gradient = max((mark.gradient for mark in scored), default=0.0)
+    shapes = signal.joined(), background.joined()
+    return Mark(name, edges, *shapes, is_scored, slope, error, gradient)
 
 
 def energy_mark(slot: Array, bounds: Array, is_scored: Array) -> Mark:

@@ -138,7 +138,7 @@ def _phased(mark: Mark) -> Mark:
     unknown = np.zeros(mark.background.sample_sizes.size)
     background = mark.background._replace(sample_sizes=unknown)
     # On and Off events come from the same place, so they cannot differ across the camera.
-    return mark._replace(background=background, slope=None, background_error=0.0, tilts=None)
+    return mark._replace(background=background, slope=None, background_error=0.0)
 
 
 def in_merging_order(runs: Sequence[MeasuredRun]) -> list[MeasuredRun]:

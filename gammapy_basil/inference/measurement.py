@@ -171,9 +171,8 @@ class Mark(NamedTuple):
     slope: Slope | None = None
     #: By what share the background may change across the camera in part of this mark's range.
     background_error: float = 0.0
-    #: In place of ``slope``, for pixels: by what share the background may plausibly change from the
-    #: centre to the rim, all around, to the east and to the north.
-    tilts: tuple[float, float, float] | None = None
+    #: For pixels: by what share the background may plausibly change over one radius, to any side.
+    gradient: float = 0.0
 
     @property
     def has_sample(self) -> bool:

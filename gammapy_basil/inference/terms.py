@@ -37,6 +37,9 @@ NEGLIGIBLE_SHIFT, NOTABLE_SHIFT = 0.1, 0.2
 #: The prior of the slope that all energies share, in plausible slopes: wide enough that the Off
 #: events decide it. benchmarks/slope.py shows the false detections that remain.
 COMMON_WIDTH = 3.0
+#: The same for a gradient. A wider one would let a few events at one side pass for background.
+#: benchmarks/sky.py shows the positions' bias that remains.
+GRADIENT_WIDTH = 1.5
 
 
 class SlopePrior(NamedTuple):
@@ -66,7 +69,11 @@ def slope_prior(m: Measurement) -> SlopePrior:
         return SlopePrior(0.0, 0.0, 0.0, faked)
 
     # The sum of t - ½ over events measures c times the sum of its squares, with that variance.
-    lever = (edges[1:] + edges[:-1] - 1) / 2
+    lever, flat = (edges[1:] + edges[:-1] - 1) / 2, m.marks[m.position].background
+    # In a region that is no circle, the mean of t is not ½.
+    lever -= np.average(
+        (flat.tables[:, 0] @ lever)[flat.of_cell[:, 0]], weights=m.n_off * has_slope
+    )
     own = m.off.histogram(m.position, lever.size, has_slope)
     others = slope.whole_runs[np.unique(m.run[has_slope])].sum(axis=0) - own
     common = 1 / (others @ lever**2 + (COMMON_WIDTH * plausible) ** -2)
@@ -101,11 +108,13 @@ def background_of(
     """
     m = groups.measurement
     is_uneven = any(mark.background_error for mark in m.marks)
-    tilts = () if m.position is None else m.marks[m.position].tilts or ()
-    grid = Grid(groups, marks, with_slopes=bool(slope.strength or tilts) or is_uneven)
+    gradient = sum(
+        mark.gradient for mark, binned in zip(m.marks, marks, strict=True) if binned.images
+    )
+    grid = Grid(groups, marks, with_slopes=bool(slope.strength or gradient) or is_uneven)
     learnt = [i for i, mark in enumerate(m.marks) if mark.has_sample or i == m.energy_mark]
     off = np.zeros((groups.weight.size, grid.n_nodes))
-    if learnt or slope.strength or tilts:
+    if learnt or slope.strength or gradient:
         # A slope is the same in all cells, but a learnt shape is their mean in the On region.
         weights = m.alpha / grid.alpha_by_energy[grid.place_of_cell] if learnt else None
         off_rows = Rows.of_entries(groups, marks, m.off, weights)
@@ -117,7 +126,8 @@ def background_of(
 
     stated, in_time = m.alpha_error[:, :1], m.alpha_error[:, 1:]
     shared = [*_alpha_terms(grid, stated), *_slope_terms(groups, slope)]
-    shared += [Term(np.full((1, 1, 1), COMMON_WIDTH * x), lever=i) for i, x in enumerate(tilts)]
+    if gradient:  # to the east and to the north
+        shared += [Term(np.full((1, 1, 1), GRADIENT_WIDTH * gradient), lever=x) for x in (1, 2)]
     shared += [*_uneven_terms(grid, marks), *_alpha_terms(grid, in_time)]
     own = [shape.term() for shape in shapes.values()]
     own += [one.dependence(other) for one, other in itertools.combinations(shapes.values(), 2)]

@@ -110,11 +110,11 @@ class Direction(NamedTuple):
         background = Shapes(flat, np.array([np.inf]), np.zeros((n_cells, 1), dtype=int))
         radius = np.array([each.radius for each in apertures])[aperture_of]
         plausible = np.minimum(SLOPE_PER_DEG2 * radius**2, LARGEST_SLOPE)
-        mark = Mark(POSITION, apertures[0].edges, signal, background, np.ones(n_cells, dtype=bool))
-        if images:
-            across = GRADIENT * radius.max()
-            return Densities(mark._replace(tilts=(plausible.max(), across, across)), share)
-        return Densities(mark._replace(slope=Slope(plausible, np.zeros((1, T_WIDTHS.size)))), share)
+        edges, is_scored = apertures[0].edges, np.ones(n_cells, dtype=bool)
+        slope = Slope(plausible, np.zeros((1, edges.size - 1)))
+        gradient = GRADIENT * radius.max() if images else 0.0
+        mark = Mark(POSITION, edges, signal, background, is_scored, slope, gradient=gradient)
+        return Densities(mark, share)
 
     def values(self, setting: Setting, columns: Columns, rows: Array, sizes: Array) -> Array:
         """See `Factor`."""

@@ -47,7 +47,7 @@ def assert_refused(outcome, *words):
         ("datasets.geom.axes.energy.nbins", 10**9, ["axes.energy.nbins", "1000000000"]),
         ("flux_points.energy", {}, ["flux_points.energy lacks"]),
         ("flux_points.parameters", {"n_sigm": 1}, ["flux_points.parameters", "n_sigm."]),
-        ("flux_points.parameters", {"reoptimize": True}, ["reoptimize"]),
+        ("flux_points.parameters", {"reoptimize": "no"}, ["reoptimize"]),
         ("fit.fit_range", {"min": "50 TeV", "max": "60 TeV"}, ["fit.fit_range"]),
         ("general.n_jobs", 0, ["general.n_jobs"]),
     ],

@@ -347,7 +347,6 @@ def test_telescopes_are_combined_only_on_request(runs):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"reoptimize": True}, "reoptimize=True cannot apply"),
         ({"fit": Fit()}, "fit cannot apply"),
         ({"selection_optional": "everything"}, "not a valid method"),
         ({"exposure_error": 10}, "fraction"),
