@@ -13,12 +13,19 @@ from gammapy.modeling.models import (
 
 from gammapy_basil import PSFLikelihood
 
-from .camera import AREA, AXIS, INDEX, SECONDS, THREE_REGIONS, Camera, on_sky
+from .camera import AREA, AXIS, GAMMA, INDEX, SECONDS, SIGMA, THREE_REGIONS, Camera, on_sky
 from .real_data import power_law
 
 OFFSET = 0.5
 #: A shell's width, as a share of its inner radius.
 THICKNESS = 0.5
+
+
+def king(theta):
+    """Return the camera's PSF in deg⁻², at distances in deg."""
+    return (
+        (1 - 1 / GAMMA) / (2 * np.pi * SIGMA**2) * (1 + theta**2 / (2 * GAMMA * SIGMA**2)) ** -GAMMA
+    )
 
 
 class Blob(NamedTuple):

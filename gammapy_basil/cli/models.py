@@ -16,7 +16,7 @@ from ..utils.text import read_yaml
 from .console import blame
 
 
-def read_models(path: Path | None, source: str, free_spatial: bool) -> Models:
+def read_models(path: Path | None, source: str, free_spatial: bool = False) -> Models:
     """Return the models in a file, or else a power law. They stay put but for ``free_spatial``."""
     if path is None and free_spatial:
         raise ValueError("--free-spatial needs --model, with a spatial model to start from.")
@@ -35,9 +35,7 @@ def read_models(path: Path | None, source: str, free_spatial: bool) -> Models:
         spatial = model.spatial_model
         if has_free_place(model) and not free_spatial:
             spatial.freeze()
-            warn(
-                f"The spatial parameters of {model.name} are frozen. To fit them, add --free-spatial."
-            )
+            warn(f"The spatial parameters of {model.name} are frozen. --free-spatial fits them.")
         if spatial is None and model.name != source:
             warn(
                 f"{model.name} has no spatial model, so it is taken to lie where {source} does, "

@@ -81,7 +81,7 @@ def _draw_inset(ax: Axes, panel: Comparison, residuals: Array, p_value: float) -
     inset = ax.inset_axes((0.64, 0.58, 0.36, 0.4))
     inset.imshow(residuals[:, ::-1], origin="lower", cmap="RdBu_r", vmin=-DEEPEST, vmax=DEEPEST)
     inset.set_axis_off()
-    label = f"p = {p_value:.1g}" if p_value < 0.1 else "p > 0.1"
+    label = f"p = {p_value:.1g}" if p_value < 0.1 else ""  # above, it is only a bound
     inset.text(0.5, 0, label, transform=inset.transAxes, ha="center", va="top", fontsize="x-small")
 
 

@@ -102,3 +102,31 @@ def test_a_second_model_without_a_place_is_warned_of(run_with):
     other = model("other")
     other.freeze()
     assert "other has no spatial model" in run_with([model("crab"), other]).stderr
+
+
+def test_a_free_neighbours_error_is_in_the_points(run_with):
+    empty = model("empty")
+    empty.spectral_model.index.frozen = True
+    models = [empty, model("crab", 4e-11, north=0)]
+    free = run_with(models, beside(0.05))
+    exact = run_with(models, beside(0.05) | {"flux_points.parameters": {"reoptimize": False}})
+    assert "The flux of crab is taken as exact" in exact.stderr
+    assert "The flux of crab" not in free.stderr
+    assert (free.points.sqrt_ts.data < 4).all()
+
+
+@pytest.mark.slow
+def test_a_flag_frees_the_position(run, tmp_path):
+    Models([model("crab", north=0.05)]).write(tmp_path / "models.yaml")
+    outcome = run(None, "--model", tmp_path / "models.yaml", "--free-spatial")
+    fitted = Models.read(outcome.folder / "fitted_model.yaml")["crab"].spatial_model
+    assert abs(fitted.lat_0.value - TARGET.dec.deg) < 4 * fitted.lat_0.error < 0.05
+    assert "crab.lat_0 = 22.0" in outcome.stdout
+    assert is_by_chance(pulls(outcome.points, INJECTED))
+
+
+def test_that_flag_needs_something_to_free(run, tmp_path):
+    assert "--free-spatial needs --model" in run(None, "--free-spatial").stderr
+    Models([model("crab")]).write(tmp_path / "models.yaml")
+    outcome = run(None, "--model", tmp_path / "models.yaml", "--free-spatial")
+    assert "no free spatial parameter" in outcome.stderr

@@ -34,7 +34,9 @@ def test_many_runs_are_told_to_stack_only_when_they_are_fitted_together(livetime
     assert len(said) == 1 and "stack_reduce" in said[0]
 
 
-def test_free_spatial_parameters_are_named_in_a_fit_alone(dataset):
+@pytest.mark.filterwarnings("ignore:Using counts only")
+def test_free_spatial_parameters_are_named_in_a_fit_of_counts_alone(dataset):
+    dataset.likelihood = None
     datasets = with_model([dataset], source(spatial_model=PointSpatialModel.from_position(TARGET)))
     estimate(datasets)
     dataset.info_dict()

@@ -79,6 +79,7 @@ def test_no_result_depends_on_what_was_called_before(observation):
 
 def test_a_model_that_moves_is_followed(dataset):
     model = point_at(north(3))
+    model.spatial_model.freeze()
     dataset.models = [model]
     assert [dataset.stat_sum(), dataset.npred_signal().data.sum()] == pytest.approx(
         [0, 0], abs=1e-9

@@ -7,7 +7,9 @@ from astropy.table import vstack
 from gammapy.modeling import Fit
 from gammapy.modeling.models import ConstantSpatialModel, Models, PointSpatialModel
 
-from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood
+from benchmarks import camera, scenes
+from benchmarks.scenes import Blob
+from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning, PSFLikelihood
 from gammapy_basil.inference import model
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation, sample_observation
@@ -15,10 +17,8 @@ from gammapy_basil.simulation.reduction import circle, reduce
 
 from ..helpers import BAND, estimate, faked, north, pulls, source, values, with_model
 
-# tests/estimators/test_other_models.py holds these two warnings.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The flux of .* is taken as exact", "ignore:Model .* is not the source that"
-)
+# tests/estimators/test_other_models.py holds this warning.
+pytestmark = pytest.mark.filterwarnings("ignore:The flux of .* is taken as exact")
 
 
 def point_at(position, amplitude, name):
@@ -103,3 +103,37 @@ def test_a_bright_neighbour_among_many_events_is_not_compressed_away(monkeypatch
     monkeypatch.setattr(model, "MANY_ROWS", 100)
     assert values(estimate(dataset, BAND)) == pytest.approx(values(whole), rel=1e-3)
     assert abs(pulls(whole)) < 3
+
+
+def test_of_two_neighbours_at_one_distance_the_real_one_gets_the_flux():
+    real, blank = Blob(500, 0.15), Blob(500, -0.15)
+    models = [real.model("real"), blank.model("blank")]
+    truth = models[0].spectral_model.amplitude.value
+    dataset = scenes.reduced(scenes.draw([real], 600, np.random.default_rng(0)), models)
+    assert Fit().run([dataset]).success
+    for each, expected in zip(models, (truth, 0), strict=True):
+        amplitude = each.spectral_model.amplitude
+        assert abs(amplitude.value - expected) < 4 * amplitude.error < truth / 2
+
+
+@pytest.mark.parametrize("angle", [90, 200])
+def test_fake_puts_a_neighbours_events_where_it_lies(angle):
+    position = TARGET.directional_offset_by(angle * u.deg, 0.1 * u.deg)
+    dataset = faked(plan_observation(1 * u.h), 0, region=circle(0.45))
+    dataset.models = [point_at(TARGET, 1e-20, "target"), point_at(position, 1e-10, "neighbour")]
+    dataset.fake(dataset.background, 1)
+    gammas = dataset.events.radec[dataset.events.table["IS_SIGNAL"]]
+    offsets = u.Quantity(position.spherical_offsets_to(gammas)).to_value("deg")
+    assert (abs(offsets.mean(axis=1)) < 4 * offsets.std(axis=1) / len(gammas) ** 0.5).all()
+
+
+def test_an_event_is_the_sources_on_its_own_side_alone():
+    source, other = Blob(500, 0.1), Blob(500, -0.1)
+    events = scenes.draw([source, other], 100, np.random.default_rng(0))
+    dataset = scenes.reduced(events, [source.model(), other.model("other")])
+    table = BasilFluxPointsEstimator(camera.AXIS.bounds).signal_probabilities(dataset)
+    # Bayes' theorem with the true King functions, and the true rates.
+    place = np.sqrt(table["THETA2"].value) * np.exp(1j * np.radians(90 - table["REGION_PA"].value))
+    own, others = (500 * scenes.king(abs(place - each.place)) for each in (source, other))
+    expected = own / (own + others + 100 / (np.pi * camera.RADIUS**2))
+    assert np.abs(table["SIGNAL_PROBABILITY"] - expected).mean() < 0.03

@@ -94,10 +94,10 @@ def test_a_right_total_fails_at_most_by_chance():
     assert low <= failed <= high
 
 
-def test_a_neighbours_own_flux_is_said_to_be_that_of_a_ring(pair):
-    datasets = with_model([pair], source(1e-20), neighbour(-0.08, 6e-11, name="blank"))
-    _, said = said_by(estimate, datasets, BAND, source="blank")
-    assert any(m.startswith("Model blank") and "on whichever side" in m for m in said)
+def test_a_model_on_the_empty_side_of_a_neighbour_takes_none_of_its_events(pair):
+    models = source(), neighbour(0.08, 6e-11, 1e-3), neighbour(-0.08, 6e-11, name="blank")
+    models[0].spectral_model.amplitude.error = 1e-14
+    assert values(estimate(with_model([pair], *models), BAND, source="blank"), "sqrt_ts") < 4
 
 
 def gaussian(sigma, position=TARGET):
@@ -111,27 +111,31 @@ def extended():
 
 
 @pytest.mark.parametrize(
-    ("spatial", "words"),
+    "spatial",
     [
-        (gaussian(0.1), "another shape"),
-        (DiskSpatialModel.from_position(TARGET, r_0="0.05 deg"), "another shape"),
-        (PointSpatialModel.from_position(TARGET), "another shape"),
-        (gaussian(0.05, north(0.05)), "lies 0.050 deg from"),
+        gaussian(0.1),
+        DiskSpatialModel.from_position(TARGET, r_0="0.05 deg"),
+        PointSpatialModel.from_position(TARGET),
+        gaussian(0.05, north(0.05)),
     ],
 )
-def test_a_spatial_model_unlike_the_likelihoods_is_warned_of(extended, spatial, words):
-    with pytest.warns(BasilWarning, match=words):
-        estimate(with_model([extended], source(spatial_model=spatial)), BAND)
+def test_a_model_unlike_the_likelihoods_needs_no_second_reduction(extended, spatial):
+    reduced_for_it = faked(
+        plan_observation(1 * u.h),
+        0,
+        likelihood=PSFLikelihood(spatial),
+        containment_correction=True,
+    )
+    expected = reduced_for_it.npred_signal().data
+    datasets = with_model([extended], source(spatial_model=spatial))
+    assert_allclose(datasets[0].npred_signal().data, expected, rtol=2e-3)
 
 
-def test_so_is_a_size_that_changes_after_a_fit_but_not_another_frame(extended):
+def test_the_likelihoods_own_model_in_another_frame_is_the_same(extended):
     spatial = gaussian(0.05, TARGET.galactic)
     spatial.freeze()
-    datasets = with_model([extended], source(spatial_model=spatial))
-    datasets.stat_sum()
-    spatial.sigma.value = 0.1
-    with pytest.warns(BasilWarning, match="another shape"):
-        datasets.stat_sum()
+    expected = with_model([extended], source()).stat_sum()
+    assert with_model([extended], source(spatial_model=spatial)).stat_sum() == expected
 
 
 def same_spectrum(first):

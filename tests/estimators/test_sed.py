@@ -9,7 +9,6 @@ from gammapy.estimators import FluxPointsEstimator
 from gammapy.maps import MapAxis, WcsGeom
 from gammapy.modeling import Fit, Parameter
 from gammapy.modeling.models import (
-    DiskSpatialModel,
     GaussianPrior,
     LogUniformPrior,
     PointSpatialModel,
@@ -321,20 +320,6 @@ def test_signal_probabilities_are_calibrated_and_keep_every_event(runs):
     for part in np.array_split(np.argsort(used["SIGNAL_PROBABILITY"]), 3):
         p = used["SIGNAL_PROBABILITY"][part]
         assert abs(used["IS_SIGNAL"][part].sum() - p.sum()) < 4 * np.sqrt((p * (1 - p)).sum())
-
-
-def test_a_spatial_model_that_is_not_scored_is_warned_of(dataset):
-    estimate(with_model([dataset], source(spatial_model=PointSpatialModel.from_position(TARGET))))
-    with pytest.warns(BasilWarning, match="is extended"):
-        estimate(
-            with_model(
-                [dataset],
-                source(spatial_model=DiskSpatialModel.from_position(TARGET, r_0="0.1 deg")),
-            )
-        )
-    moved = PointSpatialModel.from_position(TARGET.directional_offset_by(0 * u.deg, 0.05 * u.deg))
-    with pytest.warns(BasilWarning, match=r"lies 0\.050 deg from"):
-        estimate(with_model([dataset], source(spatial_model=moved)))
 
 
 def test_telescopes_are_combined_only_on_request(runs):

@@ -1,0 +1,137 @@
+"""Fitting a position and a size, to events that are drawn without the package."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from gammapy.modeling import Fit, Sampler
+from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel, UniformPrior
+from scipy import stats
+
+from benchmarks import camera, real_data, sky, sky_real
+from benchmarks.scenes import Blob, draw, reduced
+from gammapy_basil import BasilWarning, PSFLikelihood
+from gammapy_basil.simulation.observation import TARGET, plan_observation
+
+from ..helpers import faked, north, said_by, slow, source, with_model
+
+
+@pytest.mark.parametrize(
+    ("truth", "free", "options"),
+    [
+        (sky.AT_30, sky.ALL, {}),
+        (Blob(1500, sky.PLACE, 0.15, "disc"), ("lon_0", "lat_0", "r_0"), {}),
+        (Blob(1500, sky.PLACE, 0.12, "shell"), ("lon_0", "lat_0", "radius"), {}),
+        (Blob(300, 0.15j), sky.POSITION, {"likelihood": camera.Camera(0, 0).likelihood()}),
+        (sky.AT_30, sky.ALL, {"maker": camera.FIELD}),
+    ],
+    ids=["gaussian", "disc", "shell", "point with gammaness", "field"],
+)
+def test_a_fit_from_a_wrong_start_finds_the_truth(truth, free, options):
+    model = truth._replace(events=0.7 * truth.events, place=truth.place - 0.04).model(free=free)
+    dataset = reduced(draw([truth], 600, np.random.default_rng(0)), [model], **options)
+    assert Fit().run([dataset]).success
+    for parameter in model.parameters.free_parameters:
+        assert (
+            abs(parameter.value - truth.model().parameters[parameter.name].value)
+            < 4 * parameter.error
+        )
+    assert model.spatial_model.lat_0.error < 0.01
+
+
+@pytest.mark.parametrize("size", [6, slow(40)])
+def test_the_errors_of_a_faint_fit_are_its_scatter(size):
+    pulls = sky.fits(sky.AT_8, size, seed=100)
+    for name in ("amplitude", *sky.ALL):
+        assert abs(pulls[name].mean()) < 0.2 + 4 / size**0.5
+        low, high = stats.binom.interval(0.9999, size, 0.683)
+        assert low <= sum(abs(pulls[name]) < 1) <= high
+
+
+def test_a_gradient_of_the_background_does_not_move_a_source():
+    # The camera's background rises by 40% per deg to the north, which left alone shifts this by 10σ.
+    truth = Blob(12_000, 0, 0.08)
+    model = truth.model(free=["lat_0"])
+    events = draw([truth], 60_000, np.random.default_rng(0))
+    assert Fit().run([reduced(events, [model])]).success
+    found = model.spatial_model.lat_0
+    assert abs(found.value - truth.position.dec.deg) < 4 * found.error
+
+
+def test_a_size_of_zero_is_a_point_and_pixels_agree_with_rings():
+    dataset = faked(plan_observation(0.5 * u.h), 0)
+    in_rings = dataset.stat_sum()
+    point, gaussian = (
+        with_model([dataset], source(spatial_model=each)).stat_sum()
+        for each in (
+            PointSpatialModel.from_position(TARGET),
+            GaussianSpatialModel.from_position(TARGET, sigma="0 deg"),
+        )
+    )
+    assert gaussian == pytest.approx(point, abs=1e-6)
+    # Wider bins move each of 1000 events' log likelihood by about 0.07, at random.
+    assert point == pytest.approx(in_rings, abs=20)
+
+
+def test_a_scan_of_the_only_free_parameter_has_no_step_at_the_centre():
+    dataset = faked(plan_observation(0.5 * u.h), 0)
+    spatial = PointSpatialModel.from_position(TARGET)
+    spatial.lon_0.frozen = True
+    datasets = with_model([dataset], source(spatial_model=spatial))
+    free = datasets.stat_sum()
+    spatial.lat_0.frozen = True
+    assert datasets.stat_sum() == free
+
+
+def test_the_flux_is_the_whole_one_whichever_maker_corrected_the_exposure():
+    spatial = GaussianSpatialModel.from_position(north(0.03), sigma="0.1 deg")
+    wide = PSFLikelihood(GaussianSpatialModel.from_position(TARGET, sigma="0.15 deg"))
+    expected = [
+        with_model([faked(plan_observation(1 * u.h), 0, **options)], source(spatial_model=spatial))[
+            0
+        ]
+        .npred_signal()
+        .data.sum()
+        for options in ({}, {"likelihood": wide, "containment_correction": True})
+    ]
+    assert expected[0] == pytest.approx(expected[1], rel=1e-4)
+
+
+def test_a_source_that_runs_out_of_the_region_is_warned_of():
+    truth = Blob(3000, 0, 0.25)
+    model = truth._replace(size=0.1).model(free=["sigma"])
+    dataset = reduced(draw([truth], 600, np.random.default_rng(0)), [model])
+    _, said = said_by(Fit().run, [dataset])
+    assert any("source runs out of the On region" in message for message in said)
+    with pytest.warns(BasilWarning, match="source runs out of the On region"):
+        camera.point(dataset)
+
+
+@pytest.mark.slow
+def test_the_sampler_finds_the_position_of_a_fit():
+    truth = Blob(300, sky.PLACE)
+    model = truth.model(free=["lat_0"])
+    model.spectral_model.amplitude.frozen = True
+    dataset, latitude = (
+        reduced(draw([truth], 600, np.random.default_rng(0)), [model]),
+        model.spatial_model.lat_0,
+    )
+    Fit().run([dataset])
+    best, error = latitude.value, latitude.error
+    latitude.prior = UniformPrior(min=best - 0.04, max=best + 0.04)
+    options = {"live_points": 100, "frac_remain": 0.3}
+    samples = Sampler(sampler_opts=options).run(with_model([dataset], model)).samples
+    assert samples.mean() == pytest.approx(best, abs=0.5 * error)
+    assert samples.std() == pytest.approx(error, rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+def test_the_crab_lies_where_gammapys_3d_fit_puts_it(gammapy_data):
+    runs = real_data.hess_observations(real_data.CRAB_RUNS)
+    ours, theirs = sky_real.in_region("Crab", runs), sky_real.in_map("Crab", runs)
+    assert Fit().run(ours).success
+    assert Fit().run(theirs).success
+    for parameter in ours.models[0].parameters.free_parameters:
+        other = theirs.models[0].parameters[parameter.name]
+        assert abs(parameter.value - other.value) < other.error
+        assert parameter.error == pytest.approx(other.error, rel=0.25)

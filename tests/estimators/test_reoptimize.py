@@ -1,0 +1,142 @@
+"""Neighbours' norms, and the source's position and size, integrated out of a point."""
+
+import numpy as np
+import pytest
+from gammapy.modeling.models import GaussianPrior, UniformPrior
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logsumexp
+
+from benchmarks import camera, sky
+from benchmarks.scenes import Blob, draw, reduced
+from gammapy_basil import BasilFluxPoints, BasilLightCurveEstimator, BasilWarning
+
+from ..helpers import estimate, said_by, slow, values
+
+BAND = camera.AXIS.bounds
+SOURCE, NEIGHBOUR = Blob(150), Blob(600, 0.07j)
+
+
+def scene(*blobs, models):
+    return reduced(draw(blobs, 300, np.random.default_rng(0)), models)
+
+
+def scanned(dataset, norms, **options):
+    """Return the log likelihood at some norms."""
+    norm = {"scan_values": np.array(norms, dtype=float)}
+    points, _ = said_by(estimate, dataset, BAND, selection_optional=["scan"], norm=norm, **options)
+    return -points.stat_scan.data.ravel() / 2
+
+
+def by_hand(dataset, parameter, grid, log_prior, norms):
+    """Return the log of the mean likelihood over a grid, each from a point with all else fixed."""
+    start, each = parameter.value, []
+    for value in grid:
+        parameter.value = value
+        each.append(scanned(dataset, norms))
+    parameter.value = start
+    return logsumexp(np.array(each) + np.reshape(log_prior, (-1, 1)), axis=0)
+
+
+@pytest.mark.parametrize("true_events", [600, 0], ids=["bright", "absent"])
+@pytest.mark.parametrize("error", [None, 0.05], ids=["flat", "catalogue"])
+def test_a_neighbours_norm_is_integrated_as_on_a_grid(true_events, error):
+    other = NEIGHBOUR._replace(events=true_events or 20).model("other")
+    dataset = scene(SOURCE, NEIGHBOUR._replace(events=true_events), models=[SOURCE.model(), other])
+    amplitude, norms = other.spectral_model.amplitude, [0, 0.5, 1, 1.5]
+    reach = (0.6, 1.5) if true_events or error else (0, 12)
+    factors = np.linspace(*reach, 41)[:-1] + np.ptp(reach) / 80
+    log_prior = stats.norm.logpdf(factors, 1, error) if error else 0 * factors
+    expected = by_hand(dataset, amplitude, factors * amplitude.value, log_prior, norms)
+    if error:
+        amplitude.prior = GaussianPrior(mu=amplitude.value, sigma=error * amplitude.value)
+    assert_allclose(np.diff(scanned(dataset, norms, reoptimize=True)), np.diff(expected), atol=0.1)
+
+
+def test_so_is_a_size_under_its_prior():
+    truth = Blob(150, 0.02, 0.07)
+    model = truth.model(free=["sigma"])
+    dataset, sigma, norms = (
+        scene(truth, models=[model]),
+        model.spatial_model.sigma,
+        [0, 0.7, 1, 1.4],
+    )
+    grid = np.linspace(0.02, 0.16, 25)[:-1] + 0.14 / 48
+    expected = by_hand(dataset, sigma, grid, np.full(grid.size, -np.log(grid.size)), norms)
+    sigma.prior = UniformPrior(min=0.02, max=0.16)
+    assert_allclose(scanned(dataset, norms, reoptimize=True), expected, atol=0.15)
+
+
+def test_and_a_position_under_a_pointing_error():
+    truth = Blob(200, 0.05 + 0.03j)
+    model = truth._replace(place=0.05).model(free=["lat_0"])
+    dataset, latitude, norms = (
+        scene(truth, models=[model]),
+        model.spatial_model.lat_0,
+        [0, 0.7, 1.2],
+    )
+    pulls = np.linspace(-3, 4, 29)
+    log_prior = stats.norm.logpdf(pulls) + np.log(np.diff(pulls)[0])
+    expected = by_hand(dataset, latitude, latitude.value + 0.02 * pulls, log_prior, norms)
+    latitude.prior = GaussianPrior(mu=latitude.value, sigma=0.02)
+    assert_allclose(scanned(dataset, norms, reoptimize=True), expected, atol=0.15)
+
+
+@pytest.mark.parametrize("size", [15, slow(150)])
+def test_beside_a_bright_neighbour_chance_makes_no_source_and_intervals_cover(size):
+    empty, filled = sky.beside(0.05, 0, size, seed=100), sky.beside(0.05, 300, size, seed=101)
+    assert sum(empty["ts"] > 4) <= stats.binom.ppf(0.9999, size, 0.023)
+    low, high = stats.binom.interval(0.9999, size, 0.683)
+    assert low <= sky.covers(filled).sum() <= high
+
+
+@pytest.mark.parametrize("size", [4, slow(40)])
+def test_a_source_of_unknown_size_keeps_its_flux(size):
+    truth, model = Blob(1000, 0, 0.08), Blob(1000, 0, 0.02).model(free=["sigma"])
+    found = sky.points([truth], [model], size, seed=100)
+    assert abs(found["norm"].mean() - 1) < 4 * found["norm_errp"].mean() / size**0.5 < 0.15
+    assert sky.covers(found).sum() >= stats.binom.ppf(1e-4, size, 0.683)
+
+
+def test_the_result_is_stored_and_the_models_are_left_alone(tmp_path):
+    models = [Blob(150, 0, 0.05).model(free=["sigma"]), NEIGHBOUR.model("other")]
+    dataset = scene(SOURCE, NEIGHBOUR, models=models)
+    before = dataset.models.parameters.value
+    points = estimate(dataset, BAND, reoptimize=True, selection_optional="all")
+    assert (dataset.models.parameters.value == before).all()
+    points.write(tmp_path / "points.fits")
+    stored = BasilFluxPoints.read(tmp_path / "points.fits")
+    assert stored.posteriors[0].mode == pytest.approx(values(points).item(), rel=1e-3)
+
+
+def test_a_light_curve_has_the_same_freedom():
+    dataset = scene(SOURCE, NEIGHBOUR, models=[SOURCE.model(), NEIGHBOUR.model("other")])
+    curve = BasilLightCurveEstimator(energy_edges=BAND, reoptimize=True).run(dataset)
+    points = estimate(dataset, BAND, reoptimize=True)
+    assert_allclose(curve.norm_err.data.ravel(), values(points, "norm_err"), rtol=1e-6)
+
+
+def test_what_stays_held_is_named():
+    other = NEIGHBOUR.model("other", free=["lat_0"])
+    dataset = scene(SOURCE, NEIGHBOUR, models=[SOURCE.model(), other])
+    with pytest.warns(BasilWarning, match="position and size of other are held"):
+        estimate(dataset, BAND, reoptimize=True)
+    other.freeze()
+    with pytest.warns(BasilWarning, match="flux of other is taken as exact"):
+        estimate(dataset, BAND, reoptimize=True)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "changes", "words"),
+    [
+        (1, "amplitude", {"value": 0}, "cannot be scaled"),
+        (1, "amplitude", {"prior": UniformPrior(min=-2, max=-1)}, "allow no flux"),
+        (0, "lat_0", {"prior": UniformPrior(min=30, max=31)}, "lat_0 of model source cannot be"),
+    ],
+)
+def test_a_parameter_without_room_is_refused(owner, name, changes, words):
+    models = [SOURCE.model(free=["lat_0"]), NEIGHBOUR.model("other")]
+    for key, value in changes.items():
+        setattr(models[owner].parameters[name], key, value)
+    with pytest.raises(ValueError, match=words):
+        estimate(scene(SOURCE, NEIGHBOUR, models=models), BAND, reoptimize=True)

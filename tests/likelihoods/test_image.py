@@ -1,0 +1,67 @@
+"""A spatial model on a region's pixels, against closed forms and against drawn events."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel
+from numpy.testing import assert_allclose
+from regions import RectangleSkyRegion
+from scipy import stats
+
+from benchmarks.camera import Camera, on_sky
+from benchmarks.scenes import OFFSET, Blob, king
+from gammapy_basil.likelihoods.aperture import Pixels
+from gammapy_basil.likelihoods.image import SourceImage
+from gammapy_basil.likelihoods.psf_table import RAD
+from gammapy_basil.stats.pixels import CENTRES, N_PIXELS, pixel_of
+
+WIDTH, RADIUS = 0.05, 0.3
+NORMAL_PSF = np.exp(-((RAD / WIDTH) ** 2) / 2)[None] / (2 * np.pi * WIDTH**2)
+
+
+@pytest.mark.parametrize("sigma", [0, 1e-5, 0.002, 0.05, 0.2])
+@pytest.mark.parametrize("distance", [0, 0.1, 0.35])
+def test_the_share_in_a_circle_is_a_noncentral_chi_squared(sigma, distance):
+    centre = SkyCoord(359.95, 60, unit="deg")
+    position = centre.directional_offset_by(50 * u.deg, distance * u.deg).galactic
+    model = GaussianSpatialModel.from_position(position, sigma=sigma * u.deg)
+    image, variance = SourceImage(Pixels(centre, RADIUS), model), WIDTH**2 + sigma**2
+    expected = stats.ncx2.cdf(RADIUS**2 / variance, 2, distance**2 / variance)
+    for found in (image.fold(NORMAL_PSF).sum(), NORMAL_PSF @ image.inside):
+        assert found == pytest.approx(expected, abs=2e-3)
+
+
+def test_an_ellipse_keeps_its_place_and_its_angle_in_another_frame():
+    centre = SkyCoord(228.5, -59.2, unit="deg")
+    position = centre.directional_offset_by(90 * u.deg, 0.03 * u.deg).galactic
+    model = GaussianSpatialModel.from_position(position, sigma="0.06 deg", e=0.9, phi="30 deg")
+    light = SourceImage(Pixels(centre, 0.5), model).fold(NORMAL_PSF)[0]
+    assert_allclose(0.5 * CENTRES @ light, [0.03, 0], atol=2e-4)
+    end = position.directional_offset_by(30 * u.deg, 0.01 * u.deg)
+    east, north = np.linalg.eigh(np.cov(CENTRES, aweights=light))[1][:, -1]
+    expected = position.icrs.position_angle(end.icrs).deg
+    assert np.degrees(np.arctan2(east, north)) % 180 == pytest.approx(expected % 180, abs=0.3)
+
+
+def test_the_share_in_a_rectangle_is_a_product_of_normal_ones():
+    centre = SkyCoord(10, 40, unit="deg")
+    pixels = Pixels(centre, RectangleSkyRegion(centre, 0.5 * u.deg, 0.1 * u.deg))
+    point = PointSpatialModel.from_position(centre.directional_offset_by(90 * u.deg, 0.2 * u.deg))
+    along, across = stats.norm(0.2, WIDTH), stats.norm(0, WIDTH)
+    expected = np.diff(along.cdf([-0.25, 0.25])) * np.diff(across.cdf([-0.05, 0.05]))
+    assert pixels.areas.sum() == pytest.approx(0.05, rel=3e-3)
+    assert NORMAL_PSF @ SourceImage(pixels, point).inside == pytest.approx(expected, rel=5e-3)
+
+
+@pytest.mark.parametrize("kind", ["gauss", "disc", "shell"])
+def test_each_pixel_holds_what_drawn_events_put_there(kind):
+    blob, rng = Blob(1e6, 0.05 - 0.08j, 0.1, kind), np.random.default_rng(0)
+    origins = blob.origins(rng)
+    east, north, *_ = Camera(0, 0, offset=0).gammas(origins.size, rng, origins)
+    t, angle = (east**2 + north**2) / RADIUS**2, np.degrees(np.arctan2(east, north))
+    counts = np.bincount(pixel_of(t, angle)[t < 1], minlength=N_PIXELS)
+    image = SourceImage(Pixels(on_sky(0, -OFFSET), RADIUS), blob.model().spatial_model)
+    expected = blob.events * image.fold(king(RAD)[None])[0]
+    assert stats.chi2.sf(((counts - expected) ** 2 / expected).sum(), N_PIXELS) > 1e-4
+    assert_allclose(king(RAD) @ image.matrix * blob.events, expected, rtol=1e-9)
