@@ -13,7 +13,7 @@ from gammapy.modeling import Fit
 from scipy.interpolate import CubicHermiteSpline
 
 from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, OnOffPosterior
-from gammapy_basil.inference import model, point
+from gammapy_basil.inference import point, scored
 from gammapy_basil.stats.posterior import log_posterior
 from gammapy_basil.stats.priors import NormPrior
 from gammapy_basil.stats.table import Table
@@ -54,7 +54,7 @@ def shortcut_rows():
     for name, work in (("Flux points", points), ("`Fit`", fit)):
         for is_uncertain in (False, True):
             compressed, _ = work(is_uncertain)
-            with mock.patch.object(model, "MANY_ROWS", np.inf):
+            with mock.patch.object(scored, "MANY_ROWS", np.inf):
                 whole, error = work(is_uncertain)
             what = f"{name} from compressed rows, {'uncertain' if is_uncertain else 'exact'} shapes"
             yield [what, f"{np.abs((compressed - whole) / error).max():.1%} of the error"]

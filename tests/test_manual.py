@@ -57,6 +57,7 @@ CLAIMS = {
     "lightcurves": is_steady,
     "likelihoods": agrees_with_gammapy,
     "method": is_the_example_worked_by_hand,
+    "sky": lambda names: names["point"].position.separation(names["region"].center).arcmin < 1.5,
     "posteriors": lambda names: (
         names["jeffreys"].posteriors[-1].upper_limit() < names["at_95"].posteriors[-1].upper_limit()
     ),

@@ -128,4 +128,5 @@ def run_demo(output: Path) -> None:
     click.echo(
         f"sqrt(sum of TS): BASiL {ours:.1f}, Gammapy {theirs:.1f}, ratio {ours / theirs:.2f}"
     )
-    click.echo(f"Wrote {output / 'flux_points.fits'} and {output / 'violin.png'}")
+    written = [output / name for name in ("flux_points.fits", "violin.png")]
+    click.echo(f"Wrote {' and '.join(str(path) for path in written if path.exists())}")

@@ -6,8 +6,9 @@
 | Sparse cells merge into groups, and each gets its mean densities | `groups`, `densities` |
 | The background is a sum of terms on a grid | `background`, `terms`, `grid` |
 | Some terms are smooth shapes, or levels in time | `shapes`, `smoothing`, `levels` |
-| The forward model scores rows of like events | `model`, `rows`, `nuisances`, `profile` |
-| Levels and pulls are integrated out | `likelihood`, `alternatives` |
+| The forward model scores rows of like events | `model`, `scored`, `rows`, `profile` |
+| The signal may be uncertain, and may move on the sky | `nuisances`, `sky` |
+| Levels, pulls and shapes are integrated out | `likelihood`, `alternatives`, `free_shape` |
 
 Three modules put these steps together: `point` for a flux point, `spectrum` for a fit, and `onoff`
 for the paper's single measurement. Start reading at `point`. `diagnostics` and `links` compare a

@@ -13,8 +13,9 @@ from scipy.stats import qmc
 
 from ..utils.types import Array
 from .alternatives import MeanLikelihood
-from .model import Scored, Strengths
+from .model import Strengths
 from .nuisances import Bent
+from .scored import Scored
 from .sky import Image
 
 #: Each half of the sample has this many shapes for one parameter, two, or more.

@@ -23,7 +23,8 @@ from .diagnostics import Fitted
 from .free_shape import FreeShape, ShapeSample
 from .likelihood import NormLikelihood
 from .measurement import Measurement
-from .model import Model, Scored, Strengths
+from .model import Model, Strengths
+from .scored import Scored, every_bin, observed
 
 #: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
 #: benchmarks/approximations.py shows what that costs the sensitivity.
@@ -91,9 +92,9 @@ class Point:
         self.measurement, self.model = measurement, Model(measurement)
         # An uncertain signal shape is measured in every fine bin, which compression merges.
         is_uncertain, exact = any(self.model.choices[0]), None
-        self._scored = self.model.observed(not keep_events, is_guide=is_uncertain)
+        self._scored = observed(self.model, not keep_events, is_guide=is_uncertain)
         if self._scored.row_of is None and is_uncertain:
-            exact = self.model.observed(may_compress=False)
+            exact = observed(self.model, may_compress=False)
 
         self._strengths = _strengths(measurement, freedom.norms)
         #: The likelihood with the source in its nominal shape.
@@ -173,7 +174,7 @@ class Point:
 
         The background's nuisances and free norms count, and the signal has its nominal shape.
         """
-        bins = self.model.every_bin(GRID_BINS, may_compress=True)
+        bins = every_bin(self.model, GRID_BINS, may_compress=True)
 
         def log_excess(log_norm: float) -> float:
             """Return the log of √TS / n_sigma."""
@@ -201,7 +202,7 @@ def _strengths(m: Measurement, norms: Mapping[int, NormRange]) -> Strengths:
 
 
 def _expected_ts(bins: Scored, strengths: Strengths, norm: float) -> float:
-    """Return the TS of the events that a norm expects in the rows of `Model.every_bin`."""
+    """Return the TS of the events that a norm expects in the rows of `every_bin`."""
     (signal, background), grid = bins.expected(strengths, norm), bins.events
     expected = signal + background * grid.per_row(grid.n_off)
     events = BackgroundIntegrals(expected, grid.sizes, grid.n_off, grid.rules)

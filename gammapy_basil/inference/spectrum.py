@@ -14,6 +14,7 @@ from ..utils.types import Array
 from .alternatives import MeanLikelihood
 from .measurement import Measurement
 from .model import Model, Strengths
+from .scored import observed
 from .sky import Image
 
 #: Sparse energy bins are merged only while their centres are within this factor: twice the usual
@@ -52,7 +53,7 @@ class SpectrumLikelihood:
             "Use a coarser energy axis or true-energy axis.",
         )
         model = Model(measurement, WIDEST)
-        self._scored, groups, alpha = model.observed(True), model.groups, model.background.alpha
+        self._scored, groups, alpha = observed(model, True), model.groups, model.background.alpha
         self.images = model.images
         self.events_per_strength = measurement.signal.sum(axis=0)
         self.cells_of_groups = [groups.original[cells] for cells in split_by(groups.of_cell)]

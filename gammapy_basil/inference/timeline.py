@@ -17,6 +17,7 @@ from .levels import bands_of
 from .measurement import Measurement
 from .model import Model, Strengths
 from .rows import Rows, bin_counts
+from .scored import every_bin
 
 #: The classes span the ratios of this much of the signal, in equal factors.
 CLASSES, SPANNED = 16, (0.01, 0.99)
@@ -83,7 +84,7 @@ def run_in_time(
         Each entry's time step, which must have a share.
     """
     m, model = measurement, Model(measurement)
-    groups, bins = model.groups, model.every_bin(GRID_BINS, may_compress=False)
+    groups, bins = model.groups, every_bin(model, GRID_BINS, may_compress=False)
     is_measured = np.arange(m.reference.size) == 0
     (signal, background), (known, _) = (
         np.take(bins.expected(Strengths(x * 1.0), 1.0), bins.event_rows, axis=1)

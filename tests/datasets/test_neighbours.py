@@ -10,7 +10,7 @@ from gammapy.modeling.models import ConstantSpatialModel, Models, PointSpatialMo
 from benchmarks import camera, scenes
 from benchmarks.scenes import Blob
 from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning, PSFLikelihood
-from gammapy_basil.inference import model
+from gammapy_basil.inference import scored
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation, sample_observation
 from gammapy_basil.simulation.reduction import circle, reduce
@@ -98,9 +98,9 @@ def test_a_bright_neighbour_among_many_events_is_not_compressed_away(monkeypatch
     background = dataset.background
     dataset.models = [point_at(TARGET, 1e-12, "target"), point_at(north(0.25), 1e-10, "neighbour")]
     dataset.fake(background, 1)
-    monkeypatch.setattr(model, "MANY_ROWS", np.inf)
+    monkeypatch.setattr(scored, "MANY_ROWS", np.inf)
     whole = estimate(dataset, BAND)
-    monkeypatch.setattr(model, "MANY_ROWS", 100)
+    monkeypatch.setattr(scored, "MANY_ROWS", 100)
     assert values(estimate(dataset, BAND)) == pytest.approx(values(whole), rel=1e-3)
     assert abs(pulls(whole)) < 3
 

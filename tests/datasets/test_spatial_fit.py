@@ -48,7 +48,7 @@ def test_the_errors_of_a_faint_fit_are_its_scatter(size):
 
 
 def test_a_gradient_of_the_background_does_not_move_a_source():
-    # The camera's background rises by 40% per deg to the north, which left alone shifts this by 10σ.
+    # The background rises by 40% per deg to the north. Without that term, this is 10σ off.
     truth = Blob(12_000, 0, 0.08)
     model = truth.model(free=["lat_0"])
     events = draw([truth], 60_000, np.random.default_rng(0))

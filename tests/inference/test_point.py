@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.binned import Binned
-from gammapy_basil.inference import model
+from gammapy_basil.inference import scored
 from gammapy_basil.inference.point import Point
 from gammapy_basil.stats.posterior import Posterior
 from gammapy_basil.stats.priors import NormPrior
@@ -53,7 +53,7 @@ def test_mode_interval_and_limit_are_within_2_percent_of_the_error(size, nuisanc
 @pytest.mark.parametrize("size", ["faint in millions", "millions"])
 @pytest.mark.parametrize("nuisance", NUISANCES)
 def test_so_they_are_with_compressed_rows(size, nuisance, monkeypatch):
-    monkeypatch.setattr(model, "MANY_ROWS", 100)
+    monkeypatch.setattr(scored, "MANY_ROWS", 100)
     assert_agrees_with_brute_force(Binned(*SIZES[size], **NUISANCES[nuisance]))
 
 
