@@ -9,8 +9,10 @@ from .estimators.sed import BasilFluxPointsEstimator
 from .inference.onoff import OnOffPosterior
 from .likelihoods.core import EventLikelihood
 from .likelihoods.energy import EnergyLikelihood
+from .likelihoods.lag import LaggedTemporalModel
 from .likelihoods.psf import PSFLikelihood
 from .likelihoods.template import TemplateLikelihood
+from .likelihoods.time import TimeLikelihood
 from .makers.core import BasilMaker
 from .makers.field import FieldBackgroundMaker
 from .makers.psf import attach_psf
@@ -30,9 +32,11 @@ __all__ = [
     "EnergyLikelihood",
     "EventLikelihood",
     "FieldBackgroundMaker",
+    "LaggedTemporalModel",
     "OnOffPosterior",
     "PSFLikelihood",
     "TemplateLikelihood",
+    "TimeLikelihood",
     "attach_psf",
     "read_simulation",
     "simulate_on_off",

@@ -10,6 +10,7 @@ from gammapy.modeling.models import ConstantSpatialModel, SkyModel
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.image import SourceImage
 from ..likelihoods.psf import direction_of
+from ..likelihoods.time import scores_time
 from ..utils.messages import listed, warn
 from ..utils.sky import offset_by, polar
 from .components import MISPLACED, Components, source_for
@@ -30,7 +31,9 @@ def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose events are not weighed."""
     plain = [each.run.name for each in runs if each.counts is not None]
     unmarked = [each.run for each in runs if each.counts is None and not each.marks]
-    blind = [run.name for run in unmarked if not scores_energy(run.likelihood)]
+    blind = [
+        x.name for x in unmarked if not (scores_energy(x.likelihood) or scores_time(x.likelihood))
+    ]
     if plain:
         warn(
             f"Using counts only for {listed(plain)}: a plain SpectrumDatasetOnOff has no events. "

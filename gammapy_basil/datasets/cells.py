@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..inference.measurement import Mark
+from ..inference.measurement import Mark, Shapes
 from ..likelihoods.conditions import adapted, nearest, recorded_cuts
 from ..likelihoods.core import MarkLikelihood, factors_of, scores_theta2
 from ..likelihoods.direction import NO_DIRECTIONS, POSITION, Direction
@@ -14,6 +14,7 @@ from ..likelihoods.joint import linked
 from ..likelihoods.psf import direction_of, source_of
 from ..likelihoods.source import Source
 from ..likelihoods.tables import SAME_EDGE, Template
+from ..utils.arrays import count_pairs
 from ..utils.columns import ENERGY, read_column
 from ..utils.types import Array
 from .events import Events
@@ -182,23 +183,22 @@ class Cells:
         return np.clip(cell, first[events.cell], first[events.cell + 1] - 1)
 
 
-def folded(mark: Mark, events: Array) -> Mark:
-    """Return a mark for new sources that are sums of the old ones.
+def folded(signal: Shapes, events: Array) -> Shapes:
+    """Return a ``signal`` for new sources that are sums of the old ones.
 
     ``events`` is what each old source adds to each new one, as (cell, new source, old source).
     """
-    signal = mark.signal
     tables, sizes, index, slices = signal.tables, signal.sample_sizes, signal.of_cell, signal.slices
     if index.shape[1] == 1:
-        return mark
-    weights = np.zeros((*events.shape[:2], len(tables)))
-    np.put_along_axis(weights, index[:, None], events + 1e-200, axis=2)
-    weights = (weights / weights.sum(axis=2, keepdims=True)).reshape(-1, len(tables))
-    sums = signal._replace(
+        return signal
+    new = np.arange(events[..., 0].size).reshape(events.shape[:2])
+    row, column = (each.ravel() for each in np.broadcast_arrays(new[..., None], index[:, None]))
+    weights = count_pairs(row, column, (new.size, len(tables)), events.ravel() + 1e-200)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return signal._replace(
         tables=np.tensordot(weights, tables, 1),
         sample_sizes=np.full(len(weights), sizes.min()),
-        of_cell=np.arange(len(weights)).reshape(events.shape[:2]),
+        of_cell=new,
         samples=None,
         slices=None if slices is None else np.tensordot(weights, slices, 1),
     )
-    return mark._replace(signal=sums)

@@ -22,7 +22,8 @@ from .fluxes import distance_outside, reaches_region, sky_models, true_flux, who
 from .maps import MapValues
 from .run import Run
 from .run_set import run_set_of
-from .temporal import temporal_factor
+from .temporal import is_timed, needs_clock, temporal_factor
+from .timing import Emitter
 
 #: A point source this far from where it is scored, in deg, loses about a percent of its flux.
 MISPLACED = 0.01
@@ -49,6 +50,18 @@ class Components(NamedTuple):
     def scored(self) -> list[SkyModel]:
         """Return the models that are taken to be the likelihood's source."""
         return [model for model, place in zip(self.models, self.places, strict=True) if not place]
+
+    def emitters(self, is_timed: bool) -> tuple[list[Emitter], list[int]]:
+        """Return the places and, if the dataset ``is_timed``, the models that vary.
+
+        Also return which of these each model is.
+        """
+        result, index = list(map(Emitter, range(1 + len(self.placed)))), list(self.places)
+        for number, model in enumerate(self.models):
+            if is_timed and model.temporal_model is not None:
+                index[number] = len(result)
+                result.append(Emitter(self.places[number], model))
+        return result, index
 
     def flux(self, index: int, dataset: SpectrumDatasetOnOff) -> Array:
         """Return one model's flux per true-energy bin in cm⁻² s⁻¹, without its temporal part."""
@@ -131,20 +144,23 @@ def _can_place(run: Run) -> bool:
     return run.psf is not None and not has_template
 
 
-def placed_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[str, Array]:
-    """Return each placed model's expected On events per energy bin, by its name."""
-    if not components.placed:
+def own_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[str, Array]:
+    """Return the expected On events per energy bin that Gammapy cannot give, by the models' names."""
+    timed = is_timed(run_set_of(dataset).runs)
+    pairs = enumerate(zip(components.models, components.places, strict=True))
+    wanted = [
+        (i, model, place) for i, (model, place) in pairs if place or needs_clock(model, timed)
+    ]
+    if not wanted or not run_set_of(dataset).runs:
         return {}
     maps, result = MapValues.of(dataset), {}
     runs = run_set_of(dataset).following(maps, dataset.name)
-    for index, place in enumerate(components.places):
-        if not place:
-            continue
-        model, flux = components.models[index], components.flux(index, dataset)
+    for index, model, place in wanted:
+        flux, placed = components.flux(index, dataset), components.placed[place - 1 : place]
         counts = result[model.name] = np.zeros(maps.n_on.size)
         for run in (run for run in runs if run.response.any()):
             cells = Cells(run, maps.true_edges, [])
-            per_flux = cells.events_per_flux(cells.parent, [components.placed[place - 1]])
-            expected = per_flux[:, flux.size :] @ flux * temporal_factor(model, run.gti)
-            np.add.at(counts, run.bins(maps.edges), expected)
+            per_flux = cells.events_per_flux(cells.parent, placed)[:, -flux.size :]
+            in_time = temporal_factor(model, run.gti, maps.true_edges, timed)
+            np.add.at(counts, run.bins(maps.edges), per_flux @ (flux * in_time))
     return result

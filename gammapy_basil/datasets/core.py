@@ -1,6 +1,7 @@
 """The dataset that keeps its events."""
 
 import os
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import NoReturn
@@ -10,6 +11,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
+from astropy.time import Time
 from gammapy.data import GTI, EventList
 from gammapy.datasets import DATASET_REGISTRY, MapDataset, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.maps import MapAxis, RegionGeom, RegionNDMap
@@ -23,10 +25,10 @@ from ..likelihoods.psf import source_of
 from ..utils.files import read_fits, write_fits
 from ..utils.messages import warn
 from ..utils.random import generator
-from ..utils.times import gti_intervals, joined_gti
+from ..utils.times import gti_intervals, joined_gti, to_gti, union
 from ..utils.types import Array, Seed
 from ..visualization.field import plot_fields
-from . import io, stacking
+from . import io, stacking, time_selection
 from .evaluator import use_region_evaluators
 from .events import to_event_list
 from .fake import fake_runs
@@ -255,6 +257,33 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
         cropped = (run.cropped(axis_edges(plain.counts)) for run in self._runs)
         seen = self._run_set.alpha_seen
         runs = RunSet(tuple(filter(None, cropped)), None if seen is None else seen[span])
+        return self._from_plain(plain, runs, name, self.stat_type)
+
+    def select_time(
+        self, interval: Time | Sequence[Time], name: str | None = None
+    ) -> "BasilDataset":
+        """Return the dataset of an interval, with its events and its share of the exposure.
+
+        Each run keeps its responses, and its alpha. As with a slice, the models are not passed on.
+
+        Parameters
+        ----------
+        interval : `~astropy.time.Time` or pair of them
+            The start and the stop, in any time scale, such as one of the Bayesian blocks.
+        name : str, optional
+            Of the new dataset.
+
+        Returns
+        -------
+        `BasilDataset`
+        """
+        whole = self._run_set.checked(MapValues.of(self), self.name)
+        runs, plain = (
+            time_selection.runs_within(whole, interval, self.name),
+            deepcopy(self._plain()),
+        )
+        time_selection.fill_maps(plain, whole, runs)
+        plain.gti = to_gti(union(np.concatenate([run.gti for run in runs])), self.gti)
         return self._from_plain(plain, runs, name, self.stat_type)
 
     def resample_energy_axis(self, energy_axis: MapAxis, name: str | None = None) -> "BasilDataset":

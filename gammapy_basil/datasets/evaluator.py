@@ -6,25 +6,25 @@ from gammapy.maps import RegionNDMap
 from gammapy.modeling.models import SkyModel
 
 from ..utils.times import gti_intervals
-from .components import components_of, placed_counts
+from .components import components_of, own_counts
 from .fluxes import reaches_region
 from .maps import map_like
-from .temporal import temporal_factor
+from .temporal import gammapys_mean
 
 
 class RegionEvaluator(MapEvaluator):
     """With this, ``npred`` and the plots of a `BasilDataset` show the model that was fitted."""
 
-    #: What a placed model puts into the On region, which Gammapy does not compute.
-    placed_npred: RegionNDMap | None = None
+    #: The events of a model that is placed or has a clock, which Gammapy cannot compute.
+    own_npred: RegionNDMap | None = None
 
     def compute_temporal_norm(self) -> float:
         """Return the temporal model's mean over the good time."""
-        return temporal_factor(self.model, gti_intervals(self.gti))
+        return gammapys_mean(self.model, gti_intervals(self.gti))
 
     def compute_npred(self) -> RegionNDMap:
         """Return the expected On events."""
-        return super().compute_npred() if self.placed_npred is None else self.placed_npred
+        return super().compute_npred() if self.own_npred is None else self.own_npred
 
 
 def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumDatasetOnOff) -> None:
@@ -33,16 +33,20 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
     ``with_runs`` is the dataset itself, or the one of which it is a plain copy.
     """
     models = [evaluator.model for evaluator in dataset.evaluators.values()]
-    is_placed = any(getattr(model, "spatial_model", None) is not None for model in models)
+    is_plain = all(
+        getattr(model, f"{part}_model", None) is None
+        for model in models
+        for part in ("spatial", "temporal")
+    )
     has_counts = dataset.counts is not None
-    counts = placed_counts(with_runs, components_of(with_runs)) if is_placed and has_counts else {}
+    counts = own_counts(with_runs, components_of(with_runs)) if has_counts and not is_plain else {}
     for name, evaluator in dataset.evaluators.items():
         model = evaluator.model
         if not isinstance(evaluator, RegionEvaluator):
             # In its "global" mode, Gammapy leaves `contributes` alone.
             evaluator = dataset.evaluators[name] = RegionEvaluator(model, evaluation_mode="global")
         evaluator.gti = dataset.gti
-        evaluator.placed_npred = map_like(dataset.counts, counts[name]) if name in counts else None
+        evaluator.own_npred = map_like(dataset.counts, counts[name]) if name in counts else None
         if isinstance(model, SkyModel) and has_counts:
             is_inside = reaches_region(model, dataset.counts.geom, dataset.psf is not None)
             evaluator.contributes = is_inside or name in counts

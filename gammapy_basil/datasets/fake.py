@@ -7,7 +7,7 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
-from ..inference.sky import in_bins
+from ..inference.images import in_bins
 from ..likelihoods.aperture import Aperture
 from ..likelihoods.core import MarkLikelihood, scores_theta2
 from ..likelihoods.direction import POSITION
@@ -15,17 +15,19 @@ from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import POINT_SOURCE, source_of
 from ..likelihoods.source import Source
 from ..likelihoods.tables import Template
+from ..likelihoods.time import scores_time
 from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
 from ..utils.limits import check_limit
 from ..utils.sky import offset_by
 from ..utils.types import Array
 from .cells import BACKGROUND_INDEX, Cells, Factors, folded
+from .clock import Clock, check_rates, rates_in_steps
 from .components import components_of
 from .events import Events
 from .fake_energies import draw_energies
 from .maps import axis_edges
 from .run import Run
-from .temporal import rate_in_steps, temporal_factor
+from .temporal import needs_clock, rate_in_steps, temporal_factor
 
 
 def fake_runs(
@@ -60,6 +62,9 @@ def fake_runs(
                 f"alpha of run {run.name} is zero, NaN or infinite. Set its acceptances."
             )
         signal = sum(flux @ run.response for _, flux, _ in models)
+        for model, *_ in models:
+            if needs_clock(model, scores_time(truth) or scores_time(run.likelihood)):
+                check_rates(model, rates_in_steps(model, [Clock(run.gti)], true_edges)[0])
         if not np.all((signal >= 0) & (signal < np.inf)):
             raise ValueError(
                 f"The model predicts NaN or negative counts in run {run.name}. Check it."
@@ -104,6 +109,7 @@ class _Simulator:
         assert run.geometry is not None
         self.original, self.geometry, self.rng = run, run.geometry, rng
         truth = truth or run.likelihood
+        self.is_timed = scores_time(truth) or scores_time(run.likelihood)
         self.draws_energies = scores_energy(truth) or scores_energy(run.likelihood)
         # Events have positions whether or not they are scored by them.
         if run.psf is not None and not scores_theta2(truth):
@@ -139,7 +145,8 @@ class _Simulator:
 
     def _signal(self, model: SkyModel, flux: Array, placed: Source | None) -> _Drawn:
         spectrum = flux
-        rng, flux = self.rng, flux * temporal_factor(model, self.original.gti)
+        gti, rng = self.original.gti, self.rng
+        flux = flux * temporal_factor(model, gti, self.cells.true_edges, self.is_timed)
         if placed is None or self.original.psf is None:
             per_flux, marks = self.cells.expect(self.every_cell, [])
         else:
@@ -148,7 +155,7 @@ class _Simulator:
         events, areas, slices = per_flux * flux, self.aperture.shares, None
         by_position = areas
         for mark in (mark for mark in marks if mark.name == POSITION):
-            shapes = folded(mark, events[:, None]).signal
+            shapes = folded(mark.signal, events[:, None])
             by_position = in_bins(shapes.tables[:, 0], shapes.images)
             slices = None if shapes.slices is None else in_bins(shapes.slices, shapes.images)
         expected = events.sum(axis=1)[:, None] * by_position
@@ -158,7 +165,8 @@ class _Simulator:
         )
         cell, index = np.divmod(place, areas.size)
         area_before = (np.cumsum(areas) - areas)[index] + areas[index] * rng.random(cell.size)
-        time, energy = self._times(model, cell.size), np.full(cell.size, np.nan)
+        by_true_energy = events[:, -spectrum.size :]
+        time, energy = self._times(model, by_true_energy, cell), np.full(cell.size, np.nan)
         if self.draws_energies:
             energy = draw_energies(self.cells, spectrum, expected.sum(axis=1), cell, rng)
         slice_of = 0 * cell
@@ -176,12 +184,24 @@ class _Simulator:
         index = np.searchsorted(cumulative, cumulative[-1] * self.rng.random(size))
         return intervals[index, 0] + width[index] * self.rng.random(size)
 
-    def _times(self, model: SkyModel, size: int) -> Array:
-        gti = self.original.gti
+    def _times(self, model: SkyModel, by_true_energy: Array, cell: Array) -> Array:
+        """Draw the times of events in some cells, which expect so many as (cell, true energy)."""
+        gti, size = self.original.gti, cell.size
         if model.temporal_model is None or not size:
             return self._uniform(gti, size)
-        steps, rate = rate_in_steps(model, gti)
-        return self._uniform(steps, size, rate * np.diff(steps).ravel())
+        if not needs_clock(model, self.is_timed):
+            steps, rate = rate_in_steps(model, gti)
+            return self._uniform(steps, size, rate * np.diff(steps).ravel())
+        clock, shares = Clock(gti), self.rng.random(size)
+        (rates,) = rates_in_steps(model, [clock], self.cells.true_edges)
+        below = np.cumsum(by_true_energy, axis=1)[cell]
+        curve = (below < below[:, -1:] * self.rng.random((size, 1))).sum(axis=1) % len(rates)
+        for index in np.unique(curve):
+            passed, here = np.append(0, np.cumsum(rates[index])), curve == index
+            shares[here] = np.interp(
+                shares[here] * passed[-1], passed, np.linspace(0, 1, passed.size)
+            )
+        return clock.time_at(shares)
 
     def _events(self, drawn: _Drawn, is_on: bool) -> Events:
         order = np.argsort(drawn.time)

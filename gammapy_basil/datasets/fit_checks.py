@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from gammapy.datasets import Datasets
-from gammapy.modeling.models import SkyModel
+from gammapy.modeling.models import SkyModel, TemporalModel
 
 from ..inference.spectrum import SpectrumLikelihood
 from ..utils.messages import listed, warn
@@ -15,6 +15,7 @@ from .fluxes import has_free_place, scale_parameters
 from .measure import MeasuredRun
 from .repeats import warn_of_repeats
 from .temporal import PAUSE_CURE, share_in_pauses
+from .time_checks import require_light, warn_of_free_times
 
 #: So many datasets in a joint fit are warned of, if they are biased together by half an error.
 MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
@@ -36,6 +37,8 @@ class FittedDataset(NamedTuple):
     events: dict[SkyModel, float]
     #: See `Components`.
     has_image: bool
+    #: If the time is scored: the highest rate of each temporal model, as it was at first.
+    peaks: dict[TemporalModel, float]
 
 
 def summing_datasets() -> Datasets | None:
@@ -54,6 +57,13 @@ def summing_datasets() -> Datasets | None:
     return None
 
 
+def check_flares(datasets: Sequence[FittedDataset]) -> None:
+    """Raise if a model has started outside the good time of all of its ``datasets``."""
+    for model in dict.fromkeys(model for each in datasets for model in each.events):
+        own = [each for each in datasets if model in each.events]
+        require_light(model, max(each.peaks.get(model.temporal_model, 1.0) for each in own))
+
+
 def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
     """Warn of whatever would spoil a fit of these datasets together."""
     runs = [run for each in datasets for run in each.runs]
@@ -64,6 +74,7 @@ def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
         _warn_of_many(model, [each.likelihood for each in own])
         if has_free_place(model) and not any(each.has_image for each in own):
             _warn_of_free_place(model)
+        warn_of_free_times(model, any(model.temporal_model in each.peaks for each in own), len(own))
         if len(model.spectral_model.parameters.free_parameters):
             _warn_of_no_events(model, sum(each.events[model] for each in own))
 

@@ -27,6 +27,7 @@ from ..likelihoods.geometry import Geometry
 from ..likelihoods.psf import PSFLikelihood, direction_of
 from ..likelihoods.tables import Template
 from ..likelihoods.template import showing
+from ..likelihoods.time import TimeLikelihood, scores_time
 from ..utils.files import Content, pack, unpack
 from .events import Events
 from .field import Field
@@ -73,7 +74,8 @@ def to_hdulist(
             likelihoods[key] = len(stored)
             factors = factors_of(run.likelihood, run.edges[0], run.edges[-1])
             energy: list[Content] = [{"type": "energy"}] if scores_energy(run.likelihood) else []
-            stored.append([*map(_factor_content, factors), *energy])
+            time: list[Content] = [{"type": "time"}] if scores_time(run.likelihood) else []
+            stored.append([*map(_factor_content, factors), *energy, *time])
         return likelihoods[key]
 
     content = {
@@ -251,6 +253,8 @@ def _factor_content(factor: Factor) -> Content:
 def _member(content: Content) -> MarkLikelihood:
     if content["type"] == "energy":
         return EnergyLikelihood()
+    if content["type"] == "time":
+        return TimeLikelihood()
     if content["type"] == "template":
         return showing(Template.from_content(content))
     stored, model = content["model"], None

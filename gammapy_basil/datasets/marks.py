@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..inference.images import Image, Unscored
 from ..inference.measurement import LOG_ENERGY, Mark, Shapes, Slope
-from ..inference.sky import Image, Unscored
 from ..likelihoods.psf_table import RAD
 from ..utils.types import Array
 
@@ -40,7 +40,7 @@ def joined_mark(name: str, marks: Sequence[Mark | None], sizes: Sequence[int]) -
     images = list(dict.fromkeys(image for mark in scored for image in mark.signal.images))
     in_first_bin = no_signal = np.eye(1, edges.size - 1)[None]
     if images and len(scored) < len(marks):
-        images, no_signal = [*images, Unscored()], np.eye(1, RAD.size)[None]
+        images, no_signal = [*images, Unscored(RAD.size)], np.eye(1, RAD.size)[None]
     signal, background = _Library(edges, max(variants), images), _Library(edges, 1, [])
     exact = np.array([np.inf])
     plausible = []

@@ -11,6 +11,7 @@ from ..inference.measurement import N_SECTORS, Counts, Mark, Measurement, check_
 from ..likelihoods.direction import POSITION
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.source import Source
+from ..likelihoods.time import scores_time
 from ..utils.arrays import BinFinder
 from ..utils.columns import REGION_PA, read_column
 from ..utils.limits import FEWEST_IN_CELL, MOST_EXPECTED, check_limit
@@ -18,6 +19,7 @@ from ..utils.messages import warn
 from ..utils.times import gti_intervals
 from ..utils.types import Array
 from .cells import Cells, Factors, folded
+from .clock import Clock
 from .cuts import check_cuts
 from .events import Events
 from .field import N_PULLS
@@ -25,6 +27,7 @@ from .maps import MapValues
 from .marks import energy_mark, joined_mark
 from .run import Run
 from .run_set import HoldsRuns, run_set_of
+from .timing import Emitter, RunTimes, run_times, time_mark
 
 
 class Request(NamedTuple):
@@ -35,11 +38,13 @@ class Request(NamedTuple):
     #: Which of its energy bins are wanted, if not all.
     wanted: Array | None
     placed: Sequence[Source]
-    #: Gives a run's fluxes in cm⁻² s⁻¹, as (source, place on the sky, true energy). The places are
-    #: the scored source's and the ``placed`` ones'.
+    emitters: Sequence[Emitter]
+    #: Gives a run's fluxes in cm⁻² s⁻¹, as (source, emitter, true energy).
     fluxes: Callable[[Run], Array]
     #: If true, as in a fit, there is one such source, and each of its fluxes becomes a source.
     is_resolved: bool = False
+    #: If the time is scored in any dataset: the number of runs in all of them. Else 0.
+    n_timed: int = 0
 
 
 class MeasuredRun(NamedTuple):
@@ -59,6 +64,7 @@ class MeasuredRun(NamedTuple):
     marks: dict[str, Mark]
     #: For a plain dataset, which has no events: the On and the Off counts per usable cell.
     counts: tuple[Array, Array] | None
+    times: RunTimes | None
 
     @property
     def run(self) -> Run:
@@ -102,16 +108,35 @@ def measure_runs(
         _check_alpha(alpha, cells.energy[used], dataset.name)
 
         per_flux, marks = cells.expect(used, request.placed)
+        times = None
+        if request.n_timed:
+            per_flux, marks = _by_emitter(per_flux, marks, request.emitters, len(run.response))
+            clock = Clock(run.gti, request.n_timed, scores_time(run.likelihood))
+            times = run_times(
+                clock, request.emitters, maps.true_edges, used.size, request.is_resolved
+            )
         events = per_flux[:, None] * fluxes.reshape(len(fluxes), -1)
-        if request.is_resolved:
-            signal = events[:, 0]
-        else:
-            signal, marks = events.sum(axis=2), [folded(mark, events) for mark in marks]
+        signal = events[:, 0]
+        if not request.is_resolved:
+            signal = events.sum(axis=2)
+            marks = [mark._replace(signal=folded(mark.signal, events)) for mark in marks]
+            times = times and times._replace(signal=folded(times.signal, events))
         by_name = {mark.name: _phased(mark) if run.phases else mark for mark in marks}
         counts = None if has_events else (maps.n_on[used], maps.n_off[used])
-        yield MeasuredRun(
-            cells, request.number, number, used, spare, bins[used], alpha, signal, by_name, counts
-        )
+        where = request.number, number, used, spare, bins[used]
+        yield MeasuredRun(cells, *where, alpha, signal, by_name, counts, times)
+
+
+def _by_emitter(
+    per_flux: Array, marks: list[Mark], emitters: Sequence[Emitter], n_true: int
+) -> tuple[Array, list[Mark]]:
+    """Turn the sources of `Cells.expect` from (place, true energy) to (emitter, true energy)."""
+    old = np.add.outer([n_true * each.place for each in emitters], np.arange(n_true)).ravel()
+    signals = [mark.signal for mark in marks]
+    signals = [
+        x if x.of_cell.shape[1] == 1 else x._replace(of_cell=x.of_cell[:, old]) for x in signals
+    ]
+    return per_flux[:, old], [x._replace(signal=y) for x, y in zip(marks, signals, strict=True)]
 
 
 def _run(dataset: SpectrumDatasetOnOff, maps: MapValues) -> Run:
@@ -152,10 +177,12 @@ def in_merging_order(runs: Sequence[MeasuredRun]) -> list[MeasuredRun]:
     return sorted(runs, key=key)
 
 
-def join(runs: Sequence[MeasuredRun], slots: Sequence[Array], reference: Array) -> Measurement:
+def join(
+    runs: Sequence[MeasuredRun], slots: Sequence[Array], reference: Array, emitter_of: Array
+) -> Measurement:
     """Return the measurement of one or more runs, with its cells in their order.
 
-    See `Measurement` for each run's ``slots``, and for ``reference``.
+    See `Measurement` for each run's ``slots`` and for ``reference``, and `Mark` for ``emitter_of``.
     """
     n_events = sum(len(each.run.on) + len(each.run.off) for each in runs)
     check_limit("events", n_events, "Use fewer runs or a cut.")
@@ -193,7 +220,7 @@ def join(runs: Sequence[MeasuredRun], slots: Sequence[Array], reference: Array) 
         fit_errors=_fit_errors(runs),
     )
     check_cuts(measurement)
-    return _with_energy(measurement, runs)
+    return _with_time(_with_energy(measurement, runs), runs, emitter_of)
 
 
 def _fit_errors(runs: Sequence[MeasuredRun]) -> Array | None:
@@ -210,7 +237,7 @@ def _fit_errors(runs: Sequence[MeasuredRun]) -> Array | None:
 
 
 def _with_energy(m: Measurement, runs: Sequence[MeasuredRun]) -> Measurement:
-    """Return the measurement of `join` with the energy as its last mark, if any run scores that."""
+    """Return the measurement of `join` with the energy as a further mark, if any run scores that."""
     is_scored = np.array([scores_energy(each.run.likelihood) for each in runs])[m.run]
     if not is_scored.any():
         return m
@@ -218,8 +245,27 @@ def _with_energy(m: Measurement, runs: Sequence[MeasuredRun]) -> Measurement:
     mark = energy_mark(m.slot, bounds, is_scored)
     bins = mark.signal.bin_of_cell().astype(np.int16)
     on, off = (x._replace(bins=np.vstack([x.bins, x.of_entries(bins)])) for x in (m.on, m.off))
-    acceptance = np.concatenate([each.cells.acceptance()[each.used] for each in runs])
-    return replace(m, marks=(*m.marks, mark), on=on, off=off, acceptance=acceptance)
+    return replace(m, marks=(*m.marks, mark), on=on, off=off, acceptance=_acceptance(runs))
+
+
+def _with_time(m: Measurement, runs: Sequence[MeasuredRun], emitter_of: Array) -> Measurement:
+    """Return the measurement of `join` with the time as its last mark, if that is scored."""
+    times = [each.times for each in runs if each.times is not None]
+    if not times:
+        return m
+    mark, first_bins = time_mark(times, emitter_of)
+
+    def with_bins(counts: Counts, is_on: bool) -> Counts:
+        each = zip(runs, times, first_bins, strict=True)
+        bins = [first + own.clock.bin_of(entry_times([run], is_on)) for run, own, first in each]
+        return counts._replace(bins=np.vstack([counts.bins, np.concatenate(bins).astype(np.int16)]))
+
+    on, off = with_bins(m.on, True), with_bins(m.off, False)
+    return replace(m, marks=(*m.marks, mark), on=on, off=off, acceptance=_acceptance(runs))
+
+
+def _acceptance(runs: Sequence[MeasuredRun]) -> Array:
+    return np.concatenate([each.cells.acceptance()[each.used] for each in runs])
 
 
 def _binned(each: MeasuredRun, is_on: bool, finders: dict[str, BinFinder]) -> Counts:

@@ -2,14 +2,14 @@
 
 import numpy as np
 from gammapy.datasets import Dataset, SpectrumDatasetOnOff
-from gammapy.modeling.models import PointSpatialModel, SkyModel
+from gammapy.modeling.models import PointSpatialModel, SkyModel, TemporalModel
 from gammapy.stats.fit_statistics import FitStatistic
 
-from ..inference.sky import Image
+from ..inference.images import Image, RunCurve
 from ..inference.spectrum import SpectrumLikelihood
 from ..likelihoods.image import SourceImage
 from ..likelihoods.source import Source, pixels_of
-from ..utils.types import Array
+from ..utils.types import Array, Values
 from .advice import (
     runs_out,
     warn_of_counts_only,
@@ -19,13 +19,16 @@ from .advice import (
     warn_of_spatial_model,
 )
 from .cells import Factors
+from .clock import Clock, light_in_bins, rates_in_steps
 from .components import Components, components_of, needs_pixels
-from .fit_checks import FittedDataset, summing_datasets, warn_of_fit
+from .fit_checks import FittedDataset, check_flares, summing_datasets, warn_of_fit
 from .fluxes import has_free_place
 from .maps import MapValues, check_dataset
 from .measure import Request, in_merging_order, join, measure_runs
 from .run_set import HoldsRuns, run_set_of
-from .temporal import check_good_time, temporal_factor, warn_of_wrong_integral
+from .temporal import check_good_time, is_timed, temporal_factor, warn_of_wrong_integral
+from .time_checks import check_light_curve, require_light_curve
+from .timing import Emitter
 
 #: Groups and bins are chosen for this power law, so that they stay put as parameters change.
 REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
@@ -47,7 +50,12 @@ class ForwardModel:
         self.checked: list[tuple] = []
         self.likelihood: SpectrumLikelihood | None = None
         spectrum = -np.diff(maps.true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
-        self._reference = np.tile(spectrum, (1 + len(components.placed), 1))
+        all_runs = run_set_of(dataset).runs
+        self.is_timed = is_timed(all_runs)
+        emitters, _ = components.emitters(self.is_timed)
+        self._reference = np.tile(spectrum, (len(emitters), 1))
+        #: The highest rate of each temporal model that has been checked, as it was at first.
+        self.peaks: dict[TemporalModel, float] = {}
         #: For how many steps each model with free spatial parameters has run out of the region.
         self.steps_outside: dict[SkyModel, int] = {}
         placed = components.placed
@@ -57,7 +65,15 @@ class ForwardModel:
             centre = dataset.counts.geom.center_skydir
             self._stand_ins = [PointSpatialModel.from_position(centre) for _ in placed]
             placed = list(map(Source, self._stand_ins))
-        request = Request(0, None, placed, lambda run: self._reference[None], True)
+        request = Request(
+            0,
+            None,
+            placed,
+            emitters,
+            lambda run: self._reference[None],
+            True,
+            self.is_timed * len(all_runs),
+        )
         factors = Factors(needs_pixels(dataset, components))
         runs = in_merging_order(list(measure_runs(dataset, maps, request, factors)))
         #: Without their densities, which take much memory.
@@ -67,8 +83,8 @@ class ForwardModel:
         check_good_time([each.run for each in runs])
         warn_of_counts_only(runs)
         warn_of_lost_rad_max(runs)
-        is_scored_source = np.arange(self._reference.size) < spectrum.size
-        measurement = join(runs, [each.bin for each in runs], is_scored_source * 1.0)
+        emitter_of = np.arange(self._reference.size) // spectrum.size
+        measurement = join(runs, [each.bin for each in runs], (emitter_of == 0) * 1.0, emitter_of)
         self.likelihood = SpectrumLikelihood(measurement)
 
         #: Shares each group's statistic evenly among its energy bins.
@@ -77,13 +93,14 @@ class ForwardModel:
             bins = np.unique(measurement.slot[cells])
             row[bins] = 1 / bins.size
 
-    def __call__(self, flux: Array, placed: list[Source]) -> Array:
-        """Return -2 log m per energy bin, with the ``placed`` sources as they are now.
+    def __call__(self, flux: Array, placed: list[Source], emitters: list[Emitter]) -> Array:
+        """Return -2 log m per energy bin, with ``placed`` and ``emitters`` as they are now.
 
-        ``flux`` is in cm⁻² s⁻¹, as (place, true energy).
+        ``flux`` is in cm⁻² s⁻¹, as (emitter, true energy).
         """
-        strengths = (flux / self._reference).ravel()
-        if not np.abs(strengths).max() < HOPELESS:
+        strengths, curves = (flux / self._reference).ravel(), self._curves(emitters)
+        is_sane = all(0 <= each.light.min() <= each.light.max() < HOPELESS for each in curves)
+        if not (is_sane and np.abs(strengths).max() < HOPELESS):
             return np.full(self.maps.n_on.size, HOPELESS)
         if self.likelihood is None:
             return np.zeros(self.maps.n_on.size)
@@ -95,10 +112,27 @@ class ForwardModel:
             return image
 
         images = tuple(map(moved, self.likelihood.images))
-        return -2 * self.likelihood(strengths, images) @ self._to_bins
+        return -2 * self.likelihood(strengths, images, curves) @ self._to_bins
+
+    @property
+    def clocks(self) -> list[Clock]:
+        """Each run's, if the time is scored."""
+        return [each.times.clock for each in self.runs if each.times is not None]
+
+    def _curves(self, emitters: list[Emitter]) -> tuple[RunCurve, ...]:
+        """Return the light curves as they are now, for each run and then each emitter."""
+        stand_ins = () if self.likelihood is None else self.likelihood.curves
+        curves = [each for each in stand_ins if isinstance(each, RunCurve)]
+        for number, (_, model) in enumerate(emitters):
+            if curves and model is not None:
+                each_run = rates_in_steps(model, self.clocks, self.maps.true_edges)
+                for run, (rates, clock) in enumerate(zip(each_run, self.clocks, strict=True)):
+                    own = run * len(emitters) + number
+                    curves[own] = curves[own]._replace(light=light_in_bins(rates, clock))
+        return tuple(curves)
 
     def events(self, flux: Array, place: int) -> float:
-        """Return the On events of a flux per true energy in cm⁻² s⁻¹, at one place."""
+        """Return the On events of a steady flux per true energy in cm⁻² s⁻¹, at one place."""
         assert self.likelihood is not None
         per_strength = self.likelihood.events_per_strength.reshape(self._reference.shape)
         return float(np.abs(flux / self._reference[place]) @ per_strength[place])
@@ -114,7 +148,11 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
     run_set, forward = run_set_of(dataset), _last_forward_model(dataset)
     maps = MapValues.of(dataset)
     checksums = [events.checksum() for run in run_set.runs for events in (run.on, run.off)]
-    key = (checksums, [components.has_image or each.digest for each in components.placed])
+    emitters, _ = components.emitters(is_timed(run_set.runs))
+    layout = [
+        (place, model and model.temporal_model.is_energy_dependent) for place, model in emitters
+    ]
+    key = (checksums, layout, [components.has_image or each.digest for each in components.placed])
     if forward is None or forward.key != key or not maps.equals(forward.maps):
         check_dataset(dataset)
         forward = run_set.derived["forward model"] = ForwardModel(dataset, maps, components, key)
@@ -122,9 +160,16 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
         forward.checked = state
         for model in components.scored():
             warn_of_spatial_model(model, [dataset])
-        for model in components.models:
+        for model in () if forward.is_timed else components.models:
             warn_of_wrong_integral(model, [each.run.gti for each in forward.runs])
         warn_of_neighbours([dataset], [components])
+    if forward.clocks:
+        require_light_curve(components.models)
+    # Only a start is checked: a minimiser or a scan may go anywhere.
+    for model in (model for _, model in emitters if model and forward.clocks):
+        if model.temporal_model not in forward.peaks:
+            peak = check_light_curve(model, forward.clocks, maps.true_edges)
+            forward.peaks[model.temporal_model] = peak
     return forward
 
 
@@ -153,7 +198,8 @@ def _watch_extents(forward: ForwardModel, components: Components) -> None:
 
 def _state(model: SkyModel) -> tuple:
     """Return what a user may change in a model between fits, and a fit leaves alone."""
-    return model, model.spatial_model, [p.value if p.frozen else None for p in model.parameters]
+    parts = model.spatial_model, model.temporal_model
+    return model, *parts, [p.value if p.frozen else None for p in model.parameters]
 
 
 def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
@@ -169,27 +215,35 @@ def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
     fitted = [(each, forward) for each, forward in pairs if forward and forward.likelihood]
     key, derived = [(id(f), f.checked) for _, f in fitted], run_set_of(dataset).derived
     if derived.get("checked fit") != key:
+        summaries = [_summary(*pair) for pair in fitted]
+        check_flares(summaries)
         derived["checked fit"] = key
-        warn_of_fit([_summary(*pair) for pair in fitted])
+        warn_of_fit(summaries)
 
 
 def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedDataset:
     assert forward.likelihood is not None
     components, events = _components(dataset), {}
     for index, (model, place) in enumerate(zip(components.models, components.places, strict=True)):
-        flux = _temporal_factor(model, dataset) * components.flux(index, dataset)
+        flux = _temporal_factor(model, dataset, forward) * components.flux(index, dataset)
         events[model] = forward.events(flux, place)
-    return FittedDataset(forward.likelihood, forward.runs, events, components.has_image)
+    return FittedDataset(
+        forward.likelihood, forward.runs, events, components.has_image, forward.peaks
+    )
 
 
-def _temporal_factor(model: SkyModel, dataset: SpectrumDatasetOnOff) -> float:
-    if model.temporal_model is None:
+def _temporal_factor(
+    model: SkyModel, dataset: SpectrumDatasetOnOff, forward: ForwardModel
+) -> Values:
+    """Return the mean of a model's temporal part, unless the likelihood itself applies that."""
+    if model.temporal_model is None or forward.is_timed:
         return 1.0
-    factor, *others = (temporal_factor(model, run.gti) for run in run_set_of(dataset).runs)
-    if not np.allclose(others, factor, rtol=1e-9, atol=0):
+    runs, edges = run_set_of(dataset).runs, forward.maps.true_edges
+    factor, *others = (temporal_factor(model, run.gti, edges, False) for run in runs)
+    if others and not np.allclose(others, factor, rtol=1e-9, atol=0):
         raise ValueError(
             f"Model {model.name} varies in time, and dataset {dataset.name} is a stack. Fit its "
-            "runs jointly instead."
+            "runs jointly instead, or multiply its likelihood by TimeLikelihood()."
         )
     return factor
 
@@ -221,8 +275,9 @@ def _statistic(dataset: SpectrumDatasetOnOff) -> Array:
     components = _components(dataset)
     forward = _forward_model(dataset, components)
     _watch_extents(forward, components)
-    flux = np.zeros((1 + len(components.placed), forward.maps.true_edges.size - 1))
+    emitters, emitter_of = components.emitters(forward.is_timed)
+    flux = np.zeros((len(emitters), forward.maps.true_edges.size - 1))
     for index, model in enumerate(components.models):
-        in_time = _temporal_factor(model, dataset)
-        flux[components.places[index]] += in_time * components.flux(index, dataset)
-    return forward(flux, components.placed).reshape(dataset.data_shape)
+        in_time = _temporal_factor(model, dataset, forward)
+        flux[emitter_of[index]] += in_time * components.flux(index, dataset)
+    return forward(flux, components.placed, emitters).reshape(dataset.data_shape)

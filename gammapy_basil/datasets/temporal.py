@@ -6,9 +6,11 @@ import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel, TemplatePhaseCurveTemporalModel
 
+from ..likelihoods.time import scores_time
 from ..utils.messages import listed, warn
 from ..utils.times import good_time_before, to_time
-from ..utils.types import Array
+from ..utils.types import Array, Values
+from .clock import Clock, rates_in_steps
 from .run import Run
 
 #: H.E.S.S. files round their good time intervals to seconds, which leaves events this far out.
@@ -23,8 +25,19 @@ STEPS_PER_INTERVAL = 2000
 PAUSE_CURE = "Leave that time out with Observation.select_time, and reduce the run again."
 
 
-def temporal_factor(model: SkyModel, intervals: Array) -> float:
-    """Return the mean of a model's temporal part, or 1 if it has none.
+def is_timed(runs: Sequence[Run]) -> bool:
+    """Return whether any of some ``runs`` scores the time."""
+    return any(scores_time(run.likelihood) for run in runs)
+
+
+def needs_clock(model: SkyModel, timed: bool) -> bool:
+    """Return whether we integrate a ``model`` over time ourselves, in ``timed`` data or others."""
+    temporal = model.temporal_model
+    return temporal is not None and (timed or temporal.is_energy_dependent)
+
+
+def temporal_factor(model: SkyModel, intervals: Array, true_edges: Array, timed: bool) -> Values:
+    """Return the mean of a model's temporal part, perhaps per true energy, or 1 if it has none.
 
     Parameters
     ----------
@@ -32,7 +45,18 @@ def temporal_factor(model: SkyModel, intervals: Array) -> float:
         The source.
     intervals : `~numpy.ndarray`
         Good time in seconds, as (interval, 2).
+    true_edges : `~numpy.ndarray`
+        In TeV.
+    timed : bool
+        Whether the time is scored. Gammapy's integrals are too coarse for that.
     """
+    if not needs_clock(model, timed):
+        return gammapys_mean(model, intervals)
+    return rates_in_steps(model, [Clock(intervals)], true_edges)[0].mean(axis=1)
+
+
+def gammapys_mean(model: SkyModel, intervals: Array) -> float:
+    """Return the `temporal_factor` of a ``model`` in some ``intervals`` as Gammapy computes it."""
     temporal = model.temporal_model
     if temporal is None:
         return 1.0
@@ -71,9 +95,11 @@ def warn_of_wrong_integral(model: SkyModel, spans: Sequence[Array]) -> None:
     # A phase curve's integral is exact, and its period may be far shorter than our steps.
     if isinstance(model.temporal_model, TemplatePhaseCurveTemporalModel | None):
         return
+    if model.temporal_model.is_energy_dependent:
+        return
     used, true = np.zeros((2, len(spans)))
     for index, intervals in enumerate(spans):
-        used[index] = temporal_factor(model, intervals) * np.diff(intervals).sum()
+        used[index] = gammapys_mean(model, intervals) * np.diff(intervals).sum()
         steps, rate = rate_in_steps(model, intervals)
         true[index] = rate @ np.diff(steps).ravel()
     error = np.abs(used - true).sum()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..datasets.temporal import PAUSE_CURE
-from ..inference.measurement import LOG_ENERGY
+from ..inference.measurement import GOOD_TIME, LOG_ENERGY
 from ..likelihoods.direction import POSITION
 from ..stats.goodness import (
     Deviance,
@@ -36,6 +36,7 @@ FEW_SHAPES = 4
 CURES = {
     POSITION: "If the source is extended or displaced, give its SkyModel a spatial_model, and fit "
     "that; if the PSF is uncertain, set scale_error.",
+    GOOD_TIME: "Fit the temporal model to these data first, or make a light curve.",
     LOG_ENERGY: "Check the safe mask, and fit the model's spectrum to these data first, or use "
     "narrower energy_edges. In a light curve, runs with unlike thresholds would seem to vary.",
 }
@@ -143,7 +144,7 @@ def warn_of_shapes(results: Sequence[Result], known: Sequence[Sequence[str]]) ->
         modelled = [histograms for histograms in each if histograms.off_model.any()]
         signal = _worst(signal_deviance, each, single)
         background = _worst(background_deviance, modelled, single)
-        what = {POSITION: "θ² (position)", LOG_ENERGY: "energy"}.get(name, name)
+        what = {POSITION: "θ² (position)", LOG_ENERGY: "energy", GOOD_TIME: "time"}.get(name, name)
         if signal < FALSE_ALARM:
             cure = CURES.get(
                 name, "Use a better template, or state its uncertainty through with_alternatives."

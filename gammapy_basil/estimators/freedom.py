@@ -12,8 +12,8 @@ from gammapy.modeling.models import SkyModel
 from ..datasets.advice import NEEDS_IMAGE
 from ..datasets.components import source_for
 from ..datasets.fluxes import has_free_place, scale_parameters
+from ..inference.images import Image
 from ..inference.point import Freedom, NormRange
-from ..inference.sky import Image
 from ..likelihoods.aperture import Pixels
 from ..likelihoods.image import SourceImage
 from ..stats.pull import Pull

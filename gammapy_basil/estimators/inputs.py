@@ -20,19 +20,28 @@ from ..datasets.advice import (
     warn_of_wide_bins,
 )
 from ..datasets.cells import Factors
+from ..datasets.clock import Clock
 from ..datasets.components import components_of, needs_pixels, source_for
 from ..datasets.fluxes import has_free_place, reaches_region, scale_parameters
-from ..datasets.maps import MapValues, check_dataset, mask_of
+from ..datasets.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
 from ..datasets.repeats import warn_of_repeats
 from ..datasets.run import Run
-from ..datasets.temporal import check_good_time, temporal_factor, warn_of_wrong_integral
+from ..datasets.run_set import run_set_of
+from ..datasets.temporal import (
+    check_good_time,
+    is_timed,
+    needs_clock,
+    temporal_factor,
+    warn_of_wrong_integral,
+)
+from ..datasets.time_checks import check_light_curve, require_light, require_light_curve
 from ..inference.point import ALL_FIXED
 from ..likelihoods.aperture import Pixels
 from ..likelihoods.source import pixels_of
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
-from ..utils.times import to_gti, union
+from ..utils.times import gti_intervals, to_gti, union
 from ..utils.types import Array
 from .edges import snap
 from .freedom import freedom_of
@@ -97,6 +106,11 @@ class Inputs:
             for models in zip_longest(*self.known)
         ]
         self._fluxes: dict[tuple, Array] = {}
+        each_runs = [run_set_of(dataset).runs for dataset in self.datasets]
+        # A light curve's own bins take the place of the time as a mark.
+        self._is_timed = n_times is None and any(map(is_timed, each_runs))
+        self._n_timed = self._is_timed * sum(len(runs) or 1 for runs in each_runs)
+        self._check_light_curves(n_times is not None)
 
         left_out = [dataset.name for dataset in self.datasets if dataset.counts_off is None]
         if left_out:
@@ -114,7 +128,8 @@ class Inputs:
         check_good_time([each.run for each in self.runs], n_times is not None)
         warn_of_repeats(self.runs)
         warn_of_lost_rad_max(self.runs)
-        warn_of_wrong_integral(self.model, self._good_times())
+        if not self._is_timed:
+            warn_of_wrong_integral(self.model, self._good_times())
         warn_of_counts_only(self.runs)
         warn_of_wide_bins(self.runs)
         self._reach.warn(self.model.name)
@@ -131,6 +146,24 @@ class Inputs:
             if runs_out(image):
                 warn_of_running_out(self.model.name, image)
         self.freedom = freedom_of(self.model, self.known[0], pixels) if reoptimize else ALL_FIXED
+
+    def _check_light_curves(self, has_time_bins: bool) -> None:
+        every = list(dict.fromkeys(model for each in self.components for model in each.models))
+        if self._is_timed:
+            require_light_curve(every)
+        for model in (model for model in every if needs_clock(model, self._is_timed)):
+            if has_time_bins:
+                raise ValueError(
+                    f"The temporal model of {model.name} depends on the energy, and a light curve "
+                    "cannot apply that. Leave the lag out, or loop over dataset.select_time."
+                )
+            pairs = zip(self.datasets, self.components, strict=True)
+            own = [dataset for dataset, each in pairs if model in each.models]
+            times = [run.gti for dataset in own for run in run_set_of(dataset).runs]
+            clocks = list(map(Clock, times or [gti_intervals(dataset.gti) for dataset in own]))
+            peak = check_light_curve(model, clocks, axis_edges(own[0].exposure, "energy_true"))
+            if model is self.model:
+                require_light(model, peak)
 
     def _own_pixels(self) -> Pixels | None:
         """Return the pixels of the source's On region, if it is placed, and in an image."""
@@ -164,18 +197,19 @@ class Inputs:
         bins, (first, *_, stop) = np.arange(dataset.counts.data.size), self.binning.bins[index]
 
         def fluxes(run: Run) -> Array:
-            return self.fluxes(index, len(run.response), run.gti)
+            return self.fluxes(index, maps.true_edges, run.gti)
 
-        placed = self.components[index].placed
-        request = Request(index, (bins >= first) & (bins < stop), placed, fluxes)
-        maps = MapValues.of(dataset)
+        maps, components = MapValues.of(dataset), self.components[index]
+        emitters, _ = components.emitters(self._is_timed)
+        wanted = (bins >= first) & (bins < stop)
+        request = Request(index, wanted, components.placed, emitters, fluxes, False, self._n_timed)
         for number, model in enumerate(self.components[index].models):
             if model not in self.known[index]:
                 self._reach.add(maps, self.binning.bins[index], model, self._flux(index, number))
         yield from measure_runs(dataset, maps, request, factors)
 
-    def fluxes(self, index: int, n_true: int, intervals: Array) -> Array:
-        """Return a dataset's mean fluxes in cm⁻² s⁻¹, as (source, place on the sky, true energy).
+    def fluxes(self, index: int, true_edges: Array, intervals: Array) -> Array:
+        """Return a dataset's mean fluxes in cm⁻² s⁻¹, as (source, emitter, true energy).
 
         Source 0 is the measured one, and the others are the dataset's `known` models.
 
@@ -183,19 +217,18 @@ class Inputs:
         ----------
         index : int
             The dataset's place among the datasets.
-        n_true : int
-            Its number of true-energy bins.
+        true_edges : `~numpy.ndarray`
+            Its true energies in TeV.
         intervals : `~numpy.ndarray`
             The time to average over, in seconds, as (interval, 2).
         """
         components, known = self.components[index], self.known[index]
-        result = np.zeros((1 + len(self.known_names), 1 + len(components.placed), n_true))
-        for number, (model, place) in enumerate(
-            zip(components.models, components.places, strict=True)
-        ):
-            in_time = temporal_factor(model, intervals)
+        emitters, emitter_of = components.emitters(self._is_timed)
+        result = np.zeros((1 + len(self.known_names), len(emitters), true_edges.size - 1))
+        for number, (model, emitter) in enumerate(zip(components.models, emitter_of, strict=True)):
+            in_time = temporal_factor(model, intervals, true_edges, self._is_timed)
             source = 1 + known.index(model) if model in known else 0
-            result[source, place] += self._flux(index, number) * in_time
+            result[source, emitter] += self._flux(index, number) * in_time
         return result
 
     def known_errors(self) -> Array:

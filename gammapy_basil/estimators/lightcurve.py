@@ -11,12 +11,20 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import TimeMapAxis
 
 from ..utils.limits import check_limit
-from ..utils.times import good_time_before, gti_intervals, to_gti, to_seconds, to_time, union
+from ..utils.times import (
+    good_time_before,
+    gti_intervals,
+    overlap,
+    to_gti,
+    to_seconds,
+    to_time,
+    union,
+)
 from ..utils.types import Array
 from . import adaptive
 from .inputs import AnyDatasets, Inputs, checked
 from .sed import BasilFluxPointsEstimator, Plan, Settings
-from .time_bins import RunInBin, Selector, overlap, run_in_bin
+from .time_bins import RunInBin, Selector, run_in_bin
 
 
 class BasilLightCurveEstimator(BasilFluxPointsEstimator):

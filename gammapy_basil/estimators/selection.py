@@ -49,7 +49,7 @@ class AllCells(NamedTuple):
         """Join one or more runs. See `Measurement` for each one's ``slots``."""
         is_measured = np.arange(runs[0].signal.shape[1]) == 0
         return cls(
-            join(runs, slots, is_measured * 1.0),
+            join(runs, slots, is_measured * 1.0, np.arange(is_measured.size)),
             [each.run.name for each in runs],
             np.array([each.dataset for each in runs]),
             np.array([each.run.phases is not None for each in runs]),

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..datasets.measure import MeasuredRun
 from ..utils.arrays import split_by
+from ..utils.times import overlap
 from ..utils.types import Array
 from .inputs import Inputs
 from .selection import AllCells, Selection, TimeBin
@@ -20,12 +21,6 @@ class RunInBin(NamedTuple):
     #: Of each source's expected events.
     share: Array
     is_whole: bool
-
-
-def overlap(intervals: Array, start: float, stop: float, atol: float) -> Array:
-    """Return the parts of intervals that lie in a time bin, and are longer than ``atol``."""
-    parts = np.clip(intervals, start, stop)
-    return parts[parts[:, 1] - parts[:, 0] > atol]
 
 
 def run_in_bin(
@@ -55,7 +50,7 @@ def _relative_rate(inputs: Inputs, each: MeasuredRun, intervals: Array) -> Array
         return result
     per_flux = each.cells.events_per_flux(each.used, inputs.components[each.dataset].placed)
     during, mean = (
-        inputs.fluxes(each.dataset, len(each.run.response), time).reshape(result.size, -1)
+        inputs.fluxes(each.dataset, each.cells.true_edges, time).reshape(result.size, -1)
         @ per_flux.sum(axis=0)
         for time in (intervals, each.run.gti)
     )

@@ -7,7 +7,7 @@
 | The background is a sum of terms on a grid | `background`, `terms`, `grid` |
 | Some terms are smooth shapes, or levels in time | `shapes`, `smoothing`, `levels` |
 | The forward model scores rows of like events | `model`, `scored`, `rows`, `profile` |
-| The signal may be uncertain, and may move on the sky | `nuisances`, `sky` |
+| The signal may be uncertain, and may move or flare | `nuisances`, `images` |
 | Levels, pulls and shapes are integrated out | `likelihood`, `alternatives`, `free_shape` |
 
 Three modules put these steps together: `point` for a flux point, `spectrum` for a fit, and `onoff`

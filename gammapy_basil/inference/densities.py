@@ -15,8 +15,8 @@ from ..stats.binning import MAX_BINS, coarsen, floored
 from ..utils.arrays import stack_padded
 from ..utils.types import Array
 from .groups import Groups
-from .measurement import LOG_ENERGY, Mark, Measurement, Shapes
-from .sky import Image, in_bins
+from .images import Image, in_bins
+from .measurement import GOOD_TIME, LOG_ENERGY, Mark, Measurement, Shapes
 
 #: A shape that is learnt from few events is binned as if from this many, which gives 24 bins. A
 #: smooth curve links them, so they need not be filled.
@@ -27,6 +27,10 @@ MOST_LEARNT_BINS = MAX_BINS, 20, 8
 #: An uneven background has a level and a slope of its own in this many ranges of a mark, which hold
 #: equal shares of the signal. With fewer, the background-like events would vouch for the others.
 N_RANGES = 3
+#: The background in time has this many nodes, or the second number beside another learnt mark.
+TIME_NODES = 24, 8
+#: Within one of those, runs are thought to follow their exposures to 1/√10, or 30%.
+PRIOR_EVENTS = 10
 
 
 class Binned(NamedTuple):
@@ -36,26 +40,33 @@ class Binned(NamedTuple):
     bin_of: Array
     #: As (source or 1, variant, component, group, bin). The product over the marks, summed over the
     #: components, is a source's expected events. The table of the `summed_mark` holds events, and
-    #: the others hold probabilities.
+    #: the others hold probabilities. The time's holds events too, with their sum after its kernels.
     signal: Array
     #: Likewise as (component, group, bin), but that the first mark's holds the components' shares.
     background: Array
     #: The node of the background's grid that each bin belongs to, as (group, bin).
     node_of: Array
-    #: If there are any, ``signal`` holds their kernels, and no bins are merged.
+    #: If there are any, ``signal`` holds their kernels.
     images: tuple[Image, ...] = ()
 
     def merged(self, new_bin: Array) -> "Binned":
         """Return the mark on wider bins, given each bin's ``new_bin`` as (group, bin)."""
         groups = np.arange(len(new_bin))[:, None]
-        signal, background = (summed(table, new_bin) for table in (self.signal, self.background))
-        node_of = np.zeros(signal.shape[-2:], dtype=np.intp) + self.node_of[:, -1:]
+        signal = self.signal if self.images else summed(self.signal, new_bin)
+        background = summed(self.background, new_bin)
+        node_of = np.zeros(background.shape[-2:], dtype=np.intp) + self.node_of[:, -1:]
         node_of[groups, new_bin] = self.node_of
-        return Binned(new_bin[groups, self.bin_of], signal, background, node_of)
+        return Binned(new_bin[groups, self.bin_of], signal, background, node_of, self.images)
+
+    def folded(self, tables: Array, images: Sequence[Image] = ()) -> Array:
+        """Return sums of its signal's ``tables`` as (..., group, bin), with any new ``images``."""
+        result = in_bins(tables, images or self.images)
+        is_fine = result.shape[-1] > self.node_of.shape[1]
+        return summed(result, self.bin_of) if is_fine else result
 
     def signal_shape(self) -> Array:
         """Return roughly the signal's probabilities, as (group, bin)."""
-        return normalised(self.signal[:, 0].sum(axis=(0, 1)))
+        return normalised(self.folded(self.signal[:, 0].sum(axis=(0, 1))))
 
     def background_shape(self) -> Array:
         """Return roughly the background's probabilities, as (group, bin)."""
@@ -84,11 +95,11 @@ def summed(table: Array, new_bin: Array) -> Array:
 
 def summed_mark(m: Measurement) -> int:
     """Return the mark of ``m`` with the most signal shapes: as a rule the position."""
-    if m.position is not None and any(
-        x.signal.images or x.signal.slices is not None for x in m.marks
-    ):
+    has_kernels = any(mark.signal.images or mark.signal.slices is not None for mark in m.marks)
+    if m.position is not None and has_kernels:
         return m.position
-    return int(np.argmax([len(x.signal.tables) * (x.name != LOG_ENERGY) for x in m.marks]))
+    sizes = [len(x.signal.tables) * (x.name not in (LOG_ENERGY, GOOD_TIME)) for x in m.marks]
+    return int(np.argmax(sizes))
 
 
 def mean_shape(groups: Groups, shapes: Shapes, weights: Array) -> Array:
@@ -130,36 +141,56 @@ def _by_group(table: Array, group: Array) -> Array:
 
 
 def _background(groups: Groups) -> list[Array]:
-    shapes = [mark.background for mark in groups.measurement.marks]
+    m = groups.measurement
+    shapes = [mark.background for mark in m.marks if mark.name != GOOD_TIME]
     example, component = _components(groups.of_cell, [each.of_cell[:, 0] for each in shapes])
     tables = [each.tables[each.of_cell[example, 0], 0] for each in shapes]
     tables[0] = tables[0] * np.bincount(component, groups.shares)[:, None]
-    return [_by_group(table, groups.of_cell[example]) for table in tables]
+    result = [_by_group(table, groups.of_cell[example]) for table in tables]
+    if m.time_mark is not None:
+        result.insert(m.time_mark, _background_in_time(groups, m.marks[m.time_mark])[None])
+    return result
+
+
+def _background_in_time(groups: Groups, mark: Mark) -> Array:
+    """Return a rate that is steady in each run, at the level of its Off events, as (group, bin)."""
+    m = groups.measurement
+    assert m.acceptance is not None
+    guess = groups.shares_of(m.acceptance) * groups.sum(m.alpha * (m.n_off + 1e-9))[groups.of_cell]
+    _, part = _components(groups.of_cell, [m.run])
+    found, expected = (np.bincount(part, x) + PRIOR_EVENTS for x in (m.n_off, guess / m.alpha))
+    return mean_shape(groups, mark.background, (guess * (found / expected)[part])[:, None])
 
 
 def _signal(groups: Groups) -> list[Array]:
-    """Return each mark's table. Cells that differ only in the `summed_mark` are one component."""
+    """Return each mark's table.
+
+    Cells that differ only in the `summed_mark` and in the time are one component.
+    """
     m = groups.measurement
     shapes, main, n_sources = [mark.signal for mark in m.marks], summed_mark(m), m.reference.size
     cell, source = np.nonzero(m.signal)
     index = [np.broadcast_to(each.of_cell, m.signal.shape)[cell, source] for each in shapes]
-    example, component = _components(groups.of_cell[cell], index[:main] + index[main + 1 :])
+    others = [each for mark, each in enumerate(index) if mark not in (main, m.time_mark)]
+    example, component = _components(groups.of_cell[cell], others)
     group, own = groups.of_cell[cell[example]], [each[example] for each in index]
-    amounts = sparse.csr_array(
-        (m.signal[cell, source], (component * n_sources + source, index[main])),
-        shape=(example.size * n_sources, len(shapes[main].tables)),
-    )
 
-    def summed_over_cells(tables: Array) -> Array:
+    def summed_over_cells(mark: int, tables: Array) -> Array:
+        amounts = sparse.csr_array(
+            (m.signal[cell, source], (component * n_sources + source, index[mark])),
+            shape=(example.size * n_sources, len(tables)),
+        )
         flat = amounts @ tables.reshape(len(tables), -1)
         return flat.reshape(-1, n_sources, *tables.shape[1:])
 
-    tables = [
-        summed_over_cells(each.tables) if mark == main else each.tables[own[mark], None]
-        for mark, each in enumerate(shapes)
-    ]
+    def table_of(mark: int, tables: Array) -> Array:
+        if mark == m.time_mark:
+            return summed_over_cells(mark, np.dstack([tables, np.ones(tables.shape[:2])]))
+        return summed_over_cells(mark, tables) if mark == main else tables[own[mark], None]
+
+    tables = [table_of(mark, each.tables) for mark, each in enumerate(shapes)]
     if (slices := shapes[main].slices) is not None:
-        tables, came_from = _sliced(tables, shapes, own, main, summed_over_cells(slices))
+        tables, came_from = _sliced(tables, shapes, own, main, summed_over_cells(main, slices))
         group = group[came_from]
     return [_by_group(table, group) for table in tables]
 
@@ -191,6 +222,8 @@ def _binned(groups: Groups, mark: Mark, signal: Array, background: Array) -> Bin
     """Merge a mark's fine bins, and give a node to each in which the background is learnt."""
     m, (n_groups, n_fine) = groups.measurement, background.shape[-2:]
     each_bin, images = np.tile(np.arange(n_fine), (n_groups, 1)), mark.signal.images
+    if mark.name == GOOD_TIME:
+        return Binned(each_bin, signal, background, _time_nodes(groups, mark), images)
     if images and not mark.has_sample:
         return Binned(each_bin, signal, floored(background, np.inf), 0 * each_bin, images)
     result = Binned(each_bin, in_bins(signal, images), background, 0 * each_bin)
@@ -215,6 +248,19 @@ def _binned(groups: Groups, mark: Mark, signal: Array, background: Array) -> Bin
     ranges = range_of(quantiles(result.signal_shape())) * bool(mark.background_error)
     node_of = np.where((n_background < np.inf)[:, None], is_bin.cumsum(axis=1) - 1, ranges)
     return result._replace(background=floored(result.background, np.inf, is_bin), node_of=node_of)
+
+
+def _time_nodes(groups: Groups, mark: Mark) -> Array:
+    """Return each time bin's node. Half of them follow the exposure, and half the light curve."""
+    m = groups.measurement
+    assert m.acceptance is not None
+    number = TIME_NODES[any(each.is_template for each in m.marks)]
+    of_signal = mean_shape(groups, mark.signal, m.signal * m.reference)
+    exposure = mean_shape(groups, mark.background, m.acceptance[:, None])
+    level = np.floor(quantiles(of_signal + exposure) / 2 * number).clip(0, number - 1)
+    # A bin in which the group has no run joins the node before it.
+    level = np.maximum.accumulate(np.where(exposure > 0, level, -1), axis=1)
+    return np.maximum(np.cumsum(np.diff(level, prepend=-1) > 0, axis=1) - 1, 0)
 
 
 def _sample_size(groups: Groups, shapes: Shapes) -> Array:

@@ -83,14 +83,15 @@ class Fitted:
             own if groups.original.size == own.run.size else own.select(groups.original)
         )
         self._worth = own.worth[groups.original]
-        #: The factor on each of `Strengths.parts`.
+        #: The factor on each of `Model.parts`, of which the first is the measured source.
         self._parts = np.r_[norm, np.ones(len(strengths.parts) - 1)]
         for index, (_, pull) in enumerate(strengths.free):
             self._parts[index - len(strengths.free)] = pull.value(parameters[n_bends + index])
+        self._parts = self._parts[model.parts(strengths)[1]]
         #: For each mark, the signal at the best pulls, as (part, component, group, bin).
         self._tables, pulls = [], iter(parameters)
         for index, (mark, nuisance) in enumerate(zip(own.marks, chosen, strict=True)):
-            tables = model.tables(model.marks[index].signal, index, strengths, nuisance)
+            tables = model.tables(model.marks[index], index, strengths, nuisance)
             table = tables[0]
             if nuisance:
                 bend = Bend(tables, mark.signal.is_widened, np.empty(0))

@@ -13,10 +13,10 @@ from scipy.stats import qmc
 
 from ..utils.types import Array
 from .alternatives import MeanLikelihood
+from .images import Image
 from .model import Strengths
 from .nuisances import Bent
 from .scored import Scored
-from .sky import Image
 
 #: Each half of the sample has this many shapes for one parameter, two, or more.
 #: benchmarks/sky.py shows what that costs.

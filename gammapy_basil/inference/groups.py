@@ -111,9 +111,13 @@ class Groups:
         look like signal. Sparse cells lean on the other runs at their energy.
         """
         m = self.measurement
-        exposure = self.shares_of(m.nu)
+        exposure = of_signal = self.shares_of(m.nu)
+        if (
+            m.time_mark is not None and m.acceptance is not None
+        ):  # a flare's runs are like any others
+            exposure = self.shares_of(m.acceptance)
         excess = np.maximum(self.sum(m.n_on - m.alpha * m.n_off), 0)[self.of_cell]
-        events = np.maximum(m.n_on + m.n_off - excess * exposure, m.n_off)
+        events = np.maximum(m.n_on + m.n_off - excess * of_signal, m.n_off)
         events_per_background = 1 + 1 / m.alpha
 
         steps = np.round(STEPS_PER_DECADE * np.log10(m.energy))
@@ -160,7 +164,7 @@ def _groups(m: Measurement, widest: float) -> Iterator[tuple[Array, float]]:
 def _need_for_shapes(m: Measurement, cells: Array) -> float:
     """Return how far some cells' Off events must give the shape of a mark, from 0 to 1."""
     need, background = 0.0, (m.alpha * m.n_off)[cells]
-    for shapes in (mark.background for mark in m.marks if mark.has_sample):
+    for shapes in (mark.background for mark in m.marks if mark.is_template):
         shape = shapes.of_cell[cells, 0]
         sample, sizes = shapes.sample_of()[shape], shapes.sample_sizes[shape]
         if not (sizes > 0).all():

@@ -41,7 +41,9 @@ def links(fitted: Fitted) -> Iterator[Link]:
         return
     position = m.marks[m.position]
     for index, mark in enumerate(m.marks):
-        if index in (m.position, m.energy_mark) or not (mark.is_scored & position.is_scored).any():
+        if index in (m.position, m.energy_mark, m.time_mark):
+            continue
+        if not (mark.is_scored & position.is_scored).any():
             continue
         joint, measured = fitted.compare([m.position, index])
         # Both end in (position, mark).

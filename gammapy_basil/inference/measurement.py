@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..utils.types import Array
-from .sky import Image
+from .images import Image
 
 #: The pulls at which an uncertain signal shape is tabulated, with the nominal one first. A shift
 #: towards an alternative needs more than a width does, since it has a kink where a bin runs empty.
@@ -20,6 +20,8 @@ WIDTH_KNOTS = np.r_[0.0, -5:0, 1:6]
 SHIFT_KNOTS = np.r_[0.0, -8:0, 1:9] / 2
 #: The name of the energy as a mark, whose edges are in log10 of TeV.
 LOG_ENERGY = "log10(energy / TeV)"
+#: That of the time, in which the runs' good times follow each other without gaps.
+GOOD_TIME = "Good time [s]"
 #: For the map of the residuals alone, rings are cut into this many equal angles from the north.
 N_SECTORS = 32
 
@@ -115,7 +117,7 @@ class Shapes(NamedTuple):
     slices: Array | None = None
     #: Shapes with the same number ≥ 0 here are cut from one sample, and share its noise.
     samples: Array | None = None
-    #: For a signal in pixels, whose ``tables`` and ``slices`` then hold kernels: see `sky`.
+    #: For a signal in pixels or in time, whose tables and slices then hold kernels: see `images`.
     images: tuple[Image, ...] = ()
 
     def sample_of(self) -> Array:
@@ -173,11 +175,18 @@ class Mark(NamedTuple):
     background_error: float = 0.0
     #: For pixels: by what share the background may plausibly change over one radius, to any side.
     gradient: float = 0.0
+    #: For the time: a number per source, which is the same for those with one place and light curve.
+    emitter_of: Array | None = None
 
     @property
     def has_sample(self) -> bool:
         """Whether any of the background's shapes is known only from counts."""
         return bool((self.background.sample_sizes != np.inf).any())
+
+    @property
+    def is_template(self) -> bool:
+        """Whether it `has_sample`, and is not the time, whose background is nearly known."""
+        return self.has_sample and self.name != GOOD_TIME
 
     def select(self, cells: Array) -> "Mark":
         """Return the mark in some ``cells``."""
@@ -216,7 +225,7 @@ class Measurement:
     on, off : `Counts`
         With the marks in that order.
     acceptance : `~numpy.ndarray`, optional
-        If the energy is a mark: a guess at the On background, up to a smooth function of energy.
+        If the energy or the time is a mark: a guess at the On background, but for a smooth factor.
     fit_errors : `~numpy.ndarray`, optional
         If any alpha comes from a fit to the field: the same as ``alpha_error`` for the errors of
         that fit, but that each run has pulls of its own.
@@ -245,6 +254,11 @@ class Measurement:
     def energy_mark(self) -> int | None:
         """Which of the marks is the energy, if any is."""
         return next((i for i, mark in enumerate(self.marks) if mark.name == LOG_ENERGY), None)
+
+    @property
+    def time_mark(self) -> int | None:
+        """Which of the marks is the time, if any is."""
+        return next((i for i, mark in enumerate(self.marks) if mark.name == GOOD_TIME), None)
 
     @property
     def scores_energy(self) -> Array:

@@ -14,8 +14,8 @@ from ..stats.pull import Pull
 from ..utils.types import Array
 from .densities import binned_marks, mean_shape, summed, summed_mark
 from .groups import Groups
+from .images import Image
 from .measurement import Measurement, variants_of
-from .sky import Image, in_bins
 from .terms import background_of, slope_prior
 
 
@@ -28,6 +28,8 @@ class Strengths(NamedTuple):
     free: tuple[tuple[int, Pull], ...] = ()
     #: In place of the measurement's own, if a source has moved or changed its shape.
     images: tuple[Image, ...] = ()
+    #: Likewise for the time.
+    curves: tuple[Image, ...] = ()
 
     @property
     def parts(self) -> Array:
@@ -66,22 +68,39 @@ class Model:
         numbers = [mark.signal.n_nuisances for mark in measurement.marks]
         self.choices = list(itertools.product(*(range(min(n, 1), n + 1) for n in numbers)))
 
-    def tables(self, signal: Array, index: int, strengths: Strengths, nuisance: int) -> Array:
+    def parts(self, strengths: Strengths) -> tuple[Array, Array]:
+        """Return the parts of some ``strengths`` as (part, source), and which each is of those.
+
+        Within a part, the time is independent of the other marks. So each emitter has its own.
+        """
+        m, parts = self.groups.measurement, strengths.parts
+        if m.time_mark is None or (emitter_of := m.marks[m.time_mark].emitter_of) is None:
+            return parts, np.arange(len(parts))
+        split = parts[:, None] * (emitter_of == np.unique(emitter_of)[:, None])
+        is_needed = split.any(axis=2)
+        is_needed[:, 0] |= ~is_needed.any(axis=1)
+        return split[is_needed], np.nonzero(is_needed)[0]
+
+    def tables(self, mark: Binned, index: int, strengths: Strengths, nuisance: int) -> Array:
         """Return the signal in one mark, as (variant, term, group, bin).
 
         Parameters
         ----------
-        signal, index : `~numpy.ndarray`, int
-            The mark's `Binned.signal`, and which mark it is.
+        mark, index : `Binned`, int
+            Its densities, and which mark it is.
         strengths : `Strengths`
-            A *term* is one component of one of its parts.
+            A *term* is one component of one of its `parts`.
         nuisance : int
             Which nuisance's variants to give. With 0 there is the nominal one alone.
         """
-        parts, is_widened = strengths.parts, self.groups.measurement.marks[index].signal.is_widened
-        tables = signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
+        m, (parts, _) = self.groups.measurement, self.parts(strengths)
+        is_widened = m.marks[index].signal.is_widened
+        tables = mark.signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
         if index == self.summed:
-            tables = in_bins(np.tensordot(parts, tables, 1), strengths.images or self.images)
+            tables = mark.folded(np.tensordot(parts, tables, 1), strengths.images)
+        elif index == m.time_mark:
+            events = np.tensordot(parts, tables, 1)
+            tables = mark.folded(events / np.maximum(events[..., -1:], 1e-300), strengths.curves)
         elif len(parts) > 1:
             tables = np.repeat(tables, len(parts), axis=0)
         return tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])

@@ -66,7 +66,7 @@ class Scored:
         # An event can only be of the components at its own energy. So the signal is tabulated for
         # each group and energy bin, and each of those has a row for its total.
         energy, n_groups = model.groups.measurement.energy_mark, model.groups.weight.size
-        self._signals, self._n_totals = _by_energy(marks, energy, model.summed)
+        self._by_table, self._n_totals = _by_energy(marks, energy, model.summed)
         totals_before = np.cumsum(self._n_totals) - self._n_totals
         sizes = np.bincount(rows.group, minlength=n_groups) + self._n_totals
         self.event_rows = np.arange(rows.group.size) + np.cumsum(self._n_totals)[rows.group]
@@ -88,9 +88,11 @@ class Scored:
         ]
         #: The part of each row's signal that no strength changes, as (component, row).
         self._fixed = with_totals(factor, 1.0)[None]
-        for index, signal in enumerate(self._signals):
-            if index != model.summed:
-                self._fixed = self._fixed * self._in_rows(index, signal[0, 0])
+        #: The marks in which each source has a density of its own.
+        self._by_source = model.summed, model.groups.measurement.time_mark
+        for index, mark in enumerate(self._by_table):
+            if index not in self._by_source:
+                self._fixed = self._fixed * self._in_rows(index, mark.signal[0, 0])
 
         # A total's row has no events, so any node of its group will do.
         every = Rows(group, np.array([with_totals(bins, 0) for bins in rows.bins]), group)
@@ -107,22 +109,22 @@ class Scored:
 
     def intensities(self, strengths: Strengths, chosen: Sequence[int] = ()) -> Intensities:
         """Return the rows' intensities, for ``strengths`` and any ``chosen`` of `Model.choices`."""
-        model, n_parts = self.model, len(strengths.parts)
+        model, (parts, owner) = self.model, self.model.parts(strengths)
+        signal = self._fixed
         bends: list[Nuisance] = []
         for index, mark in enumerate(model.groups.measurement.marks):
             nuisance = chosen[index] if chosen else 0
-            if nuisance or index == model.summed:
-                tables = model.tables(self._signals[index], index, strengths, nuisance)
-            if index == model.summed:
-                signal = self._in_rows(index, tables[0]).reshape(
-                    n_parts, len(tables[0]) // n_parts, -1
-                )
+            if nuisance or index in self._by_source:
+                tables = model.tables(self._by_table[index], index, strengths, nuisance)
+            if index in self._by_source:
+                own = self._in_rows(index, tables[0])
+                signal = signal * own.reshape(len(parts), -1, own.shape[1])
             if nuisance:
                 bends.append(Bend(tables, mark.signal.is_widened, self._places[index]))
-        signal *= self._fixed
+        # A bend acts on each component in its own way.
         terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1)
-        part = np.arange(len(terms)) // (len(terms) // n_parts)
-        for index, (_, pull) in enumerate(strengths.free, n_parts - len(strengths.free)):
+        part = np.repeat(owner, len(terms) // len(parts))
+        for index, (_, pull) in enumerate(strengths.free, owner[-1] + 1 - len(strengths.free)):
             bends.append(FreeNorm(pull, part == index))
         rows = self.events, model.background, self._at_nodes, self._n_totals
         return Intensities(*rows, terms, part == 0, bends)
@@ -160,20 +162,23 @@ class Scored:
         return best_without_on_events(self.intensities(nothing))
 
 
-def _by_energy(marks: list[Binned], energy: int | None, main: int) -> tuple[list[Array], Array]:
-    """Return each mark's signal with a table for each group and energy bin, and each group's bins.
+def _by_energy(marks: list[Binned], energy: int | None, main: int) -> tuple[list[Binned], Array]:
+    """Return each mark with a signal's table for each group and energy bin, and each group's bins.
 
     ``energy`` and ``main`` are the indices of the energy among the marks, and of the `summed_mark`.
     """
     if energy is None:
-        return [mark.signal for mark in marks], np.ones(len(marks[0].bin_of), dtype=int)
+        return marks, np.ones(len(marks[0].bin_of), dtype=int)
     n_bins = marks[energy].node_of[:, -1] + 1
     group, energy_bin = np.nonzero(np.arange(n_bins.max()) < n_bins[:, None])
     is_there = marks[energy].signal[0, 0][:, group, energy_bin] > 0  # as (component, table)
     component = np.argsort(~is_there, axis=0, kind="stable")[: is_there.sum(axis=0).max()]
     signals = [mark.signal[:, :, component, group] for mark in marks]
     signals[main] *= np.take_along_axis(is_there, component, axis=0)[..., None]
-    return [np.ascontiguousarray(signal) for signal in signals], n_bins
+    return [
+        mark._replace(signal=np.ascontiguousarray(signal), bin_of=mark.bin_of[group])
+        for mark, signal in zip(marks, signals, strict=True)
+    ], n_bins
 
 
 def observed(model: Model, may_compress: bool, is_guide: bool = False) -> Scored:
@@ -186,13 +191,8 @@ def observed(model: Model, may_compress: bool, is_guide: bool = False) -> Scored
     is_guide : bool, optional
         Whether compressed rows would only serve to find the pulls: see `NormLikelihood`.
     """
-    return _scored(
-        model,
-        model.marks,
-        Rows.of_entries(model.groups, model.marks, model.groups.measurement.on),
-        may_compress,
-        is_guide,
-    )
+    rows = Rows.of_entries(model.groups, model.marks, model.groups.measurement.on)
+    return _scored(model, model.marks, rows, may_compress, is_guide)
 
 
 def every_bin(model: Model, n_bins: int, may_compress: bool) -> Scored:
@@ -201,7 +201,10 @@ def every_bin(model: Model, n_bins: int, may_compress: bool) -> Scored:
     See `observed` for ``may_compress``.
     """
     most = BESIDE_PIXELS if model.images else round(n_bins ** (1 / len(model.marks)))
-    marks = [x if x.images else x.merged(wider_bins(x, most)) for x in model.marks]
+    marks = [
+        mark if model.images and index == model.summed else mark.merged(wider_bins(mark, most))
+        for index, mark in enumerate(model.marks)
+    ]
     return _scored(model, marks, Rows.of_all_bins(marks), may_compress)
 
 
@@ -218,7 +221,7 @@ def _scored(
     n_rows = min(rows.weight.size, model.groups.weight.size * math.prod(bin_counts(marks)))
     are_many = n_rows * (GUIDE_EFFORT if is_guide else 1) > MANY_ROWS
     # Compressed rows keep the reference's signal alone, and any other has another shape.
-    is_alone = model.groups.measurement.reference.all() and not model.images
+    is_alone = model.groups.measurement.reference.all() and not any(x.images for x in marks)
     if may_compress and are_many and is_alone:
         return _compressed(model, marks, rows)
     rows, row_of = rows.joined(bin_counts(marks))

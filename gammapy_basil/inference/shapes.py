@@ -18,6 +18,9 @@ IN_ENERGY = Widths(tilt=1.5, curvature=0.5, walk=0.15, scatter=0.1, step_chance=
 #: log ratio of two normal distributions is a parabola there. A stiffer one gains more, but misses
 #: electrons: see benchmarks/background.py.
 IN_MARK = Widths(tilt=3, curvature=0.65, walk=0.1, scatter=0.02, step_chance=0.05, worst_guess=1e5)
+#: The time's, along the share of the exposure that has passed. A rising source tilts the rate, and a
+#: cloud or a new run may be a step. benchmarks/timing.py shows the false detections that follow.
+IN_TIME = Widths(tilt=0.7, curvature=1.5, walk=0.15, scatter=0.03, step_chance=0.3, worst_guess=30)
 #: Two shapes depend on each other through the products of this many cosines in each. The slowest
 #: product has this width in the log, and the others less in proportion to their frequencies.
 N_COSINES, DEPENDENCE = 4, 0.5
@@ -53,11 +56,16 @@ class LearntShape:
         self._grid, self.index, self._binned = grid, index, binned
         groups, m, off = grid.groups, grid.groups.measurement, grid.along(index, off)
         self._mark, self.is_energy = m.marks[index], index == m.energy_mark
+        self.is_time = index == m.time_mark
         if self.is_energy:
             assert m.acceptance is not None
             guess = normalised(grid.by_energy(m.acceptance) / grid.alpha_by_energy)
             x, widths = grid.mean_by_energy(np.log(m.energy), np.ones(m.energy.size)), IN_ENERGY
             n_sample, sample = np.zeros(len(off)), 0 * off
+        elif self.is_time:
+            assert m.acceptance is not None
+            guess = summed(self._mean(self._mark.background, m.acceptance[:, None]), binned.node_of)
+            x, widths, n_sample, sample = quantiles(guess), IN_TIME, np.zeros(len(off)), 0 * off
         else:
             guess = summed(self._mean(self._mark.signal, m.signal * m.reference), binned.node_of)
             x, widths = ndtri(np.clip(quantiles(guess), 1e-6, 1 - 1e-6)), IN_MARK
@@ -87,6 +95,10 @@ class LearntShape:
     def as_nominal(self) -> Binned:
         """Return the mark with the fitted shape as its nominal background."""
         table, expected = self._binned.background, self.fit.expected
+        if self.is_time:  # its nodes hold many bins, which keep their shares
+            node_of = self._binned.node_of
+            factor = normalised(expected) / np.maximum(summed(table[0], node_of), 1e-300)
+            return self._binned._replace(background=table * np.take_along_axis(factor, node_of, 1))
         # Components keep their differences, as far as the sample tells those. Energy bins are sure.
         doubt = TELLING_EVENTS / np.maximum(self.sample.sum(axis=1, keepdims=True), 1)
         if self.is_energy:

@@ -12,10 +12,10 @@ from ..utils.arrays import split_by
 from ..utils.limits import check_limit
 from ..utils.types import Array
 from .alternatives import MeanLikelihood
+from .images import Image
 from .measurement import Measurement
 from .model import Model, Strengths
 from .scored import observed
-from .sky import Image
 
 #: Sparse energy bins are merged only while their centres are within this factor: twice the usual
 #: energy resolution, so that little of the spectrum's shape is lost.
@@ -39,8 +39,8 @@ class SpectrumLikelihood:
         The cells of each group. Results are given by group.
     events_per_strength : `~numpy.ndarray`
         The On events that each source expects at strength 1.
-    images : tuple of `Image`
-        Those that may be replaced in a call. There are none unless the position is in pixels.
+    images, curves : tuple of `Image`
+        Those that may be replaced in a call, if the position is in pixels, and the time is scored.
     lost_signal, faked_signal : float
         The signal events that the backgrounds' priors cost, and that a slope could fake. They are
         small beside the error, but add up if many such likelihoods are multiplied.
@@ -54,20 +54,27 @@ class SpectrumLikelihood:
         )
         model = Model(measurement, WIDEST)
         self._scored, groups, alpha = observed(model, True), model.groups, model.background.alpha
-        self.images = model.images
+        in_time = measurement.time_mark
+        self.images, self.curves = (
+            model.images,
+            () if in_time is None else model.marks[in_time].images,
+        )
         self.events_per_strength = measurement.signal.sum(axis=0)
         self.cells_of_groups = [groups.original[cells] for cells in split_by(groups.of_cell)]
         self.lost_signal = float(alpha / (1 + alpha) @ groups.weight / 2)
         self.faked_signal = model.slope.faked_signal
         self.n_on = float(measurement.n_on.sum())
 
-    def __call__(self, strengths: Array, images: tuple[Image, ...] = ()) -> Array:
-        """Return log m for each group, given the sources' ``strengths`` and any new ``images``."""
+    def __call__(
+        self, strengths: Array, images: tuple[Image, ...] = (), curves: tuple[Image, ...] = ()
+    ) -> Array:
+        """Return log m for each group, given ``strengths``, and any new ``images`` and ``curves``."""
         strengths = np.where(np.abs(strengths) * self.events_per_strength < NO_EVENTS, 0, strengths)
+        now = Strengths(strengths, images=images, curves=curves)
         if strengths.min() < 0:
             negative, positive = np.maximum(-strengths, 0), np.maximum(strengths, 0)
-            return self._below_zero(Strengths(negative, positive, images=images))
-        return self._scored.likelihood(Strengths(strengths, images=images)).by_group(np.ones(1))[0]
+            return self._below_zero(now._replace(scaled=negative, known=positive))
+        return self._scored.likelihood(now).by_group(np.ones(1))[0]
 
     def _below_zero(self, negative_and_positive: Strengths) -> Array:
         """Continue log m to negative fluxes, for minimisers that step there.

@@ -2,7 +2,7 @@
 
 | Term | Shared by all groups | Acts on | Measured by |
 |---|---|---|---|
-| The shape in the energy, or in a mark without an exact template | No | All | Off, On, sample |
+| The shape in the energy, in time, or in a mark without an exact template | No | All | Off, On, sample |
 | How two such shapes depend on each other | No | On, Off | Off, On |
 | How a shape changes across the camera | No | Off | The field's events |
 | How a fitted alpha errs with the energy | No | On | The field's events |
@@ -132,7 +132,7 @@ def background_of(
     own = [shape.term() for shape in shapes.values()]
     own += [one.dependence(other) for one, other in itertools.combinations(shapes.values(), 2)]
     for index, shape in shapes.items() if m.fit_errors is not None else ():
-        if index != m.position:  # the field's events have no position of their own
+        if index not in (m.position, m.time_mark):  # in those, the whole camera is taken as alike
             own.append(shape.fit_errors() if shape.is_energy else shape.across_camera(off_rows))
     return _assembled(grid, off, nominal, list(shapes.values()), shared, own), marks, grid
 

@@ -38,7 +38,7 @@ GAUSS_PLACES = east_north(
 
 
 class SourceImage:
-    """An `~gammapy_basil.inference.sky.Image` of a spatial model, as its parameters are now.
+    """An `~gammapy_basil.inference.images.Image` of a spatial model, as its parameters are now.
 
     Parameters
     ----------
@@ -54,6 +54,8 @@ class SourceImage:
     share_in_region : float
         Of the model's light, before the PSF spreads it.
     """
+
+    size, bins = RAD.size, slice(0, N_PIXELS)
 
     def __init__(self, pixels: Pixels, model: SpatialModel | None) -> None:
         self.pixels, self.model, self.centre = pixels, model, np.zeros(2)

@@ -55,6 +55,12 @@ def union(intervals: Array) -> Array:
     return np.stack([start[np.r_[True, gap]], stop[np.r_[gap, True]]], axis=1)
 
 
+def overlap(intervals: Array, start: float, stop: float, atol: float) -> Array:
+    """Return the parts of ``intervals`` from ``start`` to ``stop`` that are longer than ``atol``."""
+    parts = np.clip(intervals, start, stop)
+    return parts[parts[:, 1] - parts[:, 0] > atol]
+
+
 def good_time_before(intervals: Array, times: Array) -> Array:
     """Return the seconds of good time that have passed at some times.
 

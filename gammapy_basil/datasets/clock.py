@@ -1,0 +1,111 @@
+"""A run's good time in bins, and temporal models integrated over them."""
+
+import math
+from collections.abc import Sequence
+
+import astropy.units as u
+import numpy as np
+from gammapy.modeling.models import SkyModel
+
+from ..utils.times import DAY, good_time_before, to_time
+from ..utils.types import Array
+
+#: All runs together have about this many time bins: 0.4 s each for one run of half an hour. A source
+#: that changes within a bin loses some precision, but is not biased. A run has at least the second.
+N_BINS, FEWEST_BINS = 4096, 3
+#: A model is evaluated at about this many steps in all runs, or at the second of these for each true
+#: energy. A run has at least the third.
+N_STEPS, N_STEPS_PER_ENERGY, FEWEST_STEPS = 32_768, 4096, 64
+#: The steps do not follow a curve whose second differences add up to this share of its sum. That is
+#: a Gaussian with a σ of under two steps.
+ROUGH = 0.25
+
+
+class Clock:
+    """One run's good time, cut into bins of one length.
+
+    Parameters
+    ----------
+    gti : `~numpy.ndarray`
+        In seconds, as (interval, 2). It may be empty, and then serves steady sources alone.
+    n_runs : int, optional
+        The runs that share the bins and the steps.
+    is_scored : bool, optional
+        If false, there is one bin.
+    """
+
+    def __init__(self, gti: Array, n_runs: int = 1, is_scored: bool = False) -> None:
+        self.gti, self._n_runs = gti, n_runs
+        self.n_bins = max(N_BINS // n_runs, FEWEST_BINS) if is_scored else 1
+        self.seconds = float(np.diff(gti).sum())
+        self._mjd: dict[tuple[str, int], Array] = {}
+
+    def bin_of(self, times: Array) -> Array:
+        """Return the bin of each of some ``times`` in seconds."""
+        if self.n_bins == 1:
+            return np.zeros(times.size, dtype=int)
+        passed = good_time_before(self.gti, times) / self.seconds
+        return np.minimum(passed * self.n_bins, self.n_bins - 1).astype(int)
+
+    def time_at(self, share: Array) -> Array:
+        """Return the time in seconds at which a ``share`` of the good time has passed."""
+        interval, into = self._locate(share)
+        return self.gti[interval, 0] + into
+
+    def _locate(self, share: Array) -> tuple[Array, Array]:
+        before = np.append(0, np.cumsum(np.diff(self.gti))[:-1])
+        interval = before.searchsorted(share * self.seconds, "right") - 1
+        return interval, share * self.seconds - before[interval]
+
+    def steps(self, scale: str, per_energy: bool) -> Array:
+        """Return the middles of equal steps, a whole number per bin, as MJD in a time ``scale``.
+
+        They are fewer if a model is evaluated ``per_energy``.
+        """
+        wanted = max((N_STEPS_PER_ENERGY if per_energy else N_STEPS) // self._n_runs, FEWEST_STEPS)
+        size = self.n_bins * math.ceil(wanted / self.n_bins)
+        if (scale, size) not in self._mjd:
+            interval, into = self._locate((np.arange(size) + 0.5) / size)
+            self._mjd[scale, size] = to_time(self.gti[:, 0], scale).mjd[interval] + into / DAY
+        return self._mjd[scale, size]
+
+
+def rates_in_steps(model: SkyModel, clocks: Sequence[Clock], true_edges: Array) -> list[Array]:
+    """Return a ``model``'s temporal part in the steps of some ``clocks``.
+
+    Each is as (true energy or 1, step), for ``true_edges`` in TeV.
+    """
+    temporal = model.temporal_model
+    if not all(clock.seconds for clock in clocks):
+        raise ValueError(
+            f"Model {model.name} varies in time, but a dataset has no GTI. Set its gti."
+        )
+    steps = [clock.steps(temporal.scale, temporal.is_energy_dependent) for clock in clocks]
+    values = {parameter.name: parameter.quantity for parameter in temporal.parameters}
+    if temporal.is_energy_dependent:
+        values["energy"] = np.sqrt(true_edges[1:] * true_edges[:-1])[:, None] * u.TeV
+    mjd = np.concatenate(steps)
+    with np.errstate(all="ignore"):  # the callers look at what comes out
+        rates = u.Quantity(temporal.evaluate(mjd * u.d, **values)).to_value("")
+    rates = rates * np.ones((1, mjd.size))
+    return np.split(rates, np.cumsum([each.size for each in steps])[:-1], axis=1)
+
+
+def check_rates(model: SkyModel, rates: Array) -> None:
+    """Raise unless the ``rates`` of a ``model`` are finite and not negative."""
+    if not 0 <= rates.min() <= rates.max() < np.inf:
+        raise ValueError(
+            f"The temporal model of {model.name} is negative, NaN or infinite within the good time. "
+            "Check its parameters. A power law is undefined before its t_ref, and a lag moves that: "
+            "start the data later with select_time."
+        )
+
+
+def is_rough(rates: Array) -> bool:
+    """Return whether ``rates`` as (..., step) change too fast for their steps."""
+    return bool(np.abs(np.diff(rates, 2)).sum() > ROUGH * rates.sum())
+
+
+def light_in_bins(rates: Array, clock: Clock) -> Array:
+    """Return `RunCurve.light` for ``rates`` in the steps of a ``clock``."""
+    return rates.reshape(len(rates), clock.n_bins, -1).sum(axis=2) / rates.shape[1]
