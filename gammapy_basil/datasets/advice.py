@@ -93,8 +93,6 @@ def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnO
     }
     own = source_for(spatial)
     cure = "Pass PSFLikelihood(spatial_model=model.spatial_model) to BasilMaker."
-    if isinstance(spatial, ConstantSpatialModel):
-        cure += " Or leave it out: a uniform glow is in the Off regions too, as background."
     for source, geometry in scored.values():
         distance = own.distance(source, geometry)
         if own.is_extended and not source.is_extended:
@@ -108,6 +106,16 @@ def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnO
             continue
         warn(f"Model {model.name} {fault}, which biases the flux. {cure}")
         return
+    runs = (run for each in datasets if each.psf is None for run in run_set_of(each).runs)
+    is_uncorrected = any(
+        run.containment is not None and (run.containment == 1).all() for run in runs
+    )
+    if own.is_extended and own.position and is_uncorrected:
+        warn(
+            f"Model {model.name} equals the likelihood's own, and the exposure has no containment "
+            "correction. So its flux is that inside the On region, though any other shape would "
+            "get its whole flux. For that, set containment_correction=True in BasilMaker."
+        )
 
 
 def runs_out(image: SourceImage) -> bool:
@@ -143,6 +151,12 @@ def warn_of_neighbours(
                 f"In a phase analysis, {listed(model.name for model in each.models)} are told "
                 "apart by their distance from the region's centre alone. Model only what pulses."
             )
+        for model in each.models:
+            if isinstance(model.spatial_model, ConstantSpatialModel):
+                warn(
+                    f"Model {model.name} is a uniform glow, which is in the Off regions too, as "
+                    "background. It then counts twice: leave it out."
+                )
         for model in (model for model in sky_models(dataset) if model not in each.scored()):
             for run in run_set_of(dataset).runs:
                 if _is_in_off_region(model, run, dataset):

@@ -69,8 +69,11 @@ def components_of(dataset: SpectrumDatasetOnOff, moving: Collection[SkyModel] = 
     runs = tuple(run for run in runs if run.response.any()) or runs
     nearby = [m for m in every if m in models or distance_outside(m, geom) < LEAKING]
     can_place, has_image = all(map(_can_place, runs)), all(map(_has_image, runs))
+    takes_any_shape = can_place and all(map(_takes_any_shape, runs))
     scored = [m for m in models if not (has_image and m in moving) and _is_scored(m, runs[0])]
-    if not (scored or has_image) and (len(nearby) == 1 or not can_place):
+    if not takes_any_shape:  # a model that fills the sky has no place to go
+        scored = [m for m in models if m in scored or not source_for(m.spatial_model).position]
+    if not (scored or takes_any_shape) and (len(nearby) == 1 or not can_place):
         scored = _meant(models, runs[0])
     others = [model for model in nearby if model not in scored]
     if not can_place:
@@ -102,7 +105,7 @@ def _is_scored(model: SkyModel, run: Run) -> bool:
     assert run.geometry is not None
     own, source = source_for(model.spatial_model), source_of(run.likelihood)
     if own.position is None or own.digest == source.digest:
-        return True
+        return own.digest == source.digest
     leeway = CENTRED if own.is_extended else MISPLACED
     return own.has_shape_of(source) and own.distance(source, run.geometry) <= leeway
 
@@ -119,10 +122,14 @@ def _meant(models: Sequence[SkyModel], run: Run) -> list[SkyModel]:
     return [models[min(candidates)[2]]] if candidates else []
 
 
+def _takes_any_shape(run: Run) -> bool:
+    """Return whether a run's responses hold for any spatial model."""
+    return run.geometry is not None and run.geometry.rad_max is None and run.phases is None
+
+
 def _has_image(run: Run) -> bool:
     """Return whether a run scores its events by their pixels, for any spatial model."""
-    has_region = run.geometry is not None and run.geometry.rad_max is None
-    return has_region and direction_of(run.likelihood) is not None and run.phases is None
+    return _takes_any_shape(run) and direction_of(run.likelihood) is not None
 
 
 def _can_place(run: Run) -> bool:

@@ -150,7 +150,9 @@ class _Simulator:
         for mark in (mark for mark in marks if mark.name == POSITION):
             shapes = folded(mark, events[:, None]).signal
             by_position = in_bins(shapes.tables[:, 0], shapes.images)
-            slices = None if shapes.slices is None else in_bins(shapes.slices, shapes.images)
+            slices = (
+                None if shapes.slices is None else in_bins(shapes.slices, shapes.images).clip(0)
+            )
         expected = events.sum(axis=1)[:, None] * by_position
         cumulative = np.cumsum(np.maximum(expected, 0))
         place = np.searchsorted(

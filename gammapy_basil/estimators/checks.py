@@ -31,7 +31,7 @@ NOTABLE_SHIFT = 0.5
 #: Each point's own map is tested if there are at most this many, and their sum in any case.
 MOST_MAPS = 20
 #: With fewer shapes in effect, a posterior is a few bumps, whose width may be far too small.
-FEW_SHAPES = 4
+FEW_SHAPES = 2.5
 #: What to do about a signal shape that is wrong, if it is not a template's.
 CURES = {
     POSITION: "If the source is extended or displaced, give its SkyModel a spatial_model, and fit "
@@ -192,7 +192,7 @@ def _warn_of_few_shapes(results: Sequence[Result], labels: Sequence[str]) -> Non
     if rough := [label for result, label in pairs if result.n_effective < FEW_SHAPES]:
         warn(
             f"The integral over the source's position and size is rough at {listed(rough, 6)}, so "
-            "the errors may be too small. Start from a Fit's result, and give the spatial "
+            "errors and limits may be wrong. Start from a Fit's result, and give the spatial "
             "parameters bounds or priors, or freeze some."
         )
 

@@ -82,8 +82,9 @@ class Result(NamedTuple):
     #: By how many errors each known source's uncertainty moves the norm, and each run's pauses.
     shifts_by_known: Array
     shifts_by_pauses: dict[str, float]
-    #: If the position is scored; and see `Point`.
+    #: If the position is scored.
     region_map: RegionMap | None
+    #: For a free position or size: how many shapes carry the posterior, out to its upper limit.
     n_effective: float
 
 
@@ -129,7 +130,7 @@ def _estimate(selection: Selection, options: Options) -> Result:
     is_phased = selection.whole.is_phased[selection.runs].all()
     if is_phased:
         linked = [(*link[:2], Score(0, 0), Score(0, 0), 0.0) for link in linked]
-    summed = fitted.total()
+    summed, has_shapes = fitted.total(), selection.whole.freedom.shape is not None
     shape_tests = [test(h) for _, h in tested for test in (signal_deviance, background_deviance)]
     # A flux or a limit from an exposure that lacks the share f should be 1 / (1 - f) times as high.
     in_errors = posterior.mean / posterior.std
@@ -149,7 +150,7 @@ def _estimate(selection: Selection, options: Options) -> Result:
         point.shifts_by_known(selection.known_errors()),
         paused,
         fitted.region_map(histograms),
-        point.n_effective,
+        point.direct.n_effective(np.ravel(posterior.ppf([0.5, 0.95]))) if has_shapes else np.inf,
     )
 
 

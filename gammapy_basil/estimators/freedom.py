@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import astropy.units as u
 import numpy as np
@@ -84,28 +84,38 @@ class FreePlace:
         return "lon_0" in self._pulls or "lat_0" in self._pulls
 
 
-def freedom_of(source: SkyModel, others: Sequence[SkyModel], pixels: Pixels | None) -> Freedom:
+def freedom_of(
+    source: SkyModel, others: Sequence[SkyModel], alike: Collection[SkyModel], pixels: Pixels | None
+) -> Freedom:
     """Return what is free in some models, and say what is free but held all the same.
 
     Parameters
     ----------
     source, others : `~gammapy.modeling.models.SkyModel`, and sequence of them
         The measured model, and the measurement's further sources in their order.
+    alike : collection of `~gammapy.modeling.models.SkyModel`
+        The models whose events are scored at the very place of the source's.
     pixels : `Pixels` or None
         Of the source's On region, if its events tell its position and shape.
     """
     norms = {
         index: _norm_range(model)
         for index, model in enumerate(others, 1)
-        if free_scales(model, source)
+        if free_scales(model, source) and model not in alike
     }
+    if held := [model.name for model in others if free_scales(model, source) and model in alike]:
+        warn(
+            f"The flux of {listed(held)} is held, though it is free: it is scored at the place of "
+            f"{source.name}, and one point cannot tell them apart. Take both from a Fit."
+        )
     shape = FreePlace(source, pixels) if pixels and has_free_place(source) else None
     if has_free_place(source) and not shape:
         warn(
             f"The position and size of {source.name} are held, though they are free: integrating "
             f"them out is not possible here, as {NEEDS_IMAGE}. Freeze its spatial model."
         )
-    if held := [model.name for model in others if has_free_place(model)]:
+    apart = [model for model in others if model.spatial_model is not source.spatial_model]
+    if held := [model.name for model in apart if has_free_place(model)]:
         warn(
             f"The position and size of {listed(held)} are held, though they are free: of a "
             "neighbour, only the norm is integrated out. If a bright one is misplaced, its events "

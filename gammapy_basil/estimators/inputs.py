@@ -126,11 +126,15 @@ class Inputs:
             warn_of_spatial_model(model, its_datasets)
         warn_of_neighbours(self.datasets, self.components)
         pixels = self._own_pixels()
-        if pixels and (placed := source_for(self.model.spatial_model)).is_extended:
+        if pixels and ((placed := source_for(self.model.spatial_model)).is_extended or moving):
             image = placed.image(pixels)
             if runs_out(image):
                 warn_of_running_out(self.model.name, image)
-        self.freedom = freedom_of(self.model, self.known[0], pixels) if reoptimize else ALL_FIXED
+        self.freedom = ALL_FIXED
+        if reoptimize:
+            own = [each.scored() for each in self.components if self.model in each.scored()]
+            alike = {model for models in own for model in models}
+            self.freedom = freedom_of(self.model, self.known[0], alike, pixels)
 
     def _own_pixels(self) -> Pixels | None:
         """Return the pixels of the source's On region, if it is placed, and in an image."""

@@ -11,6 +11,7 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import TimeMapAxis
 
 from ..utils.limits import check_limit
+from ..utils.messages import warn
 from ..utils.times import good_time_before, gti_intervals, to_gti, to_seconds, to_time, union
 from ..utils.types import Array
 from . import adaptive
@@ -95,6 +96,11 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
                 f"{false_alarm}."
             )
         options, inputs = self._options(), self._inputs(_timed(datasets), n_times=1)
+        if inputs.freedom.norms or inputs.freedom.shape:
+            warn(
+                "Bayesian blocks hold all parameters, whatever reoptimize is. So a neighbour that "
+                "varies can make blocks of its own. Look at the light curve of each source."
+            )
         blocks = adaptive.bayesian_blocks(inputs, self._selector(inputs), false_alarm, options)
         return _as_times(blocks, inputs)
 

@@ -56,10 +56,9 @@ class MeanLikelihood:
                 so_far = np.logaddexp(so_far, terms[index])
         return terms
 
-    @property
-    def n_effective(self) -> float:
-        """How many parts of one weight would carry the peak as these do, if they have weights."""
-        return float(1 / (softmax(self._reach) ** 2).sum())
+    def n_effective(self, norm: Array) -> float:
+        """Return how many parts of one weight would carry the mean, at the worst ``norm``."""
+        return float(1 / (softmax(self._each(norm), axis=0) ** 2).sum(axis=0).max())
 
     def by_group(self, norm: Array) -> Array:
         """Return log m at each ``norm`` as (case, group). The groups share what other parts add."""

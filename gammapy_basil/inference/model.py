@@ -82,6 +82,7 @@ class Model:
         tables = signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
         if index == self.summed:
             tables = in_bins(np.tensordot(parts, tables, 1), strengths.images or self.images)
+            tables = _without_ringing(tables) if self.images else tables
         elif len(parts) > 1:
             tables = np.repeat(tables, len(parts), axis=0)
         return tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
@@ -94,3 +95,13 @@ class Model:
             fine = mean_shape(self.groups, mark.signal, m.signal * m.reference) + 1e-100
             result.append(fine / np.take_along_axis(summed(fine, binned.bin_of), binned.bin_of, 1))
         return result
+
+
+def _without_ringing(tables: Array) -> Array:
+    """Keep the components' sum from 0 up, in pixels as (part, variant, component, group, pixel).
+
+    A slice of the PSF may be negative in a pixel, and clipping that would add light. Each variant
+    changes all components of a pixel alike.
+    """
+    total = tables.sum(axis=2, keepdims=True).clip(0)
+    return tables[:, :1] * (total / np.maximum(total[:, :1], 1e-300) * (total[:, :1] > 0))

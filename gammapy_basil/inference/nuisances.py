@@ -91,14 +91,15 @@ class Bend:
 
     def __init__(self, tables: Array, is_widened: bool, place: Array) -> None:
         # Relative to its own sum, a table of events works as one of probabilities does.
-        tables = tables / np.maximum(tables[0].sum(axis=-1, keepdims=True), 1e-300)
+        tables = tables / np.maximum(abs(tables[0].sum(axis=-1, keepdims=True)), 1e-300)
         self._nominal, self._is_widened, self._place = tables[0], is_widened, place
         if is_widened:
-            self._changes = np.log((tables + LEAST_SHARE) / (tables[0] + LEAST_SHARE))
+            self._changes = np.log((abs(tables) + LEAST_SHARE) / (abs(tables[0]) + LEAST_SHARE))
         else:
             self._changes = (tables - tables[0]) / np.maximum(tables[0], LEAST_SHARE)
         change = self._changes[(WIDTH_KNOTS if is_widened else SHIFT_KNOTS) == 1]
-        self.strength = float((change**2 * tables[0]).sum(axis=-1).max() ** 0.5)
+        shape = abs(tables[0]) / np.maximum(abs(tables[0]).sum(axis=-1, keepdims=True), 1e-300)
+        self.strength = float((change**2 * shape).sum(axis=-1).max() ** 0.5)
 
     def by_bin(self, pull: Array) -> Array:
         """Return the factor for each ``pull``, as (case, term, group, bin)."""

@@ -82,8 +82,6 @@ class Point:
         The log likelihood of the norm.
     likelihood : `~gammapy_basil.stats.outline.Likelihood`
         The same, but interpolated if nuisances make it slow.
-    n_effective : float
-        The number of shapes that carry the integral over a free one; else infinite.
     """
 
     def __init__(
@@ -99,11 +97,10 @@ class Point:
         self._strengths = _strengths(measurement, freedom.norms)
         #: The likelihood with the source in its nominal shape.
         self._nominal = self.direct = self._scored.likelihood(self._strengths, exact)
-        self._shapes, self.n_effective = [self._strengths], np.inf
+        self._shapes = [self._strengths]
         if freedom.shape is not None and self.model.images:
             sample = ShapeSample(self._scored, self._strengths, freedom.shape)
             self._shapes, self.direct = sample.strengths, sample.likelihood
-            self.n_effective = self.direct.n_effective
         self.likelihood: Likelihood = self.direct
         if self.direct.parts[0].intensities.n_parameters:
             is_smooth = not (is_uncertain or freedom.norms)

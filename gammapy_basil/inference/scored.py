@@ -120,7 +120,7 @@ class Scored:
             if nuisance:
                 bends.append(Bend(tables, mark.signal.is_widened, self._places[index]))
         signal *= self._fixed
-        terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1)
+        terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1).clip(0)
         part = np.arange(len(terms)) // (len(terms) // n_parts)
         for index, (_, pull) in enumerate(strengths.free, n_parts - len(strengths.free)):
             bends.append(FreeNorm(pull, part == index))

@@ -17,6 +17,7 @@ from scipy.special import j0
 from ..stats.pixels import N_PIXELS, PIXELS, east_north, place_in
 from ..utils.types import Array
 from .aperture import Pixels
+from .outlines import transform_of
 from .psf_table import RAD, interpolation
 
 #: An extended source's light spills into the region from this far outside, in deg. Its PSF is
@@ -25,6 +26,8 @@ SPILL, PSF_REACH = 0.6, 1.0
 #: A model is evaluated on this many points squared. They move and grow with it, so that its image
 #: changes smoothly. The odd shifts keep a sharp edge from crossing many of them at once.
 N_POINTS, SHIFTS = 96, np.array([[0.382], [0.707]])
+#: A template with finer pixels gets up to this many.
+MOST_POINTS = 1024
 #: It is folded on this many nodes squared, which are 0.014 deg apart for a region of 0.3 deg.
 N_NODES = 160
 #: A model that ends within this many deg is a point. Gammapy's formulas lose their digits there.
@@ -67,7 +70,22 @@ class SourceImage:
             self.centre = _offsets(pixels, model.frame, *model.position_lonlat)
         east, north, light = self._light(model)
         self.share_in_region = float((light * pixels.holds(east, north[:, None])).sum())
-        self._transform = _plane(pixels.radius).transform(east, north, light)
+        plane = _plane(pixels.radius)
+        self._transform = plane.transform(east, north, light)
+        # Sharp edges that cross the grid's points would leave a jitter, which a minimiser takes for
+        # curvature. A formula has none, but its light must not reach the plane's next period.
+        if model is not None and (formula := transform_of(model)) and self._fits_in(model):
+            along, across = plane.waves(_major_axis(pixels, model))
+            self._transform = formula(along, across) * plane.transform(*self._point())
+
+    def _fits_in(self, model: SpatialModel) -> bool:
+        reach = np.abs(self.centre).max() + model.evaluation_radius.to_value("deg")
+        return bool(reach < self.pixels.radius + SPILL)
+
+    def _point(self) -> tuple[Array, Array, Array]:
+        """Return `_light` for a point at the centre."""
+        is_near = np.abs(self.centre).max() < self.pixels.radius + SPILL
+        return self.centre[:1], self.centre[1:], np.full((1, 1), float(is_near))
 
     def _light(self, model: SpatialModel | None) -> tuple[Array, Array, Array]:
         """Return a grid's offsets to the east and north in deg, and the light as (north, east)."""
@@ -76,11 +94,14 @@ class SourceImage:
             reach = abs(model.evaluation_radius.to_value("deg"))
             reach *= 2**0.5 if isinstance(model, TemplateSpatialModel) else 1  # for its corners
         if model is None or isinstance(model, PointSpatialModel) or reach < POINT_LIKE:
-            is_near = np.abs(self.centre).max() < window
-            return self.centre[:1], self.centre[1:], np.full((1, 1), float(is_near))
+            return self._point()
         low, high = (np.clip(self.centre + x, -window, window)[:, None] for x in (-reach, reach))
-        step = (high - low) / N_POINTS
-        east, north = low + step * (np.arange(N_POINTS) + SHIFTS)
+        size = N_POINTS
+        if isinstance(model, TemplateSpatialModel):  # two points to each of its own pixels
+            own = model.map.geom.pixel_scales.to_value("deg").min()
+            size = int(np.clip(4 * min(reach, window) / own, N_POINTS, MOST_POINTS))
+        step = (high - low) / size
+        east, north = low + step * (np.arange(size) + SHIFTS)
         if isinstance(model, ConstantFluxSpatialModel):  # its flux is that in the region
             density = np.array(1 / self.pixels.areas.sum())
         else:
@@ -89,7 +110,7 @@ class SourceImage:
             with np.errstate(all="ignore"):  # a shell takes roots where it is empty
                 values = model(np.arctan2(y, x) * u.rad, np.arctan2(z, np.hypot(x, y)) * u.rad)
             density = np.nan_to_num(values.to_value("deg-2"), posinf=0).clip(0)
-        return east, north, np.broadcast_to(density * step.prod(), (N_POINTS, N_POINTS))
+        return east, north, np.broadcast_to(density * step.prod(), (size, size))
 
     def _folded(self, kernels: Array) -> Array:
         return _plane(self.pixels.radius).fold(self._transform, kernels) * self.pixels.covered
@@ -100,11 +121,13 @@ class SourceImage:
         return self._folded(np.eye(RAD.size))
 
     def fold(self, kernels: Array) -> Array:
-        """Turn ``kernels`` as (table, `RAD`) into the light in each pixel, as (table, pixel)."""
+        """Turn ``kernels`` as (table, `RAD`) into the light in each pixel, as (table, pixel).
+
+        A thin slice of a PSF rings, and so is negative in places. The slices' sum is not.
+        """
         # The matrix costs as much as this many kernels do, and so pays if the source stays put.
         self._n_folded += len(kernels)
-        light = kernels @ self.matrix if self._n_folded > RAD.size else self._folded(kernels)
-        return np.maximum(light, 0)
+        return kernels @ self.matrix if self._n_folded > RAD.size else self._folded(kernels)
 
     @cached_property
     def inside(self) -> Array:
@@ -144,6 +167,13 @@ class _Plane:
         places = np.resize(PIXELS, weights.size), (row * N_NODES + column).ravel()
         self._to_pixels = sparse.csr_array((weights.ravel(), places), shape=(N_PIXELS, N_NODES**2))
 
+    def waves(self, angle: float) -> tuple[Array, Array]:
+        """Return the wave numbers in deg⁻¹, along a position ``angle`` in rad and across it."""
+        east, north = self._waves[0].imag, self._waves[1].imag[:, None]
+        return east * np.sin(angle) + north * np.cos(angle), east * np.cos(angle) - north * np.sin(
+            angle
+        )
+
     def transform(self, east: Array, north: Array, light: Array) -> Array:
         """Return the transform of ``light`` as (north, east), at any offsets in deg."""
         along_east = np.exp(-np.outer(east, self._waves[0]))
@@ -181,3 +211,11 @@ def _offsets(pixels: Pixels, frame: str, lon: float, lat: float) -> Array:
     vector = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
     along, *across = _axes(pixels, frame) @ vector
     return np.degrees(across) / along if along > 0.1 else np.full(2, 180.0)
+
+
+def _major_axis(pixels: Pixels, model: SpatialModel) -> float:
+    """Return the position angle in rad of a model's long axis, from the ICRS north."""
+    if "phi" not in model.parameters.names:
+        return 0.0
+    _, pole_east, pole_north = _axes(pixels, model.frame)[:, 2]
+    return float(np.arctan2(pole_east, pole_north) + model.phi.quantity.to_value("rad"))

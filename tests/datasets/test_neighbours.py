@@ -5,7 +5,12 @@ import numpy as np
 import pytest
 from astropy.table import vstack
 from gammapy.modeling import Fit
-from gammapy.modeling.models import ConstantSpatialModel, Models, PointSpatialModel
+from gammapy.modeling.models import (
+    ConstantFluxSpatialModel,
+    ConstantSpatialModel,
+    Models,
+    PointSpatialModel,
+)
 
 from benchmarks import camera, scenes
 from benchmarks.scenes import Blob
@@ -89,7 +94,7 @@ def test_two_sources_beside_the_centre_each_keep_their_place():
 
 def test_a_uniform_known_model_is_warned_of(dataset):
     glow = source(1e-13, name="glow", spatial_model=ConstantSpatialModel())
-    with pytest.warns(BasilWarning, match="glow is extended.*uniform glow"):
+    with pytest.warns(BasilWarning, match="glow is a uniform glow"):
         estimate(with_model([dataset], source(), glow), BAND)
 
 
@@ -137,3 +142,20 @@ def test_an_event_is_the_sources_on_its_own_side_alone():
     own, others = (500 * scenes.king(abs(place - each.place)) for each in (source, other))
     expected = own / (own + others + 100 / (np.pi * camera.RADIUS**2))
     assert np.abs(table["SIGNAL_PROBABILITY"] - expected).mean() < 0.03
+
+
+def test_a_flat_second_component_is_told_from_a_point():
+    point, flat = Blob(400), Blob(100).model("flat")
+    flat.spatial_model = ConstantFluxSpatialModel()
+    events = scenes.draw([point], 600, np.random.default_rng(0))
+    found = camera.point(scenes.reduced(events, [point.model(), flat]), reoptimize=True)
+    assert abs(found["norm"] - 1) < 4 * found["norm_errp"] < 0.5
+
+
+def test_counts_alone_get_an_extended_sources_whole_flux():
+    dataset = scenes.reduced(
+        scenes.draw([], 10, np.random.default_rng(0)), [Blob(100, 0, 0.15).model()]
+    )
+    expected = dataset.npred_signal().data.copy()
+    dataset.likelihood = None
+    assert dataset.npred_signal().data == pytest.approx(expected)

@@ -3,16 +3,17 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.table import Table
 from gammapy.modeling import Fit, Sampler
 from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel, UniformPrior
 from scipy import stats
 
 from benchmarks import camera, real_data, sky, sky_real
 from benchmarks.scenes import Blob, draw, reduced
-from gammapy_basil import BasilWarning, PSFLikelihood
+from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood, TemplateLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 
-from ..helpers import faked, north, said_by, slow, source, with_model
+from ..helpers import faked, north, plain_run, said_by, slow, source, with_model
 
 
 @pytest.mark.parametrize(
@@ -135,3 +136,52 @@ def test_the_crab_lies_where_gammapys_3d_fit_puts_it(gammapy_data):
         other = theirs.models[0].parameters[parameter.name]
         assert abs(parameter.value - other.value) < other.error
         assert parameter.error == pytest.approx(other.error, rel=0.25)
+
+
+def curvatures(dataset, parameter, steps):
+    """Return the statistic's second derivative over each of some steps."""
+    best, stats = parameter.value, []
+    for step in np.outer(steps, [-1, 0, 1]).ravel():
+        parameter.value = best + step
+        stats.append(dataset.stat_sum())
+    parameter.value = best
+    return np.reshape(stats, (-1, 3)) @ [1, -2, 1] / np.square(steps)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("shell", "width"), ("disc", "e")])
+def test_a_sharp_edge_leaves_no_jitter_for_a_minimiser(kind, name):
+    truth = Blob(2000, 0.02j, 0.13, kind)
+    model = truth.model(free=[name])
+    model.parameters[name].value += 0.5 * (name == "e")
+    dataset = reduced(draw([truth], 600, np.random.default_rng(0)), [model])
+    short, long = curvatures(dataset, model.parameters[name], [1e-4, 3e-3])
+    assert short == pytest.approx(long, rel=0.02)
+
+
+@pytest.mark.parametrize("scale_error", [0, 0.05])
+def test_slices_of_the_psf_keep_a_points_flux_and_curvature_in_pixels(scale_error):
+    rng, truth = np.random.default_rng(0), Blob(3000)
+    east, north, score, energy = camera.Camera(0, 0, offset=0).gammas(100_000, rng)
+    sample = Table({"THETA2": east**2 + north**2, "GAMMANESS": score, "ENERGY": energy * u.TeV})
+    template = TemplateLikelihood.from_events("GAMMANESS", sample, given="THETA2")
+    events, likelihood = draw([truth], 600, rng), PSFLikelihood(scale_error=scale_error) * template
+    in_rings = camera.point(reduced(events, [truth.model()], likelihood))
+    in_pixels = camera.point(
+        reduced(events, [truth.model(), Blob(1e-6, 0.2).model("x")], likelihood)
+    )
+    assert in_pixels["norm"] == pytest.approx(in_rings["norm"], abs=0.2 * in_rings["norm_errp"])
+    model = truth.model(free=["lat_0"])
+    short, long = curvatures(
+        reduced(events, [model], likelihood), model.spatial_model.lat_0, [1e-4, 2e-3]
+    )
+    assert short == pytest.approx(long, rel=0.02)
+
+
+def test_a_flux_that_is_only_the_regions_is_said_to_be(observation):
+    spatial = GaussianSpatialModel.from_position(TARGET, sigma="0.1 deg")
+    spatial.freeze()
+    dataset = BasilMaker(PSFLikelihood(spatial)).run(
+        plain_run(observation, corrected=False), observation
+    )
+    with pytest.warns(BasilWarning, match="its flux is that inside the On region"):
+        with_model([dataset], source(spatial_model=spatial)).stat_sum()

@@ -140,3 +140,19 @@ def test_a_parameter_without_room_is_refused(owner, name, changes, words):
         setattr(models[owner].parameters[name], key, value)
     with pytest.raises(ValueError, match=words):
         estimate(scene(SOURCE, NEIGHBOUR, models=models), BAND, reoptimize=True)
+
+
+def test_so_are_a_second_component_and_the_parameters_of_blocks():
+    dataset = scene(SOURCE, models=[SOURCE.model(), Blob(1).model("second")])
+    with pytest.warns(BasilWarning, match="flux of second is held"):
+        estimate(dataset, BAND, reoptimize=True)
+    dataset.models = [SOURCE.model(), Blob(1, 0.2).model("other")]
+    with pytest.warns(BasilWarning, match="Bayesian blocks hold all parameters"):
+        BasilLightCurveEstimator(energy_edges=BAND, reoptimize=True).bayesian_blocks(dataset)
+
+
+def test_a_free_point_beyond_the_rim_is_warned_of():
+    outside = Blob(1000, 0.33)
+    dataset = scene(outside, models=[outside.model(free=["lon_0"])])
+    _, said = said_by(estimate, dataset, BAND, reoptimize=True)
+    assert any("runs out of the On region" in message for message in said)

@@ -4,7 +4,13 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel
+from gammapy.maps import Map
+from gammapy.modeling.models import (
+    DiskSpatialModel,
+    GaussianSpatialModel,
+    PointSpatialModel,
+    TemplateSpatialModel,
+)
 from numpy.testing import assert_allclose
 from regions import RectangleSkyRegion
 from scipy import stats
@@ -39,7 +45,7 @@ def test_an_ellipse_keeps_its_place_and_its_angle_in_another_frame():
     light = SourceImage(Pixels(centre, 0.5), model).fold(NORMAL_PSF)[0]
     assert_allclose(0.5 * CENTRES @ light, [0.03, 0], atol=2e-4)
     end = position.directional_offset_by(30 * u.deg, 0.01 * u.deg)
-    east, north = np.linalg.eigh(np.cov(CENTRES, aweights=light))[1][:, -1]
+    east, north = np.linalg.eigh(np.cov(CENTRES, aweights=light.clip(0)))[1][:, -1]
     expected = position.icrs.position_angle(end.icrs).deg
     assert np.degrees(np.arctan2(east, north)) % 180 == pytest.approx(expected % 180, abs=0.3)
 
@@ -65,3 +71,31 @@ def test_each_pixel_holds_what_drawn_events_put_there(kind):
     expected = blob.events * image.fold(king(RAD)[None])[0]
     assert stats.chi2.sf(((counts - expected) ** 2 / expected).sum(), N_PIXELS) > 1e-4
     assert_allclose(king(RAD) @ image.matrix * blob.events, expected, rtol=1e-9)
+
+
+def test_an_elliptic_discs_formula_is_gammapys_model():
+    centre = SkyCoord(228.5, -59.2, unit="deg")
+    shape = {"r_0": "0.2 deg", "e": 0.9, "phi": "30 deg"}
+    sharp, soft = (
+        DiskSpatialModel.from_position(centre.galactic, edge_width=width, **shape)
+        for width in (0.01, 0.04)
+    )
+    found, expected = (
+        SourceImage(Pixels(centre, RADIUS), x).fold(NORMAL_PSF) for x in (sharp, soft)
+    )
+    assert_allclose(found, expected, atol=3e-3 * expected.max())
+
+
+@pytest.mark.parametrize("east", [0.0, 0.007, 0.013])
+def test_a_templates_finest_knot_keeps_its_light(east):
+    centre = SkyCoord(10, 40, unit="deg")
+    image = Map.create(skydir=centre, width=2, binsz=0.004, frame="icrs")
+    knot = centre.directional_offset_by(90 * u.deg, east * u.deg)
+    image.data = 1e-9 + np.exp(-((image.geom.separation(knot).deg / 0.005) ** 2) / 2)
+    template = TemplateSpatialModel(image, filename="")
+    light = NORMAL_PSF @ SourceImage(Pixels(centre, RADIUS), template).inside
+    # Gammapy interpolates the log between the pixels, which loses some of so fine a knot.
+    east, north = np.mgrid[-0.05:0.05:0.0005, -0.05:0.05:0.0005] * u.deg
+    places = centre.spherical_offsets_by(east, north)
+    expected = template(places.ra, places.dec).to_value("deg-2").sum() * 0.0005**2
+    assert light == pytest.approx(expected, rel=0.02)
