@@ -10,11 +10,12 @@ from gammapy.modeling.models import SkyModel
 from ..utils.times import DAY, good_time_before, to_time
 from ..utils.types import Array
 
-#: All runs together have about this many time bins: 0.4 s each for one run of half an hour. A source
-#: that changes within a bin loses some precision, but is not biased. A run has at least the second.
+#: All runs together have about this many time bins: 0.4 s each for one run of half an hour. A
+#: source that changes within a bin loses some precision, but is not biased. A run has at least the
+#: second.
 N_BINS, FEWEST_BINS = 4096, 3
-#: A model is evaluated at about this many steps in all runs, or at the second of these for each true
-#: energy. A run has at least the third.
+#: A model is evaluated at about this many steps in all runs, or at the second of these for each
+#: true energy. A run has at least the third.
 N_STEPS, N_STEPS_PER_ENERGY, FEWEST_STEPS = 32_768, 4096, 64
 #: The steps do not follow a curve whose second differences add up to this share of its sum. That is
 #: a Gaussian with a σ of under two steps.
@@ -95,8 +96,8 @@ def check_rates(model: SkyModel, rates: Array) -> None:
     """Raise unless the ``rates`` of a ``model`` are finite and not negative."""
     if not 0 <= rates.min() <= rates.max() < np.inf:
         raise ValueError(
-            f"The temporal model of {model.name} is negative, NaN or infinite within the good time. "
-            "Check its parameters. A power law is undefined before its t_ref, and a lag moves that: "
+            f"The temporal model of {model.name} is negative, NaN or infinite in the good time. "
+            "Check its parameters. A power law is undefined before its t_ref, which a lag moves: "
             "start the data later with select_time."
         )
 

@@ -237,7 +237,7 @@ def _fit_errors(runs: Sequence[MeasuredRun]) -> Array | None:
 
 
 def _with_energy(m: Measurement, runs: Sequence[MeasuredRun]) -> Measurement:
-    """Return the measurement of `join` with the energy as a further mark, if any run scores that."""
+    """Return the measurement of `join` with the energy as a mark, if any run scores that."""
     is_scored = np.array([scores_energy(each.run.likelihood) for each in runs])[m.run]
     if not is_scored.any():
         return m

@@ -240,7 +240,7 @@ def _temporal_factor(
         return 1.0
     runs, edges = run_set_of(dataset).runs, forward.maps.true_edges
     factor, *others = (temporal_factor(model, run.gti, edges, False) for run in runs)
-    if others and not np.allclose(others, factor, rtol=1e-9, atol=0):
+    if others and not np.allclose(np.array(others), factor, rtol=1e-9, atol=0):
         raise ValueError(
             f"Model {model.name} varies in time, and dataset {dataset.name} is a stack. Fit its "
             "runs jointly instead, or multiply its likelihood by TimeLikelihood()."

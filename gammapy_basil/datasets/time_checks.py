@@ -21,7 +21,7 @@ def require_light_curve(models: Sequence[SkyModel]) -> None:
     """Raise if none of some ``models``, whose events are scored by their times, varies."""
     if models and all(model.temporal_model is None for model in models):
         raise ValueError(
-            f"TimeLikelihood needs a temporal model, and {listed(each.name for each in models)} has "
+            f"TimeLikelihood needs a temporal model, and {listed(x.name for x in models)} has "
             "none. Set temporal_model on the SkyModel, or leave that factor out."
         )
 
@@ -69,7 +69,7 @@ def warn_of_free_times(model: SkyModel, is_scored: bool, n_means: int) -> None:
     n_unknown = len(free) + any(not each.frozen for each in scale_parameters(model))
     if free and not is_scored and (n_unknown > n_means or temporal.is_energy_dependent):
         warn(
-            f"The temporal parameters {listed(each.name for each in free)} of model {model.name} are "
+            f"The temporal parameters {listed(p.name for p in free)} of model {model.name} are "
             f"free, but this fit sees only the model's mean over each of {n_means} datasets, which "
             "cannot fix them. Multiply the likelihood by TimeLikelihood(), or freeze them."
         )
@@ -77,7 +77,7 @@ def warn_of_free_times(model: SkyModel, is_scored: bool, n_means: int) -> None:
         p.name == "t_ref" and not np.isfinite([p.min, p.max]).all() for p in free
     ):
         warn(
-            f"t_ref of model {model.name} is free and has no bounds. Minuit's smallest step in an MJD "
-            "is then about half an hour, so a faster flare's time and errors come out wrong. Set "
-            "its min and max."
+            f"t_ref of model {model.name} is free and has no bounds. Minuit's smallest step in an "
+            "MJD is then about half an hour, so a faster flare's time and errors come out wrong. "
+            "Set its min and max."
         )

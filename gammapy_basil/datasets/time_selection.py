@@ -66,7 +66,7 @@ def _part(run: Run, start: float, stop: float) -> Run:
 
 
 def fill_maps(dataset: SpectrumDatasetOnOff, whole: Sequence[Run], parts: Sequence[Run]) -> None:
-    """Change the maps of a ``dataset`` from those of some ``whole`` runs to those of their ``parts``."""
+    """Change a ``dataset``'s maps from those of its ``whole`` runs to those of their ``parts``."""
     maps, counts = MapValues.of(dataset), dataset.counts
     response = np.zeros(maps.response.shape)
     background, weighted_alpha = np.zeros((2, maps.n_on.size))

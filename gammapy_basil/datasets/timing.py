@@ -43,7 +43,8 @@ def run_times(
     is_flat : bool
         Whether steady curves hold the places of those that a fit will put there.
     """
-    curves, index, n_true = [], [], true_edges.size - 1
+    curves: list[RunCurve] = []
+    index, n_true = [], true_edges.size - 1
     for _, model in emitters:
         size = n_true if model is not None and model.temporal_model.is_energy_dependent else 1
         light = np.ones((size, clock.n_bins))

@@ -1,4 +1,4 @@
-"""A source's *image*: its light over the pixels of the sky or over time, applied at the last moment.
+"""A source's *image*: its light on the sky or in time, which is applied at the last moment.
 
 In those two marks, a signal's tables hold *kernels*, one for each image, side by side. On the sky a
 kernel is a PSF against the radius, and in time it is the events from each true energy. All that
@@ -44,7 +44,7 @@ class Unscored(NamedTuple):
 class RunCurve(NamedTuple):
     """The `Image` of a light curve in one run."""
 
-    #: Each time bin's share of the run's good time, times the rate there, as (true energy or 1, bin).
+    #: Each bin's share of the run's good time, times the rate there, as (true energy or 1, bin).
     light: Array
     first_bin: int = 0
 

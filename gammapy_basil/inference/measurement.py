@@ -175,7 +175,8 @@ class Mark(NamedTuple):
     background_error: float = 0.0
     #: For pixels: by what share the background may plausibly change over one radius, to any side.
     gradient: float = 0.0
-    #: For the time: a number per source, which is the same for those with one place and light curve.
+    #: For the time: a number per source, which is the same for those with one place and light
+    #: curve.
     emitter_of: Array | None = None
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..stats.pull import Pull
 from ..utils.types import Array
-from .densities import binned_marks, mean_shape, summed, summed_mark
+from .densities import Binned, binned_marks, mean_shape, summed, summed_mark
 from .groups import Groups
 from .images import Image
 from .measurement import Measurement, variants_of
@@ -98,6 +98,7 @@ class Model:
         tables = mark.signal[:, variants_of(nuisance, is_widened) if nuisance else slice(1)]
         if index == self.summed:
             tables = mark.folded(np.tensordot(parts, tables, 1), strengths.images)
+            tables = _without_ringing(tables) if self.images else tables
         elif index == m.time_mark:
             events = np.tensordot(parts, tables, 1)
             tables = mark.folded(events / np.maximum(events[..., -1:], 1e-300), strengths.curves)
@@ -113,3 +114,13 @@ class Model:
             fine = mean_shape(self.groups, mark.signal, m.signal * m.reference) + 1e-100
             result.append(fine / np.take_along_axis(summed(fine, binned.bin_of), binned.bin_of, 1))
         return result
+
+
+def _without_ringing(tables: Array) -> Array:
+    """Keep the components' sum from 0 up, in pixels as (part, variant, component, group, pixel).
+
+    A slice of the PSF may be negative in a pixel, and clipping that would add light. Each variant
+    changes all components of a pixel alike.
+    """
+    total = tables.sum(axis=2, keepdims=True).clip(0)
+    return tables[:, :1] * (total / np.maximum(total[:, :1], 1e-300) * (total[:, :1] > 0))

@@ -122,7 +122,7 @@ class Scored:
             if nuisance:
                 bends.append(Bend(tables, mark.signal.is_widened, self._places[index]))
         # A bend acts on each component in its own way.
-        terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1)
+        terms = signal.reshape(-1, signal.shape[2]) if bends else signal.sum(axis=1).clip(0)
         part = np.repeat(owner, len(terms) // len(parts))
         for index, (_, pull) in enumerate(strengths.free, owner[-1] + 1 - len(strengths.free)):
             bends.append(FreeNorm(pull, part == index))

@@ -18,8 +18,8 @@ IN_ENERGY = Widths(tilt=1.5, curvature=0.5, walk=0.15, scatter=0.1, step_chance=
 #: log ratio of two normal distributions is a parabola there. A stiffer one gains more, but misses
 #: electrons: see benchmarks/background.py.
 IN_MARK = Widths(tilt=3, curvature=0.65, walk=0.1, scatter=0.02, step_chance=0.05, worst_guess=1e5)
-#: The time's, along the share of the exposure that has passed. A rising source tilts the rate, and a
-#: cloud or a new run may be a step. benchmarks/timing.py shows the false detections that follow.
+#: The time's, along the share of the exposure that has passed. A rising source tilts the rate, and
+#: a cloud or a new run may be a step. benchmarks/timing.py shows the false detections that follow.
 IN_TIME = Widths(tilt=0.7, curvature=1.5, walk=0.15, scatter=0.03, step_chance=0.3, worst_guess=30)
 #: Two shapes depend on each other through the products of this many cosines in each. The slowest
 #: product has this width in the log, and the others less in proportion to their frequencies.

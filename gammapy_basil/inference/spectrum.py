@@ -68,7 +68,7 @@ class SpectrumLikelihood:
     def __call__(
         self, strengths: Array, images: tuple[Image, ...] = (), curves: tuple[Image, ...] = ()
     ) -> Array:
-        """Return log m for each group, given ``strengths``, and any new ``images`` and ``curves``."""
+        """Return log m per group, for ``strengths`` and any new ``images`` and ``curves``."""
         strengths = np.where(np.abs(strengths) * self.events_per_strength < NO_EVENTS, 0, strengths)
         now = Strengths(strengths, images=images, curves=curves)
         if strengths.min() < 0:

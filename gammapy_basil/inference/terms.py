@@ -2,7 +2,7 @@
 
 | Term | Shared by all groups | Acts on | Measured by |
 |---|---|---|---|
-| The shape in the energy, in time, or in a mark without an exact template | No | All | Off, On, sample |
+| The shape in energy, time, or a mark without an exact template | No | All | Off, On, sample |
 | How two such shapes depend on each other | No | On, Off | Off, On |
 | How a shape changes across the camera | No | Off | The field's events |
 | How a fitted alpha errs with the energy | No | On | The field's events |

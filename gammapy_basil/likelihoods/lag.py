@@ -19,7 +19,7 @@ class LaggedTemporalModel(TemporalModel):
     Parameters
     ----------
     model : `~gammapy.modeling.models.TemporalModel`
-        The light curve at an energy of 0. It is not copied, and its parameters are this model's too.
+        The light curve at an energy of 0. It is not copied: its parameters are this model's too.
     lag : `~astropy.units.Quantity` or `~gammapy.modeling.Parameter`, optional
         The delay at the reference energy, as a time. It is free, and positive if high energies come
         later.

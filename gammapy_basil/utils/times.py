@@ -56,7 +56,7 @@ def union(intervals: Array) -> Array:
 
 
 def overlap(intervals: Array, start: float, stop: float, atol: float) -> Array:
-    """Return the parts of ``intervals`` from ``start`` to ``stop`` that are longer than ``atol``."""
+    """Return the parts of ``intervals`` from ``start`` to ``stop`` longer than ``atol``."""
     parts = np.clip(intervals, start, stop)
     return parts[parts[:, 1] - parts[:, 0] > atol]
 
