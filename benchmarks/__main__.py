@@ -13,7 +13,7 @@ from .environment import ROOT
 STUDIES = [
     *("background", "calibration", "joint", "energy", "closure", "detection", "lst", "alpha"),
     *("blocks", "slope", "three_d", "paper", "approximations", "public_data", "reading", "gain"),
-    *("sky", "sky_real", "neighbours", "injection", "front_page", "guide"),
+    *("sky", "sky_real", "timing", "timing_real", "neighbours", "injection", "front_page", "guide"),
 ]
 #: It measures times, and so has the machine to itself.
 TIMED = "speed"

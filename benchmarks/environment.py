@@ -1,5 +1,6 @@
 """Where the benchmarks find their data, and how they report."""
 
+import argparse
 import os
 import platform
 from importlib.metadata import version
@@ -24,6 +25,15 @@ def report(name, header, rows, footer=""):
     RESULTS.mkdir(exist_ok=True)
     (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
     print(text, flush=True)
+
+
+def run_parts(names):
+    """Run the functions called report_PART among a study's names: all, or those asked for."""
+    parts = {name[7:]: part for name, part in names.items() if name.startswith("report_")}
+    parser = argparse.ArgumentParser(description=names["__doc__"])
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
 
 
 def read_report(name):

@@ -1,6 +1,5 @@
 """Closure of positions, sizes and reoptimize=True in simulations: python -m benchmarks.sky."""
 
-import argparse
 import warnings
 from unittest import mock
 
@@ -12,7 +11,7 @@ from gammapy_basil import BasilFluxPointsEstimator, BasilWarning
 from gammapy_basil.inference import free_shape
 
 from .camera import AXIS, FIELD, THREE_REGIONS, Camera, point
-from .environment import report
+from .environment import report, run_parts
 from .scenes import Blob, draw, reduced
 
 #: The background events in the On region, and where a source lies in it, in deg.
@@ -193,13 +192,5 @@ def report_sample(size=4):
     report("sky_sample", header, rows, footer)
 
 
-def main():
-    parts = {name[7:]: part for name, part in globals().items() if name.startswith("report_")}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
-    for name in parser.parse_args().parts or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(globals())
