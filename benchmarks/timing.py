@@ -68,8 +68,8 @@ def report_fits():
         rows.append([name, len(table), sum(~table["ok"]), *cells])
     footer = (
         "Each cell has the mean deviation in errors, and how often ±1 error holds the truth. "
-        f"Failed fits count too. Without a lag, {np.mean(abs(table['lag']) > 2):.1%} of the fitted ones "
-        "pass 2σ, and 4.6% would by chance."
+        f"Failed fits count too. Without a lag, {np.mean(abs(table['lag']) > 2):.1%} of the "
+        "fitted ones pass 2σ, and 4.6% would by chance."
     )
     header = ["Events", "Trials", "Failed", "Flux", "Peak", "Width", "Decay index", "Lag"]
     report("timing_fits", header, rows, footer)

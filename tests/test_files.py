@@ -18,7 +18,7 @@ from gammapy.modeling.models import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks import real_data
+from benchmarks import flares, real_data
 from gammapy_basil import (
     BasilDataset,
     BasilFluxPoints,
@@ -304,4 +304,13 @@ def test_a_dataset_of_version_6_still_opens():
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     assert len(dataset.plot_residuals()) == 1
     points = estimate(with_model([dataset], source()), [0.25, 1] * u.TeV)
+    assert_within_a_tenth_of_the_errors(points, expected["norm"])
+
+
+def test_a_dataset_of_version_7_still_opens():
+    expected = json.loads((SAMPLES / "simulated_v7.json").read_text())
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v7.fits.gz")
+    assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
+    assert repr(dataset.likelihood).endswith(" * TimeLikelihood()")
+    points = estimate(with_model([dataset], flares.Flare(100).model()), flares.AXIS.bounds)
     assert_within_a_tenth_of_the_errors(points, expected["norm"])

@@ -58,6 +58,7 @@ CLAIMS = {
     "likelihoods": agrees_with_gammapy,
     "method": is_the_example_worked_by_hand,
     "sky": lambda names: names["point"].position.separation(names["region"].center).arcmin < 1.5,
+    "time": lambda names: abs(names["drift"].beta.value) < 3 * names["drift"].beta.error,
     "posteriors": lambda names: (
         names["jeffreys"].posteriors[-1].upper_limit() < names["at_95"].posteriors[-1].upper_limit()
     ),

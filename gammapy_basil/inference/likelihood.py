@@ -171,7 +171,9 @@ class NormLikelihood:
         moved = rows.changed(alpha=1 + changes)
         before, after = (x.expand(np.array([norm]), parameters[None], True) for x in (rows, moved))
         covariance = np.linalg.pinv(before.information[0])[0]
-        return float(covariance @ (after.gradient - before.gradient)[0] / abs(covariance[0]) ** 0.5)
+        # Without an event that could be signal, the norm has no curvature, and alpha no effect.
+        error = max(abs(covariance[0]), 1e-300) ** 0.5
+        return float(covariance @ (after.gradient - before.gradient)[0] / error)
 
     def widened_by(self, nuisances: Sequence[Nuisance]) -> tuple[Array, Array]:
         """Return the gradient and the covariance near the peak, with further ``nuisances`` at 0.
