@@ -18,7 +18,7 @@ from .sky_real import timed
 from .three_d import AXIS, AXIS_TRUE
 
 #: These runs hold the night's highest flare, which peaks at about this MJD.
-RUNS, PEAK = range(33788, 33794), 53945.93
+RUNS, PEAK = range(33788, 33794), 53945.9
 #: The lags that are put into the events, in s per TeV, and the highest energy that is used.
 SHIFTS, HIGHEST = (-100, 100), AXIS.edges[5]
 #: So much of each run's ends is left out, so that no delayed event is missing.
@@ -98,7 +98,6 @@ def main():
         result, took = timed(Fit().run, datasets)
         sigma = datasets.parameters["sigma"]
         found = f"{sigma.value:.0f} ± {sigma.error:.0f} s" + " (failed)" * (not result.success)
-        print(datasets.models)
         rows.append([f"The flare's width, from {name}", found])
         seconds.append(took)
     rows.append(["Gammapy's time over ours", f"{seconds[1] / seconds[0]:.1f}×"])

@@ -61,7 +61,12 @@ def check_flares(datasets: Sequence[FittedDataset]) -> None:
     """Raise if a model has started outside the good time of all of its ``datasets``."""
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]
-        require_light(model, max(each.peaks.get(model.temporal_model, 1.0) for each in own))
+        try:
+            require_light(model, max(each.peaks.get(model.temporal_model, 1.0) for each in own))
+        except ValueError:
+            for each in own:  # so that a corrected start is looked at anew
+                del each.peaks[model.temporal_model]
+            raise
 
 
 def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:

@@ -2,140 +2,29 @@
 
 import numpy as np
 from gammapy.datasets import Dataset, SpectrumDatasetOnOff
-from gammapy.modeling.models import PointSpatialModel, SkyModel, TemporalModel
+from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
 
-from ..inference.images import Image, RunCurve
-from ..inference.spectrum import SpectrumLikelihood
-from ..likelihoods.image import SourceImage
-from ..likelihoods.source import Source, pixels_of
+from ..likelihoods.source import pixels_of
 from ..utils.types import Array, Values
 from .advice import (
     runs_out,
-    warn_of_counts_only,
-    warn_of_lost_rad_max,
     warn_of_neighbours,
     warn_of_running_out,
     warn_of_spatial_model,
 )
-from .cells import Factors
-from .clock import Clock, light_in_bins, rates_in_steps
-from .components import Components, components_of, needs_pixels
+from .components import Components, components_of
 from .fit_checks import FittedDataset, check_flares, summing_datasets, warn_of_fit
 from .fluxes import has_free_place
+from .forward import ForwardModel
 from .maps import MapValues, check_dataset
-from .measure import Request, in_merging_order, join, measure_runs
 from .run_set import HoldsRuns, run_set_of
-from .temporal import check_good_time, is_timed, temporal_factor, warn_of_wrong_integral
+from .temporal import is_timed, temporal_factor, warn_of_wrong_integral
 from .time_checks import check_light_curve, require_light_curve
-from .timing import Emitter
 
-#: Groups and bins are chosen for this power law, so that they stay put as parameters change.
-REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
-#: A minimiser backs away from this value, which it gets where the model overflows or is undefined.
-HOPELESS = 1e30
 #: A minimiser may try any shape in passing. One that stays for this many steps per free parameter
 #: is at or near a result.
 PATIENCE = 8
-
-
-class ForwardModel:
-    """A dataset's likelihood, for any fluxes of its sources, and any places of the placed ones."""
-
-    def __init__(
-        self, dataset: SpectrumDatasetOnOff, maps: MapValues, components: Components, key: tuple
-    ) -> None:
-        self.maps, self.key = maps, key
-        #: The `_state` of the models that were last checked against the runs.
-        self.checked: list[tuple] = []
-        self.likelihood: SpectrumLikelihood | None = None
-        spectrum = -np.diff(maps.true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
-        all_runs = run_set_of(dataset).runs
-        self.is_timed = is_timed(all_runs)
-        emitters, _ = components.emitters(self.is_timed)
-        self._reference = np.tile(spectrum, (len(emitters), 1))
-        #: The highest rate of each temporal model that has been checked, as it was at first.
-        self.peaks: dict[TemporalModel, float] = {}
-        #: For how many steps each model with free spatial parameters has run out of the region.
-        self.steps_outside: dict[SkyModel, int] = {}
-        placed = components.placed
-        #: The spatial models that hold the places for now. With these no start is a bad one.
-        self._stand_ins: list[PointSpatialModel] = []
-        if components.has_image:
-            centre = dataset.counts.geom.center_skydir
-            self._stand_ins = [PointSpatialModel.from_position(centre) for _ in placed]
-            placed = list(map(Source, self._stand_ins))
-        request = Request(
-            0,
-            None,
-            placed,
-            emitters,
-            lambda run: self._reference[None],
-            True,
-            self.is_timed * len(all_runs),
-        )
-        factors = Factors(needs_pixels(dataset, components))
-        runs = in_merging_order(list(measure_runs(dataset, maps, request, factors)))
-        #: Without their densities, which take much memory.
-        self.runs = [each._replace(marks={}) for each in runs]
-        if not runs:
-            return
-        check_good_time([each.run for each in runs])
-        warn_of_counts_only(runs)
-        warn_of_lost_rad_max(runs)
-        emitter_of = np.arange(self._reference.size) // spectrum.size
-        measurement = join(runs, [each.bin for each in runs], (emitter_of == 0) * 1.0, emitter_of)
-        self.likelihood = SpectrumLikelihood(measurement)
-
-        #: Shares each group's statistic evenly among its energy bins.
-        self._to_bins = np.zeros((len(self.likelihood.cells_of_groups), maps.n_on.size))
-        for row, cells in zip(self._to_bins, self.likelihood.cells_of_groups, strict=True):
-            bins = np.unique(measurement.slot[cells])
-            row[bins] = 1 / bins.size
-
-    def __call__(self, flux: Array, placed: list[Source], emitters: list[Emitter]) -> Array:
-        """Return -2 log m per energy bin, with ``placed`` and ``emitters`` as they are now.
-
-        ``flux`` is in cm⁻² s⁻¹, as (emitter, true energy).
-        """
-        strengths, curves = (flux / self._reference).ravel(), self._curves(emitters)
-        is_sane = all(0 <= each.light.min() <= each.light.max() < HOPELESS for each in curves)
-        if not (is_sane and np.abs(strengths).max() < HOPELESS):
-            return np.full(self.maps.n_on.size, HOPELESS)
-        if self.likelihood is None:
-            return np.zeros(self.maps.n_on.size)
-        now = {id(stand_in): each for stand_in, each in zip(self._stand_ins, placed, strict=False)}
-
-        def moved(image: Image) -> Image:
-            if isinstance(image, SourceImage) and id(image.model) in now:
-                return now[id(image.model)].image(image.pixels)
-            return image
-
-        images = tuple(map(moved, self.likelihood.images))
-        return -2 * self.likelihood(strengths, images, curves) @ self._to_bins
-
-    @property
-    def clocks(self) -> list[Clock]:
-        """Each run's, if the time is scored."""
-        return [each.times.clock for each in self.runs if each.times is not None]
-
-    def _curves(self, emitters: list[Emitter]) -> tuple[RunCurve, ...]:
-        """Return the light curves as they are now, for each run and then each emitter."""
-        stand_ins = () if self.likelihood is None else self.likelihood.curves
-        curves = [each for each in stand_ins if isinstance(each, RunCurve)]
-        for number, (_, model) in enumerate(emitters):
-            if curves and model is not None:
-                each_run = rates_in_steps(model, self.clocks, self.maps.true_edges)
-                for run, (rates, clock) in enumerate(zip(each_run, self.clocks, strict=True)):
-                    own = run * len(emitters) + number
-                    curves[own] = curves[own]._replace(light=light_in_bins(rates, clock))
-        return tuple(curves)
-
-    def events(self, flux: Array, place: int) -> float:
-        """Return the On events of a steady flux per true energy in cm⁻² s⁻¹, at one place."""
-        assert self.likelihood is not None
-        per_strength = self.likelihood.events_per_strength.reshape(self._reference.shape)
-        return float(np.abs(flux / self._reference[place]) @ per_strength[place])
 
 
 def _last_forward_model(dataset: SpectrumDatasetOnOff) -> ForwardModel | None:

@@ -5,16 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
+from ..likelihoods.psf import direction_of
+from ..likelihoods.psf_table import RAD, RING_AREAS
 from ..utils.messages import listed, warn
 from ..utils.types import Array
 from .clock import Clock, check_rates, is_rough, rates_in_steps
 from .fluxes import scale_parameters
+from .run import Run
 
 #: A temporal model that stays below this lies outside the good time. A Gaussian does from 7σ.
 DARK = 1e-11
 #: A lag is applied at each true-energy bin's centre. With fewer bins per decade than this, a steep
 #: spectrum's events come from over 1% lower in energy.
 FEWEST_PER_DECADE = 8
+#: A stack's PSFs are unlike if their widths span this factor. A faint source's flux is off by about
+#: as much as the width that is assumed for it.
+UNLIKE_WIDTHS = 1.2
 
 
 def require_light_curve(models: Sequence[SkyModel]) -> None:
@@ -80,4 +86,21 @@ def warn_of_free_times(model: SkyModel, is_scored: bool, n_means: int) -> None:
             f"t_ref of model {model.name} is free and has no bounds. Minuit's smallest step in an "
             "MJD is then about half an hour, so a faster flare's time and errors come out wrong. "
             "Set its min and max."
+        )
+
+
+def warn_of_unlike_psfs(runs: Sequence[Run], spectrum: Array) -> None:
+    """Warn if the ``runs`` of a stack that is fitted in time have unlike PSFs.
+
+    ``spectrum`` is a typical flux in each true-energy bin.
+    """
+    weights = spectrum * sum(run.response.sum(axis=1) for run in runs)
+    psfs = [run.psf for run in runs if run.psf is not None and direction_of(run.likelihood)]
+    within = [np.cumsum(weights @ psf * RING_AREAS) for psf in psfs]
+    widths = [np.interp(0.68 * each[-1], each, RAD) for each in within]
+    if widths and max(widths) > UNLIKE_WIDTHS * min(widths):
+        warn(
+            f"The PSFs of this stack's runs differ in width by a factor of "
+            f"{max(widths) / min(widths):.2f}, and a fit takes their mean as for a steady source. "
+            "That biases a faint flare's flux. Stack like runs, and fit those stacks jointly."
         )

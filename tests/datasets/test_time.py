@@ -8,6 +8,7 @@ from gammapy.datasets import Datasets
 from gammapy.maps import MapAxis, RegionNDMap
 from gammapy.modeling import Fit
 from gammapy.modeling.models import (
+    ConstantTemporalModel,
     GaussianTemporalModel,
     LightCurveTemplateTemporalModel,
     LinearTemporalModel,
@@ -29,7 +30,7 @@ from gammapy_basil import (
     TimeLikelihood,
 )
 
-from ..helpers import counts_only, estimate, pulls, said_by, slow, values, with_model
+from ..helpers import counts_only, estimate, pulls, said_by, slow, source, values, with_model
 
 BAND = AXIS.bounds
 
@@ -268,3 +269,21 @@ def test_a_temporal_model_that_cannot_be_used_is_refused(use, temporal, words):
     model.temporal_model = temporal
     with pytest.raises(ValueError, match=words):
         use(Datasets([run_with(Flare(100), [model])]))
+
+
+def test_a_start_that_was_refused_can_be_corrected():
+    model = Flare(100, 5000, 100).model()
+    datasets = Datasets([run_with(Flare(100), [model])])
+    with pytest.raises(ValueError, match="wholly outside"):
+        datasets.stat_sum()
+    model.parameters["t_ref"].value = mjd(900)
+    assert datasets.stat_sum() < 0
+
+
+def test_a_stack_of_unlike_psfs_is_warned_of_in_a_fit_alone(runs):
+    stack = runs.stack_reduce()
+    stack.likelihood = TIMED
+    datasets = with_model([stack], source(temporal_model=ConstantTemporalModel()))
+    assert (abs(pulls(estimate(datasets))) < 4).all()
+    with pytest.warns(BasilWarning, match="PSFs of this stack's runs differ"):
+        datasets.stat_sum()
