@@ -9,7 +9,7 @@ from gammapy.datasets import Datasets
 from gammapy.modeling import Fit
 from gammapy.modeling.models import GaussianTemporalModel, SkyModel
 
-from gammapy_basil import BasilDataset, BasilMaker, BasilWarning, LaggedTemporalModel
+from gammapy_basil import BasilMaker, BasilWarning, LaggedTemporalModel
 from gammapy_basil.simulation.reduction import circle, reduce
 
 from . import flares, real_data
@@ -19,46 +19,43 @@ from .three_d import AXIS, AXIS_TRUE
 
 #: These runs hold the night's highest flare, which peaks at about this MJD.
 RUNS, PEAK = range(33788, 33794), 53945.9
-#: The lags that are put into the events, in s per TeV, and the highest energy that is used.
-SHIFTS, HIGHEST = (-100, 100), AXIS.edges[5]
-#: So much of each run's ends is left out, so that no delayed event is missing.
-MARGIN = max(SHIFTS) * HIGHEST.to_value("TeV") * u.s
+#: That flare is too slow to show a small lag, so a short one is cut out of this run's events, with
+#: this σ in s. The lags that are then put in are in s per TeV.
+THINNED, WIDTH, SHIFTS = 33790, 150, (-100, 100)
 
 
-def models(with_lag):
+def models():
     """Return a steady source, and a Gaussian flare with the same spectral index."""
     steady, flare = real_data.power_law(5e-11, 3.4), real_data.power_law(1e-10, 3.4).spectral_model
     flare.index = steady.spectral_model.index
     steady.spectral_model.amplitude.min = 0
     shape = GaussianTemporalModel(t_ref=PEAK * u.d, sigma="2500 s")
     shape.t_ref.min, shape.t_ref.max = PEAK - 0.05, PEAK + 0.05
-    temporal = LaggedTemporalModel(shape) if with_lag else shape
-    return [steady, SkyModel(flare, temporal_model=temporal, name="flare")]
+    return [steady, SkyModel(flare, temporal_model=shape, name="flare")]
 
 
-def with_times(runs):
+def with_times(runs, models):
     maker = BasilMaker(flares.TIMED)
-    return reduce(runs, circle(0.25, real_data.PKS), maker, AXIS, axis_true=AXIS_TRUE)
-
-
-def stacked(datasets, with_lag):
+    datasets = reduce(runs, circle(0.25, real_data.PKS), maker, AXIS, axis_true=AXIS_TRUE)
     stack = Datasets([datasets.stack_reduce()])
-    stack.models = models(with_lag)
+    stack.models = models
     return stack
 
 
-def shifted(run, lag):
-    """Delay each event by its reconstructed energy, since its true one is unknown."""
-    table = run.events.table.copy()
-    table["TIME"] += lag * np.minimum(table["ENERGY"].quantity, HIGHEST).to_value("TeV") * u.s
-    return run.copy(in_memory=True, events=EventList(table))
+def fitted_lag(run, shift):
+    """Thin a run to a short flare, and delay each event by its energy as it is reconstructed."""
+    table, middle = run.events.table, run.tmid
+    chance = np.exp(-(((table["TIME"] - middle).sec / WIDTH) ** 2) / 2)
+    is_kept = np.random.default_rng(0).random(len(table)) < chance
+    table = table[is_kept & (table["ENERGY"].quantity < AXIS.edges[6])]
+    table["TIME"] += shift * table["ENERGY"].quantity.to_value("TeV") * u.s
 
-
-def fitted_lag(runs, shift):
-    datasets = with_times([shifted(run, shift) for run in runs])
-    ends = ([run.tstart + MARGIN, run.tstop - MARGIN] for run in runs)
-    stack = stacked(Datasets(list(map(BasilDataset.select_time, datasets, ends))), with_lag=True)
-    stack[0].mask_fit = stack[0].counts.geom.energy_mask(energy_max=HIGHEST)
+    shape = GaussianTemporalModel(t_ref=middle.utc.mjd * u.d, sigma=WIDTH * u.s)
+    shape.t_ref.min, shape.t_ref.max = shape.t_ref.value + np.array([-0.005, 0.005])
+    model = real_data.power_law(2e-10, 3.4)
+    model.temporal_model = LaggedTemporalModel(shape)
+    stack = with_times([run.copy(in_memory=True, events=EventList(table))], [model])
+    stack[0].mask_fit = stack[0].counts.geom.energy_mask(energy_max=AXIS.edges[6])
     if not Fit().run(stack).success:
         raise RuntimeError("The fit of the lag failed.")
     return stack.parameters["lag"]
@@ -69,7 +66,7 @@ def in_minutes(runs):
     for index, piece in enumerate(pieces):
         piece.obs_id = index
     datasets = reduce(pieces, circle(0.11, real_data.PKS), None, AXIS, axis_true=AXIS_TRUE)
-    datasets.models = models(with_lag=False)
+    datasets.models = models()
     return datasets
 
 
@@ -84,15 +81,16 @@ def time_of_events(scale):
 def main():
     warnings.simplefilter("ignore", BasilWarning)
     runs = real_data.hess_observations(RUNS)
-    lag = fitted_lag(runs, 0)
-    rows = [["The lag as it is", f"{lag.value:.0f} ± {lag.error:.0f} s/TeV"]]
+    thinned = runs[RUNS.index(THINNED)]
+    lag = fitted_lag(thinned, 0)
+    rows = [["The lag of the short flare", f"{lag.value:.0f} ± {lag.error:.0f} s/TeV"]]
     for shift in SHIFTS:
-        moved = fitted_lag(runs, shift).value - lag.value
+        moved = fitted_lag(thinned, shift).value - lag.value
         rows.append([f"Its change, with events shifted by {shift:+} s/TeV", f"{moved:+.0f} s/TeV"])
 
     seconds = []
     for name, datasets in (
-        ("BASiL", stacked(with_times(runs), False)),
+        ("BASiL", with_times(runs, models())),
         ("Gammapy", in_minutes(runs)),
     ):
         result, took = timed(Fit().run, datasets)
