@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 from gammapy.data import EventList, Observations
 from gammapy.datasets import Datasets
+from gammapy.maps import MapAxis
 from gammapy.modeling import Fit
 from gammapy.modeling.models import GaussianTemporalModel, SkyModel
 
@@ -42,13 +43,26 @@ def with_times(runs, models):
     return stack
 
 
-def fitted_lag(run, shift):
-    """Thin a run to a short flare, and delay each event by its energy as it is reconstructed."""
+def true_energies(run, energy, rng):
+    """Draw a likely true energy in TeV for each reconstructed one, from Gammapy's responses."""
+    fine = MapAxis.from_energy_bounds(0.1, 20, nbin=100, unit="TeV")
+    true = fine.copy(name="energy_true")
+    (dataset,) = reduce([run], circle(0.25, real_data.PKS), None, fine, axis_true=true)
+    events = true.center.value**-2.5 * dataset.exposure.data.ravel()  # an index of 3.5
+    below = np.cumsum(events[:, None] * dataset.edisp.get_edisp_kernel().pdf_matrix, axis=0)
+    below = below[:, fine.coord_to_idx(energy, clip=True)]
+    return true.center.value[(below < below[-1] * rng.random(energy.size)).sum(axis=0)]
+
+
+def fitted_lag(run, shift, by_true=True):
+    """Thin a run to a short flare, and delay each event by its energy."""
+    rng = np.random.default_rng(0)
     table, middle = run.events.table, run.tmid
     chance = np.exp(-(((table["TIME"] - middle).sec / WIDTH) ** 2) / 2)
-    is_kept = np.random.default_rng(0).random(len(table)) < chance
+    is_kept = rng.random(len(table)) < chance
     table = table[is_kept & (table["ENERGY"].quantity < AXIS.edges[6])]
-    table["TIME"] += shift * table["ENERGY"].quantity.to_value("TeV") * u.s
+    energy = table["ENERGY"].quantity.to("TeV")
+    table["TIME"] += shift * (true_energies(run, energy, rng) if by_true else energy.value) * u.s
 
     shape = GaussianTemporalModel(t_ref=middle.utc.mjd * u.d, sigma=WIDTH * u.s)
     shape.t_ref.min, shape.t_ref.max = shape.t_ref.value + np.array([-0.005, 0.005])
@@ -85,8 +99,9 @@ def main():
     lag = fitted_lag(thinned, 0)
     rows = [["The lag of the short flare", f"{lag.value:.0f} ± {lag.error:.0f} s/TeV"]]
     for shift in SHIFTS:
-        moved = fitted_lag(thinned, shift).value - lag.value
-        rows.append([f"Its change, with events shifted by {shift:+} s/TeV", f"{moved:+.0f} s/TeV"])
+        moved = (fitted_lag(thinned, shift, each).value - lag.value for each in (True, False))
+        label = f"Its change for {shift:+} s/TeV: of true, and of reconstructed energy"
+        rows.append([label, ", ".join(f"{each:+.0f}" for each in moved) + " s/TeV"])
 
     seconds = []
     for name, datasets in (
