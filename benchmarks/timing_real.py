@@ -70,7 +70,7 @@ def fitted_lag(run, shift, by_true=True):
     model.temporal_model = LaggedTemporalModel(shape)
     stack = with_times([run.copy(in_memory=True, events=EventList(table))], [model])
     stack[0].mask_fit = stack[0].counts.geom.energy_mask(energy_max=AXIS.edges[6])
-    if not Fit().run(stack).success:
+    if not Fit(optimize_opts={"strategy": 2}).run(stack).success:
         raise RuntimeError("The fit of the lag failed.")
     return stack.parameters["lag"]
 

@@ -81,6 +81,8 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
 
 def has_freedom(models: Models, source: int | str) -> bool:
     """Return whether the points of a ``source`` among ``models`` have anything to integrate out."""
+    if source not in models.names:  # the estimator names that fault
+        return False
     own = models[source]
     return has_free_place(own) or any(free_scales(each, own) for each in models if each is not own)
 

@@ -22,6 +22,11 @@ N_STEPS, N_STEPS_PER_ENERGY, FEWEST_STEPS = 32_768, 4096, 64
 ROUGH = 0.25
 
 
+def bins_per_run(n_runs: int) -> int:
+    """Return the time bins of a run that scores the time, among ``n_runs``."""
+    return max(N_BINS // n_runs, FEWEST_BINS)
+
+
 class Clock:
     """One run's good time, cut into bins of one length.
 
@@ -29,15 +34,14 @@ class Clock:
     ----------
     gti : `~numpy.ndarray`
         In seconds, as (interval, 2). It may be empty, and then serves steady sources alone.
+    n_bins : int, optional
+        As from `bins_per_run`.
     n_runs : int, optional
-        The runs that share the bins and the steps.
-    is_scored : bool, optional
-        If false, there is one bin.
+        The runs that share the steps, as those of a fit do for speed.
     """
 
-    def __init__(self, gti: Array, n_runs: int = 1, is_scored: bool = False) -> None:
-        self.gti, self._n_runs = gti, n_runs
-        self.n_bins = max(N_BINS // n_runs, FEWEST_BINS) if is_scored else 1
+    def __init__(self, gti: Array, n_bins: int = 1, n_runs: int = 1) -> None:
+        self.gti, self.n_bins, self._n_runs = gti, n_bins, n_runs
         self.seconds = float(np.diff(gti).sum())
         self._mjd: dict[tuple[str, int], Array] = {}
 

@@ -15,7 +15,7 @@ from .fluxes import has_free_place, scale_parameters
 from .measure import MeasuredRun
 from .repeats import warn_of_repeats
 from .temporal import PAUSE_CURE, share_in_pauses
-from .time_checks import require_light, warn_of_free_times
+from .time_checks import require_light, require_light_curve, warn_of_free_times
 
 #: So many datasets in a joint fit are warned of, if they are biased together by half an error.
 MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
@@ -25,7 +25,7 @@ TOO_FEW_EVENTS = 1e-7
 #: Pauses are warned of if they cost this share of the exposure.
 NOTABLE_LOSS = 0.01
 #: How many calls may lie between `Datasets` and the statistic.
-MAX_DEPTH = 8
+MAX_DEPTH = 10
 
 
 class FittedDataset(NamedTuple):
@@ -58,7 +58,9 @@ def summing_datasets() -> Datasets | None:
 
 
 def check_flares(datasets: Sequence[FittedDataset]) -> None:
-    """Raise if a model has started outside the good time of all of its ``datasets``."""
+    """Raise if a model has started outside the good time of its ``datasets``, or none varies."""
+    timed = [each for each in datasets if any(run.times for run in each.runs)]
+    require_light_curve(list(dict.fromkeys(model for each in timed for model in each.events)))
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]
         try:

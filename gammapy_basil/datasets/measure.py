@@ -19,7 +19,7 @@ from ..utils.messages import warn
 from ..utils.times import gti_intervals
 from ..utils.types import Array
 from .cells import Cells, Factors, folded
-from .clock import Clock
+from .clock import Clock, bins_per_run
 from .cuts import check_cuts
 from .events import Events
 from .field import N_PULLS
@@ -111,7 +111,8 @@ def measure_runs(
         times = None
         if request.n_timed:
             per_flux, marks = _by_emitter(per_flux, marks, request.emitters, len(run.response))
-            clock = Clock(run.gti, request.n_timed, scores_time(run.likelihood))
+            n_bins = bins_per_run(request.n_timed) if scores_time(run.likelihood) else 1
+            clock = Clock(run.gti, n_bins, request.n_timed if request.is_resolved else 1)
             times = run_times(
                 clock, request.emitters, maps.true_edges, used.size, request.is_resolved
             )

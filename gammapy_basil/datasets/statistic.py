@@ -52,13 +52,16 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
         for model in () if forward.is_timed else components.models:
             warn_of_wrong_integral(model, [each.run.gti for each in forward.runs])
         warn_of_neighbours([dataset], [components])
-    if forward.clocks:
+    if forward.clocks and summing_datasets() is None:  # else another dataset may have one
         require_light_curve(components.models)
-    # Only a start is checked: a minimiser or a scan may go anywhere.
+    # Only a start is checked, since a minimiser or a scan may go anywhere. A sampler starts
+    # anywhere.
     for model in (model for _, model in emitters if model and forward.clocks):
-        if model.temporal_model not in forward.peaks:
-            peak = check_light_curve(model, forward.clocks, maps.true_edges)
-            forward.peaks[model.temporal_model] = peak
+        if (temporal := model.temporal_model) not in forward.peaks:
+            is_drawn = any(each.prior is not None for each in temporal.parameters.free_parameters)
+            forward.peaks[temporal] = (
+                1.0 if is_drawn else check_light_curve(model, forward.clocks, maps.true_edges)
+            )
     return forward
 
 

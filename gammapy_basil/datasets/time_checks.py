@@ -61,7 +61,8 @@ def require_light(model: SkyModel, peak: float) -> None:
     if peak < DARK:
         raise ValueError(
             f"The temporal model of {model.name} lies wholly outside the good time, where it stays "
-            f"below {DARK:g}. Check its t_ref, which is an MJD in the model's own time scale."
+            f"below {DARK:g}. Check its t_ref, which is an MJD in the model's own time scale. "
+            "For a light curve, leave the temporal model and TimeLikelihood out."
         )
 
 

@@ -29,8 +29,8 @@ MOST_LEARNT_BINS = MAX_BINS, 20, 8
 N_RANGES = 3
 #: The background in time has this many nodes, or the second number beside another learnt mark.
 TIME_NODES = 24, 8
-#: Within one of those, runs are thought to follow their exposures to 1/√10, or 30%.
-PRIOR_EVENTS = 10
+#: A run's background follows its exposure to 1/√2, and a group's follows its run's to 1/√30.
+EVENTS_FOR_RUN, EVENTS_FOR_GROUP = 2, 30
 
 
 class Binned(NamedTuple):
@@ -156,10 +156,13 @@ def _background_in_time(groups: Groups, mark: Mark) -> Array:
     """Return a rate that is steady in each run, at the level of its Off events, as (group, bin)."""
     m = groups.measurement
     assert m.acceptance is not None
-    guess = groups.shares_of(m.acceptance) * groups.sum(m.alpha * (m.n_off + 1e-9))[groups.of_cell]
-    _, part = _components(groups.of_cell, [m.run])
-    found, expected = (np.bincount(part, x) + PRIOR_EVENTS for x in (m.n_off, guess / m.alpha))
-    return mean_shape(groups, mark.background, (guess * (found / expected)[part])[:, None])
+    total = groups.sum(m.alpha * (m.n_off + 1e-9))[groups.of_cell]
+    guess, in_group = m.acceptance, _components(groups.of_cell, [m.run])[1]
+    for part, prior in (m.run, EVENTS_FOR_RUN), (in_group, EVENTS_FOR_GROUP):
+        guess = groups.shares_of(guess) * total
+        found, expected = (np.bincount(part, x) + prior for x in (m.n_off, guess / m.alpha))
+        guess = guess * (found / expected)[part]
+    return mean_shape(groups, mark.background, guess[:, None])
 
 
 def _signal(groups: Groups) -> list[Array]:

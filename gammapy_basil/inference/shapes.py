@@ -21,6 +21,9 @@ IN_MARK = Widths(tilt=3, curvature=0.65, walk=0.1, scatter=0.02, step_chance=0.0
 #: The time's, along the share of the exposure that has passed. A rising source tilts the rate, and
 #: a cloud or a new run may be a step. benchmarks/timing.py shows the false detections that follow.
 IN_TIME = Widths(tilt=0.7, curvature=1.5, walk=0.15, scatter=0.03, step_chance=0.3, worst_guess=30)
+#: Its guess has each run's level from the same Off events. A prior this wide about that leaves the
+#: level as uncertain as they do.
+RUN_LEVEL = 0.3
 #: Two shapes depend on each other through the products of this many cosines in each. The slowest
 #: product has this width in the log, and the others less in proportion to their frequencies.
 N_COSINES, DEPENDENCE = 4, 0.5
@@ -56,15 +59,20 @@ class LearntShape:
         self._grid, self.index, self._binned = grid, index, binned
         groups, m, off = grid.groups, grid.groups.measurement, grid.along(index, off)
         self._mark, self.is_energy = m.marks[index], index == m.energy_mark
-        self.is_time = index == m.time_mark
+        self.is_time, also = index == m.time_mark, np.zeros((len(off), 1, 1))
         if self.is_energy:
             assert m.acceptance is not None
             guess = normalised(grid.by_energy(m.acceptance) / grid.alpha_by_energy)
             x, widths = grid.mean_by_energy(np.log(m.energy), np.ones(m.energy.size)), IN_ENERGY
             n_sample, sample = np.zeros(len(off)), 0 * off
         elif self.is_time:
-            assert m.acceptance is not None
-            guess = summed(self._mean(self._mark.background, m.acceptance[:, None]), binned.node_of)
+            guess = summed(binned.background[0], binned.node_of)
+            in_run = self._mark.background.tables[:, :1] > 0
+            # Each run's share of each node, as (group, node, run).
+            shares = normalised(
+                np.moveaxis(summed(in_run * binned.background, binned.node_of), 0, 2)
+            )
+            also = RUN_LEVEL**2 * shares @ shares.swapaxes(1, 2)
             x, widths, n_sample, sample = quantiles(guess), IN_TIME, np.zeros(len(off)), 0 * off
         else:
             guess = summed(self._mean(self._mark.signal, m.signal * m.reference), binned.node_of)
@@ -78,7 +86,13 @@ class LearntShape:
         self._x, self._sizes = x, binned.node_of[:, -1] + 1
         self._is_learnt = (self._sizes > 1) & (n_sample < np.inf)
         fits = [
-            smooth((off + sample)[g, :size], guess[g, :size] + 1e-100, x[g, :size], widths)
+            smooth(
+                (off + sample)[g, :size],
+                guess[g, :size] + 1e-100,
+                x[g, :size],
+                widths,
+                also[g, :size, :size],
+            )
             if self._is_learnt[g]
             else Smooth(np.ones(size), np.zeros((size, 0)), np.zeros(0), np.zeros(size))
             for g, size in enumerate(self._sizes)

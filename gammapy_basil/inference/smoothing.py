@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ..utils.types import Array
+from ..utils.types import Array, Values
 
 #: The wiggles' widths are multiplied by one of these, as the counts demand. Each has this prior.
 ROUGHNESS, LOG_PRIOR = np.array([1.0, 3.0, 9.0]), np.log([0.8, 0.15, 0.05])
@@ -57,7 +57,7 @@ class _Peak(NamedTuple):
     covariance: Array
 
 
-def smooth(counts: Array, guess: Array, x: Array, widths: Widths) -> Smooth:
+def smooth(counts: Array, guess: Array, x: Array, widths: Widths, also: Values = 0.0) -> Smooth:
     """Fit a smooth curve through counts.
 
     Parameters
@@ -70,16 +70,18 @@ def smooth(counts: Array, guess: Array, x: Array, widths: Widths) -> Smooth:
         Each bin's place along the mark, rising.
     widths : `Widths`
         Of the prior, in the unit of ``x``.
+    also : `~numpy.ndarray`, optional
+        What else the prior's covariance of f holds, as (bin, bin).
     """
     guess = np.maximum(guess * (counts.sum() + 0.5) / guess.sum(), counts / widths.worst_guess)
     x = x - guess @ x / guess.sum()
     # A first fit with each roughness says how rough the curve is, and where it may have a step.
-    precision = np.linalg.inv(ANY_LEVEL**2 + _prior_covariance(x, widths, ROUGHNESS))
+    precision = np.linalg.inv(ANY_LEVEL**2 + also + _prior_covariance(x, widths, ROUGHNESS))
     start = np.log((counts + 1) / (guess + 1))
     first = _peak(counts, guess, precision, np.tile(start, (ROUGHNESS.size, 1)))
     weight, of_steps = _weigh_fits(counts, guess, precision, first, widths.step_chance)
 
-    prior = _prior_covariance(x, widths, np.exp(weight @ np.log(ROUGHNESS))[None]) + of_steps
+    prior = _prior_covariance(x, widths, np.exp(weight @ np.log(ROUGHNESS))[None]) + of_steps + also
     precision = np.linalg.inv(ANY_LEVEL**2 + prior)
     (f,), (covariance,) = _peak(counts, guess, precision, (weight @ first.f)[None])
     expected, basis = guess * np.exp(f), np.linalg.cholesky(prior[0])

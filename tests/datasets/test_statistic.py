@@ -138,6 +138,7 @@ def test_the_sampler_finds_the_fits_amplitude(dataset):
     assert samples.std() == pytest.approx(error, rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:The temporal parameters .* are free")
 def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
     stack = with_model([runs.stack_reduce()], source())
     expected = stack.stat_sum()

@@ -61,6 +61,7 @@ def short_run(request):
 @pytest.mark.parametrize(
     "kind", ["linear", "decay", "gaussian", "generalised", "power law", "template", "phase curve"]
 )
+@pytest.mark.filterwarnings("ignore:The temporal parameters .* are free")
 def test_every_temporal_model_is_read_at_the_right_time(short_run, kind, scale):
     temporal, half = temporal_model(kind, scale), [START + [0.5, 1] * LENGTH]
     curves = BasilLightCurveEstimator(half, energy_edges=BAND)
@@ -79,6 +80,7 @@ def test_every_temporal_model_is_read_at_the_right_time(short_run, kind, scale):
     assert varying.stat_sum() == pytest.approx(steady.stat_sum())
 
 
+@pytest.mark.filterwarnings("ignore:The temporal parameters .* are free")
 def test_an_integral_that_gammapy_gets_wrong_is_named(short_run):
     flash = temporal_model("generalised", "utc")
     flash.t_decay.quantity = 5 * u.s

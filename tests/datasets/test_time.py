@@ -14,6 +14,7 @@ from gammapy.modeling.models import (
     LinearTemporalModel,
     PointSpatialModel,
     PowerLawTemporalModel,
+    UniformPrior,
 )
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -24,11 +25,14 @@ from gammapy_basil import (
     BasilDataset,
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
+    BasilMaker,
     BasilWarning,
     EnergyLikelihood,
     PSFLikelihood,
     TimeLikelihood,
 )
+from gammapy_basil.simulation.observation import START, plan_observation
+from gammapy_basil.simulation.reduction import circle, prepare
 
 from ..helpers import counts_only, estimate, pulls, said_by, slow, source, values, with_model
 
@@ -287,3 +291,25 @@ def test_a_stack_of_unlike_psfs_is_warned_of_in_a_fit_alone(runs):
     assert (abs(pulls(estimate(datasets))) < 4).all()
     with pytest.warns(BasilWarning, match="PSFs of this stack's runs differ"):
         datasets.stat_sum()
+
+
+def test_a_flares_run_keeps_its_own_background_beside_runs_with_another_alpha_and_rate():
+    flare = GaussianTemporalModel(t_ref=(START + 70 * u.min).utc.mjd * u.d, sigma="150 s")
+    model, runs = source(temporal_model=flare), Datasets()
+    for index, (alpha, rate) in enumerate([(1, 5), (0.05, 1), (1, 5)]):
+        planned = plan_observation(20 * u.min, obs_id=index, start=START + index * u.h)
+        dataset = prepare(planned, circle(0.25), alpha, BasilMaker(TIMED))
+        dataset.models = [model]
+        dataset.fake(dataset.background * rate, index)
+        runs.append(dataset)
+    alone, together = (estimate(each, [0.1, 100] * u.TeV) for each in (runs[1], runs))
+    assert abs(values(together) - values(alone)) < 0.4 * values(alone, "norm_err")
+
+
+def test_a_samplers_first_draw_and_a_steady_dataset_are_not_refused():
+    model = Flare(100, 5000, 100).model(["t_ref"])
+    model.parameters["t_ref"].prior = UniformPrior(min=mjd(0), max=mjd(6000))
+    assert np.isfinite(Datasets([run_with(Flare(100), [model])]).stat_sum())
+    flare, steady = Flare(100).model(), source(1e-13, name="steady")
+    flare.datasets_names = ["0"]
+    assert two_nights(Flare(100), [flare, steady]).stat_sum() < 0
