@@ -57,7 +57,7 @@ def empty_places(distance, size, seed):
 
 def main():
     rows = []
-    for distance in (0.05, 0.07, 0.1, 0.2):
+    for distance in (0.05, 0.1, 0.2):
         trials = empty_places(distance, SIZE, seed=0)
         sigma, is_warned = trials["sqrt_ts"], trials["is_warned"]
         counts = sigma > 2, sigma > 5, is_warned, (sigma > 2) & ~is_warned

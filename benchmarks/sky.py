@@ -138,7 +138,7 @@ def beside(distance, events, size, seed):
     return points([Blob(events), neighbour], models, size, seed)
 
 
-def report_neighbours(size=600):
+def report_neighbours(size=500):
     rows = []
     for seed, distance in enumerate((0.05, 0.07, 0.1)):
         empty, filled = beside(distance, 0, size, seed), beside(distance, 300, size, 10 + seed)
@@ -153,12 +153,12 @@ def report_neighbours(size=600):
 def report_unknown_size():
     centred, point_like = AT_8._replace(place=0), Blob(AT_8.events, 0, 0.02)
     cases = [
-        ("σ = 0.08°, held at 0.02°", centred, point_like.model(), 300),
-        ("σ = 0.08°, free", centred, point_like.model(free=["sigma"]), 500),
-        ("The position free too", AT_8, point_like.model(free=ALL), 200),
-        ("A disc, σ free", Blob(215, 0, 0.16, "disc"), point_like.model(free=["sigma"]), 150),
-        ("A faint one, σ free", Blob(70, 0, 0.08), Blob(70, 0, 0.02).model(free=["sigma"]), 150),
-        ("No source, position free", Blob(0), Blob(30).model(free=POSITION), 150),
+        ("σ = 0.08°, held at 0.02°", centred, point_like.model(), 150),
+        ("σ = 0.08°, free", centred, point_like.model(free=["sigma"]), 400),
+        ("The position free too", AT_8, point_like.model(free=ALL), 120),
+        ("A disc, σ free", Blob(215, 0, 0.16, "disc"), point_like.model(free=["sigma"]), 100),
+        ("A faint one, σ free", Blob(70, 0, 0.08), Blob(70, 0, 0.02).model(free=["sigma"]), 100),
+        ("No source, position free", Blob(0), Blob(30).model(free=POSITION), 100),
     ]  # fmt: skip
     rows = []
     for seed, (name, truth, model, size) in enumerate(cases):
@@ -171,7 +171,7 @@ def report_unknown_size():
     report("sky_unknown_size", header, rows)
 
 
-def report_sample(size=4):
+def report_sample(size=3):
     rows, names = [], ("norm", "norm_err", "sqrt_ts")
     estimator = BasilFluxPointsEstimator(AXIS.bounds, reoptimize=True)
     for blob, free in (AT_8, ["sigma"]), (Blob(60, PLACE), POSITION), (AT_8, ALL):
