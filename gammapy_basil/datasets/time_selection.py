@@ -82,7 +82,7 @@ def fill_maps(dataset: SpectrumDatasetOnOff, whole: Sequence[Run], parts: Sequen
     if dataset.counts_off is not None:
         dataset.counts_off = map_like(counts, off)
 
-    share = sum(np.diff(run.gti).sum() for run in parts) / sum(np.diff(x.gti).sum() for x in whole)
+    share = _live_time(parts) / _live_time(whole)
     meta, unit = dict(dataset.exposure.meta), dataset.exposure.unit
     if "livetime" in meta:
         meta["livetime"] = share * meta["livetime"]
@@ -102,6 +102,10 @@ def fill_maps(dataset: SpectrumDatasetOnOff, whole: Sequence[Run], parts: Sequen
     dataset.mask_safe = map_like(counts, maps.is_safe & (response.any(axis=0) | (on + off > 0)))
     alpha = _ratio(background, off, _ratio(weighted_alpha, response.sum(axis=0), maps.alpha))
     dataset.acceptance_off = map_like(counts, _ratio(values_of(dataset.acceptance), alpha, 0.0))
+
+
+def _live_time(runs: Sequence[Run]) -> float:
+    return sum(np.diff(run.gti).sum() * run.on.meta.get("DEADC", 1.0) for run in runs)
 
 
 def _ratio(above: Array, below: Array, otherwise: Array | float) -> Array:

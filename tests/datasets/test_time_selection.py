@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.time import Time
 from gammapy.data import Observations
 from numpy.testing import assert_allclose
 
@@ -45,7 +46,7 @@ def test_a_part_of_a_run_is_its_new_reduction_and_can_be_stored(observation, dat
 @pytest.mark.slow
 def test_so_is_a_part_of_a_stack_of_real_runs(gammapy_data):
     runs, region = real_data.hess_observations([33787, 33788, 33789]), circle(0.25, real_data.PKS)
-    interval = [runs[0].tstart + 10 * u.min, runs[1].tstart + 5 * u.min]
+    interval = Time([runs[0].tstart + 10 * u.min, runs[1].tstart + 5 * u.min])
     found = reduce(runs, region, BasilMaker()).stack_reduce().select_time(interval)
     expected = reduce(Observations(runs).select_time(interval), region, BasilMaker()).stack_reduce()
     assert_same(found, expected, real_data.power_law(1e-10, 3.4))
