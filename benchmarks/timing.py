@@ -30,7 +30,7 @@ def fits(truth, free, size, seed, likelihood=TIMED, rate=None, events=BACKGROUND
     rng, rows = np.random.default_rng(seed), []
     true = truth.model(free).parameters
     start = truth._replace(events=0.8 * truth.events, lag=None if truth.lag is None else 0)
-    start = start._replace(**{"index": -1} if truth.index else {"peak": 860, "width": 220})
+    start = start._replace(**{"index": -0.9} if truth.index else {"peak": 860, "width": 220})
     for _ in range(size):
         model = start.model(free)
         drawn = np.hstack([truth.draw(rng), background(events, rng, rate)])
@@ -44,17 +44,17 @@ def fits(truth, free, size, seed, likelihood=TIMED, rate=None, events=BACKGROUND
 
 def report_fits():
     cases = [
-        (f"A flare of {n}", fits(Flare(n, lag=100), FLARE_PARAMETERS, 300, n)) for n in (50, 1000)
+        (f"A flare of {n}", fits(Flare(n, lag=100), FLARE_PARAMETERS, 200, n)) for n in (50, 1000)
     ]
     cases += [
-        (f"An afterglow of {n}", fits(AFTERGLOW._replace(events=n), ["alpha"], 300, n + 1))
+        (f"An afterglow of {n}", fits(AFTERGLOW._replace(events=n), ["alpha"], 200, n + 1))
         for n in (50, 1000)
     ]
     step = {"rate": RATES["Doubles at the peak"], "events": 2000}
     cases.append(
         (
             "A flare of 200, no lag, on a step",
-            fits(Flare(200, lag=0), FLARE_PARAMETERS, 250, 2, **step),
+            fits(Flare(200, lag=0), FLARE_PARAMETERS, 150, 2, **step),
         )
     )
     rows = []
