@@ -118,9 +118,25 @@ def _stop_at_once_again() -> None:
             signal.signal(stop, signal.SIG_DFL)
 
 
+def _hold_stops(how: int) -> None:
+    """Block or unblock the signals that we handle."""
+    signal.pthread_sigmask(how, [stop for stop in STOPS if signal.getsignal(stop) is _leave])
+
+
+def _start_worker() -> None:
+    held = [stop for stop in STOPS if signal.getsignal(stop) is _leave]
+    _stop_at_once_again()
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, held)
+
+
 # A pool ends its workers with SIGTERM. One with a handler can sleep through it, and hang the pool.
+# So can one that gets it while it starts, since Python then drops what it has caught.
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_stop_at_once_again)
+    os.register_at_fork(
+        before=lambda: _hold_stops(signal.SIG_BLOCK),
+        after_in_parent=lambda: _hold_stops(signal.SIG_UNBLOCK),
+        after_in_child=_start_worker,
+    )
 
 
 @contextmanager

@@ -155,7 +155,7 @@ def warn_of_neighbours(
                 "apart by their distance from the region's centre alone. Model only what pulses."
             )
         for model in each.models:
-            if isinstance(model.spatial_model, ConstantSpatialModel):
+            if isinstance(model.spatial_model, ConstantSpatialModel) and model not in each.scored():
                 warn(
                     f"Model {model.name} is a uniform glow, which is in the Off regions too, as "
                     "background. It then counts twice: leave it out."

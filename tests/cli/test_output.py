@@ -1,8 +1,10 @@
 """The results arrive whole in the folder that was named, or leave no trace."""
 
+import multiprocessing
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 import yaml
@@ -59,6 +61,17 @@ def test_workers_die_of_sigterm_without_a_handler():
         assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
         theirs = run_tasks(signal.getsignal, [(signal.SIGTERM,)] * 2, 2, None, "")
     assert [*theirs, signal.getsignal(signal.SIGTERM)] == [signal.SIG_DFL] * 3
+
+
+def test_so_does_one_that_is_stopped_as_it_starts():
+    with console(False):
+        for _ in range(20):
+            worker = multiprocessing.get_context("fork").Process(target=time.sleep, args=[30])
+            worker.start()
+            worker.terminate()
+            worker.join()
+            assert worker.exitcode == -signal.SIGTERM
+        assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
 def test_plots_that_fail_are_named_and_lose_no_result(run, plain, monkeypatch):
