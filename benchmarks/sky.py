@@ -153,12 +153,12 @@ def report_neighbours(size=500):
 def report_unknown_size():
     centred, point_like = AT_8._replace(place=0), Blob(AT_8.events, 0, 0.02)
     cases = [
-        ("σ = 0.08°, held at 0.02°", centred, point_like.model(), 150),
-        ("σ = 0.08°, free", centred, point_like.model(free=["sigma"]), 400),
-        ("The position free too", AT_8, point_like.model(free=ALL), 120),
-        ("A disc, σ free", Blob(215, 0, 0.16, "disc"), point_like.model(free=["sigma"]), 100),
-        ("A faint one, σ free", Blob(70, 0, 0.08), Blob(70, 0, 0.02).model(free=["sigma"]), 100),
-        ("No source, position free", Blob(0), Blob(30).model(free=POSITION), 100),
+        ("σ = 0.08°, held at 0.02°", centred, point_like.model(), 40),
+        ("σ = 0.08°, free", centred, point_like.model(free=["sigma"]), 250),
+        ("The position free too", AT_8, point_like.model(free=ALL), 30),
+        ("A disc, σ free", Blob(215, 0, 0.16, "disc"), point_like.model(free=["sigma"]), 40),
+        ("A faint one, σ free", Blob(70, 0, 0.08), Blob(70, 0, 0.02).model(free=["sigma"]), 40),
+        ("No source, position free", Blob(0), Blob(30).model(free=POSITION), 40),
     ]  # fmt: skip
     rows = []
     for seed, (name, truth, model, size) in enumerate(cases):
