@@ -17,15 +17,15 @@ RECORDS = {
 CORRECTED = {
     # The release summed over the slope only near its best value with the source. That left out
     # most of m(0) for a strong source, and its narrow prior made the same error: √TS was too high.
-    **{(name, "sqrt_ts"): (0.97, 1) for name in ("deep", "an hour each", "extended", "MAGIC Crab")},
+    **{(name, "sqrt_ts"): (0.97, 1) for name in ("deep", "an hour each", "MAGIC Crab")},
     # The release's containment of a binned PSF was not Gammapy's. This last point has no events,
     # and an error that is small beside its sensitivity.
     ("PKS 2155-304", "norm_sensitivity"): (0.97, 1),
 }
 
-#: What the one model of the background has changed by more, as the most that it moves each quantity
-#: in errors. These are the measured changes, rounded up, and docs/upgrading.md names them.
-#: tests/inference/test_background.py and the closure tests hold the right values.
+#: What the one model of the background and the pixels have changed by more, as the most that it
+#: moves each quantity in errors. These are the measured changes, rounded up, and docs/upgrading.md
+#: names them. tests/inference/test_background.py and the closure tests hold the right values.
 NEW_BACKGROUND = {
     # Its shape is now a smooth curve.
     "small sample": {
@@ -39,6 +39,8 @@ NEW_BACKGROUND = {
     "energy": {"norm_ul": 0.15, "norm_sensitivity": 1, "sqrt_ts": 0.15},
     "energy, faint": {"norm_sensitivity": 0.8},
     "energy alone": {"norm_sensitivity": 7, "sqrt_ts": 0.4, "light curve": 0.2},
+    # It is scored in pixels, with a gradient, and with a circle's prior on the slope.
+    "extended": {"sqrt_ts": 0.5, "norm_sensitivity": 0.2},
     # Some of its energy bins have just about the Off events at which a group was split.
     "H.E.S.S. Crab": {"fit": 0.2},
 }
