@@ -274,7 +274,10 @@ def test_an_extended_source_folds_it(population, template):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not of one analysis")  # the PSFs differ on purpose
 @pytest.mark.filterwarnings("ignore:The flux of near is taken as exact")
-def test_it_works_in_stacks_and_files_beside_all_else(population, template, tmp_path):
+@pytest.mark.parametrize(
+    ("scale_error", "n_models"), [(0.1, 1), (0, 2)], ids=["width", "neighbour"]
+)
+def test_it_works_in_stacks_and_files_beside_all_else(template, tmp_path, scale_error, n_models):
     other = TemplateLikelihood.from_functions(
         COLUMN, stats.beta(3.6, 1.5).pdf, stats.beta(1.5, 4).pdf, (0, 1)
     )
@@ -284,12 +287,12 @@ def test_it_works_in_stacks_and_files_beside_all_else(population, template, tmp_
     models = (
         source(),
         source(1e-11, name="near", spatial_model=PointSpatialModel.from_position(north(0.2))),
-    )
+    )[:n_models]
     runs = []
     for number, own in enumerate([template, template.with_cut(0.3), plain]):
-        likelihood = (
-            PSFLikelihood(scale_error=0.1) * own.with_alternatives(other) * EnergyLikelihood()
-        )
+        likelihood = PSFLikelihood(scale_error=scale_error) * own.with_alternatives(other)
+        if n_models == 1:  # in pixels, the energy as well would take minutes
+            likelihood = likelihood * EnergyLikelihood()
         planned = plan_observation(10 * u.min, responses(0.04 + 0.02 * number), number)
         runs.append(prepare(planned, circle(0.25), 0.2, BasilMaker(likelihood, alpha_error=0.02)))
         runs[-1].models = list(models)
