@@ -43,6 +43,16 @@ def fits(truth, size, seed, assumed=None, free=ALL, likelihood=None, maker=THREE
     return Table(rows)
 
 
+def pull_cells(table, names):
+    """Return each parameter's mean pull and coverage as text, or nothing if it was not free."""
+    return [
+        f"{table[key].mean():+.2f}, {np.mean(abs(table[key]) < 1):.0%}"
+        if key in table.colnames
+        else ""
+        for key in names
+    ]
+
+
 def report_fits():
     cases = [
         ("A Gaussian", fits(AT_8, 400, 0)),
@@ -56,12 +66,7 @@ def report_fits():
     ]
     rows = []
     for name, table in cases:
-        cells = [
-            f"{table[key].mean():+.2f}, {np.mean(abs(table[key]) < 1):.0%}"
-            if key in table.colnames
-            else ""
-            for key in ("amplitude", *ALL)
-        ]
+        cells = pull_cells(table, ("amplitude", *ALL))
         rows.append([name, f"{table['sqrt_ts'].mean():.0f}", len(table), sum(~table["ok"]), *cells])
     header = ["Source", "√TS", "Trials", "Failed", "Flux", "Longitude", "Latitude", "σ"]
     footer = "Each cell has the mean deviation in errors, and how often ±1 error holds the truth. "

@@ -9,7 +9,7 @@ from gammapy_basil import BasilFluxPointsEstimator, EnergyLikelihood, TimeLikeli
 
 from .environment import report, run_parts
 from .flares import AXIS, OFFSET, TIMED, Flare, background, is_good, reduced
-from .sky import quietly
+from .sky import pull_cells, quietly
 
 #: The background events in the On region during a fit.
 BACKGROUND = 100
@@ -59,12 +59,7 @@ def report_fits():
     )
     rows = []
     for name, table in cases:
-        cells = [
-            f"{table[key].mean():+.2f}, {np.mean(abs(table[key]) < 1):.0%}"
-            if key in table.colnames
-            else ""
-            for key in ("amplitude", "t_ref", "sigma", "alpha", "lag")
-        ]
+        cells = pull_cells(table, ("amplitude", "t_ref", "sigma", "alpha", "lag"))
         rows.append([name, len(table), sum(~table["ok"]), *cells])
     footer = (
         "Each cell has the mean deviation in errors, and how often ±1 error holds the truth. "

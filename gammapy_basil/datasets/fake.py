@@ -141,7 +141,8 @@ class _Simulator:
     def _background(self, expected: Array) -> _Drawn:
         cell = np.repeat(self.every_cell, self.rng.poisson(expected))
         area, time = self.rng.random(cell.size), self._uniform(self.original.gti, cell.size)
-        return _Drawn(cell, area, time, np.full(cell.size, np.nan), cell < 0, 0 * cell)
+        no_energy, is_signal = np.full(cell.size, np.nan), np.zeros(cell.size, bool)
+        return _Drawn(cell, area, time, no_energy, is_signal, 0 * cell)
 
     def _signal(self, model: SkyModel, flux: Array, placed: Source | None) -> _Drawn:
         spectrum = flux

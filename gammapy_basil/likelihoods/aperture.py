@@ -75,7 +75,7 @@ class Pixels:
     edges = PIXEL_EDGES
 
     def __init__(self, centre: SkyCoord, region: float | SkyRegion) -> None:
-        self.centre, self.is_circle = centre, isinstance(region, float)
+        self.centre = centre
         is_inside = np.ones((N_PIXELS, PARTS_OF_SIDE, PARTS_OF_SIDE), dtype=bool)
         if isinstance(region, float):
             self.radius = region
