@@ -65,6 +65,10 @@ def in_map(name, runs):
         background = FoVBackgroundModel(dataset_name=dataset.name)
         background.spectral_model.tilt.frozen = False
         dataset.models = [background]
+        # Gammapy's stack drops the counts below a run's threshold, but not its response there. For
+        # MSH 15-52 it would expect 2.3 times the true signal in the first bin.
+        is_safe = dataset.mask_safe.data.any(axis=(1, 2))
+        dataset.edisp.edisp_map.data *= is_safe[:, None, None]
         stack.stack(FoVBackgroundMaker("fit", exclusion_mask=outside).run(dataset))
     # A norm and a tilt leave the background's spectrum wrong by up to a factor of 2.
     found, expected = (

@@ -22,7 +22,7 @@ from .console import blame, or_warning
 from .energies import SAME_RANGE, warn_of_extrapolation, within_fit_range
 from .settings import energy_edges, estimator_arguments
 
-TABLE, PICTURE = "light_curve.fits", "light_curve.png"
+FILES = TABLE, PICTURE = "light_curve.fits", "light_curve.png"
 UNIT = "cm-2 s-1"
 NOT_MADE = "The light curve is not made."
 HEADING = f"Light curve: flux in {UNIT}."
@@ -55,15 +55,6 @@ def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | 
                 **estimator_arguments(settings.parameters, "atol", "stack_over_time_interval"),
             )
     return None
-
-
-def own_files(estimator: BasilLightCurveEstimator | None, summary: Path) -> tuple[str, ...]:
-    """Return the light curve's files, if this run or the summarised one makes them.
-
-    Otherwise files of these names are the user's own, and must stay.
-    """
-    was_made = summary.is_file() and HEADING.encode() in summary.read_bytes()
-    return (TABLE, PICTURE) if estimator is not None or was_made else ()
 
 
 def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, folder: Path) -> str:

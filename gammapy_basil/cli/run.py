@@ -37,6 +37,8 @@ RESULTS = (
     "diagnostics.png",
     "summary.txt",
 )
+FIELD_PICTURE = "field.png"
+FIELD_NOTE = f"The background is from the whole camera: see {FIELD_PICTURE}."
 
 
 class Choices(NamedTuple):
@@ -73,8 +75,12 @@ def run_analysis(
             psf, template, models[source].spatial_model, check_alpha_error(alpha_error), energy
         )
 
-    of_field = ("field.png",) if config.datasets.background.method == "fov_background" else ()
-    names = (*RESULTS, *of_field, *lightcurve.own_files(in_time, output / "summary.txt"))
+    has_field = config.datasets.background.method == "fov_background"
+    names = (
+        *RESULTS,
+        *_own_files(output, has_field, FIELD_NOTE, FIELD_PICTURE),
+        *_own_files(output, in_time is not None, lightcurve.HEADING, *lightcurve.FILES),
+    )
     with staged(output, names, overwrite) as folder:
         observations = select_observations(config)
         datasets = reduce_runs(config, observations, scoring)
@@ -100,11 +106,12 @@ def run_analysis(
         report.save_violins(folder / "violin.png", points, source, curve=curve)
         with report.picture(folder / "diagnostics.png") as path:
             estimator.plot_diagnostics(datasets).flat[0].figure.savefig(path, dpi=120)
-        for name in of_field:
-            with report.picture(folder / name) as path:
+        text = _results(datasets, fitted, points)
+        if has_field:
+            text = f"{FIELD_NOTE}\n\n{text}"
+            with report.picture(folder / FIELD_PICTURE) as path:
                 images = [residual_image(run) for d in datasets for run in run_set_of(d).runs]
                 plot_fields(images)[0].figure.savefig(path, dpi=120)
-        text = _results(datasets, fitted, points)
         if in_time is not None:
             text = f"{text}\n\n{lightcurve.write_light_curve(in_time, datasets, folder)}".rstrip()
         versions = ", ".join(f"{name} {version(name)}" for name in ("gammapy-basil", "gammapy"))
@@ -112,6 +119,16 @@ def run_analysis(
         (folder / "summary.txt").write_text("\n\n".join(summary) + "\n", encoding="utf-8")
     click.echo(text.encode("ascii", "backslashreplace").decode())
     click.echo(f"Results written to {output}", err=True)
+
+
+def _own_files(output: Path, is_made: bool, heading: str, *names: str) -> tuple[str, ...]:
+    """Return the ``names`` of optional files, if this run makes them or the last one has.
+
+    The last one's summary then has their ``heading``. Otherwise they are the user's, and must stay.
+    """
+    summary = output / "summary.txt"
+    was_made = summary.is_file() and heading.encode() in summary.read_bytes()
+    return names if is_made or was_made else ()
 
 
 def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:

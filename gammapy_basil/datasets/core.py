@@ -424,10 +424,15 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
             or not 0 <= background.min() <= background.max() < np.inf
         ):
             raise ValueError("npred_background must hold one finite count ≥ 0 per energy bin.")
-        runs = self._run_set.following(MapValues.of(self), self.name)
+        maps = MapValues.of(self)
+        # Masking and stacking leave no alpha outside the safe range, and so no events.
+        background = background * (maps.is_safe | np.isfinite(maps.alpha))
+        runs = self._run_set.following(maps, self.name)
         runs = fake_runs(self, runs, background, likelihood, generator(random_state))
         counts = np.sum([run.counts(axis_edges(self.counts)) for run in runs], axis=0)
         self.counts, self.counts_off = (map_like(self.counts, each) for each in counts)
+        if len(runs) > 1:
+            time_selection.renew_alpha(self, runs)
         put_runs(self, runs)
 
     def to_hdulist(self) -> fits.HDUList:

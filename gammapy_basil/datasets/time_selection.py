@@ -11,7 +11,7 @@ from gammapy.irf import EDispKernelMap
 from ..utils.times import overlap, to_seconds, to_time
 from ..utils.types import Array
 from .events import Events
-from .maps import MapValues, exposure_of, map_like, values_of
+from .maps import MapValues, alpha_of, axis_edges, exposure_of, map_like, values_of
 from .run import Run
 
 #: A shorter piece of good time, in seconds, is left over from rounding.
@@ -69,14 +69,8 @@ def fill_maps(dataset: SpectrumDatasetOnOff, whole: Sequence[Run], parts: Sequen
     """Change a ``dataset``'s maps from those of its ``whole`` runs to those of their ``parts``."""
     maps, counts = MapValues.of(dataset), dataset.counts
     response = np.zeros(maps.response.shape)
-    background, weighted_alpha = np.zeros((2, maps.n_on.size))
     for run in parts:
-        bins = run.bins(maps.edges)
-        np.add.at(response.T, bins, run.response.T)
-        if len(whole) > 1:
-            alpha, off = np.nan_to_num(run.alpha, posinf=0), run.counts(run.edges)[1]
-            np.add.at(background, bins, alpha * off)
-            np.add.at(weighted_alpha, bins, alpha * run.response.sum(axis=0))
+        np.add.at(response.T, run.bins(maps.edges), run.response.T)
     on, off = np.sum([run.counts(maps.edges) for run in parts], axis=0)
     dataset.counts = map_like(counts, on)
     if dataset.counts_off is not None:
@@ -100,8 +94,23 @@ def fill_maps(dataset: SpectrumDatasetOnOff, whole: Sequence[Run], parts: Sequen
         map_like(dataset.edisp.exposure_map, values_of(dataset.exposure), unit),
     )
     dataset.mask_safe = map_like(counts, maps.is_safe & (response.any(axis=0) | (on + off > 0)))
-    alpha = _ratio(background, off, _ratio(weighted_alpha, response.sum(axis=0), maps.alpha))
-    dataset.acceptance_off = map_like(counts, _ratio(values_of(dataset.acceptance), alpha, 0.0))
+    renew_alpha(dataset, parts)
+
+
+def renew_alpha(stack: SpectrumDatasetOnOff, runs: Sequence[Run]) -> None:
+    """Set a ``stack``'s alpha so that its background is that of its ``runs``' Off events.
+
+    In a bin without any, the runs count by their responses.
+    """
+    edges = axis_edges(stack.counts)
+    off, background, response, weighted_alpha = sums = np.zeros((4, edges.size - 1))
+    for run in runs:
+        alpha = np.nan_to_num(run.alpha, posinf=0)
+        own_off, own_response = run.counts(run.edges)[1], run.response.sum(axis=0)
+        own = [own_off, alpha * own_off, own_response, alpha * own_response]
+        np.add.at(sums.T, run.bins(edges), np.transpose(own))
+    alpha = _ratio(background, off, _ratio(weighted_alpha, response, alpha_of(stack)))
+    stack.acceptance_off = map_like(stack.counts, _ratio(values_of(stack.acceptance), alpha, 0.0))
 
 
 def _live_time(runs: Sequence[Run]) -> float:

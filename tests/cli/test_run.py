@@ -210,3 +210,5 @@ def test_the_background_can_come_from_the_whole_field(run, blank_pictures):
     assert is_by_chance(pulls(outcome.points, INJECTED))
     assert (outcome.folder / "field.png").exists()
     assert "Warning" not in outcome.stderr
+    assert run(None, "--overwrite").code == 0
+    assert not (outcome.folder / "field.png").exists()

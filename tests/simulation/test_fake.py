@@ -104,3 +104,21 @@ def test_prod5_responses_are_enough(gammapy_data):
     with pytest.raises(ValueError, match="fake"):
         estimate(with_model([unfaked], source()))
     assert (np.abs(pulls(estimate(faked(plan_observation(5 * u.h, irfs), 6)))) < 3).all()
+
+
+def test_a_faked_stack_has_the_background_of_its_new_off_events(runs):
+    stack = with_model([runs.stack_reduce()], source())[0]
+    stack.fake(stack.background, 0)
+    off = stack.events_off
+    # The runs are an hour apart.
+    run = np.floor((off.time - START).to_value("h") + 1e-6).astype(int)
+    alpha = np.array([each.alpha.data.max() for each in runs])[run]
+    expected, _ = np.histogram(off.energy, stack.counts.geom.axes["energy"].edges, weights=alpha)
+    assert_allclose(stack.background.data.ravel(), expected, atol=1e-6)
+
+
+def test_a_masked_run_can_be_faked(runs):
+    masked = with_model([runs[1].to_masked()], source())[0]
+    masked.fake(runs[1].background, 0)
+    expected = runs[1].background.data[masked.mask_safe.data].sum()
+    assert abs(masked.background.data.sum() - expected) < 4 * np.sqrt(expected)  # alpha is 1
