@@ -2,6 +2,9 @@
 
 from importlib.metadata import version
 
+from .darkmatter.estimator import DarkMatterEstimator
+from .darkmatter.limits import DarkMatterLimits
+from .darkmatter.target import DarkMatterTarget
 from .datasets.core import BasilDataset
 from .estimators.lightcurve import BasilLightCurveEstimator
 from .estimators.points import BasilFluxPoints
@@ -29,6 +32,9 @@ __all__ = [
     "BasilLightCurveEstimator",
     "BasilMaker",
     "BasilWarning",
+    "DarkMatterEstimator",
+    "DarkMatterLimits",
+    "DarkMatterTarget",
     "EnergyLikelihood",
     "EventLikelihood",
     "FieldBackgroundMaker",

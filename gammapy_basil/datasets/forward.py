@@ -29,6 +29,11 @@ REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
 HOPELESS = 1e30
 
 
+def reference_spectrum(true_edges: Array) -> Array:
+    """Return that power law's flux in cm⁻² s⁻¹, in bins with these ``true_edges`` in TeV."""
+    return -np.diff(true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
+
+
 class ForwardModel:
     """A dataset's likelihood, for any fluxes, places and light curves of its sources.
 
@@ -47,7 +52,7 @@ class ForwardModel:
         #: The state of the models that were last checked against the runs.
         self.checked: list[tuple] = []
         self.likelihood: SpectrumLikelihood | None = None
-        spectrum = -np.diff(maps.true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
+        spectrum = reference_spectrum(maps.true_edges)
         all_runs = run_set_of(dataset).runs
         self.is_timed = is_timed(all_runs)
         emitters, _ = components.emitters(self.is_timed)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..stats.pull import Pull
 from ..utils.types import Array
-from .densities import Binned, binned_marks, mean_shape, summed, summed_mark
+from .densities import Binned, binned_marks, mean_shape, normalised, summed, summed_mark
 from .groups import Groups
 from .images import Image
 from .measurement import Measurement, variants_of
@@ -105,6 +105,12 @@ class Model:
         elif len(parts) > 1:
             tables = np.repeat(tables, len(parts), axis=0)
         return tables.swapaxes(0, 1).reshape(tables.shape[1], -1, *tables.shape[3:])
+
+    def background_shape(self, index: int) -> Array:
+        """Return the nominal background in the mark with this ``index``, as (group, bin)."""
+        others = [x.background.sum(axis=2) for i, x in enumerate(self.marks) if i != index]
+        by_component = self.marks[index].background * np.prod(others, axis=0)[..., None]
+        return normalised(by_component.sum(axis=0))
 
     @cached_property
     def within_bins(self) -> list[Array]:

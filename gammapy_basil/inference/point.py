@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stats.marginal import BackgroundIntegrals
 from ..stats.outline import Likelihood
 from ..stats.posterior import Posterior, log_posterior
 from ..stats.priors import NormPrior
@@ -24,11 +23,8 @@ from .free_shape import FreeShape, ShapeSample
 from .likelihood import NormLikelihood
 from .measurement import Measurement
 from .model import Model, Strengths
-from .scored import Scored, every_bin, observed
+from .scored import GRID_BINS, Scored, every_bin, observed
 
-#: Expected events are put on a grid of about this many bins, which is 64 for each of two marks.
-#: benchmarks/approximations.py shows what that costs the sensitivity.
-GRID_BINS = 4096
 #: The search for the sensitivity ends with a step below the first of these, in log norm. The slope
 #: is then known to a tenth or better, and so the root to 0.3%.
 NEAR_ROOT, LONGEST_SECANT = 0.03, 3.0
@@ -200,10 +196,8 @@ def _strengths(m: Measurement, norms: Mapping[int, NormRange]) -> Strengths:
 
 def _expected_ts(bins: Scored, strengths: Strengths, norm: float) -> float:
     """Return the TS of the events that a norm expects in the rows of `every_bin`."""
-    (signal, background), grid = bins.expected(strengths, norm), bins.events
-    expected = signal + background * grid.per_row(grid.n_off)
-    events = BackgroundIntegrals(expected, grid.sizes, grid.n_off, grid.rules)
-    asimov = NormLikelihood(bins.intensities(strengths).changed(events), baseline=np.zeros(1))
+    intensities = bins.expecting(strengths, norm).intensities(strengths)
+    asimov = NormLikelihood(intensities, baseline=np.zeros(1))
     null, best = asimov.by_group(np.array([0.0, norm])).sum(axis=1)
     return 2 * float(best - null)
 

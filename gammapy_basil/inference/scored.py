@@ -1,5 +1,6 @@
 """Rows of observed or of expected events, and their intensities under the forward model."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -24,6 +25,9 @@ GUIDE_EFFORT = 4
 #: with the spectrum, in only this many steps, or the fewer if several marks change.
 #: benchmarks/approximations.py shows what that costs.
 WIDE_BINS, WIDE_BINS_OF_SEVERAL = 32, 12
+#: Expected events are spread over about this many bins, which is 64 for each of two marks.
+#: benchmarks/approximations.py shows what that costs the sensitivity.
+GRID_BINS = 4096
 #: Pixels are never merged, so beside them each other mark's expected events have only so many bins.
 BESIDE_PIXELS = 12
 
@@ -143,6 +147,14 @@ class Scored:
                 self._baseline = log_evidence_without_signal(own, uncompressed)
             parts.append(NormLikelihood(own, self._baseline, uncompressed))
         return MeanLikelihood(parts)
+
+    def expecting(self, strengths: Strengths, norm: float) -> "Scored":
+        """Return the rows of `every_bin` with the events that are `expected` in them."""
+        (signal, background), old = self.expected(strengths, norm), self.events
+        result, events = copy.copy(self), signal + background * old.per_row(old.n_off)
+        result.events = BackgroundIntegrals(events, old.sizes, old.n_off, old.rules)
+        result._baseline = None  # noqa: SLF001
+        return result
 
     def expected(self, strengths: Strengths, norm: float) -> tuple[Array, Array]:
         """Return the signal and the background that the rows of `every_bin` expect.

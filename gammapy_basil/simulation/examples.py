@@ -17,6 +17,11 @@ def _source() -> SkyModel:
     return SkyModel(spectrum, PointSpatialModel.from_position(TARGET), name="source")
 
 
+def planned_dataset() -> BasilDataset:
+    """Return fifty hours that have no events yet, and the responses' background."""
+    return prepare(plan_observation(100 * LIVETIME), circle(RADIUS), ALPHA)
+
+
 def simulated_dataset() -> BasilDataset:
     """Return half an hour of a Crab-like source, with the true model set."""
     dataset = prepare(plan_observation(LIVETIME), circle(RADIUS), ALPHA)

@@ -6,6 +6,7 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,10 +15,15 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 #: The newest version of each format. docs/formats.md describes them.
-VERSIONS = {"dataset": 7, "flux-points": 2, "template": 2}
+VERSIONS = {"dataset": 7, "flux-points": 2, "template": 2, "dark-matter-limits": 1}
 MANIFEST = "BASIL"
 #: What a file holds: nested JSON values, arrays and tables, under the keys of docs/formats.md.
 Content: TypeAlias = dict[str, Any]
+
+
+def versions() -> dict[str, str]:
+    """Return those of this package and of Gammapy, for a result's record."""
+    return {name: version(name) for name in ("gammapy-basil", "gammapy")}
 
 
 def expand(filename: str | os.PathLike[str]) -> Path:
@@ -73,10 +79,10 @@ def unpack(hdulist: fits.HDUList, kind: str, source: object, other_reader: str =
     if found != kind:
         cure = f"It is a {found} file." if found else other_reader
         raise ValueError(f"{source} is not a gammapy-basil {kind} file. {cure}".strip())
-    version = header.get("BASILVER")
-    if not isinstance(version, int) or version > VERSIONS[kind]:
+    number = header.get("BASILVER")
+    if not isinstance(number, int) or number > VERSIONS[kind]:
         raise ValueError(
-            f"{source} has version {version} of the {kind} format, newer than the "
+            f"{source} has version {number} of the {kind} format, newer than the "
             f"{VERSIONS[kind]} that this release reads. Upgrade gammapy-basil."
         )
 

@@ -1,0 +1,86 @@
+"""From the scans of some targets to observed and expected limits on the rate."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..stats.scans import Limits, Scans, Target, background_events, fluctuated, limits
+from ..utils.types import Array
+from .parts import Part, Settings
+
+#: The expected limits are the median, and the ends of the 68% and the 95% band.
+QUANTILES = ndtr(np.arange(-2, 3))
+#: In `background_events`: the fewest with which the quick bands are within 10% of simulated ones,
+#: and with which a likelihood-ratio limit covers. benchmarks/dark_matter.py shows both.
+LEAST_FOR_BANDS, LEAST_FOR_RATIO = 10, 3
+
+NO_PHOTONS = "No limit: the spectrum has no photon within the safe energy range."
+FORECAST = "No observed limit: this is a forecast."
+FROM_TABLE = "No expected limit: a gLike table has none."
+FEW_FOR_BANDS = "No expected limit: too few events are expected for the quick way."
+FEW_FOR_RATIO = "Next to no background: the limit may cover too little."
+
+
+class AtMass(NamedTuple):
+    """The results for one mass. Limits are on the rate, and NaN where the notes say why."""
+
+    limit: float
+    sqrt_ts: float
+    expected: Array
+    notes: list[str]
+    #: Each simulation's √TS, if there are any.
+    simulated_sqrt_ts: Array
+
+
+def n_simulations(parts: Sequence[Part]) -> int:
+    """Return how many empty fields all of some ``parts`` have."""
+    return min(0 if part.simulated is None else part.simulated.end.shape[1] for part in parts)
+
+
+def at_mass(parts: Sequence[Part], settings: Settings, index: int, with_bands: bool) -> AtMass:
+    """Combine some ``parts`` under these ``settings``, at the mass with this ``index``.
+
+    Without ``with_bands``, the expected limits are left NaN.
+    """
+
+    def combined(scans: Sequence[Scans]) -> Limits:
+        """Return the limits for each part's ``scans``, as (data set, ...)."""
+        by_name: dict[str, list[Scans]] = {}
+        for part, own in zip(parts, scans, strict=True):
+            by_name.setdefault(part.target, []).append(own)
+        errors = {part.target: math.log(10) * part.log10_factor_error for part in parts}
+        targets = [Target(own, errors[name]) for name, own in by_name.items()]
+        return limits(targets, settings.level, settings.method == "posterior")
+
+    observed, expected, simulated = (
+        [scans.take(index) for part in parts if (scans := getattr(part, kind)) is not None]
+        for kind in ("observed", "expected", "simulated")
+    )
+    number = n_simulations(parts)
+    result = AtMass(np.nan, np.nan, np.full(QUANTILES.size, np.nan), [], np.zeros(number))
+    if not any(np.isfinite(scans.end) for scans in observed + expected):
+        return result._replace(notes=[NO_PHOTONS])
+
+    has_expected = len(expected) == len(parts)
+    background = background_events(expected) if has_expected else np.inf
+    if len(observed) < len(parts):
+        result.notes.append(FORECAST)
+    else:
+        limit, sqrt_ts = combined([Scans.stack([scans]) for scans in observed])
+        result = result._replace(limit=limit.item(), sqrt_ts=sqrt_ts.item())
+    if background < LEAST_FOR_RATIO and settings.method != "posterior":
+        result.notes.append(FEW_FOR_RATIO)
+
+    if not with_bands:
+        return result
+    if number:
+        rates, sqrt_ts = combined([Scans(end[:number], stat[:number]) for end, stat in simulated])
+        return result._replace(expected=np.quantile(rates, QUANTILES), simulated_sqrt_ts=sqrt_ts)
+    if has_expected and background >= LEAST_FOR_BANDS:
+        rates = combined(fluctuated(expected)).rate
+        return result._replace(expected=np.quantile(rates, QUANTILES, method="hazen"))
+    result.notes.append(FEW_FOR_BANDS if has_expected else FROM_TABLE)
+    return result

@@ -1,0 +1,213 @@
+"""The estimator of limits on dark matter."""
+
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+
+import astropy.units as u
+import numpy as np
+from gammapy.estimators import Estimator
+from gammapy.utils.parallel import ParallelMixin
+
+from ..inference.empty import EmptyFields
+from ..inference.measurement import Measurement
+from ..inference.model import Strengths
+from ..inference.search import Search
+from ..stats.scans import Scans
+from ..utils.limits import check_limit
+from ..utils.parallel import check_backend, run_tasks
+from ..utils.random import generator
+from ..utils.types import Seed
+from .limits import DarkMatterLimits, warn_of_limits
+from .measure import Exposure, observed_times, prepared
+from .parts import Part, Settings, check_parts, checked_masses
+from .spectra import PROCESSES, Channel, Spectra
+from .target import DarkMatterTarget, name_of, share_of_halo
+
+#: With fewer simulations, none is expected beyond the 95% band.
+LEAST_SIMULATIONS = 40
+
+
+class DarkMatterEstimator(Estimator, ParallelMixin):
+    """Limits on dark matter against its mass, from one or more `DarkMatterTarget`.
+
+    The events are weighed as in a fit of each dataset, with the background integrated out.
+
+    Parameters
+    ----------
+    masses : `~astropy.units.Quantity`
+        The particle's masses, as energies.
+    channel : str or callable, optional
+        One of `gammapy.astro.darkmatter.PrimaryFlux`, which reads ``$GAMMAPY_DATA``, or "line" for
+        two photons. Or a function that takes the mass, and returns the photons per energy of one
+        annihilation or decay as a function of the energy.
+    process : {"annihilation", "decay"}, optional
+        The first gives upper limits on ⟨σv⟩ of a particle that is its own antiparticle, and the
+        second gives lower limits on the lifetime.
+    method : {"likelihood-ratio", "posterior"}, optional
+        By default the limit lies where -2 ln L has risen by 2.71 from its minimum at a rate ≥ 0,
+        with each J profiled. The posterior has a flat prior on the rate, with each J integrated
+        out, and gives far weaker limits if J is uncertain.
+    level : float, optional
+        The limit's one-sided probability.
+    n_simulations : int, optional
+        If above 0, the expected limits come from so many simulated empty fields, which also give
+        the global significance. By default they come from the expected events.
+    random_state : int or `~numpy.random.Generator`, optional
+        The simulations' seed.
+    n_jobs : int, optional
+        The number of worker processes.
+    parallel_backend : {"multiprocessing", "ray"}, optional
+        Ray needs this package's ``ray`` extra.
+
+    Examples
+    --------
+    >>> from gammapy_basil import DarkMatterTarget
+    >>> from gammapy_basil.simulation.examples import planned_dataset
+    >>> target = DarkMatterTarget(planned_dataset(), log10_factor=19, log10_factor_error=0.3)
+    >>> limits = DarkMatterEstimator([0.5, 1] * u.TeV, channel="line").run([target])
+    >>> limits.to_table()["expected"].shape  # five quantiles for each mass
+    (2, 5)
+    """
+
+    tag = "DarkMatterEstimator"
+
+    def __init__(
+        self,
+        masses: u.Quantity,
+        channel: Channel = "b",
+        *,
+        process: str = "annihilation",
+        method: str = "likelihood-ratio",
+        level: float = 0.95,
+        n_simulations: int = 0,
+        random_state: Seed = "random-seed",
+        n_jobs: int | None = None,
+        parallel_backend: str | None = None,
+    ) -> None:
+        check_backend(parallel_backend)
+        self.masses, self.channel, self.process = masses, channel, process
+        self.method, self.level = method, level
+        self.n_simulations, self.random_state = n_simulations, random_state
+        self.n_jobs, self.parallel_backend = n_jobs, parallel_backend
+        self._settings()
+
+    def _settings(self) -> Settings:
+        """Check the settings, which may have changed since the estimator was made."""
+        channel, number = self.channel, self.n_simulations
+        if not (isinstance(channel, str) or callable(channel)):
+            raise TypeError(f"channel must be a name or a function of the mass; got {channel!r}.")
+        if not isinstance(number, int | np.integer) or (number and number < LEAST_SIMULATIONS):
+            raise ValueError(
+                f"n_simulations must be 0, or a whole number from {LEAST_SIMULATIONS} up, without "
+                f"which there is no 95% band; got {number!r}."
+            )
+        masses = checked_masses(self.masses)
+        check_limit("masses × simulations", masses.size * max(number, 1), "Use fewer of either.")
+        name = channel if isinstance(channel, str) else getattr(channel, "__name__", "own")
+        return Settings(masses, name, self.process, self.method, self.level).checked()
+
+    def run(self, targets: DarkMatterTarget | Iterable[DarkMatterTarget]) -> DarkMatterLimits:
+        """Scan the masses.
+
+        Parameters
+        ----------
+        targets : `DarkMatterTarget` or list of them
+            They are not changed. No run may be in two of them.
+
+        Returns
+        -------
+        `DarkMatterLimits`
+        """
+        settings = self._settings()
+        parts, exposures, strengths = [], [], []
+        spectra = Spectra(self.channel, PROCESSES[self.process])
+        for name, target in _named(targets):
+            whole_factor = 10**target.log10_factor / share_of_halo(target)
+            for datasets in prepared(target, name):
+                exposure = Exposure(datasets)
+                if self.n_simulations and exposure.known is not None:
+                    raise ValueError(
+                        f"The On region of {name} holds a known source, which the simulations do "
+                        "not draw. Leave n_simulations at 0, or choose a region without it."
+                    )
+                factor = target.log10_factor, target.log10_factor_error
+                parts.append(Part(name, *factor, list(observed_times(datasets))))
+                exposures.append(exposure)
+                strengths.append(
+                    [exposure.strengths(spectra, x, whole_factor) for x in settings.masses]
+                )
+        check_parts(parts)
+        if all(own is None for each in strengths for own in each):
+            raise ValueError(
+                "No mass gives any photon within the safe energy range of any target. Check the "
+                "masses and their unit, and the datasets' masks and exposure."
+            )
+        for part, exposure in zip(parts, exposures, strict=True):
+            exposure.warn_of_data(part.target)
+
+        rng = generator(self.random_state)
+        each = zip(parts, exposures, strengths, strict=True)
+        result = DarkMatterLimits(settings, [self._scanned(*own, rng) for own in each])
+        warn_of_limits(result)
+        return result
+
+    def _scanned(
+        self,
+        part: Part,
+        exposure: Exposure,
+        strengths: Sequence[Strengths | None],
+        rng: np.random.Generator,
+    ) -> Part:
+        """Return a ``part`` with the scans of its ``exposure``, for each mass's ``strengths``."""
+        unit, number = PROCESSES[self.process].usual_rate, self.n_simulations
+        measurement, workers = exposure.measurement, (self.n_jobs, self.parallel_backend)
+        if measurement is None:
+            flat = Scans.stack([Scans.of(None)] * len(strengths))
+            simulated = Scans.stack([flat] * number, axis=1) if number else None
+            return part._replace(observed=flat, expected=flat, simulated=simulated)
+        search = Search(measurement)
+        part = part._replace(
+            observed=None if exposure.is_forecast else _scans(search, False, strengths, unit),
+            expected=_scans(search, True, strengths, unit),
+        )
+        if not number:
+            return part
+        # Results that are combined later must be independent, even if they had one seed.
+        seed = [int(rng.integers(2**63)), _checksum(part, measurement)]
+        fields = search.empty_fields()
+        tasks = [(fields, [*seed, index], strengths, unit) for index in range(number)]
+        scans = run_tasks(_simulate, tasks, *workers, f"Empty fields of {part.target}")
+        return part._replace(simulated=Scans.stack(scans, axis=1))
+
+
+def _named(
+    targets: DarkMatterTarget | Iterable[DarkMatterTarget],
+) -> Iterator[tuple[str, DarkMatterTarget]]:
+    """Yield each target with its name. Those without one are told apart."""
+    targets = list(targets) if isinstance(targets, Iterable) else [targets]
+    if not targets or not all(isinstance(each, DarkMatterTarget) for each in targets):
+        raise TypeError(
+            "run takes one or more targets, such as [DarkMatterTarget(datasets, log10_factor=19)]."
+        )
+    names = [name_of(target) for target in targets]
+    for index, (name, target) in enumerate(zip(names, targets, strict=True)):
+        is_unclear = target.name is None and names.count(name) > 1
+        yield f"{name} ({names[: index + 1].count(name)})" if is_unclear else name, target
+
+
+def _checksum(part: Part, measurement: Measurement) -> int:
+    return zlib.crc32(repr((part.target, part.times)).encode() + measurement.n_off.tobytes())
+
+
+def _scans(
+    search: Search, is_expected: bool, strengths: Sequence[Strengths | None], unit: float
+) -> Scans:
+    """Return a scan for each mass's ``strengths``, which stand for the rate ``unit``."""
+    likelihood = search.expected if is_expected else search.observed
+    return Scans.stack([Scans.of(own and likelihood(own), unit) for own in strengths])
+
+
+def _simulate(
+    fields: EmptyFields, seed: list[int], strengths: Sequence[Strengths | None], unit: float
+) -> Scans:
+    return _scans(Search(fields.draw(np.random.default_rng(seed))), False, strengths, unit)

@@ -1,0 +1,259 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from gammapy.astro.darkmatter import DarkMatterDecaySpectralModel
+from gammapy.maps import MapAxis
+from gammapy.modeling.models import PointSpatialModel, SkyModel
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.optimize import brentq
+
+from benchmarks import dark_matter, workloads
+from benchmarks.dark_matter import table
+from benchmarks.dwarfs import LOG_J, RECOMMENDED, RISE, THERMAL, model, observed, planned, soft
+from gammapy_basil import (
+    BasilMaker,
+    BasilWarning,
+    DarkMatterEstimator,
+    DarkMatterTarget,
+    EnergyLikelihood,
+    PSFLikelihood,
+    TimeLikelihood,
+)
+from gammapy_basil.simulation.observation import plan_observation
+from gammapy_basil.simulation.reduction import circle, prepare
+
+from ..helpers import counts_only, north, said_by, slow, source
+
+
+@pytest.fixture(scope="module")
+def empty():
+    return observed(planned(10), 0)
+
+
+def limit(dataset, channel=soft, mass=1.0, error=0, **options):
+    return table(DarkMatterTarget(dataset, LOG_J, error), channel, [mass], **options)["limit"][0]
+
+
+def run(targets, masses=(1,), channel=soft, **options):
+    return DarkMatterEstimator(masses * u.TeV, channel, **options).run(targets)
+
+
+def limit_of_fit(dataset, signal):
+    """Return the factor on a model at which the statistic of a fit has risen as far."""
+    dataset, spectrum = dataset.copy(), signal.spectral_model
+    scale = spectrum.parameters[0]
+    dataset.models, unit = [signal, *(dataset.models or ())], scale.value
+
+    def stat(factor):
+        scale.value = factor * unit
+        return dataset.stat_sum()
+
+    grid = np.r_[0, np.geomspace(1e-2, 1e2, 81)]
+    values = np.array([stat(x) for x in grid])
+    return brentq(lambda x: stat(x) - values.min() - RISE, grid[values.argmin()], grid[-1])
+
+
+def test_counts_alone_give_the_limit_of_wstat():
+    assert_allclose(dark_matter.against_wstat(soft, [1, 3, 10], 0), 1, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [RECOMMENDED, slow(PSFLikelihood(scale_error=0.1) * workloads.gammaness())],
+    ids=["energy", "width and gammaness"],
+)
+def test_the_limit_is_that_of_a_fit_with_every_mark_and_nuisance(likelihood):
+    dataset = observed(planned(10, likelihood), 1)
+    dataset.alpha_error = 0.02
+    ours = limit(dataset, mass=3)
+    # The fit takes the response at each true-energy bin's centre, which is good to 2%.
+    assert_allclose(limit_of_fit(dataset, model(soft, 3, ours)), 1, rtol=0.02)
+
+
+@pytest.mark.parametrize("channel", ["b", "tau"])
+def test_gammapys_models_have_the_same_flux(gammapy_data, empty, channel):
+    assert_allclose(limit_of_fit(empty, model(channel, 4, limit(empty, channel, 4))), 1, rtol=0.02)
+    (lifetime,) = table(DarkMatterTarget(empty, 18), channel, [8], process="decay")[
+        "limit"
+    ].quantity
+    scale = DarkMatterDecaySpectralModel.LIFETIME_AGE_OF_UNIVERSE / lifetime
+    decay = DarkMatterDecaySpectralModel(8 * u.TeV, channel, scale, 1e18 * u.Unit("GeV cm-2"))
+    assert_allclose(limit_of_fit(empty, SkyModel(decay)), 1, rtol=0.02)
+
+
+def test_a_mass_beyond_gammapys_tables_is_refused(gammapy_data, empty):
+    with pytest.raises(ValueError, match="from 5 GeV to 100 TeV; got 200 TeV"):
+        limit(empty, "b", 200)
+
+
+def test_an_error_of_the_factor_weakens_a_far_detection_by_its_quantile():
+    bright = observed(planned(10), 2, model(soft, 1, 3e-21))
+    assert_allclose(limit(bright), 3e-21, rtol=0.15)
+    assert_allclose(limit(bright, error=1.5), 3e-21 * 10 ** (1.5 * RISE**0.5), rtol=0.1)
+
+
+def test_a_line_is_as_on_a_far_finer_true_axis():
+    def median(bins):
+        true = MapAxis.from_energy_bounds(0.1, 10, nbin=2 * bins, unit="TeV", name="energy_true")
+        maker = BasilMaker(EnergyLikelihood())
+        plan = prepare(plan_observation(500 * u.h), circle(0.25), 0.2, maker, axis_true=true)
+        return table(DarkMatterTarget(plan, LOG_J), "line", [0.3, 0.31, 0.32, 1.1])["expected"][
+            :, 2
+        ]
+
+    assert_allclose(median(20), median(200), rtol=0.06)
+    with pytest.raises(ValueError, match=r"wider there \(46%\).*true-energy bins per decade"):
+        median(5)
+
+
+def test_a_narrow_spectrum_of_ones_own_is_a_line_or_refused(empty):
+    def narrow(width):
+        return lambda mass: lambda e: 2 * stats.norm.pdf((e / mass).to_value(""), 1, width) / mass
+
+    assert_allclose(limit(empty, narrow(0.002), 0.7), limit(empty, "line", 0.7), rtol=0.01)
+    with pytest.raises(ValueError, match="too narrow"):
+        limit(empty, narrow(3e-5), 0.7)
+
+
+def test_a_mass_below_the_threshold_has_no_limit_and_says_why(empty):
+    with pytest.warns(BasilWarning, match=r"no photon within the safe energy range.*: 0\.15\."):
+        rows = run(DarkMatterTarget(empty, LOG_J), [0.15, 1]).to_table()
+    assert np.isnan(rows["limit"]).tolist() == [True, False]
+    assert "safe energy range" in rows["note"][0] and not rows["note"][1]
+    with pytest.raises(ValueError, match="No mass gives any photon"):
+        run(DarkMatterTarget(empty, LOG_J), [0.15])
+
+
+def test_few_events_leave_the_bands_to_the_simulations(empty):
+    result, said = said_by(run, DarkMatterTarget(empty, LOG_J), [0.5, 50], "line")
+    assert np.isnan(result.to_table()["expected"][:, 2]).tolist() == [False, True]
+    assert "Set n_simulations" in said[0] and "cover too little" in said[1]
+    rows = table(DarkMatterTarget(empty, LOG_J), "line", [50], n_simulations=40, random_state=0)
+    # Most fields have no such event, and then the limit lies at RISE / 2 of them.
+    empty = empty.copy()
+    empty.models = [model("line", 50, rows["expected"][0, 1])]
+    assert_allclose(empty.npred_signal().data.sum(), RISE / 2, rtol=0.1)
+
+
+def test_a_forecast_needs_no_events_and_gives_the_closed_form():
+    plan = counts_only(planned(5000))
+    plan.mask_fit = plan.counts.geom.energy_mask(0.99 * u.TeV, 1.26 * u.TeV)
+    (row,) = table(DarkMatterTarget(plan, LOG_J), soft, [3])
+    assert np.isnan(row["limit"]) and "forecast" in row["note"]
+    plan.models = [model(soft, 3)]
+    signal, background = (x.data[plan.mask].item() for x in (plan.npred_signal(), plan.background))
+    error = THERMAL * np.sqrt(1.2 * background) / signal
+    rise = np.array([np.hypot(x, RISE**0.5) if x < 0 else RISE**0.5 for x in range(-2, 3)])
+    assert_allclose(row["expected"], error * (np.arange(-2, 3) + rise), rtol=0.04)
+
+
+def test_a_forecast_is_what_an_observation_expects():
+    plan = planned(100, RECOMMENDED * workloads.gammaness())
+    before, after = (
+        table(DarkMatterTarget(x, LOG_J), soft, [2]) for x in (plan, observed(plan, 0))
+    )
+    assert_allclose(before["expected"], after["expected"], rtol=0.03)
+
+
+def test_simulations_repeat_with_their_seed_on_any_number_of_workers(empty):
+    options = {"n_simulations": 40, "random_state": 3}
+    one, two = (table(DarkMatterTarget(empty, 19), soft, [1], n_jobs=n, **options) for n in (1, 2))
+    assert_array_equal(one["expected"], two["expected"])
+
+
+def test_a_known_neighbour_is_subtracted_and_named():
+    place = PointSpatialModel.from_position(north(0.12))
+    neighbour = source(3e-12, name="neighbour", spatial_model=place)
+    dataset = observed(planned(10), 0, neighbour)
+    assert table(DarkMatterTarget(dataset, LOG_J), soft, [3])["sqrt_ts"][0] > 10
+    dataset.models = [neighbour]
+    result, said = said_by(run, DarkMatterTarget(dataset, LOG_J), [3])
+    assert result.to_table()["sqrt_ts"][0] < 3.5
+    assert "neighbour is set on the datasets" in said[0]
+    assert dataset.models.names == ["neighbour"]
+    with pytest.raises(ValueError, match="simulations do not draw"):
+        limit(dataset, n_simulations=40)
+
+
+def test_the_time_of_a_steady_signal_says_nothing(empty):
+    timed = empty.copy()
+    timed.likelihood = RECOMMENDED * TimeLikelihood()
+    assert_allclose(limit(timed), limit(empty), rtol=1e-6)
+
+
+def test_a_deep_exposure_is_warned_of_an_exact_alpha():
+    deep = counts_only(observed(planned(500), 0))
+    _, said = said_by(run, DarkMatterTarget(deep, LOG_J, name="Segue 1"))
+    assert any("alpha is taken as exact" in each and "Segue 1" in each for each in said)
+
+
+def test_a_run_in_two_targets_is_an_error(empty):
+    with pytest.raises(ValueError, match="Run 1 is given twice, in one and in two"):
+        run([DarkMatterTarget(empty, 19, name="one"), DarkMatterTarget(empty, 18, name="two")])
+    with pytest.raises(ValueError, match="Run 1 is given twice"):
+        table([DarkMatterTarget(each, 19) for each in (empty, counts_only(empty))], soft, [1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"masses": [1, 2]}, "energies with a unit"),
+        ({"masses": [1, 1] * u.TeV}, "distinct positive"),
+        ({"process": "scattering"}, "process must be one of"),
+        ({"method": "CLs"}, "method must be one of"),
+        ({"level": 95}, "such as 0.95"),
+        ({"n_simulations": 5}, "from 40 up"),
+        ({"n_simulations": 10**7}, "Too many"),
+    ],
+)
+def test_bad_settings_name_their_cure(options, message):
+    with pytest.raises(ValueError, match=message):
+        DarkMatterEstimator(**{"masses": [1] * u.TeV} | options)
+
+
+def test_bad_targets_and_spectra_name_their_cure(empty):
+    with pytest.raises(ValueError, match="such as 19"):
+        DarkMatterTarget(empty, 1e19)
+    with pytest.raises(ValueError, match="from 0 to 2 dex"):
+        DarkMatterTarget(empty, 19, -0.1)
+    with pytest.raises(TypeError, match="one or more targets"):
+        run([empty])
+    with pytest.raises(ValueError, match="and no flux"):
+        limit(empty, lambda mass: source().spectral_model)
+    with pytest.raises(ValueError, match="NaN, infinite or negative"):
+        limit(empty, lambda mass: lambda energy: (mass - energy) / u.TeV**2)
+
+
+@pytest.mark.slow
+def test_the_limit_covers_a_signal_whose_factor_is_misstated():
+    holds, _ = dark_matter.covered(soft, 1, [0.3, 0.6], 3, 100, 0)
+    assert stats.binom.cdf(100 * holds, 100, 0.95) > 1e-3
+
+
+@pytest.mark.slow
+def test_the_quick_bands_are_those_of_simulations(empty):
+    ratios = dark_matter.quick_over_simulated(DarkMatterTarget(empty, LOG_J), soft, [2], 400)
+    # Of 400 simulations, the median errs by 3% and the outer quantiles by 5%.
+    assert_allclose(ratios, 1, atol=0.2)
+    assert_allclose(ratios.mean(), 1, atol=0.1)
+
+
+@pytest.mark.slow
+def test_the_global_significance_is_below_the_local_one():
+    signal = model("line", 0.6, 1.2e-25)
+    target = DarkMatterTarget(observed(planned(10), 0, signal), LOG_J)
+    with pytest.warns(BasilWarning, match="lower bound"):
+        bright = observed(planned(10), 0, model("line", 0.6, 1e-23))
+        result = run(DarkMatterTarget(bright, LOG_J), [0.6], "line", n_simulations=40)
+        assert_allclose(result.global_significance, stats.norm.isf(1 / 41))
+    result = run(target, [0.25, 0.6, 1.4], "line", n_simulations=200, random_state=0)
+    local = stats.norm.sf(result.to_table()["sqrt_ts"].max())
+    # Lines so far apart share no events.
+    chance, (found, _) = 1 - (1 - local) ** 3, said_by(lambda: result.global_significance)
+    error = np.sqrt(chance / 200) + 1 / 200
+    assert abs(stats.norm.sf(found) - min(chance, 0.5)) < 4 * error
+
+
+def test_the_median_limit_is_below_that_of_the_best_cut():
+    assert dark_matter.gain(soft, 1) < 1

@@ -1,0 +1,111 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from gammapy.astro.darkmatter import JFactory, profiles
+from gammapy.maps import Map, WcsGeom
+from gammapy.modeling.models import GaussianSpatialModel, TemplateSpatialModel
+from numpy.testing import assert_allclose
+from scipy.stats import ncx2
+
+from benchmarks.camera import FIELD, THREE_REGIONS, Camera
+from benchmarks.dark_matter import table
+from benchmarks.dwarfs import LOG_J, planned, soft
+from benchmarks.scenes import Blob, draw, reduced
+from gammapy_basil import (
+    BasilMaker,
+    DarkMatterEstimator,
+    DarkMatterTarget,
+    EnergyLikelihood,
+    PSFLikelihood,
+)
+from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
+from gammapy_basil.simulation.reduction import circle, prepare
+
+from ..helpers import counts_only, north, said_by
+
+SIGMA = 0.15
+HALO = GaussianSpatialModel.from_position(TARGET, sigma=SIGMA * u.deg)
+
+
+def within(radius, sigma=SIGMA):
+    return 1 - np.exp(-(radius**2) / (2 * sigma**2))
+
+
+def median(dataset, halo=None, factor_within=None):
+    target = DarkMatterTarget(dataset, LOG_J, halo=halo, factor_within=factor_within)
+    return table(target, soft, [1])["expected"][0, 2]
+
+
+@pytest.fixture(scope="module")
+def counted():
+    """A run whose PSF is a Gaussian with σ = 0.05°, and whose directions are not weighed."""
+    observation = plan_observation(100 * u.h, responses(0.05, 0, 1e4))
+    return prepare(observation, circle(0.25), 0.2, BasilMaker(EnergyLikelihood()))
+
+
+def test_the_containment_is_right_whatever_the_factor_is_of(counted):
+    inside = within(0.25, np.hypot(SIGMA, 0.05))
+    total = median(counted) / inside
+    assert_allclose(median(counted, HALO, "total"), total, rtol=0.01)
+    assert_allclose(median(counted, HALO, "region"), total * within(0.25), rtol=0.01)
+    assert_allclose(median(counted, HALO, 0.1 * u.deg), total * within(0.1), rtol=0.02)
+
+
+@pytest.mark.parametrize("corrected", [False, True])
+def test_the_likelihoods_own_shape_and_the_exposures_correction_change_nothing(corrected):
+    maker = BasilMaker(PSFLikelihood(HALO), containment_correction=corrected)
+    own, _ = said_by(prepare, plan_observation(100 * u.h), circle(0.25), 0.2, maker)
+    usual = prepare(plan_observation(100 * u.h), circle(0.25), 0.2)
+    assert_allclose(median(own, HALO, "total"), median(usual, HALO, "total"), rtol=0.01)
+
+
+@pytest.mark.parametrize("unit", ["GeV2 cm-5", "GeV2 cm-5 sr-1", None])
+def test_a_map_is_as_its_model(counted, unit):
+    geom = WcsGeom.create(skydir=TARGET, binsz=0.02, width=1.6)
+    halo = Map.from_geom(geom, data=1e19 * HALO.evaluate_geom(geom).value, unit=unit or "")
+    halo = halo if unit else TemplateSpatialModel(halo, normalize=False, filename="halo.fits")
+    assert_allclose(median(counted, halo, "total"), median(counted, HALO, "total"), rtol=0.01)
+
+
+def test_a_cusp_from_jfactory_keeps_its_light(counted):
+    geom = WcsGeom.create(skydir=TARGET, binsz=0.02, npix=16)
+    factory = JFactory(geom, profiles.NFWProfile(r_s=0.2 * u.kpc), 30 * u.kpc)
+    halo = Map.from_geom(geom, data=factory.compute_jfactor(ndecade=50).value)
+    distance = geom.separation(TARGET).deg
+    inside = np.average(ncx2.cdf(25, 2, (distance / 0.05) ** 2), weights=halo.data)
+    assert_allclose(median(counted, halo, "total"), median(counted) / inside, rtol=0.02)
+
+
+def test_a_halo_that_was_drawn_without_the_package_gives_its_flux():
+    blob = Blob(20_000, 0, 0.1)
+    dataset = reduced(draw([blob], 600, np.random.default_rng(0)), None)
+    target = DarkMatterTarget(dataset, 19, halo=blob.model().spatial_model, factor_within="total")
+    (row,) = table(target, lambda mass: lambda e: (e / mass) ** -2.5 / mass, [1])
+    photons = (0.25**-1.5 - 1) / 1.5
+    events = row["limit"] * 1e19 / (8 * np.pi * 1e6) * photons * 1e9 * 3600
+    # The limit lies 1.6 errors of 0.8% up, and 0.5% of the halo leaks into the Off regions.
+    assert_allclose(events, 1.01 * blob.events, rtol=0.03)
+
+
+@pytest.mark.parametrize("maker", [THREE_REGIONS, FIELD], ids=["regions", "field"])
+def test_a_halo_in_the_off_regions_is_warned_of(maker):
+    dataset = reduced(Camera(0, 600).draw(np.random.default_rng(0)), None, maker=maker)
+    for size, leaks in (0.1, False), (0.6, True):
+        halo = Blob(1, 0, size).model().spatial_model
+        target = DarkMatterTarget(dataset, LOG_J, halo=halo, factor_within="total")
+        _, said = said_by(DarkMatterEstimator([1] * u.TeV, soft).run, target)
+        assert any("reaches the Off regions" in each for each in said) == leaks
+
+
+def test_bad_halos_name_their_cure():
+    plan, geom = planned(100), WcsGeom.create(skydir=TARGET, binsz=0.1, npix=5)
+    with pytest.raises(ValueError, match="factor_within='total'"):
+        median(plan, HALO)
+    with pytest.raises(ValueError, match="even number of pixels"):
+        median(plan, Map.from_geom(geom, data=np.nan), "total")
+    with pytest.raises(TypeError, match=r"Map\.from_geom"):
+        median(plan, np.ones((5, 5)), "total")
+    with pytest.raises(ValueError, match="outside the On region"):
+        median(plan, GaussianSpatialModel.from_position(north(3), sigma="0.1 deg"), "total")
+    with pytest.raises(ValueError, match="cannot fold the halo"):
+        median(counts_only(plan), HALO, "total")
