@@ -98,7 +98,9 @@ def wstat_limit(n_on, n_off, alpha, signal):
 
 def gammapy_limits(stacks, channel, masses):
     """Return a limit on ⟨σv⟩ for each mass in TeV, as a loop of Gammapy's estimator gives it."""
-    estimator = ParameterEstimator(n_sigma_ul=RISE**0.5, selection_optional=["ul"])
+    estimator = ParameterEstimator(
+        n_sigma_ul=RISE**0.5, selection_optional=["ul"], reoptimize=False
+    )
     limits, datasets = [], Datasets(stacks)
     for mass in masses:
         signal = model(channel, mass, 1e3 * THERMAL)

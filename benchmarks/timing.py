@@ -9,11 +9,13 @@ from gammapy_basil import BasilFluxPointsEstimator, EnergyLikelihood, TimeLikeli
 
 from .environment import report, run_parts
 from .flares import AXIS, OFFSET, TIMED, Flare, background, is_good, reduced
-from .sky import pull_cells, quietly
+from .sky import quietly
 
 #: The background events in the On region during a fit.
 BACKGROUND = 100
 FLARE_PARAMETERS = ("t_ref", "sigma", "lag")
+#: As the manual advises for a lag.
+CAREFUL = Fit(optimize_opts={"strategy": 2})
 #: It began 30 s before the run.
 AFTERGLOW = Flare(0, peak=-30, width=100, index=-1.2)
 #: The background's rate against the time in s and the energy in TeV.
@@ -26,7 +28,7 @@ RATES = {
 
 
 def fits(truth, free, size, seed, likelihood=TIMED, rate=None, events=BACKGROUND):
-    """Fit from a wrong start. Return the free parameters' pulls, and the lag's error."""
+    """Fit from a wrong start. Return the free parameters' pulls and errors."""
     rng, rows = np.random.default_rng(seed), []
     true = truth.model(free).parameters
     start = truth._replace(events=0.8 * truth.events, lag=None if truth.lag is None else 0)
@@ -35,11 +37,19 @@ def fits(truth, free, size, seed, likelihood=TIMED, rate=None, events=BACKGROUND
         model = start.model(free)
         drawn = np.hstack([truth.draw(rng), background(events, rng, rate)])
         with quietly():
-            result = Fit().run([reduced(drawn, [model], likelihood)])
+            result = CAREFUL.run([reduced(drawn, [model], likelihood)])
         found = model.parameters.free_parameters
         pulls = {p.name: (p.value - true[p.name].value) / p.error for p in found}
-        rows.append(pulls | {"ok": result.success})
+        rows.append(pulls | {f"{p.name} error": p.error for p in found} | {"ok": result.success})
     return Table(rows)
+
+
+def cell(table, name):
+    """Return a parameter's bias in its median error, and its coverage, if it was free."""
+    if name not in table.colnames:
+        return ""
+    pulls, errors = table[name], table[f"{name} error"]
+    return f"{np.mean(pulls * errors) / np.median(errors):+.2f}, {np.mean(abs(pulls) < 1):.0%}"
 
 
 def report_fits():
@@ -59,10 +69,10 @@ def report_fits():
     )
     rows = []
     for name, table in cases:
-        cells = pull_cells(table, ("amplitude", "t_ref", "sigma", "alpha", "lag"))
+        cells = [cell(table, key) for key in ("amplitude", "t_ref", "sigma", "alpha", "lag")]
         rows.append([name, len(table), sum(~table["ok"]), *cells])
     footer = (
-        "Each cell has the mean deviation in errors, and how often ±1 error holds the truth. "
+        "Each cell has the bias over the median error, and how often ±1 error holds the truth. "
         f"Failed fits count too. Without a lag, {np.mean(abs(table['lag']) > 2):.1%} of the "
         "fitted ones pass 2σ, and 4.6% would by chance."
     )
@@ -139,7 +149,7 @@ def report_gain(size=100, n_fits=25, radii=(0.1, 0.14, 0.18)):
         for likelihood, radius in (TIMED, 0.3), *((TimeLikelihood(), each) for each in radii):
             model = truth.model(FLARE_PARAMETERS)
             with quietly():
-                Fit().run([reduced(drawn, [model], likelihood, radius)])
+                CAREFUL.run([reduced(drawn, [model], likelihood, radius)])
             errors.append(model.parameters["lag"].error)
     ours, *cuts = np.median(np.reshape(errors, (n_fits, -1)), axis=0)
     rows.append(

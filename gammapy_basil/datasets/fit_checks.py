@@ -2,13 +2,15 @@
 
 import inspect
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from gammapy.datasets import Datasets
+from gammapy.modeling import Fit
 from gammapy.modeling.models import SkyModel, TemporalModel
 
 from ..inference.spectrum import SpectrumLikelihood
+from ..likelihoods.lag import LaggedTemporalModel
 from ..utils.messages import listed, warn
 from .advice import NEEDS_IMAGE
 from .fluxes import has_free_place, scale_parameters
@@ -24,8 +26,10 @@ MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
 TOO_FEW_EVENTS = 1e-7
 #: Pauses are warned of if they cost this share of the exposure.
 NOTABLE_LOSS = 0.01
-#: How many calls may lie between `Datasets` and the statistic.
-MAX_DEPTH = 10
+#: How many calls may lie between the statistic and `Datasets`, and between it and `Fit`.
+TO_DATASETS, TO_FIT = 10, 20
+
+Caller = TypeVar("Caller")
 
 
 class FittedDataset(NamedTuple):
@@ -47,14 +51,45 @@ def summing_datasets() -> Datasets | None:
     Gammapy hands a statistic one dataset at a time. Datasets that share a model may as well be
     independent simulations, so only the caller tells which are fitted together.
     """
+    return _caller(Datasets, "Datasets.", TO_DATASETS)
+
+
+def _caller(kind: type[Caller], method: str, depth: int) -> Caller | None:
+    """Return the object of some ``kind`` whose ``method`` has led here in ``depth`` calls."""
     frame = inspect.currentframe()
-    for _ in range(MAX_DEPTH):
+    for _ in range(depth):
         frame = frame and frame.f_back
-        if frame and frame.f_code.co_qualname.startswith("Datasets."):
+        if frame and frame.f_code.co_qualname.startswith(method):
             caller = frame.f_locals.get("self")
-            if isinstance(caller, Datasets):
+            if isinstance(caller, kind):
                 return caller
     return None
+
+
+def has_rough_lag(datasets: Datasets) -> bool:
+    """Return whether a `Fit` is running that will give a lag in ``datasets`` a rough error.
+
+    Gammapy reports the estimate that Migrad has gathered on its way, and runs no Hesse after it.
+    """
+    temporal = (
+        getattr(model, "temporal_model", None) for each in datasets for model in each.models or ()
+    )
+    lagged = [x for x in temporal if isinstance(x, LaggedTemporalModel) and not x.lag.frozen]
+    if not any(len(each.parameters.free_parameters) > 1 for each in lagged):
+        return False
+    fit = _caller(Fit, "Fit.run", TO_FIT)
+    options = {} if fit is None else fit.optimize_opts
+    is_minuit = fit is not None and options.get("backend", fit.backend) == "minuit"
+    return is_minuit and options.get("strategy", 1) < 2
+
+
+def warn_of_rough_lag() -> None:
+    """Say what `has_rough_lag` has found."""
+    warn(
+        "A lag goes together with the flare's other parameters, and Fit's default errors can miss "
+        "that. They are then too small, and a lag may be false. Use "
+        "Fit(optimize_opts={'strategy': 2}), or take the interval from a profile."
+    )
 
 
 def check_flares(datasets: Sequence[FittedDataset]) -> None:

@@ -14,7 +14,14 @@ from .advice import (
     warn_of_spatial_model,
 )
 from .components import Components, components_of
-from .fit_checks import FittedDataset, check_flares, summing_datasets, warn_of_fit
+from .fit_checks import (
+    FittedDataset,
+    check_flares,
+    has_rough_lag,
+    summing_datasets,
+    warn_of_fit,
+    warn_of_rough_lag,
+)
 from .fluxes import has_free_place
 from .forward import ForwardModel
 from .maps import MapValues, check_dataset
@@ -111,6 +118,10 @@ def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
         check_flares(summaries)
         derived["checked fit"] = key
         warn_of_fit(summaries)
+    if any(forward.is_timed for _, forward in fitted):
+        was_rough, derived["rough lag"] = derived.get("rough lag"), has_rough_lag(datasets)
+        if derived["rough lag"] and not was_rough:
+            warn_of_rough_lag()
 
 
 def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedDataset:

@@ -57,7 +57,7 @@ def assert_found(model, truth):
 def test_a_fit_finds_a_flare_and_its_lag_across_a_gap(likelihood, order):
     truth, free = Flare(2000, lag=120, order=order), timing.FLARE_PARAMETERS
     model = truth._replace(peak=800, width=250, lag=0).model(free)
-    assert Fit().run([run_with(truth, [model], likelihood=likelihood)]).success
+    assert timing.CAREFUL.run([run_with(truth, [model], likelihood=likelihood)]).success
     assert_found(model, truth.model())
     assert model.parameters["lag"].error < 20
 
@@ -313,3 +313,12 @@ def test_a_samplers_first_draw_and_a_steady_dataset_are_not_refused():
     flare, steady = Flare(100).model(), source(1e-13, name="steady")
     flare.datasets_names = ["0"]
     assert two_nights(Flare(100), [flare, steady]).stat_sum() < 0
+
+
+def test_default_errors_of_a_lag_are_warned_of():
+    truth = Flare(100, lag=0)
+    events = truth.draw(np.random.default_rng(0))
+    dataset = flares.reduced(events, [truth.model(["lag", "t_ref"])])
+    with pytest.warns(BasilWarning, match="'strategy': 2"):
+        Fit().run([dataset])
+    assert timing.CAREFUL.run([dataset]).success
