@@ -13,6 +13,7 @@ from gammapy_basil import (
     BasilWarning,
     DarkMatterEstimator,
     DarkMatterTarget,
+    EnergyLikelihood,
     FieldBackgroundMaker,
 )
 from gammapy_basil.simulation.observation import TARGET
@@ -164,9 +165,10 @@ def gain(channel, mass, halo=None, with_gammaness=False, hours=100):
     """Return our median limit over that of the best cut, which has the whole Off area."""
     likelihood = RECOMMENDED * workloads.gammaness() if with_gammaness else RECOMMENDED
     target = DarkMatterTarget(planned(hours, likelihood), LOG_J, halo=halo, factor_within="total")
-    ours, limits = table(target, channel, [mass])["expected"][0, 2], []
+    drawn = {"n_simulations": 600 * with_gammaness, "random_state": 0}  # few events are gamma-like
+    ours, limits = table(target, channel, [mass], **drawn)["expected"][0, 2], []
     for radius in np.arange(0.06, RADIUS + 0.005, 0.01).round(2).tolist():
-        cut = planned(hours, radius=radius)
+        cut = planned(hours, EnergyLikelihood(), radius=radius)
         cut.models = [model(channel, mass, spatial_model=halo)]
         signal, background = (
             x.data[cut.mask_safe.data] for x in (cut.npred_signal(), cut.background)
@@ -190,7 +192,7 @@ def report_gain():
     footer = (
         "Our median limit over that of WStat in energy bins, after the best cuts in θ and "
         "gammaness for that signal. Both are likelihood-ratio limits from the expected events of "
-        "100 simulated hours, with the same Off area."
+        "100 simulated hours, with the same Off area. With gammaness ours is from 600 empty fields."
     )
     report("dark_matter_gain", ["Target", *signals], rows, footer)
 

@@ -12,6 +12,7 @@ from .estimators.sed import BasilFluxPointsEstimator
 from .inference.onoff import OnOffPosterior
 from .likelihoods.core import EventLikelihood
 from .likelihoods.energy import EnergyLikelihood
+from .likelihoods.king import king_psf
 from .likelihoods.lag import LaggedTemporalModel
 from .likelihoods.psf import PSFLikelihood
 from .likelihoods.template import TemplateLikelihood
@@ -44,6 +45,7 @@ __all__ = [
     "TemplateLikelihood",
     "TimeLikelihood",
     "attach_psf",
+    "king_psf",
     "read_simulation",
     "simulate_on_off",
 ]

@@ -64,7 +64,11 @@ def demo(traceback: bool) -> None:
     type=FILE,
     help="A file from the template command, whose variable is scored as well.",
 )
-@click.option("--psf", type=FILE, help="A FITS file with a GADF PSF, for point-like runs.")
+@click.option(
+    "--psf",
+    type=FILE,
+    help="For point-like runs: a FITS PSF, or a CSV or ECSV table of energy and theta68.",
+)
 @click.option(
     "--energy",
     is_flag=True,
@@ -103,8 +107,8 @@ def run(
 
     CONFIG is an AnalysisConfig YAML file for a 1D analysis, whose background method is reflected or
     fov_background. The data are reduced, the model is fitted, and the points are printed. The
-    folder gets flux_points.fits, the datasets, the fitted model, and the violin and diagnostic
-    plots. With a light_curve section, it gets light_curve.fits and its plot as well.
+    folder gets flux_points.fits, the datasets, the fitted model, and the violin, detection and
+    diagnostic plots. With a light_curve section, it gets light_curve.fits and its plot as well.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
         choices = Choices(model, free_spatial, template, psf, alpha_error, energy)

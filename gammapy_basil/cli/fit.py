@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.datasets import Datasets
+from gammapy.modeling import Fit, Parameters
 from gammapy.modeling.models import (
     Models,
     ScaleSpectralModel,
@@ -16,11 +17,14 @@ from ..datasets.components import components_of
 from ..datasets.fluxes import has_free_place, scale_parameters
 from ..estimators.freedom import free_scales
 from ..utils.messages import listed, warn
+from ..utils.types import Array
 from .console import blame
 from .energies import check_energies, used_edges
 
 #: Below this TS a fitted shape is mostly noise, and would distort the limits.
 MIN_TS = 9.0
+#: A second search has found another minimum if its statistic is lower by this much.
+NOTABLE_GAIN = 1.0
 
 
 class Fitted(NamedTuple):
@@ -91,9 +95,38 @@ def _fit(config: AnalysisConfig, datasets: Datasets) -> bool:
     """Fit the datasets' models, and return whether that converged."""
     analysis = Analysis(config)
     analysis.datasets = datasets
+    free = datasets.models.parameters.free_parameters
+    start = free.value
     with blame("The fit"), np.errstate(all="ignore"):  # the minimiser tries absurd values
         analysis.run_fit()
+        found, lowest = free.value, datasets.stat_sum()
+        # From a flux that is far too low, the fit can end in a false minimum, with a spectrum so
+        # steep that all events have migrated from below the threshold.
+        _set(free, start)
+        if _fit_fluxes_first(datasets) < lowest - NOTABLE_GAIN:
+            analysis.run_fit()
+        else:
+            _set(free, found)
     return bool(analysis.fit_result.success)
+
+
+def _fit_fluxes_first(datasets: Datasets) -> float:
+    """Fit the amplitudes alone, and then all that is free. Return the statistic."""
+    scales = {id(each) for model in datasets.models for each in scale_parameters(model)}
+    free = datasets.models.parameters.free_parameters
+    shapes = [each for each in free if id(each) not in scales]
+    if not 0 < len(shapes) < len(free):
+        return np.inf
+    for is_held in (True, False):
+        for parameter in shapes:
+            parameter.frozen = is_held
+        lowest = Fit().optimize(datasets).total_stat
+    return lowest
+
+
+def _set(parameters: Parameters, values: Array) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.value = value
 
 
 def _fit_above_zero(

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.data import DataStore, Observation
 from gammapy.data.data_store import MissingRequiredHDU
@@ -14,7 +15,8 @@ from ..utils.text import read_text
 from .console import blame, progress_bars
 
 POINT_LIKE = (
-    "Point-like data need observations.required_irf: [aeff, edisp] and a PSF file given with --psf."
+    "Point-like data need observations.required_irf: [aeff, edisp], and --psf with a FITS PSF or a "
+    "CSV table that has the columns energy [TeV] and theta68 [deg]."
 )
 
 
@@ -70,6 +72,13 @@ def select_observations(config: AnalysisConfig) -> list[Observation]:
     if not observations:
         raise ValueError("No run lies within observations.obs_time. Check it; its scale is UTC.")
     return observations
+
+
+def files_of(config: AnalysisConfig, observations: Sequence[Observation]) -> list[Path]:
+    """Return the files in a ``config``'s data store that hold some ``observations``."""
+    table = _open_store(config.observations.datastore).hdu_table
+    rows = np.flatnonzero(np.isin(table["OBS_ID"], [each.obs_id for each in observations]))
+    return [table.location_info(row).path() for row in rows]
 
 
 def _select(config: AnalysisConfig) -> list[Observation]:

@@ -2,17 +2,15 @@
 
 import logging
 from collections import Counter
-from pathlib import Path
 from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.io import fits
 from gammapy.analysis import Analysis, AnalysisConfig
 from gammapy.data import Observation, Observations
 from gammapy.datasets import Datasets, SpectrumDatasetOnOff
-from gammapy.irf import PSF3D, EnergyDependentMultiGaussPSF, ParametricPSF, PSFKing
+from gammapy.irf import PSF3D, ParametricPSF
 from gammapy.makers import Maker, SafeMaskMaker
 from gammapy.maps import Map
 from gammapy.modeling.models import SpatialModel
@@ -27,7 +25,6 @@ from ..makers.exposure import beyond_psf_table
 from ..makers.field import FieldBackgroundMaker
 from ..makers.psf import attach_psf
 from ..utils.columns import THETA2
-from ..utils.files import read_fits
 from ..utils.messages import warn
 from ..utils.parallel import run_tasks
 from .console import blame, collect, offline, progress_bars
@@ -41,8 +38,6 @@ IN_CONFIG = (
     "SpectrumDatasetMaker(containment_correction=True)",
     "datasets.containment_correction: true",
 )
-#: Each class by a column of its GADF table: Gammapy does not always write HDUCLAS4.
-PSF_CLASSES = {"RPSF": PSF3D, "GAMMA": PSFKing, "SIGMA_1": EnergyDependentMultiGaussPSF}
 
 
 class Scoring(NamedTuple):
@@ -54,25 +49,6 @@ class Scoring(NamedTuple):
     spatial_model: SpatialModel | None
     alpha_error: float
     energy: bool
-
-
-def read_psf(path: Path) -> PSF3D | ParametricPSF:
-    """Return the one PSF in a file, of whichever class it is."""
-    with blame(f"--psf {path}"):
-        found = [
-            (PSF_CLASSES[column], index)
-            for index, hdu in enumerate(read_fits(path))
-            if isinstance(hdu, fits.BinTableHDU)
-            for column in hdu.columns.names
-            if column in PSF_CLASSES
-        ]
-        if len(found) != 1:
-            raise ValueError(
-                f"it holds {len(found)} PSF tables, and must hold one. Write it with the write "
-                "method of a PSF3D, PSFKing or EnergyDependentMultiGaussPSF."
-            )
-        kind, index = found[0]
-        return kind.read(path, hdu=index)
 
 
 def reduce_runs(

@@ -1,21 +1,26 @@
 """``gammapy-basil run``: from a config file to a folder of results."""
 
-from importlib.metadata import version
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import click
+import matplotlib.pyplot as plt
 import numpy as np
 from gammapy.analysis import AnalysisConfig
+from gammapy.data import Observation
 from gammapy.datasets import Datasets
 
 from ..datasets.run import residual_image
 from ..datasets.run_set import run_set_of
 from ..estimators.estimate import level
 from ..estimators.points import BasilFluxPoints
+from ..estimators.provenance import PROVENANCE
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..inference.measurement import check_alpha_error
 from ..likelihoods.template import TemplateLikelihood
+from ..utils.files import versions
+from ..utils.messages import BasilWarning
 from ..visualization.field import plot_fields
 from . import lightcurve, report
 from .config import read_config
@@ -23,9 +28,10 @@ from .console import blame
 from .energies import warn_of_extrapolation
 from .fit import Fitted, fit_models, has_freedom
 from .models import read_models
-from .observations import select_observations
+from .observations import files_of, select_observations
 from .output import staged
-from .reduction import Scoring, read_psf, reduce_runs
+from .psf import read_psf
+from .reduction import Scoring, reduce_runs
 from .settings import energy_edges, estimator_arguments
 
 RESULTS = (
@@ -35,6 +41,7 @@ RESULTS = (
     "fitted_model_covariance.dat",
     "violin.png",
     "diagnostics.png",
+    "theta2.png",
     "summary.txt",
 )
 FIELD_PICTURE = "field.png"
@@ -106,6 +113,11 @@ def run_analysis(
         report.save_violins(folder / "violin.png", points, source, curve=curve)
         with report.picture(folder / "diagnostics.png") as path:
             estimator.plot_diagnostics(datasets).flat[0].figure.savefig(path, dpi=120)
+        with report.picture(folder / "theta2.png") as path:
+            # The points have warned of the same events.
+            with warnings.catch_warnings(action="ignore", category=BasilWarning):
+                estimator.plot_theta2(datasets)
+            plt.savefig(path, dpi=200)
         text = _results(datasets, fitted, points)
         if has_field:
             text = f"{FIELD_NOTE}\n\n{text}"
@@ -114,8 +126,9 @@ def run_analysis(
                 plot_fields(images)[0].figure.savefig(path, dpi=120)
         if in_time is not None:
             text = f"{text}\n\n{lightcurve.write_light_curve(in_time, datasets, folder)}".rstrip()
-        versions = ", ".join(f"{name} {version(name)}" for name in ("gammapy-basil", "gammapy"))
-        summary = [versions, text, *(f"Warning: {message}" for message in messages)]
+        summary = [", ".join(map(" ".join, versions().items())), text]
+        summary += [f"Warning: {message}" for message in messages]
+        summary += _how_it_was_made(config_file, config, choices, observations, points)
         (folder / "summary.txt").write_text("\n\n".join(summary) + "\n", encoding="utf-8")
     click.echo(text.encode("ascii", "backslashreplace").decode())
     click.echo(f"Results written to {output}", err=True)
@@ -129,6 +142,32 @@ def _own_files(output: Path, is_made: bool, heading: str, *names: str) -> tuple[
     summary = output / "summary.txt"
     was_made = summary.is_file() and heading.encode() in summary.read_bytes()
     return names if is_made or was_made else ()
+
+
+def _how_it_was_made(
+    config_file: Path,
+    config: AnalysisConfig,
+    choices: Choices,
+    observations: list[Observation],
+    points: BasilFluxPoints,
+) -> list[str]:
+    """Return the summary's paragraphs on the options, the input files and the settings."""
+    options = {
+        f"--{name.removesuffix('_file').replace('_', '-')}": value
+        for name, value in choices._asdict().items()
+    }
+    given = [value for value in options.values() if isinstance(value, Path)]
+    named = config.observations.obs_file, config.datasets.background.exclusion
+    files = [config_file, *given, *filter(None, named), *files_of(config, observations)]
+    paragraphs = {
+        "Options": [f"{name}: {value}" for name, value in options.items()],
+        "Input files": list(dict.fromkeys(str(path.resolve()) for path in files)),
+        "The flux points": [
+            f"{key}: {', '.join(map(str, value)) or 'none' if isinstance(value, list) else value}"
+            for key, value in points.meta[PROVENANCE].items()
+        ],
+    }
+    return ["\n  ".join([f"{heading}:", *lines]) for heading, lines in paragraphs.items()]
 
 
 def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:

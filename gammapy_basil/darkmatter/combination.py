@@ -17,7 +17,15 @@ QUANTILES = ndtr(np.arange(-2, 3))
 #: and with which a likelihood-ratio limit covers. benchmarks/dark_matter.py shows both.
 LEAST_FOR_BANDS, LEAST_FOR_RATIO = 10, 3
 
-NO_PHOTONS = "No limit: the spectrum has no photon within the safe energy range."
+#: A limit under this share of the lowest quantile comes from a deficit of about 4σ.
+DEFICIT = 0.55
+#: A scan is exact to this many σ from its peak. A J with less than this error in dex cannot make up
+#: for more.
+SCAN_REACH, NEARLY_EXACT = 8, 0.1
+
+NO_PHOTONS = "No limit: the spectrum gives no event within the safe energy range."
+FAR_BELOW = "The limit is far below the expected ones: the On region lacks events."
+AT_ODDS = "The targets disagree on the signal, so the limit and the significance are too high."
 FORECAST = "No observed limit: this is a forecast."
 FROM_TABLE = "No expected limit: a gLike table has none."
 FEW_FOR_BANDS = "No expected limit: too few events are expected for the quick way."
@@ -71,6 +79,13 @@ def at_mass(parts: Sequence[Part], settings: Settings, index: int, with_bands: b
     else:
         limit, sqrt_ts = combined([Scans.stack([scans]) for scans in observed])
         result = result._replace(limit=limit.item(), sqrt_ts=sqrt_ts.item())
+        ends = [
+            x.end
+            for x, y in zip(observed, parts, strict=True)
+            if y.log10_factor_error < NEARLY_EXACT
+        ]
+        if result.sqrt_ts > SCAN_REACH and result.limit > min(ends, default=np.inf):
+            result.notes.append(AT_ODDS)
     if background < LEAST_FOR_RATIO and settings.method != "posterior":
         result.notes.append(FEW_FOR_RATIO)
 
@@ -78,9 +93,12 @@ def at_mass(parts: Sequence[Part], settings: Settings, index: int, with_bands: b
         return result
     if number:
         rates, sqrt_ts = combined([Scans(end[:number], stat[:number]) for end, stat in simulated])
-        return result._replace(expected=np.quantile(rates, QUANTILES), simulated_sqrt_ts=sqrt_ts)
-    if has_expected and background >= LEAST_FOR_BANDS:
+        result = result._replace(expected=np.quantile(rates, QUANTILES), simulated_sqrt_ts=sqrt_ts)
+    elif has_expected and background >= LEAST_FOR_BANDS:
         rates = combined(fluctuated(expected)).rate
-        return result._replace(expected=np.quantile(rates, QUANTILES, method="hazen"))
-    result.notes.append(FEW_FOR_BANDS if has_expected else FROM_TABLE)
+        result = result._replace(expected=np.quantile(rates, QUANTILES, method="hazen"))
+    else:
+        result.notes.append(FEW_FOR_BANDS if has_expected else FROM_TABLE)
+    if result.limit < DEFICIT * result.expected[0]:
+        result.notes.append(FAR_BELOW)
     return result

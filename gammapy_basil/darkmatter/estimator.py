@@ -131,7 +131,12 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
                         "not draw. Leave n_simulations at 0, or choose a region without it."
                     )
                 factor = target.log10_factor, target.log10_factor_error
-                parts.append(Part(name, *factor, list(observed_times(datasets))))
+                shape = "a point" if target.halo is None else type(target.halo).__name__
+                made = exposure.provenance | {
+                    "halo": shape,
+                    "factor_within": str(target.factor_within),
+                }
+                parts.append(Part(name, *factor, list(observed_times(datasets)), made))
                 exposures.append(exposure)
                 strengths.append(
                     [exposure.strengths(spectra, x, whole_factor) for x in settings.masses]
@@ -183,16 +188,17 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
 def _named(
     targets: DarkMatterTarget | Iterable[DarkMatterTarget],
 ) -> Iterator[tuple[str, DarkMatterTarget]]:
-    """Yield each target with its name. Those without one are told apart."""
+    """Yield each target with its name. Unnamed ones at one place are one, unless factors differ."""
     targets = list(targets) if isinstance(targets, Iterable) else [targets]
     if not targets or not all(isinstance(each, DarkMatterTarget) for each in targets):
         raise TypeError(
             "run takes one or more targets, such as [DarkMatterTarget(datasets, log10_factor=19)]."
         )
-    names = [name_of(target) for target in targets]
-    for index, (name, target) in enumerate(zip(names, targets, strict=True)):
-        is_unclear = target.name is None and names.count(name) > 1
-        yield f"{name} ({names[: index + 1].count(name)})" if is_unclear else name, target
+    keys = [(name_of(each), each.log10_factor, each.log10_factor_error) for each in targets]
+    for key, target in zip(keys, targets, strict=True):
+        alike = list(dict.fromkeys(other for other in keys if other[0] == key[0]))
+        is_unclear = target.name is None and len(alike) > 1
+        yield f"{key[0]} ({alike.index(key) + 1})" if is_unclear else key[0], target
 
 
 def _checksum(part: Part, measurement: Measurement) -> int:

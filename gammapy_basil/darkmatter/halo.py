@@ -37,17 +37,19 @@ def check_halo(
         The target's datasets, and how each one's models are sorted.
     """
     halo = source.spatial_model
-    if halo is None or not source_for(halo).is_extended:
+    if halo is None:
         return
+    is_extended = source_for(halo).is_extended
     for dataset, each in zip(datasets, components, strict=True):
-        if not each.places[0] and dataset.psf is None:
+        is_centred = dataset.counts.geom.center_skydir.separation(halo.position).deg <= MISPLACED
+        if not each.places[0] and dataset.psf is None and (is_extended or not is_centred):
             raise ValueError(
                 f"Dataset {dataset.name} cannot fold the halo of {name} with a PSF, so its share "
                 "in the On region is unknown. Use BasilMaker with PSFLikelihood and a region that "
                 "is no point, or give a plain dataset its psf. Or leave the halo out, and give the "
                 "factor inside the region for an exposure without containment correction."
             )
-    runs = [run for dataset in datasets for run in run_set_of(dataset).runs]
+    runs = [run for dataset in datasets for run in run_set_of(dataset).runs if is_extended]
     leaks = {run.name: _leak(halo, run) for run in runs}
     if leaking := [run for run, leak in leaks.items() if leak > NOTABLE_LEAK]:
         warn(

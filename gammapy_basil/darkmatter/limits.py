@@ -11,12 +11,15 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from ..utils.files import pack, read_fits, unpack, versions, write_fits
+from ..estimators.provenance import PROVENANCE, merged
+from ..utils.files import pack, read_fits, unpack, write_fits
 from ..utils.messages import listed, warn
 from ..utils.types import Values
 from ..visualization.limits import plot_limits
 from . import glike
 from .combination import (
+    AT_ODDS,
+    FAR_BELOW,
     FEW_FOR_BANDS,
     FEW_FOR_RATIO,
     NO_PHOTONS,
@@ -30,11 +33,15 @@ from .spectra import PROCESSES
 from .target import check_factor
 
 FORMAT = "dark-matter-limits"
+#: What a channel is called that is a lambda, or any other object without a name.
+UNNAMED = "<lambda>", "own"
 #: The notes that are warned of, and what to do about each.
 CURES = {
     NO_PHOTONS: "It is NaN in the table.",
     FEW_FOR_BANDS: "Set n_simulations, such as to 300.",
     FEW_FOR_RATIO: "method='posterior' does not rest on large numbers.",
+    FAR_BELOW: "Check alpha, and the Off regions for sources.",
+    AT_ODDS: "Look at each alone: one may hold another source.",
 }
 
 
@@ -127,7 +134,8 @@ class DarkMatterLimits:
             ``mass`` is in TeV. ``limit`` is on ⟨σv⟩ in cm³ s⁻¹, or on the lifetime in s, and
             ``sqrt_ts`` is the local significance. ``expected`` has five rising quantiles of the
             limit without a signal: the median in the middle, and the ends of the 68% and 95%
-            bands. ``note`` says why a value is NaN or doubtful. ``meta`` has the convention.
+            bands. ``note`` says why a value is NaN or doubtful. ``meta`` has the convention,
+            and says how the result was made.
         """
         limit, sqrt_ts, expected, notes, _ = zip(*self._at_masses(target), strict=True)
         _, channel, process, method, level = self._settings
@@ -145,6 +153,7 @@ class DarkMatterLimits:
             "quantiles": QUANTILES.tolist(),
             "n_simulations": n_simulations(self._parts_of(target)),
             "log10_factors": factors,
+            PROVENANCE: merged([part.provenance for part in self._parts_of(target)]),
         }
         table = Table(columns, meta=meta)
         for name, spec in (
@@ -184,7 +193,7 @@ class DarkMatterLimits:
         ax.set_ylabel("Lifetime [s]" if is_decay else r"$\langle\sigma v\rangle$ [cm$^3$ s$^{-1}$]")
         title = f"{self._title()}\n{self._convention()}"
         ax.set_title(title[0].upper() + title[1:], loc="left", size="medium", parse_math=False)
-        for text in ax.legend(frameon=False, fontsize="small").get_texts():
+        for text in ax.legend(framealpha=1, edgecolor="none", fontsize="small").get_texts():
             text.set_parse_math(False)
         return ax
 
@@ -211,6 +220,11 @@ class DarkMatterLimits:
                 raise ValueError(
                     f"One result is for {first.process} into {first.channel!r}, and another for "
                     f"{other.process} into {other.channel!r}. Combine like with like."
+                )
+            if other.channel in UNNAMED:
+                raise ValueError(
+                    "These results' spectra have no names, so they may differ. Give the channel as "
+                    "a function that is made with def."
                 )
             is_same = other.masses.shape == first.masses.shape
             if not (is_same and np.allclose(other.masses, first.masses, rtol=1e-4, atol=0)):
@@ -244,7 +258,7 @@ class DarkMatterLimits:
         table.meta = {"LIMIT": self._convention()}
         hdulist = fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(table, name="LIMITS")])
         parts = [part.content() for part in self._parts]
-        content = {**self._settings._asdict(), "parts": parts, "versions": versions()}
+        content = {**self._settings._asdict(), "parts": parts}
         write_fits(pack(hdulist, FORMAT, content), filename, overwrite, checksum)
 
     @classmethod
@@ -319,7 +333,8 @@ class DarkMatterLimits:
         # The table has no runs. Its numbers stand for them, so that it cannot count twice.
         times = [(glike.label(scans), 0.0, 1.0)]
         return cls(
-            settings, [Part(name, *check_factor(log10_factor, log10_factor_error), times, scans)]
+            settings,
+            [Part(name, *check_factor(log10_factor, log10_factor_error), times, {}, scans)],
         )
 
 

@@ -1,7 +1,9 @@
 """From a target's datasets to the measurements that are searched, and the warnings about them."""
 
 import copy
+import zlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,25 +26,30 @@ from ..datasets.fluxes import sky_models, whole_flux
 from ..datasets.forward import reference_spectrum
 from ..datasets.maps import MapValues, map_like, values_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, join, measure_runs
-from ..datasets.repeats import warn_of_repeats
+from ..datasets.repeats import TELLING_COUNTS, warn_of_repeats
+from ..datasets.run import Run
 from ..datasets.run_set import run_set_of
 from ..estimators.checks import warn_of_results
 from ..estimators.estimate import Options, estimate
+from ..estimators.provenance import of_data
 from ..estimators.selection import AllCells, Selection
 from ..inference.empty import forecast
 from ..inference.measurement import LOG_ENERGY, Measurement
 from ..inference.model import Strengths
 from ..inference.point import ALL_FIXED
+from ..likelihoods.psf import source_of
 from ..likelihoods.tables import Template
 from ..stats.posterior import FLAT
 from ..utils.messages import listed, warn
 from ..utils.times import gti_intervals
-from ..utils.types import Array
+from ..utils.types import Array, Values
 from .halo import check_halo
 from .spectra import Spectra, check_resolution
 from .target import DarkMatterTarget
 
 DARK_MATTER_MODELS = DarkMatterAnnihilationSpectralModel, DarkMatterDecaySpectralModel
+#: With eight true-energy bins per decade, limits are within 3% of those with a hundred.
+FEWEST_PER_DECADE = 7.5
 
 
 class Prepared(NamedTuple):
@@ -55,17 +62,23 @@ class Prepared(NamedTuple):
     background: Array | None
 
     @property
+    def telescopes(self) -> frozenset[str]:
+        """Those that its meta table names."""
+        table = self.dataset.meta_table
+        is_named = table is not None and "TELESCOP" in table.colnames
+        return frozenset(np.ravel(table["TELESCOP"]).tolist() if is_named else ())
+
+    @property
     def kind(self) -> tuple:
         """The same for datasets whose runs can share one measurement."""
-        table = self.dataset.meta_table
-        telescope = table is not None and "TELESCOP" in table.colnames and table["TELESCOP"]
+        has_known = len(self.components.models) > 1
         return (
-            frozenset(np.ravel(telescope).tolist()),
+            self.telescopes,
             np.log(self.maps.edges).round(4).tobytes(),
             np.log(self.maps.true_edges).round(4).tobytes(),
             tuple(map(id, self.components.models)),
             tuple(self.components.places),
-            self.dataset.psf is not None and self.dataset.name,
+            has_known and self.dataset.psf is not None and self.dataset.name,
             self.background is None,
         )
 
@@ -98,6 +111,7 @@ def prepared(target: DarkMatterTarget, name: str) -> list[list[Prepared]]:
     every = [each for kind in kinds.values() for each in kind]
     check_halo(source, name, [x.dataset for x in every], [x.components for x in every])
     _warn_of_models(source, name, every)
+    _warn_of_axes(name, [kind[0] for kind in kinds.values()])
     return list(kinds.values())
 
 
@@ -107,6 +121,22 @@ def _is_forecast(dataset: SpectrumDatasetOnOff) -> bool:
     if dataset.counts.data.any() or any(len(run.on) + len(run.off) for run in runs):
         return False
     return bool(off.any() if runs else (off % 1).any())
+
+
+def _warn_of_axes(name: str, examples: Sequence[Prepared]) -> None:
+    """Warn of the energy axes of a target with this ``name``, given ``examples`` of each kind."""
+    if len({(x.telescopes, x.background is None) for x in examples}) < len(examples):
+        warn(
+            f"The datasets of {name} differ in their energy axes or their models, and are analysed "
+            "apart. Errors of alpha or the PSF then average out, which makes the limits too "
+            "strong. Reduce one instrument's runs alike."
+        )
+    for each in examples:
+        if (per_decade := 1 / np.diff(np.log10(each.maps.true_edges)).max()) < FEWEST_PER_DECADE:
+            warn(
+                f"Dataset {each.dataset.name} has {per_decade:.1f} true-energy bins per decade. "
+                "The limits for masses near its threshold may be off by 30% or more. Use ten."
+            )
 
 
 def _warn_of_models(source: SkyModel, name: str, every: Sequence[Prepared]) -> None:
@@ -141,6 +171,8 @@ class Exposure:
         The true-energy bins, and the lowest and highest energy of the cells, in TeV.
     known : `~numpy.ndarray` or None
         The known sources' strengths.
+    provenance : dict
+        See `of_data`.
     """
 
     def __init__(self, datasets: Sequence[Prepared]) -> None:
@@ -149,20 +181,21 @@ class Exposure:
         spectrum = reference_spectrum(maps.true_edges)
         #: These fluxes are as (place, true energy), in cm⁻² s⁻¹.
         self._reference = np.tile(spectrum, (1 + len(components.placed), 1))
-        self._source, self._known = np.zeros((2, *self._reference.shape))
-        for index, place in enumerate(components.places):
-            (self._known if index else self._source)[place] += components.flux(index, dataset)
+        self._known = np.zeros(self._reference.shape)
+        for index, place in enumerate(components.places[1:], 1):
+            self._known[place] += components.flux(index, dataset)
+        self._known[0] /= _share_in_region(datasets[0])
         if not 0 <= self._known.min() <= self._known.max() < np.inf:
             raise ValueError(
                 f"A model on dataset {dataset.name} predicts a negative or NaN flux. Mend it, or "
                 "set datasets.models = None."
             )
         self.known = (self._known / self._reference).ravel() if self._known.any() else None
-        # With a dataset.psf, only a share of the whole flux is in the region.
-        self._share = self._source / whole_flux(components.models[0], dataset)
+        self._is_target = np.arange(len(self._reference))[:, None] == components.places[0]
 
         self.measurement: Measurement | None = None
         runs = self._runs(self._reference[None], is_resolved=True)
+        self.provenance = of_data(runs, [each.dataset for each in datasets])
         if not runs:
             return
         warn_of_counts_only(runs)
@@ -173,7 +206,7 @@ class Exposure:
         self.safe_range = np.array([edges.min(), edges.max()])
         self._response = np.sum([np.where(x.maps.is_used, x.maps.response, 0) for x in datasets], 0)
         place_of = np.arange(self._reference.size) // spectrum.size
-        is_target = (place_of == components.places[0]) * 1.0
+        is_target = self._is_target[place_of, 0] * 1.0
         self.measurement = self._filled(
             join(runs, [x.bin for x in runs], is_target, place_of), runs
         )
@@ -182,9 +215,11 @@ class Exposure:
         """Measure all runs, for ``fluxes`` as (source, place, true energy)."""
         factors = Factors(any(needs_pixels(x.dataset, x.components) for x in self._datasets))
         runs: list[MeasuredRun] = []
-        for number, (dataset, maps, components, _) in enumerate(self._datasets):
+        for number, each in enumerate(self._datasets):
+            dataset, maps, components, _ = each
+            counted = partial(_counted, fluxes, _share_in_region(each), dataset.psf is None)
             placed, (emitters, _) = components.placed, components.emitters(is_timed=False)
-            request = Request(number, None, placed, emitters, lambda run: fluxes, is_resolved)
+            request = Request(number, None, placed, emitters, counted, is_resolved)
             runs += measure_runs(dataset, maps, request, factors)
         return in_merging_order(runs)
 
@@ -210,14 +245,15 @@ class Exposure:
         if self.measurement is None or not photons.within(*self.safe_range):
             return None
         check_resolution(photons, self.true_edges, self._datasets[0].maps.edges, self._response)
-        flux = flux_per_photon(mass, factor) * photons.at_centres(self.true_edges) * self._share
+        flux = flux_per_photon(mass, factor) * photons.at_centres(self.true_edges) * self._is_target
         strengths = (flux / self._reference).ravel()
         has_events = (self.measurement.signal @ strengths).any()
         return Strengths(strengths, self.known) if has_events else None
 
     def warn_of_data(self, name: str) -> None:
         """Warn of all that would cast doubt on a flux point of the target with this ``name``."""
-        fluxes = np.array([self._source, *([] if self.known is None else [self._known])])
+        source = self._is_target * self._reference
+        fluxes = np.array([source, *([] if self.known is None else [self._known])])
         runs = self._runs(fluxes, is_resolved=False)
         if self.is_forecast or not runs:
             return
@@ -231,14 +267,39 @@ class Exposure:
         warn_of_results([result], [name], [known] * (len(fluxes) - 1))
 
 
+def _share_in_region(each: Prepared) -> Values:
+    """Return the factor by which a dataset's own ``psf`` corrects the dark matter's flux."""
+    dataset, _, components, _ = each
+    return np.maximum(
+        components.flux(0, dataset) / whole_flux(components.models[0], dataset), 1e-30
+    )
+
+
+def _counted(fluxes: Array, share: Values, is_uncorrected: bool, run: Run) -> Array:
+    """Return ``fluxes`` as (source, place, true energy), less what a ``run`` loses at place 0.
+
+    That is all but the ``share`` of `_share_in_region`. If the dataset ``is_uncorrected`` by a
+    ``psf``, and its exposure is known to be so too, a point's containment is applied here.
+    """
+    scored, geometry = source_of(run.likelihood), run.geometry
+    is_uncorrected &= run.containment is not None and bool((run.containment == 1).all())
+    if is_uncorrected and geometry and run.psf is not None and not scored.is_extended:
+        (aperture,), _ = scored.apertures(geometry, np.ones(1))
+        share = scored.contained(run.psf, aperture)
+    return np.concatenate([fluxes[:, :1] * share, fluxes[:, 1:]], axis=1)
+
+
 def observed_times(datasets: Sequence[Prepared]) -> Iterator[tuple[str, float, float]]:
     """Yield each observed run's name, with the start and the stop of each good time in seconds."""
-    for dataset, _, _, background in datasets:
+    for dataset, maps, _, background in datasets:
         runs = [(run.name, run.gti) for run in run_set_of(dataset).runs]
         if not runs:
             table = dataset.meta_table
             has_ids = table is not None and "OBS_ID" in table.colnames
             names = np.ravel(table["OBS_ID"]) if has_ids else [dataset.name]
+            # OGIP files may have no ID. A copy under another name still has the same counts.
+            if not has_ids and maps.n_on.sum() >= TELLING_COUNTS:
+                names = [f"with the counts {zlib.crc32(np.r_[maps.n_on, maps.n_off].data):08x}"]
             runs = [(str(name), gti_intervals(dataset.gti)) for name in names]
         for name, gti in runs if background is None else ():
             for start, stop in gti if len(gti) else [(-np.inf, np.inf)]:

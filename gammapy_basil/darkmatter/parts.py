@@ -63,6 +63,8 @@ class Part(NamedTuple):
     log10_factor_error: float
     #: Each run's name, and the start and the stop of each of its good times in seconds.
     times: list[tuple[str, float, float]]
+    #: How it was made. Empty if it came as a table.
+    provenance: Content
     #: None for a forecast.
     observed: Scans | None = None
     #: Of the expected events. None if it came as a table.
@@ -83,7 +85,7 @@ class Part(NamedTuple):
         times = list(zip(content["runs"], *content["times"].T.tolist(), strict=True))
         scans = (content[key] and Scans(**content[key]) for key in SCANS)
         factor = content["log10_factor"], content["log10_factor_error"]
-        return cls(content["target"], *factor, times, *scans)
+        return cls(content["target"], *factor, times, content["provenance"], *scans)
 
 
 SCANS = Part._fields[-3:]

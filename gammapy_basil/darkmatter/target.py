@@ -6,13 +6,16 @@ from typing import Literal
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import RegionGeom, WcsNDMap
 from gammapy.modeling.models import PointSpatialModel, SpatialModel, TemplateSpatialModel
 from regions import CircleSkyRegion, PointSkyRegion
 
+from ..datasets.run_set import run_set_of
 from ..estimators.inputs import AnyDatasets, checked
 from ..likelihoods.aperture import Pixels
 from ..likelihoods.image import SourceImage
+from ..likelihoods.psf import source_of
 
 #: In dex. The grid of rates grows with it, and no published J is less certain.
 LARGEST_ERROR = 2.0
@@ -42,7 +45,8 @@ class DarkMatterTarget:
         Needed with a halo: whether the factor is that of all of it, of its part in the On region,
         or of its part within this angle of its centre.
     name : str, optional
-        By default from its position. Targets with one name share their factor and its error.
+        By default from its position. Targets with one name share their factor and its error, and
+        so do unnamed ones that have the same position and factor.
     """
 
     def __init__(
@@ -57,6 +61,7 @@ class DarkMatterTarget:
     ) -> None:
         self.datasets = checked(datasets)
         self.log10_factor, self.log10_factor_error = check_factor(log10_factor, log10_factor_error)
+        halo = _scored_shape(self.datasets) if halo is None else halo
         self.halo = None if halo is None else _spatial_model(halo)
         self.factor_within, self.name = factor_within, name
         share_of_halo(self)
@@ -93,6 +98,16 @@ def name_of(target: DarkMatterTarget) -> str:
     centre = geom.center_skydir.icrs
     ra, dec = centre.ra.hms, centre.dec.signed_dms
     return f"J{ra.h:02.0f}{ra.m:02.0f}{'-' if dec.sign < 0 else '+'}{dec.d:02.0f}{dec.m:02.0f}"
+
+
+def _scored_shape(datasets: list[SpectrumDatasetOnOff]) -> SpatialModel | None:
+    """Return the spatial model of the likelihoods of some ``datasets``, if it has a size."""
+    sources = [source_of(run.likelihood) for each in datasets for run in run_set_of(each).runs]
+    if not any(source.is_extended for source in sources):
+        return None
+    if len({source.digest for source in sources}) > 1:
+        raise ValueError("The runs' likelihoods have different spatial models. Give one as halo.")
+    return sources[0].model
 
 
 def _spatial_model(halo: SpatialModel | WcsNDMap) -> SpatialModel:
@@ -143,6 +158,8 @@ def share_of_halo(target: DarkMatterTarget) -> float:
     else:
         geoms = {repr(d.counts.geom.region): d.counts.geom for d in target.datasets}
         pixels = list(map(_pixels, geoms.values()))
+    if isinstance(halo, TemplateSpatialModel):
+        _check_extent(halo.map, max(each.areas.sum() for each in pixels))
     shares = [SourceImage(each, halo).share_in_region for each in pixels]
     if not min(shares) > 0:
         raise ValueError("The halo lies outside the On region. Check its position and frame.")
@@ -152,6 +169,18 @@ def share_of_halo(target: DarkMatterTarget) -> float:
             "the angle that the factor is for."
         )
     return math.fsum(shares) / len(shares)
+
+
+def _check_extent(halo: WcsNDMap, area: float) -> None:
+    """Raise if the map of a ``halo`` lacks light of the ``area`` in deg² that its factor is for."""
+    brightness = halo.quantity.to_value("deg-2")
+    at_edge = np.r_[brightness[[0, -1]].ravel(), brightness[:, [0, -1]].ravel()].mean()
+    if at_edge * (area - halo.geom.solid_angle().to_value("deg2").sum()) > SAME_SHARE - 1:
+        raise ValueError(
+            f"The halo's map is {halo.geom.width.min():.2g} wide, and ends within the radius of "
+            f"{(area / math.pi) ** 0.5:.2g} deg that log10_factor is for. Make it twice as wide as "
+            "that radius."
+        )
 
 
 def _pixels(geom: RegionGeom) -> Pixels:

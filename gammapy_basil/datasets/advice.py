@@ -42,7 +42,8 @@ def warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
     if blind:
         warn(
             f"Using counts only for {listed(blind)}: there is no PSF to weigh the events with. For "
-            "smaller errors use attach_psf, or give BasilMaker a TemplateLikelihood."
+            "smaller errors use attach_psf(observation, king_psf(energy, theta68)) with a "
+            "published resolution, or give BasilMaker a TemplateLikelihood."
         )
 
 

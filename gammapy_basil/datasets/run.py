@@ -52,6 +52,11 @@ class Run:
         """What an Off event adds to the Off counts, per cell. `alpha` is that of those counts."""
         return np.ones(self.alpha.size) if self.field is None else self.field.worth
 
+    @property
+    def live_time(self) -> float:
+        """The good time less the dead time, in seconds."""
+        return float(np.diff(self.gti).sum() * self.on.meta.get("DEADC", 1.0))
+
     def counts(self, edges: Array) -> Array:
         """Return the On and the Off counts on a dataset's axis with these ``edges``."""
         bins = self.bins(edges)

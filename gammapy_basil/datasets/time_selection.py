@@ -76,7 +76,7 @@ def fill_maps(dataset: SpectrumDatasetOnOff, whole: Sequence[Run], parts: Sequen
     if dataset.counts_off is not None:
         dataset.counts_off = map_like(counts, off)
 
-    share = _live_time(parts) / _live_time(whole)
+    share = sum(run.live_time for run in parts) / sum(run.live_time for run in whole)
     meta, unit = dict(dataset.exposure.meta), dataset.exposure.unit
     if "livetime" in meta:
         meta["livetime"] = share * meta["livetime"]
@@ -111,10 +111,6 @@ def renew_alpha(stack: SpectrumDatasetOnOff, runs: Sequence[Run]) -> None:
         np.add.at(sums.T, run.bins(edges), np.transpose(own))
     alpha = _ratio(background, off, _ratio(weighted_alpha, response, alpha_of(stack)))
     stack.acceptance_off = map_like(stack.counts, _ratio(values_of(stack.acceptance), alpha, 0.0))
-
-
-def _live_time(runs: Sequence[Run]) -> float:
-    return sum(np.diff(run.gti).sum() * run.on.meta.get("DEADC", 1.0) for run in runs)
 
 
 def _ratio(above: Array, below: Array, otherwise: Array | float) -> Array:

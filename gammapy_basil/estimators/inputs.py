@@ -27,7 +27,7 @@ from ..datasets.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
 from ..datasets.repeats import warn_of_repeats
 from ..datasets.run import Run
-from ..datasets.run_set import run_set_of
+from ..datasets.run_set import HoldsRuns, run_set_of
 from ..datasets.temporal import (
     check_good_time,
     is_timed,
@@ -291,6 +291,14 @@ def checked(datasets: AnyDatasets) -> list[SpectrumDatasetOnOff]:
     if len({dataset.name for dataset in result}) < len(result):
         Datasets(result)  # raises Gammapy's own error
     return result
+
+
+def require_events(datasets: list[SpectrumDatasetOnOff]) -> list[SpectrumDatasetOnOff]:
+    """Return some ``datasets``, or raise if one has counts alone."""
+    for dataset in datasets:
+        if not isinstance(dataset, HoldsRuns):
+            raise TypeError(f"Dataset {dataset.name} has no events. Pass it through BasilMaker.")
+    return datasets
 
 
 def _check_telescopes(datasets: Sequence[SpectrumDatasetOnOff]) -> None:

@@ -21,8 +21,11 @@ from ..utils.files import Content, pack, unpack
 from ..utils.messages import warn
 from ..utils.types import Array
 from .priors import PriorChoice
+from .provenance import PROVENANCE
 
 Axis: TypeAlias = MapAxis | LabelMapAxis | TimeMapAxis
+#: What the primary header repeats of the provenance.
+HEADER = {"OBJECT": "source", "MADEBY": "gammapy-basil", "GAMMAPY": "gammapy"}
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,10 @@ def to_hdulist(
     entries, excess_ref = extras
     table = points.to_table(sed_type=sed_type, format=format)
     hdulist = fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(table, name="FLUXPOINTS")])
+    record = points.meta.get(PROVENANCE, {})
+    for keyword, key in HEADER.items():
+        if key in record:  # a header holds printable ASCII alone
+            hdulist[0].header[keyword] = str(record[key]).encode("unicode_escape").decode()
     gti = points.gti
     if gti is not None:
         hdulist.append(gti.to_table_hdu())

@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 from gammapy.data import GTI
-from gammapy.datasets import SpectrumDatasetOnOff
+from gammapy.datasets import Datasets, SpectrumDatasetOnOff
 from gammapy.maps import TimeMapAxis
 
 from ..utils.limits import check_limit
@@ -204,6 +204,22 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
                 selection = select(members[index], first[index], last[index], wanted)
                 plan.add((place, energy), selection, f" at MJD {mjd:.4f}")
         return plan
+
+    def _in_time(self, datasets: list[SpectrumDatasetOnOff]) -> list[SpectrumDatasetOnOff]:
+        if self.time_intervals is None:
+            return datasets
+        spans = union(np.transpose([to_seconds(each) for each in self._bins(_timed(datasets))]))
+        result = []
+        for dataset in datasets:
+            gti, atol = gti_intervals(dataset.gti), self.atol.to_value("s")
+            within = (span for span in spans if len(overlap(gti, span[0], span[1], atol)))
+            parts = [dataset.select_time(to_time(span)) for span in within]
+            if parts:
+                result.append(Datasets(parts).stack_reduce(name=dataset.name))
+                result[-1].models = dataset.models
+        if not result:
+            raise ValueError("No datasets in the time intervals. Check them and their time scale.")
+        return result
 
     def _finish_datasets(
         self, plan: Plan, success: Array, per_dataset: Array

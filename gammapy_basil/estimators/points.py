@@ -9,6 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.table import Table
 from gammapy.estimators import FluxPoints
 from gammapy.maps import Map, MapAxis, RegionNDMap, TimeMapAxis
 from gammapy.modeling.models import Prior, SkyModel, SpectralModel
@@ -27,6 +28,7 @@ from .estimate import interval_errors, level
 from .io import Entry, Extras
 from .plots import plot_violins
 from .priors import PriorChoice
+from .provenance import PROVENANCE, merged
 
 #: What Gammapy's ``recompute_ul`` hands to its interpolation and to SciPy's root finders.
 ROOT_FINDER_OPTIONS = {"interp_scale", "nbin", "points_scale", "method", "maxiter", "xtol", "rtol"}
@@ -36,7 +38,8 @@ class BasilFluxPoints(FluxPoints):
     """`~gammapy.estimators.FluxPoints` with the whole posterior of each point.
 
     Get them from `BasilFluxPointsEstimator`, `BasilLightCurveEstimator` or `read`. Slices and
-    stacks keep the posteriors; tables and maps do not hold them.
+    stacks keep the posteriors; tables and maps do not hold them. ``meta["provenance"]`` says how
+    the points were made, and is kept in their file.
 
     Examples
     --------
@@ -217,6 +220,7 @@ class BasilFluxPoints(FluxPoints):
             {"norm_ul": self._each(lambda entry: entry.posterior.upper_limit(probability))}
         )
         points.meta["n_sigma_ul"] = n_sigma_ul
+        points.meta.get(PROVENANCE, {})["limit_level"] = probability
         return points
 
     def plot_violin(
@@ -313,6 +317,8 @@ class BasilFluxPoints(FluxPoints):
                     "joined. Estimate them with the same model."
                 )
         points = super().from_stack(maps, axis, meta)
+        if meta is None and any(records := [each.meta.get(PROVENANCE, {}) for each in maps]):
+            points.meta[PROVENANCE] = merged(records)
         entries, references = zip(*(getattr(m, "_extras", Extras()) for m in maps), strict=True)
         extras = Extras()
         if all(reference is not None for reference in references):
@@ -331,6 +337,17 @@ class BasilFluxPoints(FluxPoints):
             "Merging posteriors keeps one background prior per old bin, which biases sparse data "
             "low. Run the estimator again with the wider bins."
         )
+
+    def to_table(
+        self, sed_type: str | None = None, format: str | None = None, formatted: bool = False
+    ) -> Table:
+        """Return the table of `gammapy.estimators.FluxPoints.to_table`, with each `p_value`."""
+        table = super().to_table(sed_type, format, formatted)
+        # A light curve's table is joined from those of its time bins, which come through here.
+        if self._extras.entries is not None and "p_value" not in table.colnames:
+            table["p_value"] = self.p_value.ravel()
+            table["p_value"].format = ".2g" if formatted else None
+        return table
 
     def to_hdulist(
         self,

@@ -14,21 +14,27 @@ from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMap
 from gammapy.modeling import Parameter
 from gammapy.modeling.models import Prior
 from gammapy.utils.parallel import ParallelMixin
+from matplotlib.axes import Axes
 
 from ..datasets.events import joined_table
 from ..datasets.maps import mask_of, values_of
-from ..datasets.run_set import HoldsRuns, run_set_of
+from ..datasets.run_set import run_set_of
+from ..stats.posterior import FLAT
+from ..utils.files import Content
 from ..utils.limits import FEWEST_EXPECTED
 from ..utils.parallel import check_backend, run_tasks
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
+from ..visualization.theta2 import plot_detection
 from .checks import warn_of_results
+from .detection import detection
 from .estimate import Options, Result, estimate, event_probabilities, level
-from .inputs import AnyDatasets, Inputs, checked
+from .inputs import AnyDatasets, Inputs, checked, require_events
 from .io import Entry, Extras
 from .plots import plot_diagnostics
 from .points import BasilFluxPoints, with_extras
 from .priors import PriorChoice
+from .provenance import PROVENANCE, of_data, of_prior
 from .selection import AllCells, Selection
 
 Outcome = TypeVar("Outcome")
@@ -314,11 +320,23 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             "n_sigma_ul": self.n_sigma_ul,
             "sed_type_init": "likelihood",
             "SED_TYPE": "likelihood",
+            PROVENANCE: self._provenance(plan.inputs),
         }
         excess_ref = maps.pop("npred_excess_ref")
         spectrum = plan.inputs.model.spectral_model.copy()
         points = BasilFluxPoints(maps, spectrum, meta=meta, gti=plan.gti)
         return with_extras(points, Extras(entries, excess_ref))
+
+    def _provenance(self, inputs: Inputs) -> Content:
+        return of_data(inputs.runs, inputs.datasets) | {
+            "source": inputs.model.name,
+            "other_models": [name for names in inputs.known_names for name in names],
+            "reoptimize": bool(self.reoptimize),
+            "exposure_error": float(self.exposure_error),
+            "prior": of_prior(self._prior_choice()),
+            "interval_level": level(self.n_sigma),
+            "limit_level": level(self.n_sigma_ul),
+        }
 
     def _finish_datasets(
         self, plan: Plan, success: Array, per_dataset: Array
@@ -352,9 +370,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         """
         plan = self._plan(datasets)
         inputs = plan.inputs
-        plain = [dataset.name for dataset in inputs.datasets if not isinstance(dataset, HoldsRuns)]
-        if plain:
-            raise TypeError(f"Dataset {plain[0]} has no events. Pass it through BasilMaker.")
+        require_events(inputs.datasets)
         rows = [each.cells.events_in(each.run.on, each.used)[0] for each in inputs.runs]
         starts = np.cumsum([0, *map(len, rows)])
         of_entry = np.full(starts[-1], np.nan)
@@ -399,3 +415,50 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         """
         plan = self._plan(datasets)
         return plot_diagnostics(plan.selections, plan.labels, self._options(), figsize)
+
+    def plot_theta2(
+        self,
+        datasets: AnyDatasets,
+        ax: Axes | None = None,
+        *,
+        theta_cut: u.Quantity | None = None,
+        n_bins: int = 20,
+    ) -> Axes:
+        """Plot the detection: On and scaled Off events against θ², with the fitted model.
+
+        All the points count as one, from the first to the last of ``energy_edges``. The legend has
+        the counts, α and the live time, and our √TS beside Li and Ma's significance after a cut.
+
+        Parameters
+        ----------
+        datasets : `~gammapy.datasets.Datasets`, list or `BasilDataset`
+            As for `run`.
+        ax : `~matplotlib.axes.Axes`, optional
+            Where to draw. By default, on a new figure.
+        theta_cut : `~astropy.units.Quantity`, optional
+            That cut's radius. By default the one that the model expects to be best for a faint
+            source, so that the events do not choose it.
+        n_bins : int, optional
+            In θ².
+
+        Returns
+        -------
+        `~matplotlib.axes.Axes`
+        """
+        if not (isinstance(n_bins, int | np.integer) and 1 <= n_bins <= 1000):
+            raise ValueError(f"n_bins must be a whole number from 1 to 1000; got {n_bins!r}.")
+        inputs = self._inputs(self._in_time(require_events(checked(datasets))))
+        if not inputs.runs:
+            raise ValueError("No dataset has exposure in energy_edges. Check them and the masks.")
+        whole, point_of = self._all_cells(inputs, with_times=False)
+        options = Options(FLAT, 0.0, self.n_sigma, None, None, None)
+        result = estimate(Selection(whole, np.arange(point_of.size)), options)
+        band = energy_label(*inputs.binning.axis.bounds.to_value("TeV"))
+        warn_of_results([result], [band], inputs.known_names)
+        fitted = result.posterior.mode, result.posterior.ts**0.5
+        shown = detection(inputs.runs, *fitted, theta_cut, n_bins)
+        return plot_detection(ax, shown, f"{inputs.model.name}, {band}")
+
+    def _in_time(self, datasets: list[SpectrumDatasetOnOff]) -> list[SpectrumDatasetOnOff]:
+        """Return the parts of some datasets that the points are of."""
+        return datasets

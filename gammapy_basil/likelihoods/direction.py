@@ -198,7 +198,8 @@ def require_psf(setting: Setting) -> Array:
     """Return the run's PSF, or raise if it has none."""
     if setting.psf is None:
         raise ValueError(
-            f"Run {setting.name} has no PSF, which PSFLikelihood needs. Load its PSF, give it "
-            "one with attach_psf, or use a θ² template from TemplateLikelihood.from_on_off."
+            f"Run {setting.name} has no PSF, which PSFLikelihood needs. Load its PSF. If it is "
+            "point-like, use attach_psf(observation, king_psf(energy, theta68)) with a published "
+            "resolution, or a θ² template from TemplateLikelihood.from_on_off."
         )
     return setting.psf

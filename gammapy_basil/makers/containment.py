@@ -13,12 +13,14 @@ from gammapy.modeling.models import ConstantFluxSpatialModel
 from ..datasets.maps import axis_edges, exposure_of, mask_of, values_of
 from ..datasets.run import Run
 from ..likelihoods.aperture import Rings, rings
-from ..likelihoods.psf import source_of
+from ..likelihoods.psf import direction_of, source_of
 from ..utils.messages import warn
 from ..utils.types import Array
 
 #: A smaller loss is not worth a warning.
 NEGLIGIBLE = 0.01
+#: A region is narrow if its radius in deg and its share of a point source are both below these.
+NARROW, MOST_INSIDE = 0.18, 0.85
 #: Two exposures are the same if their logs differ by less: a few single-precision roundings.
 ROUNDING = 1e-4
 #: A correction is recognised if it explains all but this share of its own trend with energy.
@@ -76,6 +78,13 @@ def check_containment(
     if not weight.any():
         return source if apply else None
     needed, of_point = (float(np.average(share, weights=weight)) for share in (source, point))
+    is_cut = geometry.radius is not None and geometry.radius < NARROW and of_point < MOST_INSIDE
+    if is_cut and direction_of(run.likelihood) is not None:
+        warn(
+            f"The On region of run {run.name} is as narrow as a cut, and holds {of_point:.0%} of a "
+            "point source. The result is valid, but the weights gain most with a radius of about "
+            "0.25 deg."
+        )
     if max(abs(1 - needed), 1 - of_point) <= NEGLIGIBLE:
         return source if apply else None
 

@@ -6,10 +6,11 @@ from gammapy.irf import PSFKing
 from gammapy.maps import MapAxis
 from scipy import special, stats
 
+from ..likelihoods.king import king_table, sigma_of
 from ..likelihoods.template import TemplateLikelihood
 from ..utils.random import generator
 from ..utils.types import Array, Seed
-from .observation import king_psf
+from .observation import OFFSET
 
 #: LST-1's gammaness as mixtures of beta distributions (weight, a, b), by the lowest image
 #: intensity of the ranges 80-200, 200-800 and 800-3200 photoelectrons. Fitted to the tables of
@@ -78,4 +79,4 @@ def magic_psf(gamma: float = 2.5) -> PSFKing:
     axis = MapAxis.from_energy_bounds(0.005 * u.TeV, 500 * u.TeV, nbin=50, name="energy_true")
     energy = np.clip(axis.center.to_value("TeV"), 0.095, 9.487)
     theta_68 = np.hypot(0.0606, 0.0422 * energy**-0.5344)
-    return king_psf(axis, theta_68 / np.sqrt(2 * gamma * (0.32 ** (1 / (1 - gamma)) - 1)), gamma)
+    return king_table(axis, sigma_of(theta_68, gamma), gamma, OFFSET)

@@ -7,25 +7,18 @@ from astropy.time import Time
 from astropy.utils import iers
 from gammapy.data import FixedPointingInfo, Observation
 from gammapy.datasets import MapDataset, MapDatasetEventSampler
-from gammapy.irf import IRF, Background2D, EffectiveAreaTable2D, EnergyDispersion2D, PSFKing
+from gammapy.irf import IRF, Background2D, EffectiveAreaTable2D, EnergyDispersion2D
 from gammapy.makers import MapDatasetMaker
 from gammapy.maps import MapAxis, WcsGeom
 from gammapy.modeling.models import FoVBackgroundModel, SkyModel
 
+from ..likelihoods.king import king_table
 from ..utils.times import unmasked
-from ..utils.types import Values
 
 TARGET = SkyCoord(83.63308, 22.0145, unit="deg")
 START = Time("2020-01-01T22:00:00", scale="tt")
 ENERGY = MapAxis.from_energy_bounds(0.05, 200, nbin=54, unit="TeV", name="energy_true")
 OFFSET = MapAxis.from_bounds(0, 4, nbin=8, unit="deg", name="offset")
-
-
-def king_psf(energy: MapAxis, sigma: Values, gamma: float, offset: MapAxis = OFFSET) -> PSFKing:
-    """Return a King PSF with a width in deg for each true energy."""
-    data = np.zeros((energy.nbin, offset.nbin), dtype=[("gamma", "f8"), ("sigma", "f8")])
-    data["gamma"], data["sigma"] = gamma, np.reshape(sigma, (-1, 1))
-    return PSFKing(axes=[energy, offset], data=data, unit={"gamma": u.one, "sigma": u.deg})
 
 
 def responses(sigma: float = 0.0543, slope: float = -0.15, gamma: float = 3.6) -> dict[str, IRF]:
@@ -38,7 +31,7 @@ def responses(sigma: float = 0.0543, slope: float = -0.15, gamma: float = 3.6) -
     return {
         "aeff": EffectiveAreaTable2D([ENERGY, OFFSET], area, unit="m2", meta=meta),
         "edisp": EnergyDispersion2D.from_gauss(ENERGY, migra, OFFSET, bias=0, sigma=0.15),
-        "psf": king_psf(ENERGY, sigma * energy**slope, gamma),
+        "psf": king_table(ENERGY, sigma * energy**slope, gamma, OFFSET),
         "bkg": Background2D([ENERGY.copy(name="energy"), OFFSET], rate, unit="s-1 MeV-1 sr-1"),
     }
 

@@ -188,8 +188,14 @@ def fluctuated(expected: Sequence[Scans]) -> list[Scans]:
     With many events, data that lie N errors above the background give q - 2 N √q, where q is the
     scan of the expected events (Cowan et al. 2011).
     """
-    uniform = qmc.Sobol(len(expected), scramble=False).random(N_FLUCTUATIONS)
-    normal = ndtri(uniform + 0.5 / N_FLUCTUATIONS)
+    uniform = qmc.Sobol(len(expected), seed=0).random(N_FLUCTUATIONS)
+    uniform[:, 0] = (np.argsort(np.argsort(uniform[:, 0])) + 0.5) / N_FLUCTUATIONS
+    # The first numbers are exact quantiles. A rotation turns them into the fluctuation of the
+    # weighted sum, which decides the limit.
+    ends = np.array([each.end for each in expected])
+    weights = ends.min() / ends
+    axes = np.linalg.qr(np.c_[weights, np.eye(weights.size)]).Q
+    normal = ndtri(uniform) @ axes.T
     result = []
     for (end, stat), pulls in zip(expected, normal.T, strict=True):
         stat = np.maximum(stat, 0)

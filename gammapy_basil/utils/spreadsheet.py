@@ -1,4 +1,4 @@
-"""Tables of numbers in CSV files, as spreadsheets save them."""
+"""Tables of numbers in ECSV files, and in CSV files as spreadsheets save them."""
 
 import csv
 import io
@@ -17,6 +17,7 @@ from .types import Array
 
 #: A file is held as text while it is read. Larger samples belong in FITS.
 MAX_BYTES = 2_000_000_000
+SUFFIXES = ".csv", ".tsv", ".txt"
 DELIMITERS = ",", ";", "\t", "|"
 #: The header is looked for in this many lines, and the cells become numbers in chunks of this many.
 TOP_LINES, CHUNK = 50, 100_000
@@ -30,6 +31,19 @@ GROUPED = r"[-+]?[1-9]\d{{0,2}}((?!{mark})[.,'\s]\d{{3}})+{mark}\d+"
 
 #: A row's number as a spreadsheet shows it, and its cells.
 Row = tuple[int, list[str]]
+
+
+def read_text_table(path: Path) -> Table | None:
+    """Return the ECSV or CSV table at a ``path``, or None if the file is of another kind."""
+    with path.open("rb") as file:
+        is_ecsv = ".ecsv" in map(str.lower, path.suffixes) or b"%ECSV" in file.read(16)
+    if not is_ecsv:
+        return read_csv(path) if path.suffix.lower() in SUFFIXES else None
+    try:
+        return Table.read(path, format="ascii.ecsv")
+    except (OSError, ValueError, TypeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(f"it is damaged, or no ECSV file ({reason}). Write it again.") from error
 
 
 def read_csv(path: Path) -> Table:

@@ -88,5 +88,5 @@ def plot_densities(
     else:
         axes[0].legend()
     if title:
-        axes[0].figure.suptitle(title)
+        axes[0].figure.suptitle(as_text(title))
     return axes

@@ -1,8 +1,10 @@
 import codecs
 
 import astropy.units as u
+import numpy as np
 import pytest
 import yaml
+from astropy.table import QTable
 from gammapy.analysis import AnalysisConfig
 from gammapy.irf import PSF3D, PSFKing
 
@@ -10,7 +12,7 @@ from gammapy_basil import BasilWarning
 from gammapy_basil.cli.config import read_config
 from gammapy_basil.cli.models import read_models
 from gammapy_basil.cli.observations import select_observations
-from gammapy_basil.cli.reduction import read_psf
+from gammapy_basil.cli.psf import read_psf
 from gammapy_basil.simulation.instruments import magic_psf
 
 from .conftest import settings
@@ -148,3 +150,45 @@ def test_dates_need_no_quotes_and_may_be_mjds(tmp_path, start, stop):
 def test_a_year_or_a_julian_date_is_not_taken_for_an_mjd(tmp_path, start):
     with pytest.raises(ValueError, match=r"obs_time.start: .* is no time"):
         with_times(tmp_path, start, 53344)
+
+
+THETA68 = [0.1, 1, 10] * u.TeV, [0.16, 0.08, 0.06] * u.deg
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "energy [TeV],theta68 [deg]\n0.1,0.16\n1,0.08\n10,0.06\n",
+        "PSF\r\n\r\nTheta68 (arcmin);Energy (GeV);note\r\n3,6;10000;a\r\n4,8;1000\r\n9,6;100\r\n",
+        None,
+    ],
+    ids=["plain", "as a spreadsheet saves it", "ECSV"],
+)
+def test_a_table_of_theta68_gives_kings_psf(tmp_path, text):
+    path = tmp_path / ("psf.csv" if text else "psf.ecsv")
+    if text:
+        path.write_text(text, encoding="utf-8-sig", newline="")
+    else:
+        QTable(THETA68, names=("energy", "theta68")).write(path)
+    # Beyond the ends they hold, and between two energies lies a power law.
+    energy, radius = [0.02, 0.1**0.5, 100] * u.TeV, [0.16, (0.16 * 0.08) ** 0.5, 0.06] * u.deg
+    share = read_psf(path).containment(rad=radius, energy_true=energy, offset=0.4 * u.deg)
+    assert np.allclose(share, 0.68, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("energy,theta68 [deg]\n1,0.1\n", r"energy has no unit.*energy \[TeV\]"),
+        ("energy [TeV],theta68 [deg2]\n1,0.01\n", "theta68 is in deg2"),
+        ("energy [TeV],r [deg]\n1,0.1\n", "no column theta68"),
+        ("energy [TeV],theta68 [deg]\n1,0.1\n2,\n", "theta68 is empty in row 3"),
+        ("energy [TeV],theta68 [deg]\n1,4.8\n", "Check its unit"),
+        ("energy [TeV],theta68 [deg]\n100,0.1\n10000,0.1\n", "Check its unit"),
+        ("energy [TeV],theta68 [deg]\n1,0.1\n1,0.2\n", "each energy once"),
+    ],
+)
+def test_a_bad_table_of_theta68_names_its_fault(tmp_path, text, message):
+    (tmp_path / "psf.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_psf(tmp_path / "psf.csv")

@@ -18,6 +18,7 @@ from gammapy_basil import BasilDataset, TemplateLikelihood
 from gammapy_basil.simulation.instruments import magic_psf
 from gammapy_basil.simulation.observation import TARGET
 
+from ..helpers import slow
 from .conftest import INJECTED, invoke, is_by_chance, pulls, settings
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
@@ -172,10 +173,17 @@ def test_point_like_runs_ask_for_required_irf_and_a_psf(run, magic, changes):
     assert all(word in outcome.stderr.splitlines()[-1] for word in ("required_irf", "--psf"))
 
 
-def test_magic_with_a_psf_file_agrees_with_gammapys_point_like_fit(run, magic, tmp_path):
+@pytest.mark.parametrize("name", ["psf.csv", slow("psf.fits")])
+def test_magic_with_a_psf_file_agrees_with_gammapys_point_like_fit(run, magic, tmp_path, name):
     magic_psf().write(tmp_path / "psf.fits")
+    table = "energy [GeV],theta68 [deg]\n95,0.16\n240,0.11\n950,0.075\n9500,0.062\n"
+    (tmp_path / "psf.csv").write_text(table)
     required = {"observations.required_irf": ["aeff", "edisp", "rad_max"]}
-    points = run(magic | required, "--psf", tmp_path / "psf.fits").points
+    outcome = run(magic | required, "--psf", tmp_path / name)
+    points, summary = outcome.points, (outcome.folder / "summary.txt").read_text()
+    for stated in (f"--psf: {tmp_path / name}", "--energy: False", "config.yaml", "05029747_DL3"):
+        assert stated in summary
+    assert (outcome.folder / "theta2.png").exists()
     gammapys = LogParabolaSpectralModel(
         amplitude="4.194e-11 cm-2 s-1 TeV-1", reference=1 * u.TeV, alpha=2.537, beta=0.146
     )

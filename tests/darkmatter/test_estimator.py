@@ -117,7 +117,7 @@ def test_a_narrow_spectrum_of_ones_own_is_a_line_or_refused(empty):
 
 
 def test_a_mass_below_the_threshold_has_no_limit_and_says_why(empty):
-    with pytest.warns(BasilWarning, match=r"no photon within the safe energy range.*: 0\.15\."):
+    with pytest.warns(BasilWarning, match=r"no event within the safe energy range.*: 0\.15\."):
         rows = run(DarkMatterTarget(empty, LOG_J), [0.15, 1]).to_table()
     assert np.isnan(rows["limit"]).tolist() == [True, False]
     assert "safe energy range" in rows["note"][0] and not rows["note"][1]
@@ -192,7 +192,7 @@ def test_a_run_in_two_targets_is_an_error(empty):
     with pytest.raises(ValueError, match="Run 1 is given twice, in one and in two"):
         run([DarkMatterTarget(empty, 19, name="one"), DarkMatterTarget(empty, 18, name="two")])
     with pytest.raises(ValueError, match="Run 1 is given twice"):
-        table([DarkMatterTarget(each, 19) for each in (empty, counts_only(empty))], soft, [1])
+        table([DarkMatterTarget(each, 19) for each in (empty, empty.copy())], soft, [1])
 
 
 @pytest.mark.parametrize(
@@ -257,3 +257,36 @@ def test_the_global_significance_is_below_the_local_one():
 
 def test_the_median_limit_is_below_that_of_the_best_cut():
     assert dark_matter.gain(soft, 1) < 1
+
+
+def test_unnamed_targets_at_one_place_share_their_factor(empty):
+    other = observed(planned(10, number=2), 1)
+    apart = table([DarkMatterTarget(each, 19, 0.8) for each in (empty, other)], soft, [1])
+    # Apart, the runs do not share their background's shape.
+    assert_allclose(
+        apart["expected"],
+        table(DarkMatterTarget([empty, other], 19, 0.8), soft, [1])["expected"],
+        rtol=0.05,
+    )
+
+
+def test_a_copy_of_counts_without_an_id_is_the_same_run(empty):
+    counts = counts_only(empty)
+    with pytest.raises(ValueError, match="is given twice"):
+        table([DarkMatterTarget(each, 19) for each in (counts, counts.copy())], soft, [1])
+
+
+def test_a_far_deficit_and_coarse_or_unlike_axes_are_warned_of(empty):
+    counts = counts_only(empty.copy())
+    counts.counts.data[:] = 0
+    assert "On region lacks events" in said_by(run, DarkMatterTarget(counts, 19))[1][-1]
+    true = MapAxis.from_energy_bounds(0.1, 100, nbin=15, unit="TeV", name="energy_true")
+    coarse = prepare(plan_observation(10 * u.h), circle(0.25), 0.2, axis_true=true)
+    _, said = said_by(run, DarkMatterTarget([coarse, planned(10, number=2)], 19))
+    assert "analysed apart" in said[0] and "5.0 true-energy bins per decade" in said[1]
+
+
+def test_targets_that_disagree_are_warned_of(empty):
+    bright = observed(planned(10, number=2), 0, model(soft, 1, 3e-21))
+    _, said = said_by(run, [DarkMatterTarget(empty, 19), DarkMatterTarget(bright, 19.1)])
+    assert any("targets disagree" in each for each in said)

@@ -2,6 +2,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from gammapy.astro.darkmatter import JFactory, profiles
+from gammapy.irf import PSFMap
 from gammapy.maps import Map, WcsGeom
 from gammapy.modeling.models import GaussianSpatialModel, TemplateSpatialModel
 from numpy.testing import assert_allclose
@@ -18,10 +19,15 @@ from gammapy_basil import (
     EnergyLikelihood,
     PSFLikelihood,
 )
-from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
-from gammapy_basil.simulation.reduction import circle, prepare
+from gammapy_basil.simulation.observation import (
+    TARGET,
+    plan_observation,
+    responses,
+    sample_observation,
+)
+from gammapy_basil.simulation.reduction import circle, prepare, reduce
 
-from ..helpers import counts_only, north, said_by
+from ..helpers import counts_only, north, said_by, source
 
 SIGMA = 0.15
 HALO = GaussianSpatialModel.from_position(TARGET, sigma=SIGMA * u.deg)
@@ -109,3 +115,42 @@ def test_bad_halos_name_their_cure():
         median(plan, GaussianSpatialModel.from_position(north(3), sigma="0.1 deg"), "total")
     with pytest.raises(ValueError, match="cannot fold the halo"):
         median(counts_only(plan), HALO, "total")
+    wide = WcsGeom.create(skydir=TARGET, binsz=0.05, width=0.5)
+    with pytest.raises(ValueError, match="twice as wide"):
+        median(plan, Map.from_geom(wide, data=HALO.evaluate_geom(wide).value), 0.5 * u.deg)
+
+
+def test_the_likelihoods_shape_is_the_halo_unless_another_is_given():
+    maker = BasilMaker(PSFLikelihood(HALO), containment_correction=True)
+    plan = prepare(plan_observation(100 * u.h), circle(0.25), 0.2, maker)
+    assert_allclose(median(plan, None, "region"), median(plan, HALO, "total") * within(0.25), 0.01)
+    with pytest.raises(ValueError, match="Say what log10_factor is of"):
+        median(plan)
+
+
+def test_a_point_gets_its_containment_if_no_maker_has_applied_it():
+    observation = sample_observation(
+        plan_observation(1 * u.h, responses(0.15)), source(1e-16, spatial_model=HALO), 0
+    )
+    corrected, uncorrected = (
+        said_by(
+            reduce, [observation], circle(0.25), BasilMaker(), containment_correction=x, safe=False
+        )[0]
+        for x in (True, False)
+    )
+    assert_allclose(median(uncorrected), median(corrected), rtol=1e-3)
+
+
+def test_a_plain_datasets_psf_gives_the_containment(counted):
+    plain = [counts_only(counted).copy() for _ in range(2)]
+    for each in plain:
+        axis = each.exposure.geom.axes["energy_true"]
+        each.psf = PSFMap.from_gauss(axis, sigma=0.05 * u.deg)
+        each.alpha_error = 0.02
+    with_psf, folded = median(plain, HALO, "total"), plain[0].copy()
+    for each in plain:
+        each.psf = None
+    whole = plain[0].copy()
+    folded.models, whole.models = [source(spatial_model=HALO)], [source()]
+    inside = folded.npred_signal().data.sum() / whole.npred_signal().data.sum()
+    assert_allclose(with_psf, median(plain) / inside, rtol=1e-3)

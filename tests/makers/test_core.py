@@ -20,8 +20,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from regions import CircleAnnulusSkyRegion, EllipseSkyRegion, RectangleSkyRegion
 
 from gammapy_basil import BasilDataset, BasilMaker, BasilWarning, PSFLikelihood
+from gammapy_basil.likelihoods.king import king_table
 from gammapy_basil.simulation.instruments import lst1_template
-from gammapy_basil.simulation.observation import ENERGY, OFFSET, TARGET, king_psf
+from gammapy_basil.simulation.observation import ENERGY, OFFSET, TARGET
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, reduce
 
 from ..helpers import estimate, pulls, source, values, with_model
@@ -108,7 +109,7 @@ def test_all_psf_classes_give_the_same_points(observation):
     psfs = [
         gauss,
         gauss.to_psf3d(rad.edges),
-        king_psf(ENERGY, 0.065, 1e5),
+        king_table(ENERGY, 0.065, 1e5, OFFSET),
         PSFMap.from_gauss(ENERGY, rad, 0.065 * u.deg),
     ]
 

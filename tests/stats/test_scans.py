@@ -80,3 +80,13 @@ def test_the_quick_bands_are_the_closed_form_on_a_large_background():
 def test_the_background_of_plain_counts_is_recognised(background):
     halves = [Scans.of(Count(background / 2, background / 2))] * 2
     assert_allclose(background_events(halves), background, rtol=0.03)
+
+
+@pytest.mark.parametrize("number", [5, 30])
+def test_the_quick_bands_of_many_parts_are_those_of_their_sum(number):
+    def bands(parts):
+        rates = limits([Target(fluctuated(parts), 0)], 0.95, False).rate
+        return np.quantile(rates, stats.norm.cdf(range(-2, 3)))
+
+    part = Scans.of(Count(1e4, 1e4, 1 / number))
+    assert_allclose(bands([part] * number), bands([Scans.of(Count(*[1e4 * number] * 2))]), 0.02)

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from ...utils.columns import ALT_PNT, AZ_PNT, ENERGY, GAMMANESS, THETA2, WEIGHT
-from ...utils.spreadsheet import FAULT, read_csv
+from ...utils.spreadsheet import FAULT, read_text_table
 from ...utils.types import Array
 from .file import (
     LAT,
@@ -21,7 +21,6 @@ from .file import (
     SimulationFile,
 )
 
-TEXT_SUFFIXES = ".csv", ".tsv", ".txt"
 #: Each quantity's unit, and its names in our own tables, in GADF and Gammapy, and in pyirf.
 NAMES = {
     ENERGY: ("TeV", ENERGY, "RECO_ENERGY"),
@@ -91,14 +90,9 @@ class PlainFile(SimulationFile):
 
 
 def _read(path: Path) -> Table:
-    suffixes = [suffix.lower() for suffix in path.suffixes]
-    with path.open("rb") as file:
-        is_ecsv = ".ecsv" in suffixes or b"%ECSV" in file.read(16)
-    if not is_ecsv and path.suffix.lower() in TEXT_SUFFIXES:
-        return read_csv(path)
+    if (table := read_text_table(path)) is not None:
+        return table
     try:
-        if is_ecsv:
-            return Table.read(path, format="ascii.ecsv")
         return Table.read(path, format="fits", hdu=1, memmap=True)
     except (OSError, ValueError, TypeError) as error:
         reason = " ".join(str(error).split())[:200]

@@ -1,0 +1,121 @@
+"""The numbers of the detection plot: events against θ², and two significances."""
+
+from collections.abc import Sequence
+
+import astropy.units as u
+import numpy as np
+from gammapy.stats import WStatCountsStatistic
+
+from ..datasets.cells import folded
+from ..datasets.measure import MeasuredRun
+from ..inference.images import in_bins
+from ..likelihoods.direction import POSITION
+from ..likelihoods.source import pixels_of
+from ..utils.columns import THETA2, THETA2_FRACTION, read_column
+from ..utils.types import Array
+from ..visualization.theta2 import Counted, Detection
+
+#: The default cut is a multiple of this, in deg.
+CUT_STEP = 0.01
+
+
+def detection(
+    runs: Sequence[MeasuredRun], norm: float, sqrt_ts: float, cut: u.Quantity | None, n_bins: int
+) -> Detection:
+    """Return what the plot shows.
+
+    Parameters
+    ----------
+    runs : sequence of `MeasuredRun`
+        With events.
+    norm, sqrt_ts : float
+        Of one point for all their cells.
+    cut, n_bins
+        As in `BasilFluxPointsEstimator.plot_theta2`.
+    """
+    radius = max(_radii(each).max() for each in runs)
+    edges = np.linspace(0, radius**2, n_bins + 1)
+    (on, _, _), (off, alpha, worth) = (
+        np.hstack([_events(each, is_on) for each in runs]) for is_on in (True, False)
+    )
+
+    def histogram(theta2: Array, weights: Array | None = None) -> Array:
+        # Gammapy's projection admits a few events from just beyond the radius.
+        return np.histogram(np.minimum(theta2, edges[-1]), edges, weights=weights)[0]
+
+    def counted(within: float) -> Counted:
+        """Count as Gammapy does in a stack, within a radius in deg."""
+        reach = np.inf if within >= radius else within**2
+        n_on, n_off = int(np.sum(on < reach)), worth @ (off < reach)
+        everywhere = np.concatenate([each.run.alpha[each.cells.parent[each.used]] for each in runs])
+        mean_alpha = alpha @ (off < reach) / n_off if n_off else everywhere.mean()
+        significance = WStatCountsStatistic(n_on, n_off, mean_alpha).sqrt_ts
+        return Counted(within, n_on, float(n_off), float(mean_alpha), float(significance))
+
+    below = _signal_below(runs, edges, norm)
+    return Detection(
+        edges,
+        histogram(on),
+        histogram(off, alpha),
+        histogram(off, alpha**2) ** 0.5,
+        None if below is None else np.diff(below),
+        counted(radius),
+        counted(_best_cut(runs, radius) if cut is None else _checked(cut, radius)),
+        sqrt_ts,
+        sum(each.run.live_time for each in runs) / 3600,
+    )
+
+
+def _checked(cut: u.Quantity, radius: float) -> float:
+    is_angle = isinstance(cut, u.Quantity) and cut.unit.is_equivalent("deg")
+    if not (is_angle and 0 < cut.to_value("deg") <= radius * (1 + 1e-6)):
+        raise ValueError(
+            f"theta_cut must be an angle within the On region's {radius:.3g} deg, such as "
+            f"0.1 * u.deg, and not squared; got {cut!r}."
+        )
+    return float(cut.to_value("deg"))
+
+
+def _radii(each: MeasuredRun) -> Array:
+    """Return the radius in deg of the circle that holds each cell's On region."""
+    geometry = each.run.geometry
+    assert geometry is not None
+    radii = geometry.radii(each.cells.energy[each.used])
+    return np.full(each.used.size, pixels_of(geometry).radius) if radii is None else radii
+
+
+def _events(each: MeasuredRun, is_on: bool) -> Array:
+    """Return a run's used events: θ² in deg², alpha, and what each adds to the Off counts."""
+    events = each.run.on if is_on else each.run.off
+    rows, sizes = each.cells.events_in(events, each.used)
+    theta2 = read_column(events.columns, THETA2, f"run {each.run.name}", rows=rows)
+    worth = each.run.worth[each.cells.parent[each.used]]
+    return np.array([theta2, np.repeat(each.alpha, sizes), np.repeat(worth, sizes)])
+
+
+def _signal_below(runs: Sequence[MeasuredRun], theta2: Array, norm: float) -> Array | None:
+    """Return the models' events below each ``theta2``, or None if a run does not score θ²."""
+    total = np.zeros(theta2.size)
+    for each in runs:
+        names = [name for name in (POSITION, THETA2_FRACTION, THETA2) if name in each.marks]
+        if not names:
+            return None
+        mark, strengths = each.marks[names[0]], np.r_[norm, np.ones(each.signal.shape[1] - 1)]
+        events = each.signal * strengths
+        signal = folded(mark.signal, events[:, None])
+        shapes = in_bins(signal.tables[:, 0], signal.images)[signal.of_cell[:, 0]]
+        # Pixels are counted outwards, so their edges are θ² over the squared radius too.
+        units = np.ones(len(events)) if names[0] == THETA2 else _radii(each) ** 2
+        for unit in np.unique(units):
+            in_bin = events.sum(axis=1)[units == unit] @ shapes[units == unit]
+            total += np.interp(theta2, unit * mark.edges, np.r_[0, np.cumsum(in_bin)])
+    return total
+
+
+def _best_cut(runs: Sequence[MeasuredRun], radius: float) -> float:
+    """Return the cut with the most signal over the background's root. The events have no say."""
+    cuts = np.append(np.arange(CUT_STEP, radius, CUT_STEP), radius)
+    with_source, without = (_signal_below(runs, cuts**2, norm) for norm in (1, 0))
+    if with_source is None or without is None:
+        return radius
+    return float(cuts[((with_source - without) / cuts).argmax()])
