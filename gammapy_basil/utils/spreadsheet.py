@@ -25,6 +25,8 @@ TOP_LINES, CHUNK = 50, 100_000
 FAULT = "fault"
 #: A name with its unit, as in "energy [TeV]" or "energy (TeV)".
 NAME_AND_UNIT = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
+#: The units that may be in any letter case.
+UNITS = {name.lower(): name for name in ("TeV", "GeV", "deg", "deg2", "arcmin", "rad")}
 #: A number with a comma or a point that cannot stand between thousands.
 DECIMAL = r"[-+]?(0?{mark}\d+|\d+{mark}(\d{{1,2}}|\d{{4,}})|\d{{4,}}{mark}\d+|\d+{mark}\d+[eE].*)"
 GROUPED = r"[-+]?[1-9]\d{{0,2}}((?!{mark})[.,'\s]\d{{3}})+{mark}\d+"
@@ -165,5 +167,5 @@ def _column(heading: str, values: Array, fault: str | None) -> Column:
     name, unit = heading.lstrip("# "), None
     if match := NAME_AND_UNIT.fullmatch(name):
         spelt = match[2].replace("°", "deg").replace("²", "2")
-        name, unit = match[1], u.Unit(spelt, parse_strict="silent")
+        name, unit = match[1], u.Unit(UNITS.get(spelt.lower(), spelt), parse_strict="silent")
     return Column(values, name, unit=unit, meta={FAULT: fault} if fault else {})

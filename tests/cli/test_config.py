@@ -159,7 +159,7 @@ THETA68 = [0.1, 1, 10] * u.TeV, [0.16, 0.08, 0.06] * u.deg
     "text",
     [
         "energy [TeV],theta68 [deg]\n0.1,0.16\n1,0.08\n10,0.06\n",
-        "PSF\r\n\r\nTheta68 (arcmin);Energy (GeV);note\r\n3,6;10000;a\r\n4,8;1000\r\n9,6;100\r\n",
+        "PSF\r\n\r\nTheta68 (arcmin);Energy (GEV);note\r\n3,6;10000;a\r\n4,8;1000\r\n9,6;100\r\n",
         None,
     ],
     ids=["plain", "as a spreadsheet saves it", "ECSV"],
