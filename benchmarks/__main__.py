@@ -6,17 +6,20 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from . import summary
-from .environment import ROOT
+from benchmarks.gains import summary
+from benchmarks.reporting import ROOT
 
 #: The longest are first, so that the cores finish together.
 STUDIES = [
-    *("background", "calibration", "joint", "energy", "closure", "detection", "lst", "alpha"),
-    *("blocks", "slope", "three_d", "paper", "approximations", "public_data", "reading", "gain"),
-    *("sky", "sky_real", "timing", "timing_real", "neighbours", "injection", "front_page", "guide"),
+    *("accuracy.calibration", "backgrounds.background", "times.blocks", "searches.dark_matter"),
+    *("marks.joint", "marks.energy", "positions.sky", "times.timing", "accuracy.closure", "paper"),
+    *("gains.detection", "marks.lst", "backgrounds.alpha", "backgrounds.slope", "gains.three_d"),
+    *("accuracy.approximations", "accuracy.public_data", "costs.reading", "gains.gain"),
+    *("positions.sky_real", "times.timing_real", "positions.neighbours", "accuracy.injection"),
+    *("figures.front_page", "figures.guide"),
 ]
 #: It measures times, and so has the machine to itself.
-TIMED = "speed"
+TIMED = "costs.speed"
 
 
 def run(name):

@@ -13,7 +13,6 @@ from gammapy.data import DataStore
 from gammapy.modeling.models import PointSpatialModel
 from gammapy.utils.random import InverseCDFSampler
 
-from benchmarks import real_data
 from gammapy_basil import BasilMaker
 from gammapy_basil.simulation.observation import (
     START,
@@ -23,6 +22,7 @@ from gammapy_basil.simulation.observation import (
     sample_observation,
 )
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import real_data
 
 from .helpers import faked, source, with_model
 

@@ -15,12 +15,12 @@ from gammapy.maps import RegionGeom
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 from regions import PointSkyRegion
 
-from benchmarks.lst import samples, telescope
 from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
+from testbed import telescope
 
-#: Simulated files that lstchain and ctapipe wrote: see benchmarks/lst/samples.py.
+#: Simulated files that lstchain and ctapipe wrote: see benchmarks/marks/lst/samples.py.
 LST = Path(__file__).parent / "data" / "lst"
 BAND = [1, 10] * u.TeV
 EDGES = [0.316228, 1, 3.16228, 10] * u.TeV
@@ -38,7 +38,7 @@ def source(amplitude=3e-11, index=2.5, name="source", **kwargs):
 
 def lst_source():
     """Return the source of the runs in `LST`."""
-    return SkyModel(telescope.crab(samples.FLUX), name="source")
+    return SkyModel(telescope.crab(telescope.SAMPLE_FLUX), name="source")
 
 
 def with_model(datasets, *models):

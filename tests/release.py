@@ -18,7 +18,6 @@ from gammapy.modeling import Fit
 from gammapy.modeling.models import GaussianSpatialModel
 
 import gammapy_basil
-from benchmarks import real_data, workloads
 from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
@@ -31,6 +30,7 @@ from gammapy_basil.cli import main as command
 from gammapy_basil.simulation.instruments import Gammaness, lst1_template
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
+from testbed import real_data, workloads
 
 FIRST, SECOND = "3f0c151", "f534968"
 EDGES = [0.2, 0.5, 1.26, 4, 20, 100] * u.TeV

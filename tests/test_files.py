@@ -18,7 +18,6 @@ from gammapy.modeling.models import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks import flares, real_data
 from gammapy_basil import (
     BasilDataset,
     BasilFluxPoints,
@@ -30,6 +29,7 @@ from gammapy_basil import (
 )
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import START, plan_observation
+from testbed import flares, real_data
 
 from .helpers import counts_only, estimate, events, faked, lst_source, source, values, with_model
 from .likelihoods.test_template import Score

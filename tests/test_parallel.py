@@ -12,11 +12,11 @@ from gammapy.modeling.models import GaussianPrior
 from gammapy.utils import parallel
 from numpy.testing import assert_array_equal
 
-from benchmarks.experiment import Experiment
 from gammapy_basil import BasilFluxPointsEstimator, BasilLightCurveEstimator, BasilMaker
 from gammapy_basil.simulation.reduction import AXIS, circle
 from gammapy_basil.utils.limits import LIMITS
 from gammapy_basil.utils.parallel import run_tasks
+from testbed.experiment import Experiment
 
 from .helpers import EDGES, estimate
 

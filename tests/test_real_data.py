@@ -10,10 +10,10 @@ from gammapy.modeling import Fit
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks import real_data
-from benchmarks.real_data import CRAB_EDGES, compare, crab_model
 from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood, TemplateLikelihood
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import real_data
+from testbed.real_data import CRAB_EDGES, compare, crab_model
 
 from .helpers import counts_only, estimate, values, with_model
 

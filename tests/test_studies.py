@@ -8,7 +8,8 @@ from gammapy.stats import WStatCountsStatistic, wstat
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
-from benchmarks import environment, gain
+from benchmarks import reporting
+from benchmarks.gains import gain
 from benchmarks.paper import counts, crab, efficiency, mismatch, trials
 from benchmarks.paper.common import Settings
 from benchmarks.paper.marks import RANGES, THETA2_MAX, gammaness, lst1_theta2
@@ -91,13 +92,11 @@ def test_trials_do_not_depend_on_the_workers():
         assert_array_equal(one, two)
 
 
-def test_a_quick_run_leaves_the_manual_alone(tmp_path):
-    assert (
-        "docs" not in Settings.parse("", "", ["--quick"]).output.relative_to(environment.ROOT).parts
-    )
-    manual = environment.RESULTS
+def test_a_quick_run_leaves_the_manual_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(reporting, "OUTPUT", reporting.OUTPUT)
+    Settings.parse("", "", ["--quick"])
+    assert "docs" not in reporting.OUTPUT.relative_to(reporting.ROOT).parts
     counts.run(Settings.parse("", "", ["--quick", "--output", str(tmp_path / "new")]))
-    assert manual == environment.RESULTS
     assert "over 40 simulated" in (tmp_path / "new/results/paper_counts.md").read_text("utf-8")
     assert (tmp_path / "new/figures/paper_counts.png").stat().st_size > 0
 

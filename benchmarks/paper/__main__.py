@@ -3,7 +3,8 @@
 import os
 from pathlib import Path
 
-from ..environment import hardware
+from benchmarks.reporting import hardware
+
 from . import counts, crab, distribution, efficiency, mismatch, shapes, snr
 from .common import Settings
 

@@ -3,9 +3,10 @@
 import numpy as np
 from gammapy.stats import WStatCountsStatistic, wstat
 
+from benchmarks.reporting import panels, percent, plus_minus, report, save
 from gammapy_basil import OnOffPosterior
 
-from .common import BASIL, STANDARD, panels, percent, plus_minus, repeat
+from .common import BASIL, STANDARD, repeat
 
 #: (N_on, N_off) at α = 0.5: many and few counts, far from and near s = 0.
 EXAMPLES = [(160, 200), (105, 200), (9, 4), (2, 5)]
@@ -43,7 +44,7 @@ def band(ax, x, y, colour, label, style="-"):
     ax.plot(centres, median, style, color=colour, label=label)
 
 
-def draw_posteriors(settings, alpha=0.5):
+def draw_posteriors(alpha=0.5):
     figure, axes = panels(2, 2)
     for ax, (n_on, n_off) in zip(axes.flat, EXAMPLES, strict=True):
         stat = WStatCountsStatistic(n_on, n_off, alpha)
@@ -59,11 +60,11 @@ def draw_posteriors(settings, alpha=0.5):
         ax.set(xlim=s[[0, -1]], ylim=(0, 6), xlabel="s or $N_s$", title=title)
         ax.set_ylabel("−2 log λ, or probability\nscaled to a peak of 4")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    settings.save(figure, "paper_posteriors")
+    save(figure, "paper_posteriors")
 
 
 def run(settings):
-    draw_posteriors(settings)
+    draw_posteriors()
     trials = settings.trials(4000)
     figure, axes = panels(1, 3, (3.7, 3.4))
 
@@ -113,6 +114,6 @@ def run(settings):
     for ax in axes:
         ax.set_xlabel("Excess, $N_{on} − α N_{off}$")
         ax.legend(fontsize=8, loc="upper left")
-    settings.save(figure, "paper_counts")
+    save(figure, "paper_counts")
     footer = f"Means over {trials} simulated measurements per case; differences are in events."
-    settings.report("paper_counts", ["Case", "Quantity", "Paper", "Here"], rows, footer)
+    report("paper_counts", ["Case", "Quantity", "Paper", "Here"], rows, footer)

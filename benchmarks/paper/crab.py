@@ -13,12 +13,13 @@ from gammapy.modeling.models import LogParabolaSpectralModel, SkyModel
 from gammapy.stats import WStatCountsStatistic
 from regions import PointSkyRegion
 
+from benchmarks.reporting import panels, plus_minus, report, save
 from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, OnOffPosterior, attach_psf
 from gammapy_basil.simulation.instruments import magic_psf
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import circle, reduce
 
-from .common import BASIL, STANDARD, panels, plus_minus
+from .common import BASIL, STANDARD
 from .trials import ALPHA
 
 DATA, RUNS = "$GAMMAPY_DATA/magic/rad_max/data", [5029747, 5029748]
@@ -89,7 +90,7 @@ def interval(mode, below, above):
     return f"{mode:.1f} −{below:.1f} +{above:.1f}"
 
 
-def draw(settings, standard, basil, relative):
+def draw(standard, basil, relative):
     figure, (top, bottom) = plt.subplots(
         2, figsize=(7, 6), sharex=True, height_ratios=(2.4, 1), layout="constrained"
     )
@@ -106,7 +107,7 @@ def draw(settings, standard, basil, relative):
         bottom.errorbar(shift * energy, column(points, "norm") - 1, errors, fmt=".", color=colour)
     bottom.axhline(0, color="tab:orange")
     bottom.set(xlabel="Energy [TeV]", ylabel="Flux / published − 1")
-    settings.save(figure, "paper_crab")
+    save(figure, "paper_crab")
 
     figure, ax = panels(1, 1, (6, 3.6))
     styles = [("s-", STANDARD), ("o-", BASIL), ("o:", BASIL)]
@@ -115,10 +116,10 @@ def draw(settings, standard, basil, relative):
         ax.plot(energy, 100 * values, line, color=colour, mfc=face, label=name)
     ax.set(xscale="log", xlabel="Energy [TeV]", ylabel="Relative uncertainty [%]", ylim=(0, None))
     ax.legend()
-    settings.save(figure, "paper_crab_errors")
+    save(figure, "paper_crab_errors")
 
 
-def report_paper_counts(settings):
+def report_paper_counts():
     rows = []
     for label, (n_on, n_off, excess, error, *_) in zip(LABELS, TABLE_II, strict=True):
         stat, posterior = (
@@ -136,11 +137,11 @@ def report_paper_counts(settings):
         "Excess, here",
         "Posterior, counts alone",
     ]
-    settings.report("paper_table2", header, rows)
+    report("paper_table2", header, rows)
 
 
 def run(settings):
-    report_paper_counts(settings)
+    report_paper_counts()
     (cut, standard), (wide, basil) = with_cuts(), with_basil()
     counts, in_cut = totals(wide), totals(cut)
     norm, below, above = (column(basil, name) for name in ("norm", "norm_errn", "norm_errp"))
@@ -157,14 +158,14 @@ def run(settings):
         for i, label in enumerate(LABELS)
     ]
     header = ["E [GeV]", "N_on", "N_off", "Excess", "BASiL", "BASiL, paper"]
-    settings.report("paper_crab_counts", header, rows)
+    report("paper_crab_counts", header, rows)
 
     relative = {
         "Cuts": in_cut.error / in_cut.n_sig,
         "BASiL": column(basil, "norm_err") / norm,
         "BASiL, paper": TABLE_II[:, 5:].mean(axis=1) / TABLE_II[:, 4],
     }
-    draw(settings, standard, basil, relative)
+    draw(standard, basil, relative)
     rows = [
         [
             label,
@@ -184,4 +185,4 @@ def run(settings):
         "BASiL. At the same θ68, a King index of 2 in place of 2.5 moves BASiL's points by "
         "{:+.1f}% to {:+.1f}%, and one of 4 by {:+.1f}% to {:+.1f}%."
     ).format(*significance, *(f(shift) for shift in shifts for f in (min, max)))
-    settings.report("paper_crab_fluxes", header, rows, footer.replace("-", "−"))
+    report("paper_crab_fluxes", header, rows, footer.replace("-", "−"))

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from .common import BASIL, STANDARD, panels, percent, plus_minus
+from benchmarks.reporting import panels, percent, plus_minus, report, save
+
+from .common import BASIL, STANDARD
 from .marks import RANGES
 from .trials import STANDARD_CUTS, bias, improvement, precision, simulate
 
@@ -28,7 +30,7 @@ def run(settings):
         title="Simulated: s = 100, αb = 1000, α = 1/3",
     )
     ax.legend()
-    settings.save(figure, "paper_distribution")
+    save(figure, "paper_distribution")
 
     rows = [
         [name, plus_minus(*precision(errors)), percent(*bias(errors))]
@@ -40,4 +42,4 @@ def run(settings):
         f"less that of s is {plus_minus(*bias(shift), 2)} events, and at most "
         f"{np.abs(shift).max():.2f} in size."
     )
-    settings.report("paper_distribution", ["Method", "Precision", "Bias"], rows, footer)
+    report("paper_distribution", ["Method", "Precision", "Bias"], rows, footer)

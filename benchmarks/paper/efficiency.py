@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from .common import BASIL, RELATIVE, STANDARD, panels, percent, plus_minus
+from benchmarks.reporting import panels, percent, plus_minus, report, save
+
+from .common import BASIL, RELATIVE, STANDARD
 from .marks import RANGES
 from .trials import best_precision, bias, cut_precision, improvement, precision, simulate
 
@@ -31,9 +33,9 @@ def draw(ax, errors, title):
     ax.set(xlabel="Efficiency of the cut [%]", ylabel=RELATIVE, title=title)
 
 
-def finish(settings, figure, name):
+def finish(figure, name):
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    settings.save(figure, name)
+    save(figure, name)
 
 
 def study(settings, name, ranges, trials):
@@ -59,7 +61,7 @@ def study(settings, name, ranges, trials):
                 percent(*bias(errors.basil)),
             ]
         )
-    finish(settings, figure, name)
+    finish(figure, name)
     labels, paper = zip(
         ("", "Paper"),
         ("Precision, no cut", "about 0.40"),
@@ -76,7 +78,7 @@ def study(settings, name, ranges, trials):
     if "medium" not in ranges:  # the appendix states only the improvement and the bias
         paper = [paper[0], *[""] * 5, *paper[6:]]
     header, *rows = zip(labels, paper, *columns, strict=True)
-    settings.report(name, header, rows, f"{trials} trials per column.")
+    report(name, header, rows, f"{trials} trials per column.")
 
 
 def run(settings):

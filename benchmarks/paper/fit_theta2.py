@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from ..fit_instruments import lst1_table
+from benchmarks.marks.fit_instruments import lst1_table
+
 from .marks import THETA2_MAX, King
 
 

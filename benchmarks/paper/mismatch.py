@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import root
 
-from .common import panels, percent, plus_minus
+from benchmarks.reporting import panels, percent, plus_minus, report
+
 from .efficiency import BACKGROUND, EFFICIENCIES, S, best_cut, draw, finish, scan
 from .marks import gammaness, lst1_theta2
 from .trials import ALPHA, best_precision, bias, precision
@@ -59,7 +60,7 @@ def run(settings):
                 signed(cut_bias(variable, 0.2)),
             ]
         )
-    finish(settings, figure, "paper_mismatch")
+    finish(figure, "paper_mismatch")
     labels, paper = zip(
         ("", "Paper"),
         ("Precision, BASiL", "as without mismatch"),
@@ -74,4 +75,4 @@ def run(settings):
         strict=True,
     )
     header, *rows = zip(labels, paper, *columns, strict=True)
-    settings.report("paper_mismatch", header, rows, f"{trials} trials per column.")
+    report("paper_mismatch", header, rows, f"{trials} trials per column.")

@@ -1,6 +1,7 @@
 """Sec. IV, Fig. 4: the distributions from which the other studies draw."""
 
-from .common import panels
+from benchmarks.reporting import panels, save
+
 from .marks import RANGES, lst1_theta2
 
 
@@ -24,4 +25,4 @@ def run(settings):
     axes[0, 0].set_ylim(0.1, 2e4)  # room for the legend
     for ax in axes[:, 0]:
         ax.legend(fontsize=8, loc="upper right")
-    settings.save(figure, "paper_shapes")
+    save(figure, "paper_shapes")

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from .common import BASIL, RELATIVE, STANDARD, panels, percent, plus_minus
+from benchmarks.reporting import panels, percent, plus_minus, report, save
+
+from .common import BASIL, RELATIVE, STANDARD
 from .efficiency import EFFICIENCIES, best_cut
 from .marks import RANGES
 from .trials import STANDARD_CUTS, bias, improvement, precision, simulate
@@ -58,7 +60,7 @@ def study(settings, name, ranges, trials):
                 ]
             )
         draw(pair, np.swapaxes(results, 0, 1), key)
-    settings.save(figure, name)
+    save(figure, name)
 
     header, footer = [*HEADER, "Improvement", "On retuned cuts"], f"{trials} trials per row."
     if ranges == ["medium"]:
@@ -71,7 +73,7 @@ def study(settings, name, ranges, trials):
             f"improvement of {percent(*improvement(basil, cuts[:, 0]))} and a bias of "
             f"{percent(*bias(basil))}."
         )
-    settings.report(name, header, rows, footer)
+    report(name, header, rows, footer)
 
 
 def run(settings):

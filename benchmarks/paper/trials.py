@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from gammapy.stats import WStatCountsStatistic
 
+from benchmarks.reporting import bootstrap
 from gammapy_basil import OnOffPosterior, simulate_on_off
 
-from .common import bootstrap, repeat
+from .common import repeat
 
 ALPHA = 1 / 3
 #: The efficiencies of MAGIC's standard cuts, in θ² and in gammaness.

@@ -14,7 +14,7 @@ from .parts import Part, Settings
 #: The expected limits are the median, and the ends of the 68% and the 95% band.
 QUANTILES = ndtr(np.arange(-2, 3))
 #: In `background_events`: the fewest with which the quick bands are within 10% of simulated ones,
-#: and with which a likelihood-ratio limit covers. benchmarks/dark_matter.py shows both.
+#: and with which a likelihood-ratio limit covers. benchmarks/searches/dark_matter.py shows both.
 LEAST_FOR_BANDS, LEAST_FOR_RATIO = 10, 3
 
 #: A limit under this share of the lowest quantile comes from a deficit of about 4σ.

@@ -19,7 +19,7 @@ from .nuisances import Bent
 from .scored import Scored
 
 #: Each half of the sample has this many shapes for one parameter, two, or more.
-#: benchmarks/sky.py shows what that costs.
+#: benchmarks/positions/sky.py shows what that costs.
 N_SHAPES = 16, 32, 64
 #: The sample about the peak is this much wider than the peak, so that it covers the tails.
 WIDENING = 1.4

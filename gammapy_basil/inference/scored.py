@@ -23,10 +23,10 @@ MANY_ROWS = 20_000
 GUIDE_EFFORT = 4
 #: Compressed rows keep their nominal ratios. But a mark's shape then changes, with a nuisance or
 #: with the spectrum, in only this many steps, or the fewer if several marks change.
-#: benchmarks/approximations.py shows what that costs.
+#: benchmarks/accuracy/approximations.py shows what that costs.
 WIDE_BINS, WIDE_BINS_OF_SEVERAL = 32, 12
 #: Expected events are spread over about this many bins, which is 64 for each of two marks.
-#: benchmarks/approximations.py shows what that costs the sensitivity.
+#: benchmarks/accuracy/approximations.py shows what that costs the sensitivity.
 GRID_BINS = 4096
 #: Pixels are never merged, so beside them each other mark's expected events have only so many bins.
 BESIDE_PIXELS = 12

@@ -12,14 +12,14 @@ from .rows import Rows
 from .smoothing import Smooth, Widths, smooth
 
 #: The energy's prior, along ln E. Its guess is from the responses to gamma rays, and below the
-#: threshold may be far too low. benchmarks/energy.py shows the false detections that follow.
+#: threshold may be far too low. benchmarks/marks/energy.py shows the false detections that follow.
 IN_ENERGY = Widths(tilt=1.5, curvature=0.5, walk=0.15, scatter=0.1, step_chance=0.3, worst_guess=30)
 #: Any other mark's, about the signal's shape, along the normal score of the signal's quantile. The
 #: log ratio of two normal distributions is a parabola there. A stiffer one gains more, but misses
-#: electrons: see benchmarks/background.py.
+#: electrons: see benchmarks/backgrounds/background.py.
 IN_MARK = Widths(tilt=3, curvature=0.65, walk=0.1, scatter=0.02, step_chance=0.05, worst_guess=1e5)
 #: The time's, along the share of the exposure that has passed. A rising source tilts the rate, and
-#: a cloud or a new run may be a step. benchmarks/timing.py shows the false detections that follow.
+#: a cloud or a new run may be a step. benchmarks/times/timing.py shows the false detections.
 IN_TIME = Widths(tilt=0.7, curvature=1.5, walk=0.15, scatter=0.03, step_chance=0.3, worst_guess=30)
 #: Its guess has each run's level from the same Off events. A prior this wide about that leaves the
 #: level as uncertain as they do.

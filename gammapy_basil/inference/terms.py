@@ -35,10 +35,10 @@ SHIFT_PER_SLOPE = 0.2
 #: error. Below, the background is flat as in the paper, and the noise of a fit would only harm.
 NEGLIGIBLE_SHIFT, NOTABLE_SHIFT = 0.1, 0.2
 #: The prior of the slope that all energies share, in plausible slopes: wide enough that the Off
-#: events decide it. benchmarks/slope.py shows the false detections that remain.
+#: events decide it. benchmarks/backgrounds/slope.py shows the false detections that remain.
 COMMON_WIDTH = 3.0
 #: The same for a gradient. A wider one would let a few events at one side pass for background.
-#: benchmarks/sky.py shows the positions' bias that remains.
+#: benchmarks/positions/sky.py shows the positions' bias that remains.
 GRADIENT_WIDTH = 1.5
 
 

@@ -20,7 +20,7 @@ from .source import CENTRE, NO_LIGHT, Source, pixels_of
 #: The name of the mark.
 POSITION = "position"
 #: By what share the background may plausibly fall from the centre to the rim: per deg² of squared
-#: radius, as benchmarks/slope.py finds for MAGIC, and at most.
+#: radius, as benchmarks/backgrounds/slope.py finds for MAGIC, and at most.
 SLOPE_PER_DEG2, LARGEST_SLOPE = 0.9, 0.3
 #: By what share it may plausibly change per deg across the region. A curvature as above gives this
 #: at an offset of 0.4 deg.

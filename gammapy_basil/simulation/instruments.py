@@ -1,4 +1,4 @@
-"""Smooth functions fitted to published distributions. benchmarks/fit_instruments.py refits them."""
+"""Smooth functions that benchmarks/marks/fit_instruments.py has fitted to published tables."""
 
 import astropy.units as u
 import numpy as np

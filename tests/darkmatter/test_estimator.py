@@ -8,9 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.optimize import brentq
 
-from benchmarks import dark_matter, workloads
-from benchmarks.dark_matter import table
-from benchmarks.dwarfs import LOG_J, RECOMMENDED, RISE, THERMAL, model, observed, planned, soft
+from benchmarks.searches import dark_matter
+from benchmarks.searches.dark_matter import table
 from gammapy_basil import (
     BasilMaker,
     BasilWarning,
@@ -22,6 +21,8 @@ from gammapy_basil import (
 )
 from gammapy_basil.simulation.observation import plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
+from testbed import workloads
+from testbed.dwarfs import LOG_J, RECOMMENDED, RISE, THERMAL, model, observed, planned, soft
 
 from ..helpers import counts_only, north, said_by, slow, source
 

@@ -8,10 +8,7 @@ from gammapy.modeling.models import GaussianSpatialModel, TemplateSpatialModel
 from numpy.testing import assert_allclose
 from scipy.stats import ncx2
 
-from benchmarks.camera import FIELD, THREE_REGIONS, Camera
-from benchmarks.dark_matter import table
-from benchmarks.dwarfs import LOG_J, planned, soft
-from benchmarks.scenes import Blob, draw, reduced
+from benchmarks.searches.dark_matter import table
 from gammapy_basil import (
     BasilMaker,
     DarkMatterEstimator,
@@ -26,6 +23,9 @@ from gammapy_basil.simulation.observation import (
     sample_observation,
 )
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
+from testbed.camera import FIELD, THREE_REGIONS, Camera
+from testbed.dwarfs import LOG_J, planned, soft
+from testbed.scenes import Blob, draw, reduced
 
 from ..helpers import counts_only, north, said_by, source
 

@@ -7,8 +7,8 @@ import pytest
 from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.dwarfs import RISE, observed, planned, soft
 from gammapy_basil import BasilWarning, DarkMatterEstimator, DarkMatterLimits, DarkMatterTarget
+from testbed.dwarfs import RISE, observed, planned, soft
 
 from ..helpers import counts_only, said_by
 

@@ -12,13 +12,13 @@ from gammapy.modeling.models import (
     PointSpatialModel,
 )
 
-from benchmarks import camera, scenes
-from benchmarks.scenes import Blob
 from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning, PSFLikelihood
 from gammapy_basil.inference import scored
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation, sample_observation
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import camera, scenes
+from testbed.scenes import Blob
 
 from ..helpers import BAND, estimate, faked, north, pulls, source, values, with_model
 

@@ -8,10 +8,11 @@ from gammapy.modeling import Fit, Sampler
 from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel, UniformPrior
 from scipy import stats
 
-from benchmarks import camera, real_data, sky, sky_real
-from benchmarks.scenes import Blob, draw, reduced
+from benchmarks.positions import sky, sky_real
 from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood, TemplateLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
+from testbed import camera, real_data
+from testbed.scenes import Blob, draw, reduced
 
 from ..helpers import faked, north, plain_run, said_by, slow, source, with_model
 

@@ -11,8 +11,8 @@ from gammapy.modeling.models import (
 )
 from numpy.testing import assert_allclose
 
-from benchmarks import neighbours
-from benchmarks.closure import fit_offsets
+from benchmarks.accuracy.closure import fit_offsets
+from benchmarks.positions import neighbours
 from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.inference.likelihood import FOR_FITS
 from gammapy_basil.simulation.observation import START, plan_observation

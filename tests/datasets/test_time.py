@@ -19,8 +19,7 @@ from gammapy.modeling.models import (
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks import camera, flares, timing
-from benchmarks.flares import AXIS, GOOD, TIMED, Flare, background, mjd, reduced
+from benchmarks.times import timing
 from gammapy_basil import (
     BasilDataset,
     BasilFluxPointsEstimator,
@@ -33,6 +32,8 @@ from gammapy_basil import (
 )
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
+from testbed import camera, flares
+from testbed.flares import AXIS, GOOD, TIMED, Flare, background, mjd, reduced
 
 from ..helpers import counts_only, estimate, pulls, said_by, slow, source, values, with_model
 

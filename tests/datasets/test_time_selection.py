@@ -7,10 +7,10 @@ from astropy.time import Time
 from gammapy.data import Observations
 from numpy.testing import assert_allclose
 
-from benchmarks import camera, real_data
 from gammapy_basil import BasilDataset, BasilMaker
 from gammapy_basil.simulation.observation import START
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import camera, real_data
 
 from ..helpers import estimate, source, values, with_model
 

@@ -8,9 +8,9 @@ from gammapy.data import GTI
 from gammapy.modeling.models import ConstantTemporalModel
 from numpy.testing import assert_allclose
 
-from benchmarks.transient import thin
 from gammapy_basil import BasilLightCurveEstimator, EnergyLikelihood, PSFLikelihood
 from gammapy_basil.simulation.observation import START, plan_observation
+from testbed.transient import thin
 
 from ..helpers import counts_only, faked, source, values, with_model
 

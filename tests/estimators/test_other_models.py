@@ -12,7 +12,7 @@ from gammapy.modeling.models import (
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks import neighbours
+from benchmarks.positions import neighbours
 from gammapy_basil import BasilWarning, PSFLikelihood
 from gammapy_basil.estimators.sources import relative_error
 from gammapy_basil.simulation.observation import TARGET, plan_observation

@@ -10,9 +10,9 @@ from gammapy.modeling.models import GaussianPrior
 from numpy.testing import assert_array_equal
 from regions import EllipseSkyRegion
 
-from benchmarks.workloads import uncertain_shapes
 from gammapy_basil import BasilFluxPoints, BasilLightCurveEstimator
 from gammapy_basil.simulation.observation import TARGET, plan_observation
+from testbed.workloads import uncertain_shapes
 
 from ..helpers import BAND, counts_only, estimate, faked, said_by, source, with_model
 

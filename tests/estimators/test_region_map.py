@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import camera
-from benchmarks.scenes import Blob, draw, king, reduced
 from gammapy_basil import BasilFluxPointsEstimator
 from gammapy_basil.estimators import checks
 from gammapy_basil.stats import region_map
 from gammapy_basil.stats.region_map import RegionMap
+from testbed import camera
+from testbed.scenes import Blob, draw, king, reduced
 
 from ..helpers import said_by
 

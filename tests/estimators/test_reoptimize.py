@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
-from benchmarks import camera, sky
-from benchmarks.scenes import Blob, draw, reduced
+from benchmarks.positions import sky
 from gammapy_basil import BasilFluxPoints, BasilLightCurveEstimator, BasilWarning
+from testbed import camera
+from testbed.scenes import Blob, draw, reduced
 
 from ..helpers import estimate, said_by, slow, values
 

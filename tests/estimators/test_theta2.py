@@ -7,7 +7,6 @@ from gammapy.modeling.models import GaussianSpatialModel
 from gammapy.stats import WStatCountsStatistic
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.camera import AXIS, FIELD, Camera
 from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
@@ -17,6 +16,7 @@ from gammapy_basil import (
 )
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed.camera import AXIS, FIELD, Camera
 
 from ..helpers import BAND, EDGES, counts_only, estimate, faked, source, with_model
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, roots_hermitenorm
 
-from benchmarks.binned import HADRONS
+from testbed.binned import HADRONS
 
 #: The slope's prior has a common part of three plausible slopes, and one of the point's own.
 SLOPE_PRIOR = np.hypot(3, 1)

@@ -8,15 +8,15 @@ from gammapy.stats import wstat
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from benchmarks import background
-from benchmarks.binned import GAMMAS, T_EDGES, Binned, counts_alone
-from benchmarks.camera import FIELD, THREE_REGIONS, Camera
-from benchmarks.experiment import summarise
-from benchmarks.populations import Population
+from benchmarks.backgrounds import background
 from gammapy_basil import PSFLikelihood
 from gammapy_basil.inference import shapes, smoothing
 from gammapy_basil.inference.point import Point
 from gammapy_basil.stats.posterior import Posterior
+from testbed.binned import GAMMAS, T_EDGES, Binned, counts_alone
+from testbed.camera import FIELD, THREE_REGIONS, Camera
+from testbed.experiment import summarise
+from testbed.populations import Population
 
 from ..helpers import slow
 

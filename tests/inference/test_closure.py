@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import alpha, slope
-from benchmarks.binned import Binned
-from benchmarks.experiment import RADIUS, Experiment, bend_background, summarise
+from benchmarks.backgrounds import alpha, slope
+from testbed.binned import Binned
+from testbed.experiment import RADIUS, Experiment, bend_background, summarise
 
 from ..helpers import slow
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.binned import Binned
 from gammapy_basil.inference import scored
 from gammapy_basil.inference.point import Point
 from gammapy_basil.stats.posterior import Posterior
 from gammapy_basil.stats.priors import NormPrior
+from testbed.binned import Binned
 
 from .brute import Brute
 

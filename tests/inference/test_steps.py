@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import gammaln, logsumexp
 
-from benchmarks.binned import Binned, counts_alone
 from gammapy_basil.inference.groups import MIN_OFF, Groups
 from gammapy_basil.inference.measurement import Counts
 from gammapy_basil.inference.point import Point
@@ -17,6 +16,7 @@ from gammapy_basil.stats.goodness import Histograms, background_deviance
 from gammapy_basil.stats.marginal import EXACT_RULES, QUICK_RULES, BackgroundIntegrals
 from gammapy_basil.stats.posterior import Posterior
 from gammapy_basil.utils.arrays import BinFinder
+from testbed.binned import Binned, counts_alone
 
 from ..stats.literal import log_weights
 

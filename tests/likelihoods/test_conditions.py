@@ -12,7 +12,6 @@ from gammapy.data import DataStore, FixedPointingInfo, Observation
 from gammapy.maps import MapAxis
 from numpy.testing import assert_allclose
 
-from benchmarks.lst import telescope
 from gammapy_basil import (
     BasilDataset,
     BasilMaker,
@@ -25,6 +24,7 @@ from gammapy_basil import (
 from gammapy_basil.makers.pointing import read_pointings
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import telescope
 
 from ..helpers import LST, estimate, events, pulls, values, with_model
 from ..helpers import lst_source as truth

@@ -12,10 +12,7 @@ from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from benchmarks import joint
-from benchmarks.experiment import summarise
-from benchmarks.populations import COLUMN, Population, flux_point, king_theta2, with_events
-from benchmarks.transient import light_curve
+from benchmarks.marks import joint
 from gammapy_basil import (
     BasilDataset,
     BasilFluxPointsEstimator,
@@ -30,6 +27,9 @@ from gammapy_basil.likelihoods.psf_table import RAD, RING_AREAS
 from gammapy_basil.likelihoods.template import template_of
 from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
+from testbed.experiment import summarise
+from testbed.populations import COLUMN, Population, flux_point, king_theta2, with_events
+from testbed.transient import light_curve
 
 from ..helpers import estimate, faked, north, pulls, source, values, with_model
 

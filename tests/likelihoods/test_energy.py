@@ -10,7 +10,6 @@ from gammapy.modeling import Fit
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.transient import light_curve
 from gammapy_basil import (
     BasilDataset,
     BasilFluxPointsEstimator,
@@ -26,6 +25,7 @@ from gammapy_basil.datasets.run_set import put_runs, run_set_of
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
+from testbed.transient import light_curve
 
 from ..helpers import counts_only, estimate, events, faked, pulls, source, values, with_model
 

@@ -15,12 +15,12 @@ from numpy.testing import assert_allclose
 from regions import RectangleSkyRegion
 from scipy import stats
 
-from benchmarks.camera import Camera, on_sky
-from benchmarks.scenes import OFFSET, Blob, king
 from gammapy_basil.likelihoods.aperture import Pixels
 from gammapy_basil.likelihoods.image import SourceImage
 from gammapy_basil.likelihoods.psf_table import RAD
 from gammapy_basil.stats.pixels import CENTRES, N_PIXELS, pixel_of
+from testbed.camera import Camera, on_sky
+from testbed.scenes import OFFSET, Blob, king
 
 WIDTH, RADIUS = 0.05, 0.3
 NORMAL_PSF = np.exp(-((RAD / WIDTH) ** 2) / 2)[None] / (2 * np.pi * WIDTH**2)

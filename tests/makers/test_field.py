@@ -15,9 +15,7 @@ from numpy.testing import assert_allclose
 from regions import EllipseSkyRegion, PointSkyRegion
 from scipy import stats
 
-from benchmarks import background, real_data
-from benchmarks.camera import AXIS, FIELD, POINTING, THREE_REGIONS, Camera, observation, on_sky
-from benchmarks.experiment import summarise
+from benchmarks.backgrounds import background
 from gammapy_basil import (
     BasilDataset,
     BasilLightCurveEstimator,
@@ -29,6 +27,9 @@ from gammapy_basil import (
     TemplateLikelihood,
 )
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import real_data
+from testbed.camera import AXIS, FIELD, POINTING, THREE_REGIONS, Camera, observation, on_sky
+from testbed.experiment import summarise
 
 from ..helpers import estimate, pulls, said_by, slow, source, values, with_model
 from ..inference.test_background import MANY_ERRORS, is_at_chance

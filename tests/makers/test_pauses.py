@@ -7,7 +7,6 @@ from astropy.table import Table
 from gammapy.data import EventList
 from numpy.testing import assert_allclose
 
-from benchmarks import real_data
 from gammapy_basil import (
     BasilDataset,
     BasilFluxPointsEstimator,
@@ -18,6 +17,7 @@ from gammapy_basil import (
 from gammapy_basil.makers.pauses import find_pauses
 from gammapy_basil.simulation.reduction import circle, reduce
 from gammapy_basil.utils.times import to_time
+from testbed import real_data
 
 from ..helpers import said_by, source, with_model
 

@@ -1,4 +1,4 @@
-"""Quick closure tests. Their long forms are in benchmarks/closure.py and calibration.py."""
+"""Quick closure tests. Their long forms are in benchmarks/accuracy/."""
 
 from dataclasses import replace
 
@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import calibration, closure
-from benchmarks.experiment import Experiment, summarise
+from benchmarks.accuracy import calibration, closure
 from gammapy_basil import BasilFluxPointsEstimator
 from gammapy_basil.simulation.instruments import lst1_template
+from testbed.experiment import Experiment, summarise
 
 from ..helpers import slow
 

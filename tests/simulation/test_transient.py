@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import blocks, detection, energy
-from benchmarks.closure import fit_offsets
-from benchmarks.experiment import summarise
-from benchmarks.transient import AXIS, WITH, WITHOUT, Transient, median_sigma
+from benchmarks.accuracy.closure import fit_offsets
+from benchmarks.gains import detection
+from benchmarks.marks import energy
+from benchmarks.times import blocks
 from gammapy_basil.estimators import adaptive
+from testbed.experiment import summarise
+from testbed.transient import AXIS, WITH, WITHOUT, Transient, median_sigma
 
 from ..helpers import slow
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.calibration import posterior_ranks
+from benchmarks.accuracy.calibration import posterior_ranks
 from gammapy_basil import OnOffPosterior
 
 from .literal import Literal

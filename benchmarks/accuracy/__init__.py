@@ -1,0 +1,1 @@
+"""Are fluxes, errors and limits right?"""

@@ -1,0 +1,1 @@
+"""The background's model, its slope and α."""

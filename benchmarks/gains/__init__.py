@@ -1,0 +1,1 @@
+"""What BASiL gains over cuts, and over a 3D analysis."""

@@ -1,0 +1,133 @@
+"""The time that a 5σ detection takes, against the best cuts."""
+
+import argparse
+import warnings
+
+import numpy as np
+from gammapy.stats import WStatCountsStatistic, wstat
+
+from benchmarks.reporting import report
+from gammapy_basil import BasilWarning
+from gammapy_basil.utils.parallel import run_tasks
+from testbed.transient import AXIS, WITH, WITHOUT, Transient, median_sigma
+from testbed.workloads import ALPHA, RADIUS
+
+RUN, GOAL = 1200.0, 5.0
+#: The simulations behind each median. It is then good to about 2%, and a time to 4%.
+SIZE = 600
+RADII = np.linspace(0.02, RADIUS, 57)
+#: Tried with the cuts: factors on their radii, and how many energy bins are summed.
+WIDENINGS, MERGED = (0.8, 1, 1.25, 1.6), (1, 3)
+
+
+class Cuts:
+    """WStat with a θ cut in each energy bin, all tuned with the truth."""
+
+    def __init__(self, index):
+        dataset = next(Transient(1000, index).runs(1, 0))
+        events = dataset.events.table
+        events = events[events["IS_SIGNAL"]]
+        bins = [np.r_[0, RADII], AXIS.edges.to_value("TeV")]
+        inside = np.histogram2d(np.sqrt(events["THETA2"]), events["ENERGY"], bins)[0].cumsum(axis=0)
+        # Both per second, as (radius, energy bin).
+        self.signal = inside / 1000 / RUN
+        background = next(Transient(0, seconds=1000 * RUN).runs(1, 0)).background.data.ravel()
+        self.background = np.outer((RADII / RADIUS) ** 2, background / 1000 / RUN)
+
+    def median_sigma(self, flux, seconds, off_seconds=None):
+        """Return the median √TS of the best of the cuts, with Off events from ``off_seconds``."""
+        alpha = ALPHA * seconds / (off_seconds or seconds)
+        s, b = self.signal * flux * seconds, self.background * seconds
+        best = RADII[WStatCountsStatistic(s + b, b / alpha, alpha).ts.argmax(axis=0)]
+        rng, medians = np.random.default_rng(0), []
+        for widening in WIDENINGS:
+            cut = RADII[:-1].searchsorted(best * widening - 1e-9), np.arange(best.size)
+            for merged in MERGED:
+                signal, background = (x[cut].reshape(-1, merged).sum(axis=1) for x in (s, b))
+                size = (4 * SIZE, 1, signal.size)
+                on, off = (
+                    rng.poisson(signal + background, size),
+                    rng.poisson(background / alpha, size),
+                )
+                stat = wstat(on, off, alpha, np.linspace(0, 2.5, 26)[:, None] * signal).sum(axis=2)
+                medians.append(np.median(stat[:, 0] - stat.min(axis=1)) ** 0.5)
+        return max(medians)
+
+    def error(self, flux, seconds):
+        """Return the relative error with the cuts that are best for it, from Poisson variances."""
+        s, b = self.signal * flux * seconds, self.background * seconds
+        return (s**2 / (s + (1 + ALPHA) * b)).max(axis=0).sum() ** -0.5
+
+
+def our_error(flux, index, seconds, is_in_run):
+    """Return a time near one, and the mean relative error with θ² and the energy in it."""
+    bins, whole = binning(seconds, is_in_run)
+    (points,) = Transient(flux, index, seconds=whole).points(-(-SIZE // 3 // bins), 22, bins)
+    return whole / bins, np.mean(points["norm_errn"] + points["norm_errp"]) / 2
+
+
+def binning(seconds, is_in_run):
+    """Return the number of bins and the run's length that give bins of about so many seconds."""
+    return (max(round(RUN / seconds), 1), RUN) if is_in_run else (1, float(round(seconds)))
+
+
+def time_to_goal(measure, seconds):
+    """Return when the median reaches the goal. ``measure`` gives a time near one, and its √TS."""
+    for _ in range(4):
+        measured, sigma = measure(seconds)
+        seconds = measured * (GOAL / sigma) ** 2
+        if abs(sigma / GOAL - 1) < 0.04:
+            break
+    return seconds
+
+
+def our_time(flux, index, likelihood, guess, is_in_run, size=SIZE):
+    """Return the time for a bin within a run, or for a whole observation."""
+
+    def measure(seconds):
+        bins, whole = binning(seconds, is_in_run)
+        run = Transient(flux, index, seconds=whole)
+        return whole / bins, median_sigma(*run.points(-(-size // bins), 21, bins, [likelihood]))
+
+    return time_to_goal(measure, guess)
+
+
+def row(index, cuts, flux, is_in_run, name):
+    own = time_to_goal(lambda seconds: (seconds, cuts.median_sigma(flux, seconds)), 100)
+    times = [our_time(flux, index, each, own / 2, is_in_run) for each in (WITHOUT, WITH)]
+    cells = [f"{own:.0f} s", *(f"{time / own:.2f}" for time in times), ""]
+    if is_in_run:
+        borrowing = time_to_goal(lambda time: (time, cuts.median_sigma(flux, time, RUN)), own)
+        cells[-1] = f"{times[1] / borrowing:.2f}"
+    seconds, error = our_error(flux, index, own, is_in_run)
+    return [index, name, *cells, f"{error / cuts.error(flux, seconds):.2f}"]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--n-jobs", type=int, default=1)
+    n_jobs = parser.parse_args().n_jobs
+    warnings.simplefilter("ignore", BasilWarning)  # long runs are told to state alpha_error
+    tasks, rate = [], Cuts(2.0).signal[-1].sum()
+    for index in (2.0, 2.6, 3.3):
+        cuts = Cuts(index)
+        flux = rate / cuts.signal[-1].sum()
+        tasks.append((index, cuts, flux, True, "Bright, a bin within a run"))
+        tasks.append((index, cuts, flux, False, "Bright, a run that short"))
+        tasks.append((index, cuts, 0.12 * flux, False, "Faint, a whole run"))
+    rows = run_tasks(row, tasks, n_jobs, None, "Simulations")
+    header = ["Index", "Source", "Best cuts", "Time ratio, θ²", "Time ratio, θ² × energy"]
+    footer = (
+        f"A bright source gives {60 * rate:.0f} events a minute, and a faint one 12% of that. Each "
+        f"median is from {SIZE} simulations, which leaves a ratio uncertain by about 5%."
+    )
+    report(
+        "detection",
+        [*header, "Time ratio if the cuts borrow too", "Error over the cuts'"],
+        rows,
+        footer,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,1 +1,0 @@
-"""From simulated DL2 events through lstchain to a flux: python -m benchmarks.lst."""

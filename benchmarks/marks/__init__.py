@@ -1,0 +1,1 @@
+"""The energy, gammaness, and LST-1's pipeline."""

@@ -1,0 +1,1 @@
+"""From simulated DL2 events through lstchain to a flux."""

@@ -1,0 +1,1 @@
+"""Positions, sizes and neighbours."""

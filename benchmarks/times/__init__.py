@@ -1,0 +1,1 @@
+"""Flares, lags and Bayesian blocks."""
