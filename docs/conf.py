@@ -1,5 +1,6 @@
 import logging
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -36,6 +37,21 @@ nb_execution_mode = "force"
 nb_execution_timeout = 300
 nb_execution_raise_on_error = True
 nb_output_stderr = "remove"
+
+
+def for_built_pages(app, name, source):
+    """The pages' links are written for a clone. Here the tables are put in their places."""
+
+    def table(link):
+        return (HERE / link[1]).read_text("utf-8").replace("](../", "](")
+
+    source[0] = re.sub(r"^\[Table\]\((results/\w+\.md)\)$", table, source[0], flags=re.MULTILINE)
+    source[0] = source[0].replace("](../notebooks/", "](notebooks/")
+
+
+def setup(app):
+    app.connect("source-read", for_built_pages)
+
 
 html_theme = "pydata_sphinx_theme"
 html_static_path, html_css_files = ["_static"], ["manual.css"]

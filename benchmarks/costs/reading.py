@@ -62,10 +62,8 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             path = str(Path(folder) / "gammas.h5")
             # In a process of its own, since a child's peak starts from its parent's.
-            code = (
-                "from benchmarks.costs.reading import *; "
+            code = "from benchmarks.costs.reading import *; "
             code += f"enlarge(SAMPLES / 'simulated_{tool}.h5', "
-            )
             peak(f"{code}{path!r}, {n_unused})")
             words = ["template", path, "-o", f"{path}.fits", *(f"--algorithm={n}" for n in names)]
             steps = "import gammapy_basil", READ.format(path=path, names=names)

@@ -105,7 +105,18 @@ def field():
     save(figure, "field")
 
 
+def theta2():
+    """The detection plot of the quick start."""
+    runs = real_data.hess_observations(real_data.CRAB_RUNS)
+    datasets = reduce(runs, circle(0.25), BasilMaker(RECOMMENDED))
+    datasets.models = [real_data.crab_model()]
+    figure = BasilFluxPointsEstimator(real_data.CRAB_EDGES).plot_theta2(datasets).figure
+    credit_hess(figure, "Four runs")
+    save(figure, "theta2")
+
+
 def main():
+    theta2()
     field()
     posteriors()
     wrong_shape()

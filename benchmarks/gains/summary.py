@@ -35,22 +35,22 @@ def main():
     alpha = read_report("alpha_growth")
     error, time = "Error over the cuts'", "Time ratio, θ² × energy"
     rows = {
-        "[A bright source](validation.md#public-data)": (
+        "[A bright source](../validation.md#public-data)": (
             numbers(points, "Relative error over Gammapy's"),
             as_time(numbers(points, "√ΣTS over Gammapy's")),
             "Real: H.E.S.S. and MAGIC",
         ),
-        "[A faint source](validation.md#the-energy), over all energies": (
+        "[A faint source](../validation.md#the-energy), over all energies": (
             numbers(faint, error) + on_hess[:1],
             numbers(faint, time) + as_time(on_hess[1:]),
-            "Simulated: CTAO-North, and [on real H.E.S.S. fields](#against-a-3d-analysis)",
+            "Simulated: CTAO-North, and [on real H.E.S.S. fields](../gain.md#against-a-3d-analysis)",
         ),
-        "[One narrow flux point](#time-saved-on-a-flux-point), with θ² alone": (
+        "[One narrow flux point](../gain.md#time-saved-on-a-flux-point), with θ² alone": (
             [(1 - saved / 100) ** 0.5 for saved in numbers(read_report("gain"), "Time saved")],
             None,
             "Expected: CTAO-North, 1% and 10% Crab",
         ),
-        "[A transient](validation.md#the-energy)": (
+        "[A transient](../validation.md#the-energy)": (
             numbers(brief, error),
             numbers(brief, time),
             "Simulated: CTAO-North",
@@ -60,12 +60,12 @@ def main():
             numbers(in_run, "Time ratio if the cuts borrow too"),
             "Simulated: CTAO-North",
         ),
-        "[With gammaness](validation.md#through-lstchain)": (
+        "[With gammaness](../validation.md#through-lstchain)": (
             numbers(lst, *(name for name in lst[0] if "TeV" in name)),
             as_time(numbers(lst, "√ΣTS")),
             "Simulated: like LST-1",
         ),
-        "[With an uncertain α](validation.md#an-uncertain-α)": (
+        "[With an uncertain α](../validation.md#an-uncertain-α)": (
             numbers(alpha, "Error over the cut's"),
             numbers(alpha, "Time to 5σ over the cut's"),
             "Simulated: idealised shapes",
