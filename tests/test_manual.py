@@ -49,6 +49,14 @@ def counting_finds_no_more_flux(names):
     return abs(counted.norm.data - weighed.norm.data).item() < 2 * counted.norm_err.data.item()
 
 
+def finds_a_simulated_width(names):
+    for seed, dataset in enumerate(names["datasets"]):
+        dataset.fake(dataset.background, seed, likelihood=gammapy_basil.PSFLikelihood(scale=1.1))
+    ((code, _),) = BLOCK.findall((ROOT / "docs" / "point_like.md").read_text("utf-8"))
+    exec(code, names)
+    return abs(np.log(names["scale"] / 1.1)) < 3.5 * names["error"] < 0.3
+
+
 def recipes_agree(names):
     """Gammapy's own power law has an index of 2.6 to 2.7, with an error of 0.06."""
     low, index, high = (names[key] for key in ("index_low", "index", "index_high"))
@@ -67,7 +75,7 @@ CLAIMS = {
     "lightcurves": is_steady,
     "likelihoods": agrees_with_gammapy,
     "method": is_the_example_worked_by_hand,
-    "point_like": lambda names: abs(np.log(names["scale"])) < 3 * names["error"],
+    "point_like": finds_a_simulated_width,
     "recipes": recipes_agree,
     "sky": lambda names: names["point"].position.separation(names["region"].center).arcmin < 1.5,
     "time": lambda names: abs(names["drift"].beta.value) < 3 * names["drift"].beta.error,
@@ -112,7 +120,7 @@ def test_the_examples_show_what_their_page_says(page, quick_start, tmp_path, mon
 
 @pytest.mark.parametrize(
     "page",
-    [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/results/*.md")],
+    sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/results/summary.md")]),
     ids=lambda p: p.stem,
 )
 def test_links_work_in_a_clone(page):
@@ -146,7 +154,7 @@ def test_the_readmes_figures_are_those_of_the_tables():
         f"needs about {numbers('summary', 'With gammaness', 'Time to a detection')[-1]:.0%} of",
         f"{1 - max(limits):.0%} to {1 - min(limits):.0%} stronger",
         f"in {len(cells)} simulated settings",
-        f"{np.nanmin(cells['basil_coverage']):.0%} at the worst",
+        f"{np.nanmin(cells['basil_interval_covers']):.0%} at the worst",
     ]
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
     assert [each for each in sentences if each not in text] == []

@@ -43,7 +43,7 @@ def main():
         "[A faint source](../validation.md#the-energy), over all energies": (
             numbers(faint, error) + on_hess[:1],
             numbers(faint, time) + as_time(on_hess[1:]),
-            "Simulated: CTAO-North, and [on real H.E.S.S. fields](../gain.md#against-a-3d-analysis)",
+            "Simulated: CTAO-North, and [on H.E.S.S. fields](../gain.md#against-a-3d-analysis)",
         ),
         "[One narrow flux point](../gain.md#time-saved-on-a-flux-point), with θ² alone": (
             [(1 - saved / 100) ** 0.5 for saved in numbers(read_report("gain"), "Time saved")],

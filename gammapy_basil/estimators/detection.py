@@ -52,15 +52,15 @@ def detection(
         significance = WStatCountsStatistic(n_on, n_off, mean_alpha).sqrt_ts
         return Counted(within, n_on, float(n_off), float(mean_alpha), float(significance))
 
-    below = _signal_below(runs, edges, norm)
+    below, region = _signal_below(runs, edges, norm), counted(radius)
     return Detection(
         edges,
         histogram(on),
         histogram(off, alpha),
         histogram(off, alpha**2) ** 0.5,
         None if below is None else np.diff(below),
-        counted(radius),
-        counted(_best_cut(runs, radius) if cut is None else _checked(cut, radius)),
+        region,
+        counted(_best_cut(runs, norm, region) if cut is None else _checked(cut, radius)),
         sqrt_ts,
         sum(each.run.live_time for each in runs) / 3600,
     )
@@ -112,10 +112,18 @@ def _signal_below(runs: Sequence[MeasuredRun], theta2: Array, norm: float) -> Ar
     return total
 
 
-def _best_cut(runs: Sequence[MeasuredRun], radius: float) -> float:
-    """Return the cut with the most signal over the background's root. The events have no say."""
-    cuts = np.append(np.arange(CUT_STEP, radius, CUT_STEP), radius)
-    with_source, without = (_signal_below(runs, cuts**2, norm) for norm in (1, 0))
+def _best_cut(runs: Sequence[MeasuredRun], norm: float, region: Counted) -> float:
+    """Return the cut in deg with the highest expected significance.
+
+    That is for the model at its fitted ``norm``, on the flat background of the whole ``region``. So
+    no clump of events can choose it.
+    """
+    cuts = np.append(np.arange(CUT_STEP, region.radius, CUT_STEP), region.radius)
+    with_source, without = (_signal_below(runs, cuts**2, each) for each in (1, 0))
     if with_source is None or without is None:
-        return radius
-    return float(cuts[((with_source - without) / cuts).argmax()])
+        return region.radius
+    signal = with_source - without
+    signal *= max(norm, 1 / signal[-1])  # at least one event
+    n_off = max(region.n_off, 1) * (cuts / region.radius) ** 2
+    expected = WStatCountsStatistic(signal + region.alpha * n_off, n_off, region.alpha)
+    return float(cuts[expected.sqrt_ts.argmax()])

@@ -436,8 +436,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         ax : `~matplotlib.axes.Axes`, optional
             Where to draw. By default, on a new figure.
         theta_cut : `~astropy.units.Quantity`, optional
-            That cut's radius. By default the one that the model expects to be best for a faint
-            source, so that the events do not choose it.
+            That cut's radius. By default the one that is expected to be best for the fitted
+            model, so that no clump of events chooses it.
         n_bins : int, optional
             In θ².
 

@@ -52,7 +52,10 @@ def test_the_source_is_the_folded_gaussian_and_the_cut_its_best(size):
     within = -np.expm1(-np.linspace(0, 0.25**2, 11) / (2 * sigma**2))
     excess = estimate(dataset, BAND).npred_excess.data.item()
     assert_allclose((model - off) / excess, np.diff(within) / within[-1], atol=0.005)
-    assert abs(numbers[6] - 1.585 * sigma) < 0.01
+    cuts, (n_off, alpha) = np.linspace(0.01, 0.25, 500), numbers[4:6]
+    signal, n_off = -excess * np.expm1(-(cuts**2) / (2 * sigma**2)), n_off * (cuts / 0.25) ** 2
+    best = WStatCountsStatistic(signal / within[-1] + alpha * n_off, n_off, alpha).sqrt_ts.argmax()
+    assert abs(numbers[6] - cuts[best]) < 0.01
 
 
 def test_a_light_curve_shows_its_time_bins_alone(runs):
