@@ -39,8 +39,13 @@ SAMPLES = Path(__file__).parent / "data"
 NAME = "Crab é/$HOME $x$ 2"
 
 
+def unnamed(meta):
+    """A user's own likelihood comes back from a dataset's file as a template."""
+    return meta | {"provenance": meta.get("provenance", {}) | {"likelihood": None}}
+
+
 def assert_same_points(one, other, rtol=1e-6):
-    assert one.meta == other.meta
+    assert unnamed(one.meta) == unnamed(other.meta)
     assert one.available_quantities == other.available_quantities
     for name in [*one.available_quantities, "flux", "dnde"]:
         assert one[name].geom == other[name].geom

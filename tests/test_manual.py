@@ -149,7 +149,7 @@ def test_the_readmes_figures_are_those_of_the_tables():
     sentences = [
         f"significance is {significance - 1:.0%} higher",
         f"errors are {1 - error:.0%} smaller",
-        f"takes {times[0]:.0%} to {times[1]:.0%} of the time",
+        f"needs {times[0]:.0%} to {times[1]:.0%} of the observing time",
         f"shrink by {1 - errors[1]:.0%} to {1 - errors[0]:.0%}",
         f"needs about {numbers('summary', 'With gammaness', 'Time to a detection')[-1]:.0%} of",
         f"{1 - max(limits):.0%} to {1 - min(limits):.0%} stronger",

@@ -11,6 +11,7 @@ from gammapy.irf import PSF3D, EnergyDependentMultiGaussPSF, ParametricPSF, PSFK
 from ..likelihoods.king import king_psf
 from ..utils.columns import find_column
 from ..utils.files import read_fits
+from ..utils.messages import listed
 from ..utils.spreadsheet import FAULT, read_text_table
 from .console import blame
 
@@ -41,6 +42,10 @@ def read_psf(path: Path) -> PSF3D | ParametricPSF:
 
 def _quantity(table: Table, name: str, unit: str) -> u.Quantity:
     """Return a column that must have a unit like ``unit``."""
+    if name not in map(str.lower, table.colnames):
+        raise ValueError(
+            f"it has no column {name}, only {listed(table.colnames)}. Call it {name} [{unit}]."
+        )
     column = find_column(Table(table).columns, name, "the table")
     if fault := column.meta.get(FAULT):
         raise ValueError(f"its column {name} {fault}")

@@ -22,10 +22,13 @@ DEFICIT = 0.55
 #: A scan is exact to this many σ from its peak. A J with less than this error in dex cannot make up
 #: for more.
 SCAN_REACH, NEARLY_EXACT = 8, 0.1
+#: In σ.
+DETECTION = 5
 
 NO_PHOTONS = "No limit: the spectrum gives no event within the safe energy range."
 FAR_BELOW = "The limit is far below the expected ones: the On region lacks events."
 AT_ODDS = "The targets disagree on the signal, so the limit and the significance are too high."
+EXCESS = "There is an excess of over 5σ, and the limit lies above it."
 FORECAST = "No observed limit: this is a forecast."
 FROM_TABLE = "No expected limit: a gLike table has none."
 FEW_FOR_BANDS = "No expected limit: too few events are expected for the quick way."
@@ -86,6 +89,8 @@ def at_mass(parts: Sequence[Part], settings: Settings, index: int, with_bands: b
         ]
         if result.sqrt_ts > SCAN_REACH and result.limit > min(ends, default=np.inf):
             result.notes.append(AT_ODDS)
+        elif result.sqrt_ts > DETECTION:
+            result.notes.append(EXCESS)
     if background < LEAST_FOR_RATIO and settings.method != "posterior":
         result.notes.append(FEW_FOR_RATIO)
 

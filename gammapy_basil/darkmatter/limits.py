@@ -237,6 +237,8 @@ class DarkMatterLimits:
         if not n_simulations(parts) and any(part.simulated is not None for part in parts):
             warn("Not all of the results have simulations, so the combination uses none.")
         combined = cls(first, parts)
+        if any((each.method, each.level) != (first.method, first.level) for each in others):
+            warn(f"The results' conventions differ. Theirs together is a {combined._convention()}.")
         warn_of_limits(combined)
         return combined
 

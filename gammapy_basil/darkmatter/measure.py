@@ -22,6 +22,7 @@ from ..datasets.advice import (
 )
 from ..datasets.cells import Factors
 from ..datasets.components import Components, components_of, needs_pixels
+from ..datasets.energy_cuts import warn_of_energy_cuts
 from ..datasets.fluxes import sky_models, whole_flux
 from ..datasets.forward import reference_spectrum
 from ..datasets.maps import MapValues, map_like, values_of
@@ -202,6 +203,7 @@ class Exposure:
         warn_of_lost_rad_max(runs)
         if not self.is_forecast:
             warn_of_repeats(runs)
+            warn_of_energy_cuts(runs)
         edges = np.concatenate([x.cells.edges[[x.used[0], x.used[-1] + 1]] for x in runs])
         self.safe_range = np.array([edges.min(), edges.max()])
         self._response = np.sum([np.where(x.maps.is_used, x.maps.response, 0) for x in datasets], 0)

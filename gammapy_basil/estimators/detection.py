@@ -35,7 +35,7 @@ def detection(
     """
     radius = max(_radii(each).max() for each in runs)
     edges = np.linspace(0, radius**2, n_bins + 1)
-    (on, _, _), (off, alpha, worth) = (
+    (on, *_), (off, alpha, worth, is_field) = (
         np.hstack([_events(each, is_on) for each in runs]) for is_on in (True, False)
     )
 
@@ -46,7 +46,8 @@ def detection(
     def counted(within: float) -> Counted:
         """Count as Gammapy does in a stack, within a radius in deg."""
         reach = np.inf if within >= radius else within**2
-        n_on, n_off = int(np.sum(on < reach)), worth @ (off < reach)
+        # A field knows the background within a cut as precisely as that of the whole region.
+        n_on, n_off = int(np.sum(on < reach)), worth @ np.logical_or(off < reach, is_field)
         everywhere = np.concatenate([each.run.alpha[each.cells.parent[each.used]] for each in runs])
         mean_alpha = alpha @ (off < reach) / n_off if n_off else everywhere.mean()
         significance = WStatCountsStatistic(n_on, n_off, mean_alpha).sqrt_ts
@@ -63,6 +64,7 @@ def detection(
         counted(_best_cut(runs, norm, region) if cut is None else _checked(cut, radius)),
         sqrt_ts,
         sum(each.run.live_time for each in runs) / 3600,
+        bool(is_field.any()),
     )
 
 
@@ -85,12 +87,16 @@ def _radii(each: MeasuredRun) -> Array:
 
 
 def _events(each: MeasuredRun, is_on: bool) -> Array:
-    """Return a run's used events: θ² in deg², alpha, and what each adds to the Off counts."""
+    """Return a run's used events, as (4, event).
+
+    The rows are θ² in deg², alpha, what each adds to the Off counts, and whether it is of a field.
+    """
     events = each.run.on if is_on else each.run.off
     rows, sizes = each.cells.events_in(events, each.used)
     theta2 = read_column(events.columns, THETA2, f"run {each.run.name}", rows=rows)
     worth = each.run.worth[each.cells.parent[each.used]]
-    return np.array([theta2, np.repeat(each.alpha, sizes), np.repeat(worth, sizes)])
+    is_field = np.full(theta2.size, each.run.field is not None)
+    return np.array([theta2, np.repeat(each.alpha, sizes), np.repeat(worth, sizes), is_field])
 
 
 def _signal_below(runs: Sequence[MeasuredRun], theta2: Array, norm: float) -> Array | None:

@@ -22,6 +22,7 @@ from ..datasets.advice import (
 from ..datasets.cells import Factors
 from ..datasets.clock import Clock
 from ..datasets.components import components_of, needs_pixels, source_for
+from ..datasets.energy_cuts import warn_of_energy_cuts
 from ..datasets.fluxes import has_free_place, reaches_region, scale_parameters
 from ..datasets.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
@@ -127,6 +128,7 @@ class Inputs:
         self._check_position()
         check_good_time([each.run for each in self.runs], n_times is not None)
         warn_of_repeats(self.runs)
+        warn_of_energy_cuts(self.runs)
         warn_of_lost_rad_max(self.runs)
         if not self._is_timed:
             warn_of_wrong_integral(self.model, self._good_times())

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple, TypedDict, TypeVar
 
 import astropy.units as u
@@ -320,15 +321,18 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             "n_sigma_ul": self.n_sigma_ul,
             "sed_type_init": "likelihood",
             "SED_TYPE": "likelihood",
-            PROVENANCE: self._provenance(plan.inputs),
+            PROVENANCE: self._provenance(plan),
         }
         excess_ref = maps.pop("npred_excess_ref")
         spectrum = plan.inputs.model.spectral_model.copy()
         points = BasilFluxPoints(maps, spectrum, meta=meta, gti=plan.gti)
         return with_extras(points, Extras(entries, excess_ref))
 
-    def _provenance(self, inputs: Inputs) -> Content:
-        return of_data(inputs.runs, inputs.datasets) | {
+    def _provenance(self, plan: Plan) -> Content:
+        inputs, is_in_point = plan.inputs, np.zeros(len(plan.inputs.runs), dtype=bool)
+        for selection in plan.selections:
+            is_in_point[selection.whole.measurement.run[selection.cells]] = True
+        return of_data(list(compress(inputs.runs, is_in_point)), inputs.datasets) | {
             "source": inputs.model.name,
             "other_models": [name for names in inputs.known_names for name in names],
             "reoptimize": bool(self.reoptimize),

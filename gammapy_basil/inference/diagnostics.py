@@ -23,6 +23,8 @@ from .rows import Rows
 #: closest in the tail, where a wrong shape shows first.
 TEST_LEVELS = np.array([0.2, 0.45, 0.7, 0.88, 0.97])
 PLOT_BINS = 16
+#: A bin with a smaller share of the signal has only the floor that keeps its log finite.
+NO_SIGNAL = 1e-12
 PIXEL_CELLS = cell_of(CENTRES)
 
 
@@ -43,7 +45,8 @@ class FineHistograms(NamedTuple):
     def for_plot(self) -> tuple[Array, Histograms]:
         """Merge the bins into a few that hold like shares of the range and of the signal."""
         # Beyond a cut there is nothing to show.
-        filled = np.flatnonzero(self.signal_probability + self.histograms.on + self.histograms.off)
+        has_signal = self.signal_probability > NO_SIGNAL
+        filled = np.flatnonzero(has_signal + self.histograms.on + self.histograms.off)
         inside = slice(filled[0], filled[-1] + 1)
         edges = self.edges[filled[0] : filled[-1] + 2]
         histograms = Histograms.of(self.histograms.table[:, inside])

@@ -67,6 +67,9 @@ class EventLikelihood(MarkLikelihood, metaclass=ABCMeta):
     column: str
     cut: tuple[float, float]
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {getattr(self, 'column', 'no column')}>"
+
     def signal(self, x: Array, energy: u.Quantity) -> Array:
         """Return the signal's density.
 

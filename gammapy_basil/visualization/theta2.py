@@ -34,11 +34,13 @@ class Detection(NamedTuple):
     sqrt_ts: float
     #: In hours.
     live_time: float
+    #: If so, the Off counts are those that would be as precise as a field's fit.
+    is_effective: bool
 
 
 def plot_detection(ax: Axes | None, detection: Detection, title: str) -> Axes:
     """Draw a ``detection`` on ``ax``, or on a new figure, under a ``title``."""
-    edges, on, off, off_error, source, region, cut, sqrt_ts, live_time = detection
+    edges, on, off, off_error, source, region, cut, sqrt_ts, live_time, is_effective = detection
     if ax is None:
         _, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
     centres = (edges[1:] + edges[:-1]) / 2
@@ -51,7 +53,8 @@ def plot_detection(ax: Axes | None, detection: Detection, title: str) -> Axes:
     ax.axvline(cut.radius**2, color="0.3", ls="--", lw=1, label=f"θ = {cut.radius:.3g}°")
 
     def counts(each: Counted) -> str:
-        return f"On = {each.n_on}, Off = {each.n_off:.0f}, α = {each.alpha:.3g}"
+        name = "effective Off" if is_effective else "Off"
+        return f"On = {each.n_on}, {name} = {each.n_off:.0f}, α = {each.alpha:.3g}"
 
     lines = [
         f"Live time: {live_time:.3g} h",

@@ -167,7 +167,8 @@ def test_a_known_neighbour_is_subtracted_and_named():
     place = PointSpatialModel.from_position(north(0.12))
     neighbour = source(3e-12, name="neighbour", spatial_model=place)
     dataset = observed(planned(10), 0, neighbour)
-    assert table(DarkMatterTarget(dataset, LOG_J), soft, [3])["sqrt_ts"][0] > 10
+    (row,) = table(DarkMatterTarget(dataset, LOG_J), soft, [3])
+    assert row["sqrt_ts"] > 10 and "excess of over 5σ" in row["note"]
     dataset.models = [neighbour]
     result, said = said_by(run, DarkMatterTarget(dataset, LOG_J), [3])
     assert result.to_table()["sqrt_ts"][0] < 3.5

@@ -76,6 +76,8 @@ def test_separate_files_combine_to_the_joint_result(targets, tmp_path):
         DarkMatterLimits.combine([parts[0], run(targets[1], masses=[1, 2] * u.TeV)])
     with pytest.raises(ValueError, match="like with like"):
         DarkMatterLimits.combine([parts[0], run(targets[1], process="decay")])
+    with pytest.warns(BasilWarning, match="conventions differ.* 95% likelihood-ratio"):
+        DarkMatterLimits.combine([parts[0], run(targets[1], method="posterior")])
 
 
 def test_one_name_is_one_factor(datasets):

@@ -19,7 +19,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid, trapezoid
 
-from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, OnOffPosterior, PSFLikelihood
+from gammapy_basil import (
+    BasilFluxPointsEstimator,
+    BasilWarning,
+    EnergyLikelihood,
+    OnOffPosterior,
+    PSFLikelihood,
+)
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 from gammapy_basil.stats.goodness import Histograms, residuals
@@ -50,13 +56,13 @@ def test_quantities_shapes_and_metadata_are_gammapys(runs):
     for name in theirs.available_quantities:
         assert ours[name].geom == theirs[name].geom
         assert ours[name].data.dtype.kind == theirs[name].data.dtype.kind
-    assert ours.meta == theirs.meta
+    assert ours.meta == theirs.meta | {"provenance": ours.meta["provenance"]}
     assert_array_equal(ours.counts.data, theirs.counts.data)
     assert_allclose(ours.npred_excess_ref.data, theirs.npred_excess_ref.data, rtol=1e-5)
     assert_allclose(ours.npred.data, theirs.npred.data, rtol=0.1)
     assert u.allclose(ours.flux_ref, theirs.flux_ref)
     assert u.allclose(ours.gti.time_delta, theirs.gti.time_delta)
-    assert ours.to_table("dnde").colnames == theirs.to_table("dnde").colnames
+    assert ours.to_table("dnde").colnames == [*theirs.to_table("dnde").colnames, "p_value"]
 
 
 def test_one_cell_is_the_papers_posterior_with_the_folded_psf(dataset, observation):
@@ -381,6 +387,13 @@ def test_diagnostics_have_a_panel_for_each_point(runs):
         model, edges, _ = ax.patches[0].get_data()
         assert ax.containers[1].lines[0].get_ydata() @ np.diff(edges) == pytest.approx(counts.sum())
         assert model @ np.diff(edges) == pytest.approx(counts.sum(), rel=0.1)
+
+
+def test_an_energy_panel_spans_its_own_point(dataset):
+    dataset.likelihood = PSFLikelihood() * EnergyLikelihood()
+    panels = BasilFluxPointsEstimator(EDGES).plot_diagnostics(dataset)[1::2]
+    spans = [10 ** ax.patches[0].get_data().edges[[0, -1]] for ax in panels]
+    assert_allclose(spans, np.c_[EDGES.value[:-1], EDGES.value[1:]], rtol=1e-4)
 
 
 def test_a_panels_p_value_is_that_of_the_bins_that_it_draws():

@@ -64,13 +64,19 @@ def test_a_light_curve_shows_its_time_bins_alone(runs):
     on, _, (hours, *_) = drawn(estimator.plot_theta2(runs))
     assert hours == 0.25
     assert_array_equal(on.sum(), np.nansum(estimator.run(runs).counts.data))
+    estimator.time_intervals = spans[:1]
+    assert estimator.run(runs).meta["provenance"]["runs"] == [runs[0].name]
 
 
 def test_the_field_gives_its_background():
     camera = Camera(100, 600)
     dataset = camera.dataset(camera.draw(np.random.default_rng(0)), FIELD)
-    _, (off, _), _ = drawn(BasilFluxPointsEstimator(AXIS.bounds).plot_theta2(dataset))
+    ax = BasilFluxPointsEstimator(AXIS.bounds).plot_theta2(dataset)
+    _, (off, _), numbers = drawn(ax)
     assert_allclose(off.sum(), dataset.background.data.sum(), rtol=1e-5)
+    # A cut does not make the field's fit less precise.
+    assert_allclose([numbers[4], numbers[-2]], dataset.counts_off.data.sum(), atol=0.51)
+    assert "effective Off" in ax.get_legend().get_title().get_text()
 
 
 def test_unscored_directions_have_no_model_and_plain_counts_no_plot(dataset):

@@ -120,6 +120,7 @@ def test_all_psf_classes_give_the_same_points(observation):
     assert_allclose(results, np.mean(results), rtol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*as narrow as a cut")
 def test_a_missing_containment_correction_is_warned_of(observation):
     energy = np.geomspace(0.2, 1, 5) * u.TeV
     loss = 1 - observation.psf.containment(rad=0.15 * u.deg, energy_true=energy, offset=0.7 * u.deg)

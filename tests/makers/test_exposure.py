@@ -50,6 +50,7 @@ def test_a_correction_that_cannot_be_told_is_said_to_be_so(observation):
                 maker.run(dataset, run)
 
 
+@pytest.mark.filterwarnings("ignore:.*as narrow as a cut")
 @pytest.mark.parametrize("radius", [0.07, 0.11, 0.25])
 def test_a_binned_psf_has_gammapys_containment(crab_observations, radius):
     run, region = crab_observations[0], circle(radius)
