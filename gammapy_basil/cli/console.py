@@ -93,6 +93,7 @@ def collect(echo: bool) -> Iterator[list[str]]:
         with warnings.catch_warnings():
             warnings.simplefilter("always", BasilWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # between dependencies
+            warnings.simplefilter("ignore", ResourceWarning)  # from whatever is collected meanwhile
             warnings.showwarning = collector.add  # type: ignore[assignment]
             yield collector.messages
     finally:
