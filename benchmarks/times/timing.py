@@ -79,6 +79,38 @@ def report_fits():
     report("timing_fits", header, rows, footer)
 
 
+def lag_in_sigmas(truth, size, seed, rate=None, events=BACKGROUND):
+    """Return how far each fitted lag is from the truth, by its error and by the statistic."""
+    rng, rows = np.random.default_rng(seed), []
+    for _ in range(size):
+        model = truth.model(("t_ref", "sigma"))
+        lag, drawn = model.parameters["lag"], [truth.draw(rng), background(events, rng, rate)]
+        with quietly():
+            datasets = [reduced(np.hstack(drawn), [model])]
+            at_truth = Fit().optimize(datasets).total_stat
+            lag.frozen = False
+            rise = max(at_truth - CAREFUL.run(datasets).total_stat, 0)
+        miss = lag.value - truth.lag
+        rows.append([miss / lag.error, np.sign(miss) * rise**0.5])
+    return np.transpose(rows)
+
+
+def report_lags(size=300):
+    step = {"rate": RATES["Doubles at the peak"], "events": 2000}
+    cases = {
+        "A flare of 50": lag_in_sigmas(Flare(50, lag=100), size, 3),
+        "A flare of 200, no lag, on a step": lag_in_sigmas(Flare(200, lag=0), size, 4, **step),
+    }
+    rows = [
+        [name, by, f"{x.mean():+.2f}", f"{np.mean(abs(x) < 1):.0%}", f"{np.mean(abs(x) > 2):.1%}"]
+        for name, both in cases.items()
+        for by, x in zip(("The fit's error", "The profile"), both, strict=True)
+    ]
+    footer = f"Of {size} trials each. Chance gives 0 ± 0.06, 68 ± 3% and 4.6 ± 1.2%."
+    header = ["Events", "Judged by", "Mean miss [σ]", "Within 1σ", "Beyond 2σ"]
+    report("timing_lags", header, rows, footer)
+
+
 def significance(dataset):
     with quietly():
         return BasilFluxPointsEstimator(AXIS.bounds).run(dataset).sqrt_ts.data.item()
