@@ -144,7 +144,8 @@ def test_the_readmes_figures_are_those_of_the_tables():
     )
     times = numbers("summary", "A faint source", "Time to a detection")
     errors = numbers("summary", "A faint source", "Relative error")
-    limits = [float(x) for row in read_report("dark_matter_gain") for x in list(row.values())[1:]]
+    targets = [row for row in read_report("dark_matter_gain") if "gammaness" not in row["Target"]]
+    limits = [float(x) for row in targets for x in list(row.values())[1:]]
     cells = Table.read(ROOT / "docs" / "results" / "calibration.csv")
     sentences = [
         f"significance is {significance - 1:.0%} higher",

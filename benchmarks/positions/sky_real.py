@@ -97,7 +97,7 @@ def point_times(datasets):
     for reoptimize in (False, False, True):  # the first fills the caches
         estimator = BasilFluxPointsEstimator(edges, reoptimize=reoptimize)
         times.append(timed(estimator.run, datasets)[1])
-    return f"{times[2] / times[1]:.0f}"
+    return f"{times[2] / times[1]:.3g}"
 
 
 def main():

@@ -173,7 +173,7 @@ def gain(channel, mass, halo=None, with_gammaness=False, hours=100):
             x.data[cut.mask_safe.data] for x in (cut.npred_signal(), cut.background)
         )
         alpha = ALPHA * (radius / RADIUS) ** 2
-        for score in np.arange(0.4, 0.9, 0.05) if with_gammaness else [0]:
+        for score in 1 - np.geomspace(0.6, 0.01, 20) if with_gammaness else [0]:
             kept, passed = background * stats.beta(1.5, 4).sf(score), stats.beta(4, 1.5).sf(score)
             limits.append(THERMAL * wstat_limit(kept, kept / alpha, alpha, passed * signal))
     return ours / min(limits)

@@ -27,6 +27,8 @@ MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
 TOO_FEW_EVENTS = 1e-7
 #: Pauses are warned of if they cost this share of the exposure.
 NOTABLE_LOSS = 0.01
+#: A lag from fewer events rests on the few most energetic: see benchmarks/times/timing.py.
+FEW_FOR_LAG = 300
 #: How many calls may lie between the statistic and `Datasets`, and between it and `Fit`.
 TO_DATASETS, TO_FIT = 10, 20
 
@@ -67,30 +69,37 @@ def _caller(kind: type[Caller], method: str, depth: int) -> Caller | None:
     return None
 
 
-def has_rough_lag(datasets: Datasets) -> bool:
-    """Return whether a `Fit` is running that will give a lag in ``datasets`` a rough error.
+def doubt_of_lag(events: Sequence[dict[SkyModel, float]]) -> str | None:
+    """Return why a running `Fit` will give a lag a doubtful error, if it will.
 
-    Gammapy reports the estimate that Migrad has gathered on its way, and runs no Hesse after it.
+    ``events`` are the `FittedDataset.events` of each of its datasets.
     """
-    temporal = (
-        getattr(model, "temporal_model", None) for each in datasets for model in each.models or ()
-    )
-    lagged = [x for x in temporal if isinstance(x, LaggedTemporalModel) and not x.lag.frozen]
-    if not any(len(each.parameters.free_parameters) > 1 for each in lagged):
-        return False
-    fit = _caller(Fit, "Fit.run", TO_FIT)
-    options = {} if fit is None else fit.optimize_opts
-    is_minuit = fit is not None and options.get("backend", fit.backend) == "minuit"
-    return is_minuit and options.get("strategy", 1) < 2
-
-
-def warn_of_rough_lag() -> None:
-    """Say what `has_rough_lag` has found."""
-    warn(
-        "A lag goes together with the flare's other parameters, and Fit's default errors can miss "
-        "that. They are then too small, and a lag may be false. Use "
-        "Fit(optimize_opts={'strategy': 2}), or take the interval from a profile."
-    )
+    lagged = {
+        model: temporal
+        for each in events
+        for model in each
+        if isinstance(temporal := model.temporal_model, LaggedTemporalModel)
+        and not temporal.lag.frozen
+    }
+    fit = _caller(Fit, "Fit.run", TO_FIT) if lagged else None
+    if fit is None:
+        return None
+    if sum(each.get(model, 0) for each in events for model in lagged) < FEW_FOR_LAG:
+        return (
+            f"With under {FEW_FOR_LAG} events, a lag's likelihood is no parabola, and its error "
+            "can show a lag that is not there. Take the interval from Fit.stat_profile, with "
+            "reoptimize=True."
+        )
+    # Gammapy reports the estimate that Migrad has gathered on its way, and runs no Hesse after it.
+    options = fit.optimize_opts
+    is_rough = options.get("backend", fit.backend) == "minuit" and options.get("strategy", 1) < 2
+    if is_rough and any(len(each.parameters.free_parameters) > 1 for each in lagged.values()):
+        return (
+            "A lag goes together with the flare's other parameters, and Fit's default errors can "
+            "miss that. They are then too small, and a lag may be false. Take the interval from a "
+            "profile, or use Fit(optimize_opts={'strategy': 2})."
+        )
+    return None
 
 
 def check_flares(datasets: Sequence[FittedDataset]) -> None:

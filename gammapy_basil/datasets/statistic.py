@@ -1,11 +1,14 @@
 """The BASiL likelihood as a Gammapy fit statistic."""
 
+from typing import cast
+
 import numpy as np
 from gammapy.datasets import Dataset, SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
 
 from ..likelihoods.source import pixels_of
+from ..utils.messages import warn
 from ..utils.types import Array, Values
 from .advice import (
     runs_out,
@@ -17,10 +20,9 @@ from .components import Components, components_of
 from .fit_checks import (
     FittedDataset,
     check_flares,
-    has_rough_lag,
+    doubt_of_lag,
     summing_datasets,
     warn_of_fit,
-    warn_of_rough_lag,
 )
 from .fluxes import has_free_place
 from .forward import ForwardModel
@@ -116,12 +118,14 @@ def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
     if derived.get("checked fit") != key:
         summaries = [_summary(*pair) for pair in fitted]
         check_flares(summaries)
-        derived["checked fit"] = key
+        derived["checked fit"], derived["fitted events"] = key, [each.events for each in summaries]
         warn_of_fit(summaries)
     if any(forward.is_timed for _, forward in fitted):
-        was_rough, derived["rough lag"] = derived.get("rough lag"), has_rough_lag(datasets)
-        if derived["rough lag"] and not was_rough:
-            warn_of_rough_lag()
+        events = cast("list[dict[SkyModel, float]]", derived["fitted events"])
+        said, doubt = derived.get("doubt of lag"), doubt_of_lag(events)
+        derived["doubt of lag"] = doubt
+        if doubt and doubt != said:
+            warn(doubt)
 
 
 def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedDataset:

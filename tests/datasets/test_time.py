@@ -316,10 +316,14 @@ def test_a_samplers_first_draw_and_a_steady_dataset_are_not_refused():
     assert two_nights(Flare(100), [flare, steady]).stat_sum() < 0
 
 
-def test_default_errors_of_a_lag_are_warned_of():
-    truth = Flare(100, lag=0)
-    events = truth.draw(np.random.default_rng(0))
-    dataset = flares.reduced(events, [truth.model(["lag", "t_ref"])])
+def test_doubtful_errors_of_a_lag_are_warned_of():
+    def flare_of(events):
+        truth = Flare(events, lag=0)
+        return [run_with(truth, [truth.model(["lag", "t_ref"])])]
+
+    many = flare_of(1000)
     with pytest.warns(BasilWarning, match="'strategy': 2"):
-        Fit().run([dataset])
-    assert timing.CAREFUL.run([dataset]).success
+        Fit().run(many)
+    assert timing.CAREFUL.run(many).success
+    with pytest.warns(BasilWarning, match="no parabola"):
+        timing.CAREFUL.run(flare_of(50))
