@@ -4,7 +4,6 @@ import logging
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
-from unittest import mock
 
 import astropy.units as u
 import numpy as np
@@ -89,9 +88,7 @@ class Spectra:
         self._channel, self.process = channel, process
         self._table: PrimaryFlux | None = None
         if isinstance(channel, str) and channel != LINE:
-            # Once, since it reads a large file. Gammapy would remark that it cannot be written.
-            with mock.patch.object(logging.getLogger(SpectralModel.__module__), "disabled", True):
-                self._table = PrimaryFlux(1 * u.TeV, channel)
+            self._table = _read_table(channel)  # once, since the file is large
 
     def __call__(self, mass: float, edges: Array) -> Photons:
         """Return the photons for a ``mass``, within true-energy bins. All are in TeV."""
@@ -110,6 +107,16 @@ class Spectra:
         if isinstance(self._channel, str):
             return Photons(np.array([end]), np.array([2.0]))
         return _sampled(self._channel(mass * u.TeV), edges, mass)
+
+
+def _read_table(channel: str) -> PrimaryFlux:
+    """Return Gammapy's spectra of a ``channel``, without its remark that they cannot be written."""
+    log = logging.getLogger(SpectralModel.__module__)
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        return PrimaryFlux(1 * u.TeV, channel)
+    finally:
+        log.disabled = was_disabled
 
 
 def _sampled(spectrum: PhotonSpectrum, edges: Array, mass: float) -> Photons:

@@ -126,7 +126,7 @@ def test_a_missing_containment_correction_is_warned_of(observation):
     loss = 1 - observation.psf.containment(rad=0.15 * u.deg, energy_true=energy, offset=0.7 * u.deg)
     with pytest.warns(BasilWarning, match="run 1 has no containment correction") as caught:
         reduce([observation], circle(0.15), BasilMaker(), containment_correction=False)
-    stated = float(str(caught[0].message).split("about ")[1].split("%")[0]) / 100
+    stated = float(str(caught[-1].message).split("about ")[1].split("%")[0]) / 100
     assert loss.min() < stated < loss.max()
 
 
