@@ -1,4 +1,5 @@
 import astropy.units as u
+import gammapy
 import numpy as np
 import pytest
 from gammapy.astro.darkmatter import DarkMatterDecaySpectralModel
@@ -80,6 +81,8 @@ def test_gammapys_models_have_the_same_flux(gammapy_data, empty, channel):
     ].quantity
     scale = DarkMatterDecaySpectralModel.LIFETIME_AGE_OF_UNIVERSE / lifetime
     decay = DarkMatterDecaySpectralModel(8 * u.TeV, channel, scale, 1e18 * u.Unit("GeV cm-2"))
+    if gammapy.__version__ == "2.0.1":  # which gives each of the two products the whole mass
+        decay.primary_flux.mDM = 4 * u.TeV
     assert_allclose(limit_of_fit(empty, SkyModel(decay)), 1, rtol=0.02)
 
 
