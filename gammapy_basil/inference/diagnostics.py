@@ -202,8 +202,9 @@ class Fitted:
         for index, mark in enumerate(self.measurement.marks):
             if mark.name and mark.is_scored.any():
                 filled, measured = self.compare([index])
-                if mark.name != LOG_ENERGY or np.count_nonzero(measured) > 1:
-                    yield FineHistograms(mark.name, mark.edges, filled, measured / measured.sum())
+                probability = measured / measured.sum()
+                if mark.name != LOG_ENERGY or np.count_nonzero(probability > NO_SIGNAL) > 1:
+                    yield FineHistograms(mark.name, mark.edges, filled, probability)
 
     def region_map(self, histograms: Sequence[FineHistograms]) -> RegionMap | None:
         """Return the events and the signal on the sky, given the point's `histograms`.

@@ -394,6 +394,8 @@ def test_an_energy_panel_spans_its_own_point(dataset):
     panels = BasilFluxPointsEstimator(EDGES).plot_diagnostics(dataset)[1::2]
     spans = [10 ** ax.patches[0].get_data().edges[[0, -1]] for ax in panels]
     assert_allclose(spans, np.c_[EDGES.value[:-1], EDGES.value[1:]], rtol=1e-4)
+    one_bin_each = dataset.counts.geom.axes[0].edges[10:13]
+    assert len(BasilFluxPointsEstimator(one_bin_each).plot_diagnostics(dataset)) == 2
 
 
 def test_a_panels_p_value_is_that_of_the_bins_that_it_draws():
