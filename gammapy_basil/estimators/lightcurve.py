@@ -24,7 +24,8 @@ from ..utils.times import (
 from ..utils.types import Array
 from . import adaptive
 from .inputs import AnyDatasets, Inputs, checked
-from .sed import BasilFluxPointsEstimator, Plan, Settings
+from .plan import Plan
+from .sed import BasilFluxPointsEstimator, Settings
 from .time_bins import RunInBin, Selector, run_in_bin
 
 

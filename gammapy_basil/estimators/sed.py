@@ -2,27 +2,22 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from itertools import compress
-from typing import NamedTuple, TypedDict, TypeVar
+from typing import TypedDict, TypeVar
 
 import astropy.units as u
 import numpy as np
-from astropy.table import MaskedColumn, Table
-from gammapy.data import GTI
+from astropy.table import Table
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.estimators import Estimator
-from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
+from gammapy.maps import LabelMapAxis, MapAxis
 from gammapy.modeling import Parameter
 from gammapy.modeling.models import Prior
 from gammapy.utils.parallel import ParallelMixin
 from matplotlib.axes import Axes
 
-from ..datasets.events import joined_table
 from ..datasets.maps import mask_of, values_of
-from ..datasets.run_set import run_set_of
 from ..stats.posterior import FLAT
 from ..utils.files import Content
-from ..utils.limits import FEWEST_EXPECTED
 from ..utils.parallel import check_backend, run_tasks
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
@@ -32,42 +27,22 @@ from .detection import detection
 from .estimate import Options, Result, estimate, event_probabilities, level
 from .inputs import AnyDatasets, Inputs, checked, require_events
 from .io import Entry, Extras
+from .plan import PER_DATASET, Plan
 from .plots import plot_diagnostics
 from .points import BasilFluxPoints, with_extras
 from .priors import PriorChoice
+from .probabilities import probability_table
 from .provenance import PROVENANCE, of_data, of_prior
 from .selection import AllCells, Selection
 
 Outcome = TypeVar("Outcome")
 
-PER_DATASET = ("counts", "npred", "npred_excess", "npred_excess_ref")
 OPTIONAL = {
     "errn-errp": ("norm_errn", "norm_errp"),
     "ul": ("norm_ul",),
     "scan": ("stat_scan",),
     "sensitivity": ("norm_sensitivity",),
 }
-
-
-class Plan(NamedTuple):
-    """The points to compute."""
-
-    inputs: Inputs
-    #: Energy, then time if there is one.
-    axes: list[MapAxis | TimeMapAxis]
-    gti: GTI | None
-    #: Of each point that has exposure: its index in the result, its label and its data.
-    places: list[tuple[int, ...]]
-    labels: list[str]
-    selections: list[Selection]
-
-    def add(self, place: tuple[int, ...], selection: Selection, when: str = "") -> None:
-        """Add a point, unless it expects no event. The last index of ``place`` is its energy."""
-        if selection.expected()[:, 0].sum() > FEWEST_EXPECTED:
-            edges = self.axes[0].edges.to_value("TeV")
-            self.places.append(place)
-            self.labels.append(energy_label(edges[place[-1]], edges[place[-1] + 1]) + when)
-            self.selections.append(selection)
 
 
 class Settings(TypedDict, total=False):
@@ -287,35 +262,20 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         self, plan: Plan, options: Options, results: Sequence[Result]
     ) -> BasilFluxPoints:
         """Put the points' results into Gammapy's maps."""
-        shape, names = tuple(axis.nbin for axis in reversed(plan.axes)), plan.inputs.names
-        wanted = [
-            "norm",
-            "norm_err",
-            *(q for key in OPTIONAL if key in self.selection_optional for q in OPTIONAL[key]),
-        ]
-        data = {name: np.full(shape, np.nan) for name in (*wanted, "ts", "stat", "stat_null")}
-        extra_axes: dict[str, MapAxis | LabelMapAxis] = {}
-        if options.scan is not None:
-            data["stat_scan"] = np.full((*shape, options.scan.size), np.nan)
-            extra_axes["stat_scan"] = MapAxis.from_nodes(options.scan, name="norm")
-        per_dataset = np.full((len(PER_DATASET), *shape, len(names)), np.nan)
-        success, entries, prior = np.zeros(shape, bool), np.full(shape, None), self._prior_choice()
-        for place, result in zip(plan.places, results, strict=True):
-            for name, array in data.items():
-                array[place] = result.values[name]
-            success[place] = True
-            entries[place] = Entry(result.likelihood, result.posterior, result.p_value, prior)
-            np.moveaxis(per_dataset, 0, -1)[place][result.datasets] = result.per_dataset.T
-        names, by_dataset = self._finish_datasets(plan, success, per_dataset)
-        data |= {**dict(zip(PER_DATASET, by_dataset, strict=True)), "success": success}
-        extra_axes |= dict.fromkeys(PER_DATASET, LabelMapAxis(names, name="dataset"))
-
+        optional = (q for key in OPTIONAL if key in self.selection_optional for q in OPTIONAL[key])
         maps = {}
-        for name, array in data.items():
-            geom = RegionGeom(
-                None, axes=[extra_axes[name], *plan.axes] if name in extra_axes else plan.axes
-            )
-            maps[name] = RegionNDMap(geom, array[..., None, None])
+        for name in ("norm", "norm_err", *optional, "ts", "stat", "stat_null"):
+            axes = [MapAxis.from_nodes(options.scan, name="norm")] if name == "stat_scan" else []
+            values = [result.values[name] for result in results]
+            data = plan.gathered(values, np.nan, *(axis.nbin for axis in axes))
+            maps[name] = plan.as_map(data, *axes)
+        success = plan.gathered([True] * len(results), False)
+        names, by_dataset = self._finish_datasets(plan, success, plan.per_dataset(results))
+        for name, data in zip(PER_DATASET, by_dataset, strict=True):
+            maps[name] = plan.as_map(data, LabelMapAxis(names, name="dataset"))
+        maps["success"] = plan.as_map(success)
+        prior = self._prior_choice()
+        entries = [Entry(each.likelihood, each.posterior, each.p_value, prior) for each in results]
         meta = {
             "n_sigma": self.n_sigma,
             "n_sigma_ul": self.n_sigma_ul,
@@ -326,13 +286,11 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         excess_ref = maps.pop("npred_excess_ref")
         spectrum = plan.inputs.model.spectral_model.copy()
         points = BasilFluxPoints(maps, spectrum, meta=meta, gti=plan.gti)
-        return with_extras(points, Extras(entries, excess_ref))
+        return with_extras(points, Extras(plan.gathered(entries, None), excess_ref))
 
     def _provenance(self, plan: Plan) -> Content:
-        inputs, is_in_point = plan.inputs, np.zeros(len(plan.inputs.runs), dtype=bool)
-        for selection in plan.selections:
-            is_in_point[selection.whole.measurement.run[selection.cells]] = True
-        return of_data(list(compress(inputs.runs, is_in_point)), inputs.datasets) | {
+        inputs = plan.inputs
+        return of_data(plan.used_runs(), inputs.datasets) | {
             "source": inputs.model.name,
             "other_models": [name for names in inputs.known_names for name in names],
             "reoptimize": bool(self.reoptimize),
@@ -373,30 +331,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             from the event's own flux point, and is masked for an event that is in none.
         """
         plan = self._plan(datasets)
-        inputs = plan.inputs
-        require_events(inputs.datasets)
-        rows = [each.cells.events_in(each.run.on, each.used)[0] for each in inputs.runs]
-        starts = np.cumsum([0, *map(len, rows)])
-        of_entry = np.full(starts[-1], np.nan)
-        of_points = self._map(event_probabilities, plan, self._options())
-        for selection, values in zip(plan.selections, of_points, strict=True):
-            of_entry[selection.on_entries()] = values
-
-        tables = {}
-        for index, dataset in enumerate(inputs.datasets):
-            for number, run in enumerate(run_set_of(dataset).runs):
-                table = tables[index, number] = run.on.to_table().copy()
-                table["DATASET"] = np.full(len(table), dataset.name)
-                table["RUN"] = np.full(len(table), run.name)
-                table["SIGNAL_PROBABILITY"] = MaskedColumn(np.full(len(table), np.nan), mask=True)
-        for each, own, values in zip(
-            inputs.runs, rows, np.split(of_entry, starts[1:-1]), strict=False
-        ):
-            in_point = ~np.isnan(values)
-            tables[each.dataset, each.number]["SIGNAL_PROBABILITY"][own[in_point]] = values[
-                in_point
-            ]
-        return joined_table(list(tables.values()))
+        require_events(plan.inputs.datasets)
+        return probability_table(plan, self._map(event_probabilities, plan, self._options()))
 
     def plot_diagnostics(
         self, datasets: AnyDatasets, figsize: tuple[float, float] | None = None

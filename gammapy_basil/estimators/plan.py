@@ -1,0 +1,74 @@
+"""The points that an estimator is to compute, and how their results become Gammapy's maps."""
+
+from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+from gammapy.data import GTI
+from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
+
+from ..datasets.measure import MeasuredRun
+from ..utils.limits import FEWEST_EXPECTED
+from ..utils.types import Array
+from ..visualization.distributions import energy_label
+from .estimate import Result
+from .inputs import Inputs
+from .selection import Selection
+
+#: The quantities that have an axis of datasets, in the order of `Result.per_dataset`.
+PER_DATASET = ("counts", "npred", "npred_excess", "npred_excess_ref")
+
+
+class Plan(NamedTuple):
+    """The points to compute."""
+
+    inputs: Inputs
+    #: Energy, then time if there is one.
+    axes: list[MapAxis | TimeMapAxis]
+    gti: GTI | None
+    #: Of each point that has exposure: its index in the result, its label and its data.
+    places: list[tuple[int, ...]]
+    labels: list[str]
+    selections: list[Selection]
+
+    def add(self, place: tuple[int, ...], selection: Selection, when: str = "") -> None:
+        """Add a point, unless it expects no event. The last index of ``place`` is its energy."""
+        if selection.expected()[:, 0].sum() > FEWEST_EXPECTED:
+            edges = self.axes[0].edges.to_value("TeV")
+            self.places.append(place)
+            self.labels.append(energy_label(edges[place[-1]], edges[place[-1] + 1]) + when)
+            self.selections.append(selection)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the result: (time, energy), or (energy)."""
+        return tuple(axis.nbin for axis in reversed(self.axes))
+
+    def used_runs(self) -> list[MeasuredRun]:
+        """Return the runs that any point draws on."""
+        is_used = np.zeros(len(self.inputs.runs), dtype=bool)
+        for selection in self.selections:
+            is_used[selection.whole.measurement.run[selection.cells]] = True
+        return list(compress(self.inputs.runs, is_used))
+
+    def gathered(self, values: Sequence[object], empty: object, *shape: int) -> Array:
+        """Put each point's value, of some ``shape``, in its place. Others are ``empty``."""
+        array = np.full((*self.shape, *shape), empty)
+        for place, value in zip(self.places, values, strict=True):
+            array[place] = value
+        return array
+
+    def per_dataset(self, results: Sequence[Result]) -> Array:
+        """Return the `PER_DATASET` of some ``results``, as (quantity, ..., dataset).
+
+        They are NaN where a point does not draw on a dataset.
+        """
+        array = np.full((*self.shape, len(self.inputs.names), len(PER_DATASET)), np.nan)
+        for place, result in zip(self.places, results, strict=True):
+            array[place][result.datasets] = result.per_dataset.T
+        return np.moveaxis(array, -1, 0)
+
+    def as_map(self, data: Array, *axes: MapAxis | LabelMapAxis) -> RegionNDMap:
+        """Return a map of ``data`` with the result's `shape`, and then any further ``axes``."""
+        return RegionNDMap(RegionGeom(None, axes=[*axes, *self.axes]), data[..., None, None])
