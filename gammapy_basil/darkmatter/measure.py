@@ -15,20 +15,18 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
 from ..datasets.advice import (
-    warn_of_counts_only,
-    warn_of_lost_rad_max,
     warn_of_neighbours,
     warn_of_spatial_model,
 )
 from ..datasets.cells import Factors
 from ..datasets.components import Components, components_of, needs_pixels
-from ..datasets.energy_cuts import warn_of_energy_cuts
 from ..datasets.fluxes import sky_models, whole_flux
 from ..datasets.forward import reference_spectrum
 from ..datasets.maps import MapValues, map_like, values_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, join, measure_runs
-from ..datasets.repeats import TELLING_COUNTS, warn_of_repeats
+from ..datasets.repeats import TELLING_COUNTS
 from ..datasets.run import Run
+from ..datasets.run_checks import warn_of_events, warn_of_scoring
 from ..datasets.run_set import run_set_of
 from ..estimators.checks import warn_of_results
 from ..estimators.estimate import Options, estimate
@@ -177,20 +175,12 @@ class Exposure:
     """
 
     def __init__(self, datasets: Sequence[Prepared]) -> None:
-        self._datasets, (dataset, maps, components, background) = datasets, datasets[0]
+        self._datasets, (_, maps, components, background) = datasets, datasets[0]
         self.true_edges, self.is_forecast = maps.true_edges, background is not None
         spectrum = reference_spectrum(maps.true_edges)
         #: These fluxes are as (place, true energy), in cm⁻² s⁻¹.
         self._reference = np.tile(spectrum, (1 + len(components.placed), 1))
-        self._known = np.zeros(self._reference.shape)
-        for index, place in enumerate(components.places[1:], 1):
-            self._known[place] += components.flux(index, dataset)
-        self._known[0] /= _share_in_region(datasets[0])
-        if not 0 <= self._known.min() <= self._known.max() < np.inf:
-            raise ValueError(
-                f"A model on dataset {dataset.name} predicts a negative or NaN flux. Mend it, or "
-                "set datasets.models = None."
-            )
+        self._known = _known_fluxes(datasets[0])
         self.known = (self._known / self._reference).ravel() if self._known.any() else None
         self._is_target = np.arange(len(self._reference))[:, None] == components.places[0]
 
@@ -199,19 +189,16 @@ class Exposure:
         self.provenance = of_data(runs, [each.dataset for each in datasets])
         if not runs:
             return
-        warn_of_counts_only(runs)
-        warn_of_lost_rad_max(runs)
+        warn_of_scoring(runs)
         if not self.is_forecast:
-            warn_of_repeats(runs)
-            warn_of_energy_cuts(runs)
+            warn_of_events(runs)
         edges = np.concatenate([x.cells.edges[[x.used[0], x.used[-1] + 1]] for x in runs])
         self.safe_range = np.array([edges.min(), edges.max()])
         self._response = np.sum([np.where(x.maps.is_used, x.maps.response, 0) for x in datasets], 0)
         place_of = np.arange(self._reference.size) // spectrum.size
         is_target = self._is_target[place_of, 0] * 1.0
-        self.measurement = self._filled(
-            join(runs, [x.bin for x in runs], is_target, place_of), runs
-        )
+        joined = join(runs, [x.bin for x in runs], is_target, place_of)
+        self.measurement = self._with_expected_events(joined, runs) if self.is_forecast else joined
 
     def _runs(self, fluxes: Array, is_resolved: bool) -> list[MeasuredRun]:
         """Measure all runs, for ``fluxes`` as (source, place, true energy)."""
@@ -225,18 +212,18 @@ class Exposure:
             runs += measure_runs(dataset, maps, request, factors)
         return in_merging_order(runs)
 
-    def _filled(self, measurement: Measurement, runs: Sequence[MeasuredRun]) -> Measurement:
-        """Return a forecast's measurement with its expected events, and any other as it is."""
+    def _with_expected_events(self, empty: Measurement, runs: Sequence[MeasuredRun]) -> Measurement:
+        """Fill a forecast's ``empty`` measurement with the background of its ``runs``."""
         parts = []
         for each in runs:
-            if (background := self._datasets[each.dataset].background) is None:
-                return measurement
+            background = self._datasets[each.dataset].background
+            assert background is not None
             for factor in each.cells.factors:
                 if isinstance(factor, Template):
                     factor.require_background("a forecast")
             guess = each.cells.acceptance()[each.used]
             parts.append(background[each.bin] * guess / np.bincount(each.bin, guess)[each.bin])
-        return forecast(measurement, np.concatenate(parts))
+        return forecast(empty, np.concatenate(parts))
 
     def strengths(self, spectra: Spectra, mass: float, factor: float) -> Strengths | None:
         """Return the sources' strengths, or None if no photon is in the safe range.
@@ -254,10 +241,13 @@ class Exposure:
 
     def warn_of_data(self, name: str) -> None:
         """Warn of all that would cast doubt on a flux point of the target with this ``name``."""
+        if self.is_forecast or self.measurement is None:
+            return
+        # The checks are those of one flux, so the true-energy bins are measured anew as one source.
         source = self._is_target * self._reference
         fluxes = np.array([source, *([] if self.known is None else [self._known])])
         runs = self._runs(fluxes, is_resolved=False)
-        if self.is_forecast or not runs:
+        if not runs:
             return
         exact = np.zeros((sum(each.used.size for each in runs), len(fluxes) - 1))
         whole = AllCells.of(runs, [each.bin for each in runs], exact, ALL_FIXED, with_times=False)
@@ -267,6 +257,21 @@ class Exposure:
         result = result._replace(histograms=[x for x in result.histograms if x[0] != LOG_ENERGY])
         known = [model.name for model in self._datasets[0].components.models[1:]]
         warn_of_results([result], [name], [known] * (len(fluxes) - 1))
+
+
+def _known_fluxes(each: Prepared) -> Array:
+    """Return the flux of the models beside the dark matter in cm⁻² s⁻¹, as (place, true energy)."""
+    dataset, maps, components, _ = each
+    fluxes = np.zeros((1 + len(components.placed), maps.true_edges.size - 1))
+    for index, place in enumerate(components.places[1:], 1):
+        fluxes[place] += components.flux(index, dataset)
+    fluxes[0] /= _share_in_region(each)  # which `_counted` applies again
+    if not 0 <= fluxes.min() <= fluxes.max() < np.inf:
+        raise ValueError(
+            f"A model on dataset {dataset.name} predicts a negative or NaN flux. Mend it, or "
+            "set datasets.models = None."
+        )
+    return fluxes
 
 
 def _share_in_region(each: Prepared) -> Values:

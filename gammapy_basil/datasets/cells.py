@@ -27,6 +27,11 @@ SPREAD, FREEDOM = 0.25, 20
 BACKGROUND_INDEX = 2.7
 
 
+def cosmic_rays(edges: Array) -> Array:
+    """Return how many cosmic rays fall between some energy ``edges``, in any unit."""
+    return -np.diff(edges ** (1 - BACKGROUND_INDEX))
+
+
 def smearing(distance: Array, width: Array) -> Array:
     """Return a typical dispersion's relative density, at distances in ln E, for bins of a width."""
     pull = distance / np.hypot(SPREAD, width / 3)
@@ -122,7 +127,7 @@ class Cells:
 
     def acceptance(self) -> Array:
         """Return a guess at each cell's On background, in any unit: cosmic rays seen as gammas."""
-        events = -np.diff(self.true_edges ** (1 - BACKGROUND_INDEX)) @ self.response
+        events = cosmic_rays(self.true_edges) @ self.response
         radii = None if self.run.geometry is None else self.run.geometry.radii(self.energy)
         return events if radii is None else events * radii**2
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..utils.messages import listed, warn
 from ..utils.types import Array
-from .cells import BACKGROUND_INDEX
+from .cells import cosmic_rays
 from .measure import MeasuredRun
 
 #: Empty bins at an end of the safe range are compared with so many of their neighbours.
@@ -41,7 +41,7 @@ def _without_events(each: MeasuredRun) -> list[str]:
     filled = np.flatnonzero(events)
     if events.sum() < LEAST_EVENTS or filled.size == bins.size:
         return []
-    expected = -np.diff(cells.true_edges ** (1 - BACKGROUND_INDEX)) @ run.response[:, bins]
+    expected = cosmic_rays(cells.true_edges) @ run.response[:, bins]
     is_used, first, last = np.isin(bins, cells.parent[each.used]), filled[0], filled[-1] + 1
     missed, ranges = expected * is_used, []
     if _is_cut(missed[:first].sum(), expected[first:], events[first:]):

@@ -20,7 +20,7 @@ from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
 from ..utils.limits import check_limit
 from ..utils.sky import offset_by
 from ..utils.types import Array
-from .cells import BACKGROUND_INDEX, Cells, Factors, folded
+from .cells import BACKGROUND_INDEX, Cells, Factors, cosmic_rays, folded
 from .clock import Clock, check_rates, rates_in_steps
 from .components import components_of
 from .events import Events
@@ -46,7 +46,7 @@ def fake_runs(
         for index, model in enumerate(components.models)
     ]
     # A stack's background is shared among its runs like the counts of a power law.
-    weights = [-np.diff(true_edges ** (1 - BACKGROUND_INDEX)) @ run.response for run in runs]
+    weights = [cosmic_rays(true_edges) @ run.response for run in runs]
     if len(runs) == 1 and runs[0].alpha.size == background.size:
         weights = [np.ones(background.size)]
     bins = [run.bins(edges) for run in runs]
@@ -124,7 +124,7 @@ class _Simulator:
     def run(self, models: list[tuple[SkyModel, Array, Source | None]], background: Array) -> Run:
         """Draw the background, and each model with its flux and any place of its own."""
         run, cells = self.original, self.cells
-        parts = -np.diff(cells.edges ** (1 - BACKGROUND_INDEX))
+        parts = cosmic_rays(cells.edges)
         background = (background / np.bincount(cells.parent, parts))[cells.parent] * parts
         alpha = run.alpha * run.worth
         if run.field is not None:  # the fitted alpha is off by its error

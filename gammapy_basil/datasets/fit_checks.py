@@ -13,10 +13,9 @@ from ..inference.spectrum import SpectrumLikelihood
 from ..likelihoods.lag import LaggedTemporalModel
 from ..utils.messages import listed, warn
 from .advice import NEEDS_IMAGE
-from .energy_cuts import warn_of_energy_cuts
 from .fluxes import has_free_place, scale_parameters
 from .measure import MeasuredRun
-from .repeats import warn_of_repeats
+from .run_checks import warn_of_events
 from .temporal import PAUSE_CURE, share_in_pauses
 from .time_checks import require_light, require_light_curve, warn_of_free_times
 
@@ -119,8 +118,7 @@ def check_flares(datasets: Sequence[FittedDataset]) -> None:
 def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
     """Warn of whatever would spoil a fit of these datasets together."""
     runs = [run for each in datasets for run in each.runs]
-    warn_of_repeats(runs)
-    warn_of_energy_cuts(runs)
+    warn_of_events(runs)
     _warn_of_pauses(runs)
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]

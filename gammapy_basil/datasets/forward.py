@@ -9,15 +9,12 @@ from ..inference.spectrum import SpectrumLikelihood
 from ..likelihoods.image import SourceImage
 from ..likelihoods.source import Source
 from ..utils.types import Array
-from .advice import (
-    warn_of_counts_only,
-    warn_of_lost_rad_max,
-)
 from .cells import Factors
 from .clock import Clock, light_in_bins, rates_in_steps
 from .components import Components, needs_pixels
 from .maps import MapValues
 from .measure import Request, in_merging_order, join, measure_runs
+from .run_checks import warn_of_scoring
 from .run_set import run_set_of
 from .temporal import check_good_time, is_timed
 from .time_checks import warn_of_unlike_psfs
@@ -77,8 +74,7 @@ class ForwardModel:
         if not runs:
             return
         check_good_time([each.run for each in runs])
-        warn_of_counts_only(runs)
-        warn_of_lost_rad_max(runs)
+        warn_of_scoring(runs)
         if any(model for _, model in emitters):
             warn_of_unlike_psfs([each.run for each in runs], spectrum)
         emitter_of = np.arange(self._reference.size) // spectrum.size

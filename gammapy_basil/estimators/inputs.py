@@ -12,22 +12,18 @@ from gammapy.modeling.models import SkyModel
 
 from ..datasets.advice import (
     runs_out,
-    warn_of_counts_only,
-    warn_of_lost_rad_max,
     warn_of_neighbours,
     warn_of_running_out,
     warn_of_spatial_model,
-    warn_of_wide_bins,
 )
 from ..datasets.cells import Factors
 from ..datasets.clock import Clock
 from ..datasets.components import components_of, needs_pixels, source_for
-from ..datasets.energy_cuts import warn_of_energy_cuts
 from ..datasets.fluxes import has_free_place, reaches_region, scale_parameters
 from ..datasets.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
-from ..datasets.repeats import warn_of_repeats
 from ..datasets.run import Run
+from ..datasets.run_checks import warn_of_events, warn_of_scoring
 from ..datasets.run_set import HoldsRuns, run_set_of
 from ..datasets.temporal import (
     check_good_time,
@@ -127,13 +123,20 @@ class Inputs:
         check_limit("runs", len(self.runs), "Analyse them in several parts.")
         self._check_position()
         check_good_time([each.run for each in self.runs], n_times is not None)
-        warn_of_repeats(self.runs)
-        warn_of_energy_cuts(self.runs)
-        warn_of_lost_rad_max(self.runs)
+        warn_of_events(self.runs)
+        warn_of_scoring(self.runs)
+        pixels = self._own_pixels()
+        self._warn_of_models(pixels, bool(moving))
+        self.freedom = ALL_FIXED
+        if reoptimize:
+            own = [each.scored() for each in self.components if self.model in each.scored()]
+            alike = {model for models in own for model in models}
+            self.freedom = freedom_of(self.model, self.known[0], alike, pixels)
+
+    def _warn_of_models(self, pixels: Pixels | None, is_moving: bool) -> None:
+        """Warn of the models' spectra, light curves and places. See `_own_pixels`."""
         if not self._is_timed:
             warn_of_wrong_integral(self.model, self._good_times())
-        warn_of_counts_only(self.runs)
-        warn_of_wide_bins(self.runs)
         self._reach.warn(self.model.name)
         scored_in: dict[SkyModel, list[SpectrumDatasetOnOff]] = {}
         for dataset, components in zip(self.datasets, self.components, strict=True):
@@ -142,16 +145,10 @@ class Inputs:
         for model, its_datasets in scored_in.items():
             warn_of_spatial_model(model, its_datasets)
         warn_of_neighbours(self.datasets, self.components)
-        pixels = self._own_pixels()
-        if pixels and ((placed := source_for(self.model.spatial_model)).is_extended or moving):
+        if pixels and ((placed := source_for(self.model.spatial_model)).is_extended or is_moving):
             image = placed.image(pixels)
             if runs_out(image):
                 warn_of_running_out(self.model.name, image)
-        self.freedom = ALL_FIXED
-        if reoptimize:
-            own = [each.scored() for each in self.components if self.model in each.scored()]
-            alike = {model for models in own for model in models}
-            self.freedom = freedom_of(self.model, self.known[0], alike, pixels)
 
     def _check_light_curves(self, has_time_bins: bool) -> None:
         every = list(dict.fromkeys(model for each in self.components for model in each.models))

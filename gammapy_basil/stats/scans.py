@@ -148,20 +148,25 @@ def _profiled(stat: Array, error: float) -> Array:
     """
     if not error:
         return stat
-    # All is in steps of the grid.
+    # v, ln(rate) and the error are all in steps of the grid.
     log_rate, width = np.arange(stat.shape[1], dtype=float), error / STEP
     slope, curvature = np.gradient(stat, axis=1), np.pad(np.diff(stat, 2), ((0, 0), (1, 1)))
-    for_v = log_rate + width**2 / 2 * slope
-    from_below = np.maximum.accumulate(for_v, axis=1)
-    from_above = np.minimum.accumulate(for_v[:, ::-1], axis=1)[:, ::-1]
-    result, folded = stat.copy(), np.flatnonzero((from_below > from_above).any(axis=1))
-    for branch, rows in (from_below, np.arange(len(stat))), (from_above, folded):
-        if rows.size:
-            v = np.array([np.interp(log_rate, branch[row], log_rate) for row in rows])
-            nearest = np.rint(v).astype(np.intp)
-            place, rest = nearest + log_rate.size * rows[:, None], v - nearest
-            at_v = stat.take(place) + rest * (slope.take(place) + rest * curvature.take(place) / 2)
-            result[rows] = np.minimum(result[rows], at_v + ((v - log_rate) / width) ** 2)
+
+    def at_minimum(branch: Array, rows: Array) -> Array:
+        """Return q + pull² in some ``rows``, where a rising ``branch`` gives ln(rate) for v."""
+        v = np.array([np.interp(log_rate, branch[row], log_rate) for row in rows])
+        nearest = np.rint(v).astype(np.intp)
+        place, rest = nearest + log_rate.size * rows[:, None], v - nearest
+        parabola = stat.take(place) + rest * (slope.take(place) + rest * curvature.take(place) / 2)
+        return parabola + ((v - log_rate) / width) ** 2
+
+    log_rate_of_v = log_rate + width**2 / 2 * slope
+    low_branch = np.maximum.accumulate(log_rate_of_v, axis=1)
+    high_branch = np.minimum.accumulate(log_rate_of_v[:, ::-1], axis=1)[:, ::-1]
+    result = np.minimum(stat, at_minimum(low_branch, np.arange(len(stat))))
+    folded = np.flatnonzero((low_branch > high_branch).any(axis=1))
+    if folded.size:
+        result[folded] = np.minimum(result[folded], at_minimum(high_branch, folded))
     return result
 
 

@@ -29,8 +29,8 @@ def optional(name: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError as error:
         raise ModuleNotFoundError(
-            f"Reading DL2 files needs {name.split('.')[0]}. Install it with: "
-            'pip install "gammapy-basil[dl2]"'
+            f"Reading DL2 files needs {name.split('.')[0]}. Install this package's extra: in its "
+            'folder, pip install ".[dl2]"'
         ) from error
 
 

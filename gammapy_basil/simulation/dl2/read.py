@@ -52,7 +52,7 @@ def read_simulation(
 ) -> Table:
     """Read simulated gammas, as the signal sample of `TemplateLikelihood.from_events`.
 
-    DL2 files need the extra ``gammapy-basil[dl2]``. Gammaness is not cut: each run's responses
+    DL2 files need this package's ``dl2`` extra. Gammaness is not cut: each run's responses
     say how its data were.
 
     Parameters
