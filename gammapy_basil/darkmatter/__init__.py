@@ -2,7 +2,7 @@
 
 | Step | Module |
 |---|---|
-| What the user states | `target`, `spectra` |
+| What the user states | `target`, `halo`, `spectra` |
 | A target's datasets become measurements, and those scans | `measure`, `estimator` |
-| Scans become limits, tables, plots and files | `limits`, `plot`, `glike` |
+| Scans become limits, tables and files | `parts`, `combination`, `limits`, `glike` |
 """

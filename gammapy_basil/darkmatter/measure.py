@@ -28,6 +28,7 @@ from ..datasets.repeats import TELLING_COUNTS
 from ..datasets.run import Run
 from ..datasets.run_checks import warn_of_events, warn_of_scoring
 from ..datasets.run_set import run_set_of
+from ..datasets.temporal import check_good_time
 from ..estimators.checks import warn_of_results
 from ..estimators.estimate import Options, estimate
 from ..estimators.provenance import of_data
@@ -191,6 +192,7 @@ class Exposure:
             return
         warn_of_scoring(runs)
         if not self.is_forecast:
+            check_good_time([each.run for each in runs])
             warn_of_events(runs)
         edges = np.concatenate([x.cells.edges[[x.used[0], x.used[-1] + 1]] for x in runs])
         self.safe_range = np.array([edges.min(), edges.max()])

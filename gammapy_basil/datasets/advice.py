@@ -7,12 +7,14 @@ from astropy.coordinates import SkyCoord
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import ConstantSpatialModel, SkyModel
 
+from ..likelihoods.geometry import Geometry
 from ..likelihoods.image import SourceImage
 from ..likelihoods.psf import direction_of
+from ..likelihoods.source import pixels_of
 from ..utils.messages import listed, warn
 from ..utils.sky import offset_by, polar
 from .components import MISPLACED, Components, source_for
-from .fluxes import MARGIN, position_outside, sky_models
+from .fluxes import MARGIN, has_free_place, position_outside, sky_models
 from .run import Run
 from .run_set import run_set_of
 
@@ -81,6 +83,14 @@ def warn_of_running_out(name: str, image: SourceImage) -> None:
     )
 
 
+def warn_of_extent(model: SkyModel, geometry: Geometry) -> None:
+    """Warn if a ``model`` that is extended or may move `runs_out` of a ``geometry``'s region."""
+    own = source_for(model.spatial_model)
+    has_extent = own.is_extended or has_free_place(model)
+    if has_extent and own.position and runs_out(image := own.image(pixels_of(geometry))):
+        warn_of_running_out(model.name, image)
+
+
 def warn_of_neighbours(
     datasets: Sequence[SpectrumDatasetOnOff], components: Sequence[Components]
 ) -> None:
@@ -89,8 +99,9 @@ def warn_of_neighbours(
     if unplaced:
         warn(
             f"The spatial model of {listed(unplaced)} is not applied, since a run has no PSF or "
-            "is scored with a θ² template. All its flux is taken to lie at the On region's "
-            "centre. Use PSFLikelihood, or a region that leaves it out."
+            "is scored without it, as by a θ² template. It counts as a point at the On region's "
+            "centre, so its flux is too low if more of its light misses the region. Use "
+            "PSFLikelihood or, for a neighbour, a region that leaves it out."
         )
     in_off: dict[str, list[str]] = {}
     for dataset, each in zip(datasets, components, strict=True):

@@ -42,7 +42,7 @@ class Components(NamedTuple):
     #: For each model: 0 if it is the scored source, or else 1 + its index in ``placed``.
     places: list[int]
     placed: list[Source]
-    #: Models that would be placed, if the runs had a PSF to do that with.
+    #: Models whose spatial parts would be applied, if the runs were scored with a PSF.
     unplaced: list[SkyModel]
     #: Whether the events tell a model's position and shape.
     has_image: bool = False
@@ -86,14 +86,20 @@ def components_of(dataset: SpectrumDatasetOnOff, moving: Collection[SkyModel] = 
     scored = [m for m in models if not (has_image and m in moving) and _is_scored(m, runs[0])]
     if not takes_any_shape:  # a model that fills the sky has no place to go
         scored = [m for m in models if m in scored or not source_for(m.spatial_model).position]
+    unplaced = []
     if not (scored or takes_any_shape) and (len(nearby) == 1 or not can_place):
         scored = _meant(models, runs[0])
+        # Else Gammapy corrects for its shape, or the user is told how it differs from the PSF's.
+        if dataset.psf is None and not any(direction_of(run.likelihood) for run in runs):
+            unplaced = scored
     others = [model for model in nearby if model not in scored]
     if not can_place:
-        return Components(models, [0] * len(models), [], [m for m in others if m in models])
+        unplaced = [model for model in models if model in unplaced or model in others]
+        return Components(models, [0] * len(models), [], unplaced)
     models = [model for model in every if model in scored or model in others]
     places = [1 + others.index(model) if model in others else 0 for model in models]
-    return Components(models, places, [source_for(m.spatial_model) for m in others], [], has_image)
+    placed = [source_for(model.spatial_model) for model in others]
+    return Components(models, places, placed, unplaced, has_image)
 
 
 def needs_pixels(dataset: SpectrumDatasetOnOff, components: Components) -> bool:

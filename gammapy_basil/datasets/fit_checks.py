@@ -1,6 +1,7 @@
 """Warnings about a fit as a whole, which no single dataset could give."""
 
 import inspect
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
@@ -45,6 +46,8 @@ class FittedDataset(NamedTuple):
     has_image: bool
     #: If the time is scored: the highest rate of each temporal model, as it was at first.
     peaks: dict[TemporalModel, float]
+    #: See `~gammapy_basil.datasets.run_checks.stated_errors`.
+    stated_errors: list[str]
 
 
 def summing_datasets() -> Datasets | None:
@@ -123,6 +126,7 @@ def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]
         _warn_of_many(model, [each.likelihood for each in own])
+        _warn_of_separate_errors(model, [name for each in own for name in each.stated_errors])
         if has_free_place(model) and not any(each.has_image for each in own):
             _warn_of_free_place(model)
         warn_of_free_times(model, any(model.temporal_model in each.peaks for each in own), len(own))
@@ -151,6 +155,17 @@ def _warn_of_many(model: SkyModel, likelihoods: Sequence[SpectrumLikelihood]) ->
             f"Many separate datasets share model {model.name}. Each has its own unknown "
             "backgrounds and slope, which in a joint fit biases the flux either way. Fit "
             "datasets.stack_reduce() instead: it keeps each run's events and responses."
+        )
+
+
+def _warn_of_separate_errors(model: SkyModel, stated: Sequence[str]) -> None:
+    """Warn of errors that are ``stated`` more than once among the datasets of a ``model``."""
+    if repeated := [name for name, count in Counter(stated).items() if count > 1]:
+        warn(
+            f"Several datasets of model {model.name} have {listed(repeated)}, which a joint fit "
+            "takes as independent between them. If it is common to them, as within one instrument, "
+            "the fit's errors are too small. Fit datasets.stack_reduce() instead, which is "
+            "datasets.stack: true in a config."
         )
 
 

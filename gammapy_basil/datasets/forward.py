@@ -14,7 +14,7 @@ from .clock import Clock, light_in_bins, rates_in_steps
 from .components import Components, needs_pixels
 from .maps import MapValues
 from .measure import Request, in_merging_order, join, measure_runs
-from .run_checks import warn_of_scoring
+from .run_checks import stated_errors, warn_of_scoring
 from .run_set import run_set_of
 from .temporal import check_good_time, is_timed
 from .time_checks import warn_of_unlike_psfs
@@ -71,6 +71,7 @@ class ForwardModel:
         runs = in_merging_order(list(measure_runs(dataset, maps, request, factors)))
         #: Without their densities, which take much memory.
         self.runs = [each._replace(marks={}) for each in runs]
+        self.stated_errors = stated_errors(runs)
         if not runs:
             return
         check_good_time([each.run for each in runs])

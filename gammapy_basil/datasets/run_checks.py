@@ -29,6 +29,19 @@ def warn_of_scoring(runs: Sequence[MeasuredRun]) -> None:
     _warn_of_wide_bins(runs)
 
 
+def stated_errors(runs: Sequence[MeasuredRun]) -> list[str]:
+    """Return the names of the settings by which any of some ``runs`` has a systematic error."""
+    marks = [mark for each in runs for mark in each.marks.values()]
+    signals = [mark.signal for mark in marks if mark.signal.n_nuisances]
+    is_stated = {
+        "alpha_error": any(each.run.alpha_error for each in runs),
+        "scale_error": any(signal.is_widened for signal in signals),
+        "with_alternatives": any(not signal.is_widened for signal in signals),
+        "with_background_error": any(mark.background_error for mark in marks),
+    }
+    return [name for name in is_stated if is_stated[name]]
+
+
 def _warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose events are not weighed."""
     plain = [each.run.name for each in runs if each.counts is not None]

@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 from gammapy.datasets import Dataset, SpectrumDatasetOnOff
+from gammapy.maps import RegionGeom
 from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
 
@@ -12,11 +13,12 @@ from ..utils.messages import warn
 from ..utils.types import Array, Values
 from .advice import (
     runs_out,
+    warn_of_extent,
     warn_of_neighbours,
     warn_of_running_out,
     warn_of_spatial_model,
 )
-from .components import Components, components_of
+from .components import Components, components_of, source_for
 from .fit_checks import (
     FittedDataset,
     check_flares,
@@ -24,7 +26,7 @@ from .fit_checks import (
     summing_datasets,
     warn_of_fit,
 )
-from .fluxes import has_free_place
+from .fluxes import has_free_place, position_outside
 from .forward import ForwardModel
 from .maps import MapValues, check_dataset
 from .run_set import HoldsRuns, run_set_of
@@ -61,6 +63,7 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
         for model in () if forward.is_timed else components.models:
             warn_of_wrong_integral(model, [each.run.gti for each in forward.runs])
         warn_of_neighbours([dataset], [components])
+        _warn_of_held_extents(forward, components, dataset.counts.geom)
     if forward.clocks and summing_datasets() is None:  # else another dataset may have one
         require_light_curve(components.models)
     # Only a start is checked, since a minimiser or a scan may go anywhere. A sampler starts
@@ -82,6 +85,17 @@ def _components(dataset: SpectrumDatasetOnOff) -> Components:
     moving.intersection_update(models)
     moving.update(filter(has_free_place, models))
     return components_of(dataset, moving)
+
+
+def _warn_of_held_extents(forward: ForwardModel, components: Components, geom: RegionGeom) -> None:
+    """Warn of the models in the region whose flux is fitted, with a held shape that runs out."""
+    if not (forward.runs and components.has_image and (geometry := forward.runs[0].run.geometry)):
+        return
+    for model in components.models:
+        is_fitted = len(model.spectral_model.parameters.free_parameters) > 0
+        is_placed = source_for(model.spatial_model).position and not has_free_place(model)
+        if is_fitted and is_placed and position_outside(model.position, geom) < 0:
+            warn_of_extent(model, geometry)
 
 
 def _watch_extents(forward: ForwardModel, components: Components) -> None:
@@ -135,7 +149,12 @@ def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedData
         flux = _temporal_factor(model, dataset, forward) * components.flux(index, dataset)
         events[model] = forward.events(flux, place)
     return FittedDataset(
-        forward.likelihood, forward.runs, events, components.has_image, forward.peaks
+        forward.likelihood,
+        forward.runs,
+        events,
+        components.has_image,
+        forward.peaks,
+        forward.stated_errors,
     )
 
 

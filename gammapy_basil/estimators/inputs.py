@@ -11,9 +11,8 @@ from gammapy.datasets import Dataset, Datasets, SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
 from ..datasets.advice import (
-    runs_out,
+    warn_of_extent,
     warn_of_neighbours,
-    warn_of_running_out,
     warn_of_spatial_model,
 )
 from ..datasets.cells import Factors
@@ -34,7 +33,7 @@ from ..datasets.temporal import (
 )
 from ..datasets.time_checks import check_light_curve, require_light, require_light_curve
 from ..inference.point import ALL_FIXED
-from ..likelihoods.aperture import Pixels
+from ..likelihoods.geometry import Geometry
 from ..likelihoods.source import pixels_of
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
@@ -125,16 +124,15 @@ class Inputs:
         check_good_time([each.run for each in self.runs], n_times is not None)
         warn_of_events(self.runs)
         warn_of_scoring(self.runs)
-        pixels = self._own_pixels()
-        self._warn_of_models(pixels, bool(moving))
+        geometry = self._imaged_region()
+        self._warn_of_models(geometry)
         self.freedom = ALL_FIXED
         if reoptimize:
-            own = [each.scored() for each in self.components if self.model in each.scored()]
-            alike = {model for models in own for model in models}
-            self.freedom = freedom_of(self.model, self.known[0], alike, pixels)
+            pixels = pixels_of(geometry) if geometry and moving else None
+            self.freedom = freedom_of(self.model, self.known[0], self._at_own_place(), pixels)
 
-    def _warn_of_models(self, pixels: Pixels | None, is_moving: bool) -> None:
-        """Warn of the models' spectra, light curves and places. See `_own_pixels`."""
+    def _warn_of_models(self, geometry: Geometry | None) -> None:
+        """Warn of the models' spectra, light curves and places. See `_imaged_region`."""
         if not self._is_timed:
             warn_of_wrong_integral(self.model, self._good_times())
         self._reach.warn(self.model.name)
@@ -145,10 +143,18 @@ class Inputs:
         for model, its_datasets in scored_in.items():
             warn_of_spatial_model(model, its_datasets)
         warn_of_neighbours(self.datasets, self.components)
-        if pixels and ((placed := source_for(self.model.spatial_model)).is_extended or is_moving):
-            image = placed.image(pixels)
-            if runs_out(image):
-                warn_of_running_out(self.model.name, image)
+        if geometry:
+            warn_of_extent(self.model, geometry)
+
+    def _at_own_place(self) -> set[SkyModel]:
+        """Return the models whose events fall just as the source's do."""
+        scored = (each.scored() for each in self.components if self.model in each.scored())
+        alike, spatial = {model for models in scored for model in models}, self.model.spatial_model
+        digest = None if has_free_place(self.model) else source_for(spatial).digest
+        for model in self.known[0] if spatial else ():
+            if model.spatial_model is spatial or source_for(model.spatial_model).digest == digest:
+                alike.add(model)
+        return alike
 
     def _check_light_curves(self, has_time_bins: bool) -> None:
         every = list(dict.fromkeys(model for each in self.components for model in each.models))
@@ -168,16 +174,11 @@ class Inputs:
             if model is self.model:
                 require_light(model, peak)
 
-    def _own_pixels(self) -> Pixels | None:
-        """Return the pixels of the source's On region, if it is placed, and in an image."""
+    def _imaged_region(self) -> Geometry | None:
+        """Return the geometry of the source's On region, if its events tell its place and shape."""
         pairs = [(self.components[each.dataset], each.run.geometry) for each in self.runs]
         own = [(each, geometry) for each, geometry in pairs if self.model in each.models]
-        if not own or not all(each.has_image for each, _ in own):
-            return None
-        components, geometry = own[0]
-        return (
-            None if geometry is None or self.model in components.scored() else pixels_of(geometry)
-        )
+        return own[0][1] if own and all(each.has_image for each, _ in own) else None
 
     def _check_position(self) -> None:
         reaches = [

@@ -108,6 +108,26 @@ def test_a_source_that_runs_out_of_the_region_is_warned_of():
         camera.point(dataset)
 
 
+@pytest.mark.parametrize("is_in_likelihood", [False, True])
+@pytest.mark.parametrize(("sigma", "runs_out"), [(0.12, False), (0.25, True)])
+def test_so_is_one_whose_shape_is_held(sigma, runs_out, is_in_likelihood):
+    """The region of 0.3 deg holds 1 - exp(-r² / 2σ²) of these: 96% and 51%."""
+    truth = Blob(1000, 0, sigma)
+    model = truth.model()
+    likelihood = PSFLikelihood(model.spatial_model if is_in_likelihood else None)
+    dataset, _ = said_by(reduced, draw([truth], 600, np.random.default_rng(0)), [model], likelihood)
+    for action in (dataset.stat_sum, lambda: camera.point(dataset)):
+        assert any("source runs out" in message for message in said_by(action)[1]) == runs_out
+
+
+@pytest.mark.parametrize("blob", [Blob(1000, 0, 0.1), Blob(1000, 0.05)], ids=["wide", "displaced"])
+def test_a_spatial_model_that_a_theta2_template_cannot_apply_is_warned_of(blob):
+    dataset = reduced(draw([blob], 600, np.random.default_rng(0)), [blob.model()])
+    dataset.likelihood = TemplateLikelihood.from_on_off("THETA2", dataset)
+    for action in (dataset.stat_sum, lambda: camera.point(dataset)):
+        assert any("model of source is not applied" in message for message in said_by(action)[1])
+
+
 @pytest.mark.slow
 def test_the_sampler_finds_the_position_of_a_fit():
     truth = Blob(300, sky.PLACE)

@@ -18,7 +18,7 @@ from gammapy_basil.inference.likelihood import FOR_FITS
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import AXIS
 
-from ..helpers import EDGES, counts_only, estimate, faked, source, values, with_model
+from ..helpers import EDGES, counts_only, estimate, faked, said_by, source, values, with_model
 
 
 def test_on_counts_it_is_the_papers_marginal_likelihood(dataset):
@@ -152,3 +152,16 @@ def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
     with pytest.raises(ValueError, match="is a stack"):
         stack.stat_sum()
     assert "nan" in str(stack[0])
+
+
+@pytest.mark.parametrize("name", ["alpha_error", "scale_error"])
+def test_a_joint_fit_says_that_it_averages_a_stated_error(name):
+    observation, stated = plan_observation(0.5 * u.h), {"alpha_error": 0.05}
+    if name == "scale_error":
+        stated = {"likelihood": PSFLikelihood(scale_error=0.1)}
+    first, second = (faked(observation, seed, **stated).copy(name=str(seed)) for seed in (0, 1))
+    joint = with_model([first, second], source())
+    (message,) = said_by(joint.stat_sum)[1]
+    assert f"have {name}, which a joint fit takes as independent" in message
+    for datasets in ([joint.stack_reduce()], [first, faked(observation, 2)]):
+        assert not said_by(with_model(datasets, source()).stat_sum)[1]

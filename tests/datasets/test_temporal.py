@@ -1,3 +1,5 @@
+from functools import partial
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -8,10 +10,27 @@ from gammapy.maps import MapAxis, RegionNDMap
 from gammapy.modeling import models
 from numpy.testing import assert_allclose
 
-from gammapy_basil import BasilLightCurveEstimator, BasilMaker, BasilWarning
+from gammapy_basil import (
+    BasilLightCurveEstimator,
+    BasilMaker,
+    BasilWarning,
+    DarkMatterEstimator,
+    DarkMatterTarget,
+)
 from gammapy_basil.simulation.observation import START, plan_observation
+from testbed.dwarfs import soft
 
-from ..helpers import BAND, counts_only, estimate, faked, plain_run, source, values, with_model
+from ..helpers import (
+    BAND,
+    counts_only,
+    estimate,
+    faked,
+    plain_run,
+    said_by,
+    source,
+    values,
+    with_model,
+)
 
 LENGTH = 300 * u.s
 
@@ -127,6 +146,9 @@ def test_rows_out_of_order_or_overlapping_change_nothing(observation):
 def test_events_outside_the_good_time_are_named_everywhere(observation):
     datasets = with_rows(observation, [[0, 7], [14, 30]], select=False)
     stack = with_model([datasets.stack_reduce()], source())
+    target = DarkMatterTarget(stack[0].copy(), log10_factor=19)
+    limits = partial(DarkMatterEstimator([3] * u.TeV, soft).run, target)
+    assert any("lie outside its good" in message for message in said_by(limits)[1])
     for action in (datasets.stat_sum, stack.stat_sum, lambda: estimate(datasets)):
         with pytest.warns(BasilWarning, match="2.% of the events of run 1 lie outside its good"):
             action()

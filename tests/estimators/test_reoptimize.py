@@ -152,6 +152,19 @@ def test_so_are_a_second_component_and_the_parameters_of_blocks():
         BasilLightCurveEstimator(energy_edges=BAND, reoptimize=True).bayesian_blocks(dataset)
 
 
+@pytest.mark.parametrize("is_shared", [True, False], ids=["one spatial model", "equal ones"])
+def test_a_second_component_of_an_extended_source_is_held_too(is_shared):
+    wide = Blob(150, 0.02, 0.07)
+    first, second = wide.model(), wide.model("second")
+    if is_shared:
+        second.spatial_model = first.spatial_model
+    dataset = scene(wide, wide, models=[first, second])
+    held, _ = said_by(estimate, dataset, BAND)
+    points, said = said_by(estimate, dataset, BAND, reoptimize=True)
+    assert any("flux of second is held" in message for message in said)
+    assert_allclose(values(points, "ts"), values(held, "ts"))
+
+
 def test_a_free_point_beyond_the_rim_is_warned_of():
     outside = Blob(1000, 0.33)
     dataset = scene(outside, models=[outside.model(free=["lon_0"])])
