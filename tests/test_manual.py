@@ -19,6 +19,7 @@ from .helpers import pulls, slow
 ROOT = Path(__file__).parents[1]
 #: A block of code, and its output if one follows.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
+TIME = "Time to a detection over the cut's"
 PAGES = [
     page for page in sorted((ROOT / "docs").glob("*.md")) if BLOCK.search(page.read_text("utf-8"))
 ]
@@ -142,8 +143,8 @@ def test_the_readmes_figures_are_those_of_the_tables():
         numbers("public_data", "H.E.S.S. Crab", f"{name} over Gammapy's")
         for name in ("√ΣTS", "Relative error")
     )
-    times = numbers("summary", "A faint source", "Time to a detection")
-    errors = numbers("summary", "A faint source", "Relative error")
+    times = numbers("summary", "A faint source", TIME)
+    errors = numbers("summary", "A faint source", "Error over the cut's")
     targets = [row for row in read_report("dark_matter_gain") if "gammaness" not in row["Target"]]
     limits = [float(x) for row in targets for x in list(row.values())[1:]]
     cells = Table.read(ROOT / "docs" / "results" / "calibration.csv")
@@ -152,7 +153,7 @@ def test_the_readmes_figures_are_those_of_the_tables():
         f"errors are {1 - error:.0%} smaller",
         f"needs {times[0]:.0%} to {times[1]:.0%} of the observing time",
         f"shrink by {1 - errors[1]:.0%} to {1 - errors[0]:.0%}",
-        f"needs about {numbers('summary', 'With gammaness', 'Time to a detection')[-1]:.0%} of",
+        f"needs about {numbers('summary', 'With gammaness', TIME)[-1]:.0%} of",
         f"{1 - max(limits):.0%} to {1 - min(limits):.0%} stronger",
         f"in {len(cells)} simulated settings",
         f"{np.nanmin(cells['basil_interval_covers']):.0%} at the worst",

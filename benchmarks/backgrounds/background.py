@@ -27,7 +27,7 @@ from testbed.camera import FIELD, THREE_REGIONS, Camera
 from testbed.experiment import Estimate, summarise
 from testbed.populations import COLUMN, RADIUS, Population, flux_point, with_events
 
-MAKERS = {"Three regions": THREE_REGIONS, "The field": FIELD}
+MAKERS = {"Three regions": THREE_REGIONS, "The whole camera": FIELD}
 #: A background sample so large that the shape is as good as known.
 KNOWN = 300_000
 #: The Off counts about which one event is added: few, and where groups split or the slope sets in.
@@ -77,7 +77,7 @@ def empty_row(name, camera, maker, size=800):
 
 
 def histogram_row(name, case, size=15_000):
-    return false_row(f"Histograms. {name}", case.simulate(size, 74)["ts"], None)
+    return false_row(f"Binned events. {name}", case.simulate(size, 74)["ts"], None)
 
 
 def blank_places(runs, offsets, places, edges, maker, **reduction):
@@ -124,8 +124,10 @@ def magic_places(places):
 
 def real_rows():
     return [
-        false_row("The field. Real, empty H.E.S.S. runs", *hess_places(real_data.EMPTY_RUNS, 8)),
-        false_row("The field. Blank places of the real MAGIC runs", *magic_places(10)),
+        false_row(
+            "The whole camera. Real, empty H.E.S.S. runs", *hess_places(real_data.EMPTY_RUNS, 8)
+        ),
+        false_row("The whole camera. Blank places of the real MAGIC runs", *magic_places(10)),
     ]
 
 
@@ -173,11 +175,14 @@ def report_steps(run):
 
 def report_closure(run):
     tasks = [
-        *((f"{x}° off the axis", Camera(40, 300, x, 0.02), "The field") for x in (0, 0.5, 1.4)),
-        ("Faint, and without electrons", Camera(15, 200), "The field"),
+        *(
+            (f"{x}° off the axis", Camera(40, 300, x, 0.02), "The whole camera")
+            for x in (0, 0.5, 1.4)
+        ),
+        ("Faint, and without electrons", Camera(15, 200), "The whole camera"),
         ("Faint, and without electrons", Camera(15, 200), "Three regions"),
-        ("Bright", Camera(2000, 200, electrons=0.02), "The field"),
-        ("A region of 0.8° on the axis", Camera(60, 1500, 0, 0.02, radius=0.8), "The field"),
+        ("Bright", Camera(2000, 200, electrons=0.02), "The whole camera"),
+        ("A region of 0.8° on the axis", Camera(60, 1500, 0, 0.02, radius=0.8), "The whole camera"),
     ]
     header = ["Source", "Background from", "Median √TS", "Bias", "68% covers", "Limit covers"]
     report("background_closure", header, run(closure_row, tasks))
@@ -188,10 +193,14 @@ def report_empty(run):
         ("αb = 50", Camera(0, 50), "Three regions"),
         ("αb = 200, 2% electrons", Camera(0, 200, electrons=0.02), "Three regions"),
         ("αb = 200, a bump of 1%", Camera(0, 200, bump=0.01), "Three regions"),
-        ("αb = 200, 2% electrons", Camera(0, 200, electrons=0.02), "The field"),
-        ("The same on the axis", Camera(0, 200, 0, 0.02), "The field"),
-        ("αb = 200, a bump of 1%", Camera(0, 200, bump=0.01), "The field"),
-        ("αb = 200, a hole of 0.3°", Camera(0, 200, 0.5, 0.02, hole=(0, 0.4, 0.3)), "The field"),
+        ("αb = 200, 2% electrons", Camera(0, 200, electrons=0.02), "The whole camera"),
+        ("The same on the axis", Camera(0, 200, 0, 0.02), "The whole camera"),
+        ("αb = 200, a bump of 1%", Camera(0, 200, bump=0.01), "The whole camera"),
+        (
+            "αb = 200, a hole of 0.3°",
+            Camera(0, 200, 0.5, 0.02, hole=(0, 0.4, 0.3)),
+            "The whole camera",
+        ),
     ]
     rows = run(empty_row, tasks)
     tasks = [

@@ -30,7 +30,7 @@ def main():
     _, ours, _, _, *cuts = read_report("three_d")
     on_hess = [
         numbers([ours], name)[0] / best(numbers(cuts, name))
-        for name, best in (("Its error", min), ("Its √TS over 3D's", max))
+        for name, best in (("Error of one flux", min), ("Faint: √TS over 3D's", max))
     ]
     alpha = read_report("alpha_growth")
     error, time = "Error over the cuts'", "Time ratio, θ² × energy"
@@ -73,7 +73,7 @@ def main():
     }
     report(
         "summary",
-        ["Situation", "Relative error", "Time to a detection", "Events"],
+        ["Situation", "Error over the cut's", "Time to a detection over the cut's", "Events"],
         [
             [name, span(errors), span(times), events]
             for name, (errors, times, events) in rows.items()

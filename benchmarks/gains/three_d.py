@@ -36,7 +36,7 @@ AMPLITUDE, PLACES, RUNS = 1.2e-12, 12, 5
 #: The same source so many times brighter shows a bias of the responses, free of the background.
 BRIGHTER = 100
 ANALYSES = [
-    *("3D", "BASiL, θ² × energy", "BASiL, θ²", "BASiL, θ² × energy, the field"),
+    *("3D", "BASiL, θ² × energy", "BASiL, θ²", "BASiL, θ² × energy, whole camera"),
     *(f"Cut at {radius}°" for radius in CUTS),
 ]
 
@@ -181,8 +181,14 @@ def main():
                 f"{(crab[index, 2] / crab[0, 2]) ** 0.5:.2f}",
             ]
         )
-    header = ["Analysis", "Faint: found / injected", "Less 3D's", "Its error", "Its √TS over 3D's"]
-    header += ["Mean TS without it", "√TS over 3D's at equal false alarms"]
+    header = [
+        "Analysis",
+        "Faint: flux over the truth",
+        "Minus that of 3D",
+        "Error of one flux",
+        "Faint: √TS over 3D's",
+    ]
+    header += ["No source: mean TS", "√TS over 3D's at equal false alarms"]
     gain = bootstrap(lambda a, b: (a.sum() / b.sum()) ** 0.5, trials[:, 3, 2], trials[:, 1, 2])
     footer = (
         f"The faint source is a mean over {len(trials)} measurements of {RUNS} runs, with "

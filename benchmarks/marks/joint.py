@@ -115,7 +115,7 @@ def main():
     parser.add_argument("--n-jobs", type=int, default=1)
     n_jobs = parser.parse_args().n_jobs
     magic = Population.magic_2004(instrument_tables())
-    cases = {"MAGIC's 2004 simulation": magic, "Three times its link": magic.stronger(3)}
+    cases = {"MAGIC's 2004 simulation": magic, "Its correlation tripled": magic.stronger(3)}
     tasks = [
         (name, population, signal, background, sample)
         for name, population in cases.items()
@@ -130,11 +130,11 @@ def main():
         "Gammas (rank correlation)",
         "s / αb",
         "Sample",
-        "Product's bias",
+        "Bias of the plain product",
         "Bias",
         "68% covers",
     ]
-    header += ["Scatter over the product's", "The same per response", "Over θ² alone"]
+    header += ["Scatter over the product's", "The same at equal slopes", "Over that of θ² alone"]
     header += ["Over the best cut's"]
     report("joint", header, run_tasks(source_row, tasks, n_jobs, None, "Simulations"))
 

@@ -57,7 +57,7 @@ def report_fits():
         ("A Gaussian", fits(AT_8, 400, 0)),
         ("A brighter one", fits(AT_30, 400, 1)),
         (
-            "With gammaness and the field",
+            "With gammaness and the whole camera",
             fits(Blob(80, PLACE, 0.08), 150, 2, likelihood=Camera(0, 0).likelihood(), maker=FIELD),
         ),
         ("A disc, fitted as a Gaussian", fits(Blob(215, PLACE, 0.16, "disc"), 150, 3, AT_8)),
@@ -149,7 +149,7 @@ def report_neighbours(size=500):
         false = [sum(empty["ts"] > n**2) for n in (2, 3)]
         found = f"{filled['ts'].mean() ** 0.5:.1f}", f"{filled['norm'].mean():.3f}"
         rows.append([f"{distance}°", *false, *found, f"{covers(filled).mean():.0%}"])
-    header = ["Distance", "No source: > 2σ", "> 3σ", "A source: √TS", "Found / true", "Covered"]
+    header = ["Distance", "No source: > 2σ", "> 3σ", "A source: √TS", "Found / true", "68% covers"]
     footer = f"Each cell has {size} trials. By chance, {0.02275 * size:.0f} pass 2σ, and "
     report("sky_neighbours", header, rows, footer + f"{0.00135 * size:.1f} pass 3σ.")
 
@@ -171,7 +171,7 @@ def report_unknown_size():
         found += (f"{np.mean(table['norm_ul'] > 1):.0%}",)
         others = f"{np.mean(table['ts'] > 4):.0%}", f"{table['is_warned'].mean():.0%}"
         rows.append([name, size, *(found if truth.events else ("",) * 3), *others])
-    header = ["Case", "Trials", "Found / true", "Covered", "Below the limit", "> 2σ", "Warned"]
+    header = ["Case", "Trials", "Found / true", "68% covers", "Limit covers", "> 2σ", "Warned"]
     report("sky_unknown_size", header, rows)
 
 

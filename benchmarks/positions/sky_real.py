@@ -108,7 +108,7 @@ def main():
         ways = {
             "3D": in_map(name, runs),
             "BASiL": in_region(name, runs),
-            "BASiL, the field": in_region(name, runs, FieldBackgroundMaker()),
+            "BASiL, whole camera": in_region(name, runs, FieldBackgroundMaker()),
         }
         times = []
         for way, datasets in ways.items():

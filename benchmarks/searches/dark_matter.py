@@ -99,7 +99,12 @@ def report_coverage(size=400):
         holds, warned = covered(channel, mass, errors, times, size, seed, *method)
         rows.append([name, ", ".join(map(str, errors)), times, f"{holds:.1%}", f"{warned:.0%}"])
         print(*rows[-1], flush=True)
-    header = ["Signal", "Each target's error [dex]", "Truth over the median limit", "Covered"]
+    header = [
+        "Signal",
+        "Each target's error [dex]",
+        "Truth over the median limit",
+        "The limit covers",
+    ]
     footer = f"Each row has {size} simulations of 10 hours per target, and an error of about 1%."
     report("dark_matter_coverage", [*header, "Warned"], rows, footer)
 
@@ -122,7 +127,12 @@ def report_bands(size=1000):
         ("One target, b", DarkMatterTarget(one, LOG_J), "b", [0.5, 5, 100]),
         ("One target, a line", DarkMatterTarget(one, LOG_J), "line", [0.5, 2, 3, 4, 6, 10]),
         ("Two, with 0.3 and 0.6 dex, τ", pair, "tau", [1, 10]),
-        ("Five real runs, the field, b", DarkMatterTarget(field, LOG_J, 0.3), "b", [1, 10, 30]),
+        (
+            "Five real runs, the whole camera, b",
+            DarkMatterTarget(field, LOG_J, 0.3),
+            "b",
+            [1, 10, 30],
+        ),
     ]
     rows = []
     for name, targets, channel, masses in cases:
@@ -136,7 +146,7 @@ def report_bands(size=1000):
 
 def report_real(places=8, together=3):
     runs, masses, rows = real_data.hess_observations(real_data.EMPTY_RUNS), [1, 10], []
-    for name, maker in ("Reflected regions", None), ("The field", FieldBackgroundMaker()):
+    for name, maker in ("Reflected regions", None), ("The whole camera", FieldBackgroundMaker()):
         bands = []
         for first in range(0, len(runs), together):
             for angle in np.arange(places) * 360 / places:

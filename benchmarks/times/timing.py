@@ -62,7 +62,7 @@ def report_fits():
     step = {"rate": RATES["Doubles at the peak"], "events": 2000}
     cases.append(
         (
-            "A flare of 200, no lag, on a step",
+            "A flare of 200, no lag, while the background doubles",
             fits(Flare(200, lag=0), FLARE_PARAMETERS, 150, 2, **step),
         )
     )
@@ -99,7 +99,9 @@ def report_lags(size=300):
     step = {"rate": RATES["Doubles at the peak"], "events": 2000}
     cases = {
         "A flare of 50": lag_in_sigmas(Flare(50, lag=100), size, 3),
-        "A flare of 200, no lag, on a step": lag_in_sigmas(Flare(200, lag=0), size, 4, **step),
+        "A flare of 200, no lag, while the background doubles": lag_in_sigmas(
+            Flare(200, lag=0), size, 4, **step
+        ),
     }
     rows = [
         [name, by, f"{x.mean():+.2f}", f"{np.mean(abs(x) < 1):.0%}", f"{np.mean(abs(x) > 2):.1%}"]

@@ -99,7 +99,7 @@ def main():
     rows = [["The lag of the short flare", f"{lag.value:.0f} ± {lag.error:.0f} s/TeV"]]
     for shift in SHIFTS:
         moved = (fitted_lag(thinned, shift, each).value - lag.value for each in (True, False))
-        label = f"Its change for {shift:+} s/TeV: of true, and of reconstructed energy"
+        label = f"Its change after a delay of {shift:+} s/TeV, by true and by reconstructed energy"
         rows.append([label, ", ".join(f"{each:+.0f}" for each in moved) + " s/TeV"])
 
     seconds = []
