@@ -14,7 +14,7 @@ from astropy.table import Table
 import gammapy_basil
 from benchmarks.reporting import read_report
 
-from .helpers import pulls, slow
+from .helpers import events, pulls, slow
 
 ROOT = Path(__file__).parents[1]
 #: A block of code, and its output if one follows.
@@ -46,16 +46,28 @@ def is_steady(names):
 
 
 def counting_finds_no_more_flux(names):
-    counted, weighed = names["counted"], names["weighed"]
-    return abs(counted.norm.data - weighed.norm.data).item() < 2 * counted.norm_err.data.item()
+    """The page explains a difference of 0.013 by chance, and three times that."""
+    counted, weighed, careful = (names[key] for key in ("counted", "weighed", "careful"))
+    chance = (counted.norm_err.data**2 - weighed.norm_err.data**2).item() ** 0.5
+    first, second = (abs(counted.norm.data - x.norm.data).item() for x in (weighed, careful))
+    is_as_said = f"{chance:.3f}" == "0.013" and round(first / chance) == 3
+    return is_as_said and second < first < 2 * counted.norm_err.data.item()
 
 
 def finds_a_simulated_width(names):
     for seed, dataset in enumerate(names["datasets"]):
         dataset.fake(dataset.background, seed, likelihood=gammapy_basil.PSFLikelihood(scale=1.1))
-    ((code, _),) = BLOCK.findall((ROOT / "docs" / "point_like.md").read_text("utf-8"))
+    ((code, _),) = BLOCK.findall((ROOT / "docs" / "systematics.md").read_text("utf-8"))
     exec(code, names)
     return abs(np.log(names["scale"] / 1.1)) < 3.5 * names["error"] < 0.3
+
+
+def favours_gammas(names):
+    """The two samples' beta densities are equal at a gammaness of 0.5."""
+    marks = events([0.35, 0.9])
+    marks["THETA2"] = 0.01
+    low, high = names["gammaness"].log_ratio(marks)
+    return low < 0 < high
 
 
 def recipes_agree(names):
@@ -72,13 +84,14 @@ CLAIMS = {
     "dark_matter": lambda names: names["limits"].to_table()["sqrt_ts"].max() < 3,
     "datasets": fits_gammapys_amplitude,
     "field": lambda names: len(names["from_field"]) == len(names["datasets"]),
+    "gammaness": favours_gammas,
     "gain": lambda names: names["basil_error"] < names["cut_error"],
     "lightcurves": is_steady,
     "likelihoods": agrees_with_gammapy,
     "method": is_the_example_worked_by_hand,
-    "point_like": finds_a_simulated_width,
     "recipes": recipes_agree,
     "sky": lambda names: names["point"].position.separation(names["region"].center).arcmin < 1.5,
+    "systematics": finds_a_simulated_width,
     "time": lambda names: abs(names["drift"].beta.value) < 3 * names["drift"].beta.error,
     "posteriors": lambda names: (
         names["jeffreys"].posteriors[-1].upper_limit() < names["at_95"].posteriors[-1].upper_limit()
