@@ -15,7 +15,7 @@ from ..estimators.provenance import PROVENANCE, merged
 from ..utils.files import pack, read_fits, unpack, write_fits
 from ..utils.messages import listed, warn
 from ..utils.types import Values
-from ..visualization.limits import plot_limits
+from ..visualization.limits import legend_on_top, plot_limits
 from . import glike
 from .combination import (
     AT_ODDS,
@@ -193,8 +193,7 @@ class DarkMatterLimits:
         ax.set_ylabel("Lifetime [s]" if is_decay else r"$\langle\sigma v\rangle$ [cm$^3$ s$^{-1}$]")
         title = f"{self._title()}\n{self._convention()}"
         ax.set_title(title[0].upper() + title[1:], loc="left", size="medium", parse_math=False)
-        for text in ax.legend(framealpha=1, edgecolor="none", fontsize="small").get_texts():
-            text.set_parse_math(False)
+        legend_on_top(ax)
         return ax
 
     @classmethod

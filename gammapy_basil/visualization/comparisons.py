@@ -7,12 +7,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from ..utils.types import Array
 from .distributions import BACKGROUND, SIGNAL, as_text, n_columns
 
 #: In inches: a panel's width, and the height of its counts and of its residuals.
 WIDTH, HEIGHTS = 3.6, (2.7, 0.9)
+#: The room for a panel's title, in inches.
+TITLE_HEIGHT = 0.25
 #: An inset's colours end at so many standard deviations.
 DEEPEST = 4
 ABOUT_INSETS = (
@@ -68,8 +71,24 @@ def plot_comparisons(
             _draw_inset(ax, panel, *panel.inset)
     if any(panel.inset is not None for panel in panels):
         figure.supxlabel(ABOUT_INSETS, fontsize="small")
-    axes[0].legend(fontsize="small", loc="best" if panels[0].inset is None else "lower left")
+    _draw_legend(axes[0])
     return axes
+
+
+def _draw_legend(ax: Axes) -> None:
+    """Put it in one line above the title, since no corner of a panel is always free."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, TITLE_HEIGHT, ax.figure.dpi_scale_trans),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        handlelength=1,
+        handletextpad=0.3,
+        columnspacing=0.8,
+        borderaxespad=0,
+    )
 
 
 def _draw_inset(ax: Axes, panel: Comparison, residuals: Array, p_value: float) -> None:

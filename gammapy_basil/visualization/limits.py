@@ -10,6 +10,8 @@ from ..utils.types import Array
 
 #: The field's usual colours of the 68% and the 95% band.
 GREEN, YELLOW = "#74C476", "#FFE066"
+#: The legend's columns, and the share of the curves' range that is added for each of its rows.
+COLUMNS, ROW_HEIGHT = 3, 0.08
 
 
 def plot_limits(
@@ -40,3 +42,15 @@ def plot_limits(
             ax.plot(mass, own[order], lw=1, marker=marker, label=name.lstrip("_"), zorder=2)
     ax.set(xscale="log", yscale="log", xlabel="Mass [TeV]")
     return ax
+
+
+def legend_on_top(ax: Axes) -> None:
+    """Draw the legend in room that is made for it above the curves, so that it hides none."""
+    legend = ax.legend(loc="upper center", ncols=COLUMNS, frameon=False, fontsize="small")
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    rows = -(-len(legend.get_texts()) // COLUMNS)
+    low, high = ax.dataLim.intervaly
+    if 0 < low < high < np.inf:
+        ax.update_datalim([(1, high * (high / low) ** (rows * ROW_HEIGHT))], updatex=False)
+        ax.autoscale_view()
