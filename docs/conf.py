@@ -37,13 +37,15 @@ nb_execution_mode = "force"
 nb_execution_timeout = 300
 nb_execution_raise_on_error = True
 nb_output_stderr = "remove"
+nb_merge_streams = True
 
 
 def for_built_pages(app, name, source):
     """The pages' links are written for a clone. Here the tables are put in their places."""
 
     def table(link):
-        return (HERE / link[1]).read_text("utf-8").replace("](../", "](")
+        text = (HERE / link[1]).read_text("utf-8").replace("](../", "](")
+        return text.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
 
     source[0] = re.sub(r"^\[Table\]\((results/\w+\.md)\)$", table, source[0], flags=re.MULTILINE)
     source[0] = source[0].replace("](../notebooks/", "](notebooks/")

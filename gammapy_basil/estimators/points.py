@@ -115,9 +115,9 @@ class BasilFluxPoints(FluxPoints):
     def p_value(self) -> Array:
         """Each point's goodness of fit, in the shape of `posteriors`.
 
-        It tests the signal's and the background's shape in every scored variable, and whether
-        other models predict more events than were seen. It is 1 where there are too few events to
-        test, and NaN for a point without exposure.
+        It tests the signal's shape in each scored variable, any background shape that is not learnt
+        from the Off events, and whether other models predict more events than were seen. It is 1
+        where there are too few events to test, and NaN for a point without exposure.
         """
         return self._each(lambda entry: entry.p_value)
 
