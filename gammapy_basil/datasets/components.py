@@ -14,7 +14,7 @@ from gammapy.modeling.models import SkyModel, SpatialModel
 
 from ..likelihoods.core import scores_theta2
 from ..likelihoods.psf import direction_of, source_of
-from ..likelihoods.source import CENTRED, Source
+from ..likelihoods.source import CENTRE, CENTRED, Source
 from ..utils.cache import Cache
 from ..utils.types import Array
 from .cells import Cells
@@ -111,8 +111,10 @@ def needs_pixels(dataset: SpectrumDatasetOnOff, components: Components) -> bool:
     )
 
 
-def source_for(spatial: SpatialModel) -> Source:
+def source_for(spatial: SpatialModel | None) -> Source:
     """Return a frozen copy of a spatial model: the same one until a parameter changes."""
+    if spatial is None:
+        return CENTRE
     key = tuple(parameter.value for parameter in spatial.parameters)
     return _sources.get(key, lambda: Source(spatial.copy()), spatial)
 

@@ -149,12 +149,13 @@ class Inputs:
     def _at_own_place(self) -> set[SkyModel]:
         """Return the models whose events fall just as the source's do."""
         scored = (each.scored() for each in self.components if self.model in each.scored())
-        alike, spatial = {model for models in scored for model in models}, self.model.spatial_model
-        digest = None if has_free_place(self.model) else source_for(spatial).digest
-        for model in self.known[0] if spatial else ():
-            if model.spatial_model is spatial or source_for(model.spatial_model).digest == digest:
-                alike.add(model)
-        return alike
+        spatial = self.model.spatial_model
+        fixed = None if has_free_place(self.model) else source_for(spatial).digest
+        return {model for models in scored for model in models} | {
+            model
+            for model in self.known[0]
+            if model.spatial_model is spatial or source_for(model.spatial_model).digest == fixed
+        }
 
     def _check_light_curves(self, has_time_bins: bool) -> None:
         every = list(dict.fromkeys(model for each in self.components for model in each.models))
