@@ -14,7 +14,7 @@ from ..likelihoods.source import pixels_of
 from ..utils.messages import listed, warn
 from ..utils.sky import offset_by, polar
 from .components import MISPLACED, Components, source_for
-from .fluxes import MARGIN, has_free_place, position_outside, sky_models
+from .fluxes import MARGIN, position_outside, sky_models
 from .run import Run
 from .run_set import run_set_of
 
@@ -83,10 +83,10 @@ def warn_of_running_out(name: str, image: SourceImage) -> None:
     )
 
 
-def warn_of_extent(model: SkyModel, geometry: Geometry) -> None:
-    """Warn if a ``model`` that is extended or may move `runs_out` of a ``geometry``'s region."""
+def warn_of_extent(model: SkyModel, geometry: Geometry, is_moving: bool = False) -> None:
+    """Warn if a ``model`` that is extended or ``is_moving`` `runs_out` of a ``geometry``."""
     own = source_for(model.spatial_model)
-    has_extent = own.is_extended or has_free_place(model)
+    has_extent = own.is_extended or is_moving
     if has_extent and own.position and runs_out(image := own.image(pixels_of(geometry))):
         warn_of_running_out(model.name, image)
 

@@ -125,13 +125,13 @@ class Inputs:
         warn_of_events(self.runs)
         warn_of_scoring(self.runs)
         geometry = self._imaged_region()
-        self._warn_of_models(geometry)
+        self._warn_of_models(geometry, bool(moving))
         self.freedom = ALL_FIXED
         if reoptimize:
             pixels = pixels_of(geometry) if geometry and moving else None
             self.freedom = freedom_of(self.model, self.known[0], self._at_own_place(), pixels)
 
-    def _warn_of_models(self, geometry: Geometry | None) -> None:
+    def _warn_of_models(self, geometry: Geometry | None, is_moving: bool) -> None:
         """Warn of the models' spectra, light curves and places. See `_imaged_region`."""
         if not self._is_timed:
             warn_of_wrong_integral(self.model, self._good_times())
@@ -144,7 +144,7 @@ class Inputs:
             warn_of_spatial_model(model, its_datasets)
         warn_of_neighbours(self.datasets, self.components)
         if geometry:
-            warn_of_extent(self.model, geometry)
+            warn_of_extent(self.model, geometry, is_moving)
 
     def _at_own_place(self) -> set[SkyModel]:
         """Return the models whose events fall just as the source's do."""
