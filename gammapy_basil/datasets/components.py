@@ -83,15 +83,21 @@ def components_of(dataset: SpectrumDatasetOnOff, moving: Collection[SkyModel] = 
     nearby = [m for m in every if m in models or distance_outside(m, geom) < LEAKING]
     can_place, has_image = all(map(_can_place, runs)), all(map(_has_image, runs))
     takes_any_shape = can_place and all(map(_takes_any_shape, runs))
+
+    # Which models are the likelihood's source?
     scored = [m for m in models if not (has_image and m in moving) and _is_scored(m, runs[0])]
     if not takes_any_shape:  # a model that fills the sky has no place to go
         scored = [m for m in models if m in scored or not source_for(m.spatial_model).position]
+
+    # If none is, and these runs cannot apply another shape, the closest one stands in for it.
     unplaced = []
     if not (scored or takes_any_shape) and (len(nearby) == 1 or not can_place):
         scored = _meant(models, runs[0])
-        # Else Gammapy corrects for its shape, or the user is told how it differs from the PSF's.
+        # A dataset's psf corrects for that shape, and PSFLikelihood has a warning of its own.
         if dataset.psf is None and not any(direction_of(run.likelihood) for run in runs):
             unplaced = scored
+
+    # The others are placed if they can be. If not, those in the region count as that source too.
     others = [model for model in nearby if model not in scored]
     if not can_place:
         unplaced = [model for model in models if model in unplaced or model in others]
