@@ -173,7 +173,8 @@ def test_the_readmes_figures_are_those_of_the_tables():
     ]
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
     assert [each for each in sentences if each not in text] == []
-    assert numbers("speed", "Nine Crab points", "Ratio")[0] > 100
+    low, high = map(float, re.search(r"(\d+) to (\d+) times as fast", text).groups())
+    assert low < numbers("speed", "Nine Crab points", "Ratio")[0] < high
 
 
 def test_the_api_page_lists_every_public_name():
