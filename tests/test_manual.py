@@ -170,11 +170,10 @@ def test_the_readmes_figures_are_those_of_the_tables():
         f"{1 - max(limits):.0%} to {1 - min(limits):.0%} stronger",
         f"in {len(cells)} simulated settings",
         f"{np.nanmin(cells['basil_interval_covers']):.0%} at the worst",
+        f"come {numbers('speed', 'Nine Crab points', 'Ratio')[0]:.0f} times as fast",
     ]
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
     assert [each for each in sentences if each not in text] == []
-    low, high = map(float, re.search(r"(\d+) to (\d+) times as fast", text).groups())
-    assert low < numbers("speed", "Nine Crab points", "Ratio")[0] < high
 
 
 def test_the_api_page_lists_every_public_name():
