@@ -261,7 +261,7 @@ def test_a_missing_or_truncated_file_is_named(tmp_path):
 @pytest.mark.parametrize("name", ["h5py", "hdf5plugin", "pyirf"])
 def test_a_missing_extra_is_named_and_plain_tables_need_none(monkeypatch, plain, tmp_path, name):
     monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(ModuleNotFoundError, match=rf"needs {name}.*gammapy-basil\[dl2\]"):
+    with pytest.raises(ModuleNotFoundError, match=rf'needs {name}.*pip install "\.\[dl2\]"'):
         read_simulation(LSTCHAIN)
     plain.write(tmp_path / "gammas.fits")
     assert len(read_simulation(tmp_path / "gammas.fits", thrown_index=2)) == 2
