@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-import numpy as np
 from gammapy.datasets import Datasets
 from gammapy.modeling import Fit
 from gammapy.modeling.models import SkyModel, TemporalModel
@@ -17,7 +16,6 @@ from .advice import NEEDS_IMAGE
 from .fluxes import has_free_place, scale_parameters
 from .measure import MeasuredRun
 from .run_checks import warn_of_events
-from .temporal import PAUSE_CURE, share_in_pauses
 from .time_checks import require_light, require_light_curve, warn_of_free_times
 
 #: So many datasets in a joint fit are warned of, if they are biased together by half an error.
@@ -25,8 +23,6 @@ MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
 #: From a start with fewer events, a minimiser's first steps may change the statistic by less than
 #: its rounding. Minuit's limit was right from 10⁻⁹ events, and wrong from 10⁻¹⁰.
 TOO_FEW_EVENTS = 1e-7
-#: Pauses are warned of if they cost this share of the exposure.
-NOTABLE_LOSS = 0.01
 #: A lag from fewer events rests on the few most energetic: see benchmarks/times/timing.py.
 FEW_FOR_LAG = 300
 #: How many calls may lie between the statistic and `Datasets`, and between it and `Fit`.
@@ -120,9 +116,7 @@ def check_flares(datasets: Sequence[FittedDataset]) -> None:
 
 def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
     """Warn of whatever would spoil a fit of these datasets together."""
-    runs = [run for each in datasets for run in each.runs]
-    warn_of_events(runs)
-    _warn_of_pauses(runs)
+    warn_of_events([run for each in datasets for run in each.runs])
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]
         _warn_of_many(model, [each.likelihood for each in own])
@@ -132,18 +126,6 @@ def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
         warn_of_free_times(model, any(model.temporal_model in each.peaks for each in own), len(own))
         if len(model.spectral_model.parameters.free_parameters):
             _warn_of_no_events(model, sum(each.events[model] for each in own))
-
-
-def _warn_of_pauses(runs: Sequence[MeasuredRun]) -> None:
-    shares = [share_in_pauses(each.run.conditions.pauses, each.run.gti) for each in runs]
-    lost = np.average(shares, weights=[each.signal.sum() for each in runs]) if any(shares) else 0
-    if lost > NOTABLE_LOSS:
-        names = (each.run.name for each, share in zip(runs, shares, strict=True) if share)
-        warn(
-            f"The whole camera's rate drops for a while in run {listed(names)}, within the good "
-            f"time. The exposure does not know of that, so a fitted flux is {lost:.0%} too low. "
-            f"{PAUSE_CURE}"
-        )
 
 
 def _warn_of_many(model: SkyModel, likelihoods: Sequence[SpectrumLikelihood]) -> None:

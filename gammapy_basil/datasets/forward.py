@@ -16,7 +16,7 @@ from .maps import MapValues
 from .measure import Request, in_merging_order, join, measure_runs
 from .run_checks import stated_errors, warn_of_scoring
 from .run_set import run_set_of
-from .temporal import check_good_time, is_timed
+from .temporal import is_timed
 from .time_checks import warn_of_unlike_psfs
 from .timing import Emitter
 
@@ -74,7 +74,6 @@ class ForwardModel:
         self.stated_errors = stated_errors(runs)
         if not runs:
             return
-        check_good_time([each.run for each in runs])
         warn_of_scoring(runs)
         if any(model for _, model in emitters):
             warn_of_unlike_psfs([each.run for each in runs], spectrum)

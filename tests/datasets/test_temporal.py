@@ -1,5 +1,3 @@
-from functools import partial
-
 import astropy.units as u
 import numpy as np
 import pytest
@@ -14,11 +12,8 @@ from gammapy_basil import (
     BasilLightCurveEstimator,
     BasilMaker,
     BasilWarning,
-    DarkMatterEstimator,
-    DarkMatterTarget,
 )
 from gammapy_basil.simulation.observation import START, plan_observation
-from testbed.dwarfs import soft
 
 from ..helpers import (
     BAND,
@@ -26,7 +21,6 @@ from ..helpers import (
     estimate,
     faked,
     plain_run,
-    said_by,
     source,
     values,
     with_model,
@@ -120,11 +114,11 @@ def test_good_time_keeps_its_gaps_and_its_scale(runs, short_run):
     assert short_run.to_masked().gti.time_start.scale == scale
 
 
-def with_rows(observation, minutes, select=True):
+def with_rows(observation, minutes):
     times = START + minutes * u.min
     table = observation.events.table
     inside = np.any([(table["TIME"] >= a) & (table["TIME"] < b) for a, b in times], axis=0)
-    events = EventList(table[inside] if select else table)
+    events = EventList(table[inside])
     gti = GTI.create(Time(times[:, 0]), Time(times[:, 1]), START)
     run = observation.copy(in_memory=True, gti=gti, events=events)
     return with_model([BasilMaker().run(plain_run(run), run)], source())
@@ -141,19 +135,6 @@ def test_rows_out_of_order_or_overlapping_change_nothing(observation):
             estimator = BasilLightCurveEstimator(intervals, energy_edges=BAND)
             assert_allclose(values(estimator.run(datasets)), values(estimator.run(tidy)), rtol=1e-5)
     assert u.allclose(estimator.run(overlapping).gti.time_delta, [5, 2, 8] * u.min)
-
-
-def test_events_outside_the_good_time_are_named_everywhere(observation):
-    datasets = with_rows(observation, [[0, 7], [14, 30]], select=False)
-    stack = with_model([datasets.stack_reduce()], source())
-    target = DarkMatterTarget(stack[0].copy(), log10_factor=19)
-    limits = partial(DarkMatterEstimator([3] * u.TeV, soft).run, target)
-    assert any("lie outside its good" in message for message in said_by(limits)[1])
-    for action in (datasets.stat_sum, stack.stat_sum, lambda: estimate(datasets)):
-        with pytest.warns(BasilWarning, match="2.% of the events of run 1 lie outside its good"):
-            action()
-    with pytest.raises(ValueError, match="outside its good time"):
-        BasilLightCurveEstimator().run(datasets)
 
 
 def test_a_row_that_runs_backwards_is_refused(dataset):
