@@ -25,7 +25,7 @@ from .events import Events
 from .field import N_PULLS
 from .maps import MapValues
 from .marks import energy_mark, joined_mark
-from .run import Run
+from .run import USUAL_ALPHA_ERROR, Run
 from .run_set import HoldsRuns, run_set_of
 from .timing import Emitter, RunTimes, run_times, time_mark
 
@@ -143,7 +143,7 @@ def _by_emitter(
 def _run(dataset: SpectrumDatasetOnOff, maps: MapValues) -> Run:
     """Describe a plain dataset as a run without events."""
     none, gti = Events.empty(), gti_intervals(dataset.gti)
-    error = check_alpha_error(getattr(dataset, "alpha_error", 0.0))
+    error = check_alpha_error(getattr(dataset, "alpha_error", USUAL_ALPHA_ERROR))
     return Run(
         dataset.name, maps.edges, maps.response, maps.alpha, none, none, gti, alpha_error=error
     )

@@ -14,6 +14,9 @@ from ..visualization.field import FieldImage
 from .events import Events
 from .field import Field, to_camera
 
+#: How well alpha is known, unless that is stated. LST-1 and CTAO assume about this much.
+USUAL_ALPHA_ERROR = 0.01
+
 
 class Phases(NamedTuple):
     """The intervals of a phase-resolved analysis, each with shape (interval, 2)."""

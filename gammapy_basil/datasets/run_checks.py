@@ -2,18 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import direction_of
-from ..likelihoods.time import scores_time
 from ..utils.messages import listed, warn
 from .energy_cuts import warn_of_energy_cuts
 from .measure import MeasuredRun
 from .repeats import warn_of_repeats
-
-#: Energy bins wider than this factor, two per decade, leave much of the energy unused.
-WIDE_BIN = 3.2
 
 
 def warn_of_events(runs: Sequence[MeasuredRun]) -> None:
@@ -26,7 +19,6 @@ def warn_of_scoring(runs: Sequence[MeasuredRun]) -> None:
     """Warn of ``runs`` whose events are weighed wrongly, or less well than they could be."""
     _warn_of_lost_rad_max(runs)
     _warn_of_counts_only(runs)
-    _warn_of_wide_bins(runs)
 
 
 def stated_errors(runs: Sequence[MeasuredRun]) -> list[str]:
@@ -46,9 +38,7 @@ def _warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
     """Warn once of all runs whose events are not weighed."""
     plain = [each.run.name for each in runs if each.counts is not None]
     unmarked = [each.run for each in runs if each.counts is None and not each.marks]
-    blind = [
-        x.name for x in unmarked if not (scores_energy(x.likelihood) or scores_time(x.likelihood))
-    ]
+    blind = [run.name for run in unmarked if run.psf is None or run.likelihood is None]
     if plain:
         warn(
             f"Using counts only for {listed(plain)}: a plain SpectrumDatasetOnOff has no events. "
@@ -56,9 +46,9 @@ def _warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
         )
     if blind:
         warn(
-            f"Using counts only for {listed(blind)}: there is no PSF to weigh the events with. For "
-            "smaller errors use attach_psf(observation, king_psf(energy, theta68)) with a "
-            "published resolution, or give BasilMaker a TemplateLikelihood."
+            f"Using counts only, and no directions, for {listed(blind)}: there is no PSF to weigh "
+            "the events with, or to correct a full-enclosure exposure. Load it, or use "
+            "attach_psf(observation, king_psf(energy, theta68)) with a published resolution."
         )
 
 
@@ -74,20 +64,4 @@ def _warn_of_lost_rad_max(runs: Sequence[MeasuredRun]) -> None:
             f"Run {listed(doubtful)} is from a file too old to say whether its PSF came from "
             "attach_psf. If it did, scale and scale_error move the flux the wrong way. Reduce the "
             "run again."
-        )
-
-
-def _warn_of_wide_bins(runs: Sequence[MeasuredRun]) -> None:
-    """Warn once of all runs whose energy is scored, but in bins that tell little apart."""
-
-    def bin_width(each: MeasuredRun) -> float:
-        """Return the mean factor in energy that one of the dataset's bins spans."""
-        return np.exp(np.diff(np.log(each.cells.edges))[each.used].sum() / np.unique(each.bin).size)
-
-    scored = [each for each in runs if scores_energy(each.run.likelihood)]
-    coarse = [each.run.name for each in scored if bin_width(each) > WIDE_BIN]
-    if coarse:
-        warn(
-            "EnergyLikelihood tells energies apart by the dataset's bins, of which there are under "
-            f"two per decade in {listed(coarse)}. The result is valid, but four would gain more."
         )

@@ -84,7 +84,7 @@ def _warn_of_known_errors(
                 f"The flux of {listed(names)} is taken as exact, but its uncertainty would move "
                 f"the flux at {listed(moved, 6)} by up to about {max(shifts):.1f} times its error. "
                 "So the errors are too small, and a detection may be false. Leave its amplitude "
-                "free, and set reoptimize=True. That uncertainty is from the errors of its "
+                "free, with a prior if you know it. That uncertainty is from the errors of its "
                 f"parameters, with {USUAL_FLUX_ERROR:.0%} if its amplitude has none."
             )
 

@@ -55,7 +55,7 @@ class Options(NamedTuple):
     prior: NormPrior
     exposure_error: float
     n_sigma: float
-    n_sigma_ul: float | None
+    n_sigma_ul: float
     n_sigma_sensitivity: float | None
     scan: Array | None
 
@@ -107,6 +107,7 @@ def _estimate(selection: Selection, options: Options) -> Result:
     values: dict[str, Values] = {
         "norm": posterior.mode,
         **interval_errors(posterior, options.n_sigma),
+        "norm_ul": posterior.upper_limit(level(options.n_sigma_ul)),
         "ts": posterior.ts,
         "stat_null": stat_null,
         "stat": stat,
@@ -116,8 +117,6 @@ def _estimate(selection: Selection, options: Options) -> Result:
         scan = options.scan
         log_m = likelihood(scan) if options.exposure_error else point.direct(scan, FOR_FITS)
         values["stat_scan"] = -2 * log_m + 0.0
-    if options.n_sigma_ul is not None:
-        values["norm_ul"] = posterior.upper_limit(level(options.n_sigma_ul))
     if options.n_sigma_sensitivity is not None:
         values["norm_sensitivity"] = point.sensitivity(options.n_sigma_sensitivity)
 

@@ -1,7 +1,6 @@
-"""What ``reoptimize=True`` integrates out of each point, and under which priors."""
+"""Which free parameters are integrated out of each point, and under which priors."""
 
 import copy
-import logging
 from collections.abc import Collection, Sequence
 
 import astropy.units as u
@@ -13,15 +12,15 @@ from ..datasets.advice import NEEDS_IMAGE
 from ..datasets.components import source_for
 from ..datasets.fluxes import has_free_place, scale_parameters
 from ..inference.images import Image
-from ..inference.point import Freedom, NormRange
+from ..inference.point import NormRange
 from ..likelihoods.aperture import Pixels
+from ..likelihoods.geometry import Geometry
 from ..likelihoods.image import SourceImage
+from ..likelihoods.source import pixels_of
 from ..stats.pull import Pull
 from ..utils.messages import listed, warn
 from ..utils.types import Array
 from .priors import prior_of
-
-log = logging.getLogger(__name__)
 
 #: A size that has a prior but no upper bound reaches to this many of the region's radii.
 WITH_PRIOR = 5
@@ -84,10 +83,10 @@ class FreePlace:
         return "lon_0" in self._pulls or "lat_0" in self._pulls
 
 
-def freedom_of(
-    source: SkyModel, others: Sequence[SkyModel], alike: Collection[SkyModel], pixels: Pixels | None
-) -> Freedom:
-    """Return what is free in some models, and say what is free but held all the same.
+def free_norms(
+    source: SkyModel, others: Sequence[SkyModel], alike: Collection[SkyModel]
+) -> dict[int, NormRange]:
+    """Return `Freedom.norms`, and say what is free in the other models but held all the same.
 
     Parameters
     ----------
@@ -95,34 +94,36 @@ def freedom_of(
         The measured model, and the measurement's further sources in their order.
     alike : collection of `~gammapy.modeling.models.SkyModel`
         The models whose events are scored at the very place of the source's.
-    pixels : `Pixels` or None
-        Of the source's On region, if its events tell its position and shape.
     """
-    norms = {
-        index: _norm_range(model)
-        for index, model in enumerate(others, 1)
-        if free_scales(model, source) and model not in alike
-    }
     if held := [model.name for model in others if free_scales(model, source) and model in alike]:
         warn(
             f"The flux of {listed(held)} is held, though it is free: it is scored at the place of "
-            f"{source.name}, and one point cannot tell them apart. Take both from a Fit."
-        )
-    shape = FreePlace(source, pixels) if pixels and has_free_place(source) else None
-    if has_free_place(source) and not shape:
-        warn(
-            f"The position and size of {source.name} are held, though they are free: integrating "
-            f"them out is not possible here, as {NEEDS_IMAGE}. Freeze its spatial model."
+            f"{source.name}, and one point cannot tell them apart. Take both from a Fit, and "
+            "freeze it."
         )
     apart = [model for model in others if model.spatial_model is not source.spatial_model]
-    if held := [model.name for model in apart if has_free_place(model)]:
+    if held := [model.name for model in apart if has_free_place(model) and model not in alike]:
         warn(
             f"The position and size of {listed(held)} are held, though they are free: of a "
             "neighbour, only the norm is integrated out. If a bright one is misplaced, its events "
             "go to the source. Fit its spatial model, and then freeze it."
         )
-    log.info("The shapes of all spectra and light curves are held: one point cannot measure them.")
-    return Freedom(norms, shape)
+    return {
+        index: _norm_range(model)
+        for index, model in enumerate(others, 1)
+        if free_scales(model, source) and model not in alike
+    }
+
+
+def free_place(source: SkyModel, geometry: Geometry | None) -> FreePlace | None:
+    """Return `Freedom.shape`. ``geometry`` is None unless the events tell a place and a shape."""
+    if geometry is None:
+        warn(
+            f"The position and size of {source.name} are held, though they are free: integrating "
+            f"them out is not possible here, as {NEEDS_IMAGE}. Freeze its spatial model."
+        )
+        return None
+    return FreePlace(source, pixels_of(geometry))
 
 
 def free_scales(model: SkyModel, source: SkyModel) -> list[Parameter]:

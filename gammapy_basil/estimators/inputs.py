@@ -32,15 +32,14 @@ from ..datasets.temporal import (
     warn_of_wrong_integral,
 )
 from ..datasets.time_checks import check_light_curve, require_light, require_light_curve
-from ..inference.point import ALL_FIXED
+from ..inference.point import Freedom
 from ..likelihoods.geometry import Geometry
-from ..likelihoods.source import pixels_of
 from ..utils.limits import check_limit
 from ..utils.messages import listed, warn
 from ..utils.times import gti_intervals, to_gti, union
 from ..utils.types import Array
 from .edges import snap
-from .freedom import freedom_of
+from .freedom import free_norms, free_place, free_scales
 from .reach import Reach
 from .sources import measured_models, relative_error, source_model
 
@@ -94,8 +93,9 @@ class Inputs:
             [model for model in each.models if model not in own]
             for each, own in zip(self.components, measured, strict=True)
         ]
-        if reoptimize:  # a free norm is one model's, in all datasets
-            others = list(dict.fromkeys(model for models in self.known for model in models))
+        others = list(dict.fromkeys(model for models in self.known for model in models))
+        if any(free_scales(model, self.model) for model in others):
+            # A free norm is one model's, in all datasets.
             self.known = [others] * len(self.datasets)
         self.known_names = [
             list(dict.fromkeys(model.name for model in models if model is not None))
@@ -126,10 +126,10 @@ class Inputs:
         warn_of_scoring(self.runs)
         geometry = self._imaged_region()
         self._warn_of_models(geometry, bool(moving))
-        self.freedom = ALL_FIXED
-        if reoptimize:
-            pixels = pixels_of(geometry) if geometry and moving else None
-            self.freedom = freedom_of(self.model, self.known[0], self._at_own_place(), pixels)
+        self.freedom = Freedom(
+            free_norms(self.model, others, self._at_own_place(others)),
+            free_place(self.model, geometry) if moving else None,
+        )
 
     def _warn_of_models(self, geometry: Geometry | None, is_moving: bool) -> None:
         """Warn of the models' spectra, light curves and places. See `_imaged_region`."""
@@ -146,14 +146,14 @@ class Inputs:
         if geometry:
             warn_of_extent(self.model, geometry, is_moving)
 
-    def _at_own_place(self) -> set[SkyModel]:
-        """Return the models whose events fall just as the source's do."""
+    def _at_own_place(self, others: Sequence[SkyModel]) -> set[SkyModel]:
+        """Return the models, such as some ``others``, whose events fall just as the source's do."""
         scored = (each.scored() for each in self.components if self.model in each.scored())
         spatial = self.model.spatial_model
         fixed = None if has_free_place(self.model) else source_for(spatial).digest
         return {model for models in scored for model in models} | {
             model
-            for model in self.known[0]
+            for model in others
             if model.spatial_model is spatial or source_for(model.spatial_model).digest == fixed
         }
 

@@ -107,8 +107,8 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         options, inputs = self._options(), self._inputs(_timed(datasets), n_times=1)
         if inputs.freedom.norms or inputs.freedom.shape:
             warn(
-                "Bayesian blocks hold all parameters, whatever reoptimize is. So a neighbour that "
-                "varies can make blocks of its own. Look at the light curve of each source."
+                "Bayesian blocks hold all parameters, free ones too. So a neighbour that varies "
+                "can make blocks of its own. Look at the light curve of each source."
             )
         blocks = adaptive.bayesian_blocks(inputs, self._selector(inputs), false_alarm, options)
         return _as_times(blocks, inputs)

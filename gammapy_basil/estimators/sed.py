@@ -39,7 +39,7 @@ Outcome = TypeVar("Outcome")
 
 OPTIONAL = {
     "errn-errp": ("norm_errn", "norm_errp"),
-    "ul": ("norm_ul",),
+    "ul": (),  # always there
     "scan": ("stat_scan",),
     "sensitivity": ("norm_sensitivity",),
 }
@@ -84,8 +84,9 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     allow_multiple_telescopes : bool, optional
         Whether the datasets may come from different telescopes.
     source : str or int, optional
-        The model to measure. The others count as known signal, but for ``reoptimize``. In the
-        datasets of another target, a model that shares its spectrum or amplitude is measured too.
+        The model to measure. The others' amplitudes are integrated out if they are free, within
+        their bounds and priors, and are exact if frozen. In the datasets of another target, a model
+        that shares its spectrum or amplitude is measured too.
     n_sigma : float, optional
         The interval holds the probability erf(n_sigma / √2): 68.27% by default.
     n_sigma_ul : float, optional
@@ -93,7 +94,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     n_sigma_sensitivity : float, optional
         The √TS that the sensitivity's flux is expected to give.
     selection_optional : str or list of str, optional
-        Any of "errn-errp", "ul", "scan" and "sensitivity", or "all".
+        Any of "errn-errp", "ul", "scan" and "sensitivity", or "all". Limits are computed anyway.
     norm : `~gammapy.modeling.Parameter` or dict, optional
         Its scan values are used. Its prior, and its bounds above 0, act as the prior.
     exposure_error : float, optional
@@ -104,14 +105,14 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     fit : None
         Refused if given, since nothing is minimised.
     reoptimize : bool, optional
-        Whether to integrate out of each point the other models' free norms, and the source's free
-        position and size. Their bounds and priors apply. Spectral shapes stay as they are.
+        Whether to integrate the source's free position and size out of each point too. Their bounds
+        and priors apply. Spectral shapes stay as they are.
 
     Examples
     --------
     >>> from gammapy_basil.simulation.examples import simulated_dataset
     >>> dataset = simulated_dataset()  # its model is the truth, so each norm should be near 1
-    >>> estimator = BasilFluxPointsEstimator([1, 3.16, 10] * u.TeV, selection_optional=["ul"])
+    >>> estimator = BasilFluxPointsEstimator([1, 3.16, 10] * u.TeV)
     >>> points = estimator.run(dataset)
     >>> (abs(points.norm.data - 1) < 3 * points.norm_err.data).ravel().tolist()
     [True, True]
@@ -194,7 +195,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             self._prior_choice().density(),
             self.exposure_error,
             self.n_sigma,
-            self.n_sigma_ul if "ul" in selection else None,
+            self.n_sigma_ul,
             self.n_sigma_sensitivity if "sensitivity" in selection else None,
             self._scan_values() if "scan" in selection else None,
         )
@@ -264,7 +265,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         """Put the points' results into Gammapy's maps."""
         optional = (q for key in OPTIONAL if key in self.selection_optional for q in OPTIONAL[key])
         maps = {}
-        for name in ("norm", "norm_err", *optional, "ts", "stat", "stat_null"):
+        for name in ("norm", "norm_err", "norm_ul", *optional, "ts", "stat", "stat_null"):
             axes = [MapAxis.from_nodes(options.scan, name="norm")] if name == "stat_scan" else []
             values = [result.values[name] for result in results]
             data = plan.gathered(values, np.nan, *(axis.nbin for axis in axes))
@@ -391,7 +392,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         if not inputs.runs:
             raise ValueError("No dataset has exposure in energy_edges. Check them and the masks.")
         whole, point_of = self._all_cells(inputs, with_times=False)
-        options = Options(FLAT, 0.0, self.n_sigma, None, None, None)
+        options = Options(FLAT, 0.0, self.n_sigma, self.n_sigma_ul, None, None)
         result = estimate(Selection(whole, np.arange(point_of.size)), options)
         band = energy_label(*inputs.binning.axis.bounds.to_value("TeV"))
         warn_of_results([result], [band], inputs.known_names)

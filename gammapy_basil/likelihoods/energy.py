@@ -19,7 +19,7 @@ class EnergyLikelihood(MarkLikelihood):
     --------
     >>> from gammapy_basil import PSFLikelihood
     >>> PSFLikelihood() * EnergyLikelihood()
-    PSFLikelihood(scale=1, scale_error=0) * EnergyLikelihood()
+    PSFLikelihood(scale=1, scale_error=0.15) * EnergyLikelihood()
     """
 
     column = ENERGY

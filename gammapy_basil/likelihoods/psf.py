@@ -11,6 +11,9 @@ from .core import EventLikelihood, MarkLikelihood, members_of
 from .direction import Direction
 from .source import CENTRE, Source
 
+#: How well a PSF's width is known. Real H.E.S.S. runs have 1.02 and 1.21 times the stated one.
+USUAL_SCALE_ERROR = 0.15
+
 NEEDS_RUN = (
     "A PSFLikelihood has no ratios for bare events: they depend on the run's PSF and on the "
     "spectrum. Use BasilFluxPointsEstimator.signal_probabilities(datasets)."
@@ -35,12 +38,12 @@ class PSFLikelihood(MarkLikelihood):
         The share of the signal inside the On region changes with it. For point-like responses,
         with `attach_psf` too, the signal within ``RAD_MAX`` stays as they say.
     scale_error : float, optional
-        The relative uncertainty of that width, such as 0.1. The posterior includes it.
+        The relative uncertainty of that width, which the errors include. 0 makes it exact.
 
     Examples
     --------
-    >>> PSFLikelihood(scale_error=0.1)
-    PSFLikelihood(scale=1, scale_error=0.1)
+    >>> PSFLikelihood()
+    PSFLikelihood(scale=1, scale_error=0.15)
     """
 
     column = THETA2
@@ -51,7 +54,7 @@ class PSFLikelihood(MarkLikelihood):
         spatial_model: SpatialModel | None = None,
         *,
         scale: float = 1.0,
-        scale_error: float = 0.0,
+        scale_error: float = USUAL_SCALE_ERROR,
     ) -> None:
         if spatial_model is not None:
             if not isinstance(spatial_model, SpatialModel):
@@ -97,7 +100,7 @@ class PSFLikelihood(MarkLikelihood):
         return f"PSFLikelihood({model}scale={scale:g}, scale_error={error:g})"
 
 
-POINT_SOURCE = PSFLikelihood()
+POINT_SOURCE = PSFLikelihood(scale_error=0)
 
 
 def direction_of(likelihood: MarkLikelihood | None) -> Direction | None:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import astropy.units as u
 import numpy as np
-from gammapy.modeling.models import PointSpatialModel, SpatialModel
+from gammapy.modeling.models import ConstantFluxSpatialModel, PointSpatialModel, SpatialModel
 
 from ..utils.cache import Cache
 from ..utils.sky import polar
@@ -115,6 +115,13 @@ class Source:
         """Return its share inside one of its `apertures`, for each row of a ``psf`` table."""
         inside = aperture.inside if isinstance(aperture, Rings) else self.image(aperture).inside
         return np.maximum(psf @ inside, NO_LIGHT)
+
+    def containment(self, geometry: Geometry, psf: Array) -> Array:
+        """Return the factor on a full-enclosure exposure, for each row of a ``psf`` table."""
+        if isinstance(self.model, ConstantFluxSpatialModel):  # its flux is that in the region
+            return np.ones(len(psf))
+        (aperture,), _ = self.apertures(geometry, np.ones(1))
+        return self.contained(psf, aperture)
 
 
 def pixels_of(geometry: Geometry, radius: float | None = None) -> Pixels:

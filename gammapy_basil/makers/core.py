@@ -13,14 +13,15 @@ from ..datasets.cells import Factors
 from ..datasets.core import MAPS, BasilDataset, members
 from ..datasets.events import Events
 from ..datasets.maps import alpha_of, axis_edges, check_dataset, map_like, response_of, values_of
-from ..datasets.run import Phases, Run
+from ..datasets.run import USUAL_ALPHA_ERROR, Phases, Run
 from ..datasets.run_set import put_runs
 from ..datasets.template_checks import check_templates
 from ..inference.measurement import check_alpha_error
 from ..likelihoods.core import MarkLikelihood, check_likelihood
 from ..likelihoods.direction import require_psf
+from ..likelihoods.energy import EnergyLikelihood
 from ..likelihoods.factor import Setting
-from ..likelihoods.psf import POINT_SOURCE, direction_of
+from ..likelihoods.psf import PSFLikelihood, direction_of
 from ..likelihoods.psf_table import MissingPSFError, tabulate_psf, warn_of_normalisation
 from ..likelihoods.tables import Template
 from ..utils.columns import find_column
@@ -29,12 +30,15 @@ from ..utils.messages import listed, warn
 from ..utils.sky import polar
 from ..utils.times import gti_intervals
 from .conditions import read_conditions
-from .containment import check_containment
+from .containment import correct_containment
 from .exposure import leave_out, mask_beyond_rad_max, why_no_exposure, without_double_time
 from .field import FieldSpectrum
 from .selection import Selector, describe, warn_of_projection
 
 log = logging.getLogger(__name__)
+
+#: All runs share these, so that they are tabulated once.
+WITH_PSF, WITHOUT_PSF = PSFLikelihood() * EnergyLikelihood(), EnergyLikelihood()
 
 
 class BasilMaker(Maker):
@@ -44,23 +48,24 @@ class BasilMaker(Maker):
     ----------
     likelihood : `EventLikelihood` or dict, optional
         What scores the events, or a dict of likelihoods by observation ID. By default
-        ``PSFLikelihood()``, or the counts alone for a run that has no PSF.
+        ``PSFLikelihood() * EnergyLikelihood()``, without the first for a run that has no PSF.
     phase_maker : `~gammapy.makers.PhaseBackgroundMaker`, optional
         The maker that defined On and Off by phase. It leaves no record of its intervals.
     containment_correction : bool, optional
-        Scale the exposure by the share of the source that falls inside the On region, for any
-        region and spatial model. Use it in place of the correction of
-        `~gammapy.makers.SpectrumDatasetMaker`, which is for a point at a circle's centre.
+        By default the exposure is corrected once for the source's light that misses the On region,
+        whatever `~gammapy.makers.SpectrumDatasetMaker` did. False leaves an uncorrected exposure
+        so, which gives the flux inside the region. True refuses a run that has no PSF for it.
     alpha_error : float, optional
-        The relative uncertainty of alpha, such as 0.01 for 1%. Flux points and fits include it.
+        The relative uncertainty of alpha, which flux points and fits include. By default 0.01, or 0
+        with a ``phase_maker``, whose alpha is exact.
 
     Examples
     --------
     >>> from gammapy_basil.simulation.examples import simulated_reduction
     >>> counts, observation = simulated_reduction()  # what Gammapy's makers take and give
-    >>> dataset = BasilMaker(alpha_error=0.01).run(counts, observation)
+    >>> dataset = BasilMaker().run(counts, observation)
     >>> dataset.likelihood, dataset.alpha_error
-    (PSFLikelihood(scale=1, scale_error=0), 0.01)
+    (PSFLikelihood(scale=1, scale_error=0.15) * EnergyLikelihood(), 0.01)
     """
 
     tag = "BasilMaker"
@@ -70,8 +75,8 @@ class BasilMaker(Maker):
         likelihood: MarkLikelihood | Mapping[int | str, MarkLikelihood] | None = None,
         phase_maker: PhaseBackgroundMaker | None = None,
         *,
-        containment_correction: bool = False,
-        alpha_error: float = 0.0,
+        containment_correction: bool | None = None,
+        alpha_error: float | None = None,
     ) -> None:
         for member in likelihood.values() if isinstance(likelihood, Mapping) else [likelihood]:
             check_likelihood(member)
@@ -80,6 +85,8 @@ class BasilMaker(Maker):
         self.likelihood = likelihood
         self.phase_maker = phase_maker
         self.containment_correction = containment_correction
+        if alpha_error is None:
+            alpha_error = 0.0 if phase_maker else USUAL_ALPHA_ERROR
         self.alpha_error = check_alpha_error(alpha_error)
 
     def run(self, dataset: SpectrumDatasetOnOff, observation: Observation) -> BasilDataset:
@@ -190,12 +197,11 @@ class BasilMaker(Maker):
             for factor in Factors().of(run) if events is not None else ():
                 if isinstance(factor, Template):
                     find_column(on.columns, factor.column, f"run {name}")
-            apply = self.containment_correction
-            share = check_containment(result, observation, run, offset, apply)
-            exposure = without_double_time(result, observation)
-            values = values_of(exposure) * share if apply else values_of(exposure)
-            result.exposure = map_like(exposure, values, exposure.unit, exposure.meta)
-            run = replace(run, response=response_of(result), containment=share)
+            containment = correct_containment(
+                result, observation, run, offset, self.containment_correction
+            )
+            result.exposure = without_double_time(result, observation)
+            run = replace(run, response=response_of(result), containment=containment)
             check_templates(run, result)
         put_runs(result, [run])
         result.models = dataset.models
@@ -204,7 +210,7 @@ class BasilMaker(Maker):
     def _likelihood_of(self, observation: Observation, has_psf: bool) -> MarkLikelihood | None:
         likelihood = self.likelihood
         if not isinstance(likelihood, Mapping):
-            return likelihood or (POINT_SOURCE if has_psf else None)
+            return likelihood or (WITH_PSF if has_psf else WITHOUT_PSF)
         if observation.obs_id not in likelihood:
             raise ValueError(
                 f"There is no likelihood for run {observation.obs_id!r}, only for "

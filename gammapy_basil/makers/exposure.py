@@ -31,8 +31,8 @@ def why_no_exposure(
             )
     if reason := beyond_psf_table(observation, geometry.radius or 0.0):
         return (
-            f"{reason} Use a smaller radius, or set containment_correction in BasilMaker and not "
-            "in SpectrumDatasetMaker."
+            f"{reason} Leave containment_correction out of SpectrumDatasetMaker: BasilMaker makes "
+            "that correction."
         )
     what = "energy dispersion" if (exposure_of(dataset) > 0).any() else "effective area or PSF"
     return (

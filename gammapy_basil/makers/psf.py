@@ -22,9 +22,9 @@ from .point_like import UNDONE, as_text, is_source_dependent
 def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observation:
     """Give a point-like observation a PSF, and undo the ``RAD_MAX`` cut in its responses.
 
-    A wide On region can then be used, with ``containment_correction=True``. The effective area is
-    divided by the PSF's containment within ``RAD_MAX``. That cut depends on the reconstructed
-    energy, so the containment is folded through the energy dispersion, which is corrected too.
+    A wide On region can then be used. The effective area is divided by the PSF's containment within
+    ``RAD_MAX``. That cut depends on the reconstructed energy, so the containment is folded through
+    the energy dispersion, which is corrected too.
     The run remembers its ``RAD_MAX``, so a `PSFLikelihood` with a ``scale`` has the area that a PSF
     of that width would have given.
 

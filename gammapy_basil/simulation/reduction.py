@@ -73,10 +73,7 @@ def prepare(
     empty = SpectrumDataset.create(
         RegionGeom.create(region, axes=[axis]), energy_axis_true=axis_true
     )
-    steps = SpectrumDatasetMaker(
-        ["exposure", "edisp", "background"], not maker.containment_correction
-    )
-    dataset = steps.run(empty, observation)
+    dataset = SpectrumDatasetMaker(["exposure", "edisp", "background"]).run(empty, observation)
     on_off = SpectrumDatasetOnOff.from_spectrum_dataset(
         dataset=dataset,
         acceptance=alpha,
