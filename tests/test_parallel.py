@@ -75,9 +75,14 @@ def test_processes_give_the_same_results(runs):
 def test_a_local_ray_gives_the_same_results_on_loopback(runs, observation):
     """Ray runs in a process of its own, so that it is gone afterwards."""
     script = """
-import pickle, sys, psutil, ray
-from tests.test_parallel import check_backend, check_reduction
+import os, pickle, sys, psutil, ray
+from unittest import mock
+from tests.test_parallel import check_backend, check_reduction, run_tasks
 runs, observation = pickle.load(sys.stdin.buffer)
+# More jobs than cores, and then more than the running Ray has CPUs.
+with mock.patch("os.cpu_count", return_value=1):
+    assert len(set(run_tasks(os.getpid, [()] * 3, 3, "ray", ""))) == 3
+assert run_tasks(abs, [(-1,)] * 4, 4, "ray", "") == [1] * 4
 check_backend(runs, "ray")
 check_reduction(observation, "ray")
 assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}

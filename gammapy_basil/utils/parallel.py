@@ -26,7 +26,7 @@ def check_backend(backend: Backend) -> None:
         )
 
 
-def _start_local_ray() -> None:
+def _start_local_ray(n_jobs: int) -> None:
     """Start Ray on this machine alone, unless the user has joined or named a cluster."""
     if parallel.is_ray_initialized():
         return
@@ -54,7 +54,20 @@ def _start_local_ray() -> None:
     # With the dashboard and the statistics off, Ray still starts their process, which asks cloud
     # metadata addresses where it runs.
     with mock.patch.object(node, "start_api_server"):
-        ray.init(address="local", include_dashboard=False, _node_ip_address="127.0.0.1")
+        ray.init(
+            address="local",
+            num_cpus=max(n_jobs, os.cpu_count() or 1),
+            include_dashboard=False,
+            _node_ip_address="127.0.0.1",
+        )
+
+
+def _ray_workers(n_jobs: int) -> int:
+    """Return how many of ``n_jobs`` Ray can run: its pool refuses more than it has CPUs."""
+    import ray
+
+    _start_local_ray(n_jobs)
+    return min(n_jobs, int(ray.cluster_resources().get("CPU", n_jobs)))
 
 
 def run_tasks(
@@ -75,7 +88,7 @@ def run_tasks(
     if n_jobs <= 1:
         return [function(*task) for task in (tqdm(tasks, desc=name) if show else tasks)]
     if getattr(backend, "value", backend) == "ray":
-        _start_local_ray()
+        n_jobs = _ray_workers(n_jobs)
 
     # A few chunks per worker: arrays that their tasks share are then sent once.
     size = -(-len(tasks) // (8 * n_jobs))
