@@ -22,7 +22,7 @@ PSF_CLASSES = {"RPSF": PSF3D, "GAMMA": PSFKing, "SIGMA_1": EnergyDependentMultiG
 def read_psf(path: Path) -> PSF3D | ParametricPSF:
     """Return the one PSF in the file at a ``path``, of whichever kind it is."""
     with blame(f"--psf {path}"):
-        if (table := read_text_table(path)) is not None:
+        if (table := read_text_table(path, ["energy", "theta68"])) is not None:
             return king_psf(_quantity(table, "energy", "TeV"), _quantity(table, "theta68", "deg"))
         found = [
             (PSF_CLASSES[column], index)

@@ -12,6 +12,8 @@ ENERGY = MapAxis.from_energy_bounds(1e-3, 1e4, nbin=280, unit="TeV", name="energ
 OFFSET = MapAxis.from_bounds(0, 10, nbin=2, unit="deg", name="offset")
 #: In deg. No Cherenkov telescope's θ68 lies beyond these, so a value there has the wrong unit.
 NARROWEST, WIDEST = 0.005, 1.0
+#: In TeV. For the same reason, a table of θ68 must start and end within these.
+FIRST_ENERGY, LAST_ENERGY = (0.003, 100), (0.02, 1000)
 
 
 def king_psf(energy: u.Quantity, theta68: u.Quantity, gamma: float = 2.5) -> PSFKing:
@@ -44,8 +46,12 @@ def king_psf(energy: u.Quantity, theta68: u.Quantity, gamma: float = 2.5) -> PSF
     energies, radii = _values(energy, "energy", "TeV"), _values(theta68, "theta68", "deg")
     if energies.shape != radii.shape or np.unique(energies).size < energies.size:
         raise ValueError("Give one theta68 for each energy, and each energy once.")
-    if energies.min() > 100 or energies.max() > ENERGY.bounds[1].value / 10:
-        raise ValueError(f"energy reaches {energies.max():.3g} TeV. Check its unit.")
+    low, high = energies.min(), energies.max()
+    if not (FIRST_ENERGY[0] <= low <= FIRST_ENERGY[1] and LAST_ENERGY[0] <= high <= LAST_ENERGY[1]):
+        raise ValueError(
+            f"energy is from {low:.3g} to {high:.3g} TeV, which is no Cherenkov telescope's range. "
+            "Check its unit."
+        )
     if not NARROWEST <= radii.min() <= radii.max() <= WIDEST:
         raise ValueError(
             f"theta68 is from {radii.min():.3g} to {radii.max():.3g} deg, and must lie between "

@@ -4,10 +4,11 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import astropy.units as u
+import clevercsv
 import numpy as np
 from astropy.table import Column, Table
 
@@ -18,9 +19,11 @@ from .types import Array
 #: A file is held as text while it is read. Larger samples belong in FITS.
 MAX_BYTES = 2_000_000_000
 SUFFIXES = ".csv", ".tsv", ".txt"
-DELIMITERS = ",", ";", "\t", "|"
-#: The header is looked for in this many lines, and the cells become numbers in chunks of this many.
-TOP_LINES, CHUNK = 50, 100_000
+DELIMITERS = [",", ";", "\t", "|"]
+#: The delimiter and the header are looked for in this many lines and characters.
+TOP_LINES, TOP_CHARACTERS = 50, 100_000
+#: The cells become numbers in chunks of this many rows.
+CHUNK = 100_000
 #: The key in a column's ``meta`` for what is wrong with its first cell that is no number.
 FAULT = "fault"
 #: A name with its unit, as in "energy [TeV]" or "energy (TeV)".
@@ -35,12 +38,15 @@ GROUPED = r"[-+]?[1-9]\d{{0,2}}((?!{mark})[.,'\s]\d{{3}})+{mark}\d+"
 Row = tuple[int, list[str]]
 
 
-def read_text_table(path: Path) -> Table | None:
-    """Return the ECSV or CSV table at a ``path``, or None if the file is of another kind."""
+def read_text_table(path: Path, known: Collection[str]) -> Table | None:
+    """Return the ECSV or CSV table at a ``path``, or None if the file is of another kind.
+
+    The ``known`` names of columns tell a CSV's header from a title.
+    """
     with path.open("rb") as file:
         is_ecsv = ".ecsv" in map(str.lower, path.suffixes) or b"%ECSV" in file.read(16)
     if not is_ecsv:
-        return read_csv(path) if path.suffix.lower() in SUFFIXES else None
+        return read_csv(path, known) if path.suffix.lower() in SUFFIXES else None
     try:
         return Table.read(path, format="ascii.ecsv")
     except (OSError, ValueError, TypeError) as error:
@@ -48,14 +54,17 @@ def read_text_table(path: Path) -> Table | None:
         raise ValueError(f"it is damaged, or no ECSV file ({reason}). Write it again.") from error
 
 
-def read_csv(path: Path) -> Table:
+def read_csv(path: Path, known: Collection[str]) -> Table:
     """Return a file's columns as floats, with the units that its header gives in brackets.
 
     Titles above the header and empty rows are passed over. A column with any cell that is no number
     has that `FAULT`, which is for the caller to raise: a column of notes does no harm.
     """
     text = read_text(path, MAX_BYTES)
-    delimiter, header_row = _layout(text)
+    top = "".join(itertools.islice(io.StringIO(text[:TOP_CHARACTERS], None), TOP_LINES))
+    dialect = clevercsv.Detector().detect(top, DELIMITERS)
+    delimiter = dialect.delimiter if dialect and dialect.delimiter else ","
+    header_row = _header_row(_rows(top, delimiter), known)
     rows = itertools.dropwhile(lambda row: row[0] < header_row, _rows(text, delimiter))
     _, header = next(rows)
     parts: list[Array] = []
@@ -98,28 +107,20 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         raise ValueError(f"it is no CSV near row {number}: {error}. Check its quotes.") from None
 
 
-def _layout(text: str) -> tuple[str, int]:
-    """Return the delimiter, and the header's row: the first of text that fits the numbers below."""
-    top = "".join(itertools.islice(io.StringIO(text[:1_000_000], None), TOP_LINES))
-    found = []
-    for delimiter in DELIMITERS:
-        # The rows of text so far, as (cells, number).
-        texts: list[tuple[int, int]] = []
-        for number, row in enumerate(csv.reader(io.StringIO(top), delimiter=delimiter), 1):
-            cells = [cell.strip() for cell in row if cell.strip()]
-            if len(cells) > 1 and not any(map(_is_number, cells)):
-                texts.append((len(cells), number))
-            elif texts and sum(map(_is_number, cells)) > 1:
-                # A title may have commas too.
-                found.append((*min(texts, key=lambda x: abs(x[0] - len(cells))), delimiter))
-                break
-    if not found:
-        raise ValueError(
-            "it has no row of column names with numbers below it. Save it as CSV, with the names "
-            "in its first row."
-        )
-    _, header_row, delimiter = max(found)
-    return delimiter, header_row
+def _header_row(rows: Iterator[Row], known: Collection[str]) -> int:
+    """Return the row above the numbers that has the most ``known`` names: a title may have one."""
+    wanted, header, most = set(map(str.upper, known)), 0, 0
+    for number, cells in rows:
+        if not any(map(_is_number, cells)):
+            count = sum(_name_and_unit(cell)[0].upper() in wanted for cell in cells)
+            if count > most:
+                header, most = number, count
+        elif header:
+            return header
+    raise ValueError(
+        f"it has no row of column names ({listed(known, 4)}) with numbers below it. Save it as "
+        "CSV, with the names in its first row."
+    )
 
 
 def _is_number(cell: str) -> bool:
@@ -163,9 +164,14 @@ def _fill(values: Array, chunk: list[Row], index: int, mark: str) -> str | None:
     return None
 
 
+def _name_and_unit(heading: str) -> tuple[str, u.UnitBase | None]:
+    name = heading.lstrip("# ")
+    if not (match := NAME_AND_UNIT.fullmatch(name)):
+        return name, None
+    spelt = match[2].replace("°", "deg").replace("²", "2")
+    return match[1], u.Unit(UNITS.get(spelt.lower(), spelt), parse_strict="silent")
+
+
 def _column(heading: str, values: Array, fault: str | None) -> Column:
-    name, unit = heading.lstrip("# "), None
-    if match := NAME_AND_UNIT.fullmatch(name):
-        spelt = match[2].replace("°", "deg").replace("²", "2")
-        name, unit = match[1], u.Unit(UNITS.get(spelt.lower(), spelt), parse_strict="silent")
+    name, unit = _name_and_unit(heading)
     return Column(values, name, unit=unit, meta={FAULT: fault} if fault else {})

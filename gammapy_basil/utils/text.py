@@ -1,48 +1,30 @@
 """Text and YAML files as people save them, within bounds."""
 
-import codecs
 import re
 from pathlib import Path
 
+import charset_normalizer
 import yaml
 
 from .files import Content
-from .messages import warn
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 50_000
-#: UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+#: A short file cannot tell one code page from another, so only that of Western Windows is tried.
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
-    """Decode a file that is in UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    """Return the text of a file in one of the `ENCODINGS`."""
     with path.open("rb") as file:
         data = file.read(min(max(path.stat().st_size, MAX_BYTES), max_bytes) + 1)
     if len(data) > max_bytes:
         raise ValueError(f"too large: the limit is {max_bytes:,} bytes. Is it the right file?")
-    encoding = next((name for name, marks in MARKS.items() if data.startswith(marks)), None)
-    if encoding is None and b"\0" in data[:2]:  # UTF-16 without a mark
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"not valid {encoding} text. Save it as UTF-8.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        # A file does not say which code page it is in. That matters only outside comments.
-        for number, line in enumerate(text.splitlines(), 1):
-            if not re.split(r"(?:^|\s)#", line)[0].isascii():
-                warn(
-                    f"{path} is not UTF-8, so line {number} was read as Windows-1252: "
-                    f"{line.strip()!r}. If that is wrong, save the file as UTF-8."
-                )
-                break
-    return text.lstrip("\ufeff").rstrip("\x1a")  # old Windows tools end a file with Ctrl-Z
+    text = charset_normalizer.from_bytes(data, cp_isolation=ENCODINGS).best()
+    if text is None:
+        raise ValueError("not a text file in a known encoding. Save it as UTF-8.")
+    return str(text).lstrip("\ufeff").rstrip("\x1a")  # old Windows tools end a file with Ctrl-Z
 
 
 class _Loader(yaml.SafeLoader):

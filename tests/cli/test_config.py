@@ -34,18 +34,19 @@ def test_unicode_files_are_read_alike(tmp_path, encoding, newline):
     assert config.datasets.on_region.radius.deg == 0.3
 
 
-@pytest.mark.parametrize(
-    ("encoding", "comment"), [("cp1252", "Müller"), ("shift_jis", "かに星雲、")]
-)
-def test_a_code_page_in_a_comment_does_not_matter(tmp_path, encoding, comment):
-    (tmp_path / "c.yaml").write_bytes(f"# {comment}\n{text_of('data')}".encode(encoding))
-    assert read_config(tmp_path / "c.yaml").observations.obs_ids == [1, 2]
+def test_a_file_of_western_windows_is_read(tmp_path):
+    text = text_of("données", {"datasets.on_region.radius": "0.3°"})
+    (tmp_path / "c.yaml").write_bytes(f"# Müller\n{text}".encode("cp1252"))
+    config = read_config(tmp_path / "c.yaml")
+    assert config.observations.datastore.name == "données"
+    assert config.datasets.on_region.radius.deg == 0.3
 
 
-def test_a_code_page_in_a_value_is_not_guessed_silently(tmp_path):
-    (tmp_path / "c.yaml").write_bytes(text_of("données").encode("cp1252"))
-    with pytest.warns(BasilWarning, match="Windows-1252.*données"):
-        assert read_config(tmp_path / "c.yaml").observations.datastore.name == "données"
+def test_a_file_in_an_unknown_encoding_is_refused_with_the_cure(tmp_path):
+    text = f"# かに星雲、\n{text_of('data')}".encode("shift_jis")
+    (tmp_path / "c.yaml").write_bytes(text)
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        read_config(tmp_path / "c.yaml")
 
 
 def test_a_run_number_with_a_leading_zero_is_not_octal(tmp_path):
@@ -160,9 +161,11 @@ THETA68 = [0.1, 1, 10] * u.TeV, [0.16, 0.08, 0.06] * u.deg
     [
         "energy [TeV],theta68 [deg]\n0.1,0.16\n1,0.08\n10,0.06\n",
         "PSF\r\n\r\nTheta68 (arcmin);Energy (GEV);note\r\n3,6;10000;a\r\n4,8;1000\r\n9,6;100\r\n",
+        "# MAGIC, low zenith\nenergy [TeV],theta68 [deg]\n0.1,0.16\n1,0.08\n10,0.06\n",
+        "Energy, and the PSF\nenergy [TeV],theta68 [deg]\n0.1,0.16\n1,0.08\n10,0.06\n",
         None,
     ],
-    ids=["plain", "as a spreadsheet saves it", "ECSV"],
+    ids=["plain", "as a spreadsheet saves it", "a comment", "a title", "ECSV"],
 )
 def test_a_table_of_theta68_gives_kings_psf(tmp_path, text):
     path = tmp_path / ("psf.csv" if text else "psf.ecsv")
@@ -185,6 +188,8 @@ def test_a_table_of_theta68_gives_kings_psf(tmp_path, text):
         ("energy [TeV],theta68 [deg]\n1,0.1\n2,\n", "theta68 is empty in row 3"),
         ("energy [TeV],theta68 [deg]\n1,4.8\n", "Check its unit"),
         ("energy [TeV],theta68 [deg]\n100,0.1\n10000,0.1\n", "Check its unit"),
+        ("energy [GeV],theta68 [deg]\n0.1,0.16\n10,0.06\n", "Check its unit"),
+        ("energy [GeV],theta68 [deg]\n1,0.08\n100,0.06\n", "Check its unit"),
         ("energy [TeV],theta68 [deg]\n1,0.1\n1,0.2\n", "each energy once"),
     ],
 )

@@ -90,7 +90,9 @@ class PlainFile(SimulationFile):
 
 
 def _read(path: Path) -> Table:
-    if (table := read_text_table(path)) is not None:
+    spellings = *NAMES.values(), *HORIZONTAL.values(), *EQUATORIAL.values()
+    known = [name for _, *names in spellings for name in names]
+    if (table := read_text_table(path, known)) is not None:
         return table
     try:
         return Table.read(path, format="fits", hdu=1, memmap=True)
