@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
 from ..utils.times import DAY, good_time_before, to_time
 from ..utils.types import Array
+from .rates import mean_rates
 
 #: All runs together have about this many time bins: 0.4 s each for one run of half an hour. A
 #: source that changes within a bin loses some precision, but is not biased. A run has at least the
@@ -86,24 +86,11 @@ def rates_in_steps(model: SkyModel, clocks: Sequence[Clock], true_edges: Array) 
             f"Model {model.name} varies in time, but a dataset has no GTI. Set its gti."
         )
     steps = [clock.steps(temporal.scale, temporal.is_energy_dependent) for clock in clocks]
-    values = {parameter.name: parameter.quantity for parameter in temporal.parameters}
-    if temporal.is_energy_dependent:
-        values["energy"] = np.sqrt(true_edges[1:] * true_edges[:-1])[:, None] * u.TeV
-    mjd = np.concatenate(steps)
+    sizes = [each.size for each in steps]
+    length = np.repeat(np.array([clock.seconds for clock in clocks]) / DAY / sizes, sizes)
     with np.errstate(all="ignore"):  # the callers look at what comes out
-        rates = u.Quantity(temporal.evaluate(mjd * u.d, **values)).to_value("")
-    rates = rates * np.ones((1, mjd.size))
-    return np.split(rates, np.cumsum([each.size for each in steps])[:-1], axis=1)
-
-
-def check_rates(model: SkyModel, rates: Array) -> None:
-    """Raise unless the ``rates`` of a ``model`` are finite and not negative."""
-    if not 0 <= rates.min() <= rates.max() < np.inf:
-        raise ValueError(
-            f"The temporal model of {model.name} is negative, NaN or infinite in the good time. "
-            "Check its parameters. A power law is undefined before its t_ref, which a lag moves: "
-            "start the data later with select_time."
-        )
+        rates = mean_rates(model, np.concatenate(steps), length, true_edges)
+    return np.split(rates, np.cumsum(sizes)[:-1], axis=1)
 
 
 def is_rough(rates: Array) -> bool:

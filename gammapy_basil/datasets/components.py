@@ -22,7 +22,7 @@ from .fluxes import distance_outside, reaches_region, sky_models, true_flux, who
 from .maps import MapValues
 from .run import Run
 from .run_set import run_set_of
-from .temporal import is_timed, needs_clock, temporal_factor
+from .temporal import temporal_factor
 from .timing import Emitter
 
 #: A point source this far from where it is scored, in deg, loses about a percent of its flux.
@@ -167,11 +167,8 @@ def _can_place(run: Run) -> bool:
 
 def own_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[str, Array]:
     """Return the expected On events per energy bin that Gammapy cannot give, by model name."""
-    timed = is_timed(run_set_of(dataset).runs)
     pairs = enumerate(zip(components.models, components.places, strict=True))
-    wanted = [
-        (i, model, place) for i, (model, place) in pairs if place or needs_clock(model, timed)
-    ]
+    wanted = [(i, model, place) for i, (model, place) in pairs if place or model.temporal_model]
     if not wanted or not run_set_of(dataset).runs:
         return {}
     maps, result = MapValues.of(dataset), {}
@@ -182,6 +179,6 @@ def own_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[st
         for run in (run for run in runs if run.response.any()):
             cells = Cells(run, maps.true_edges, [])
             per_flux = cells.events_per_flux(cells.parent, placed)[:, -flux.size :]
-            in_time = temporal_factor(model, run.gti, maps.true_edges, timed)
+            in_time = temporal_factor(model, run.gti, maps.true_edges)
             np.add.at(counts, run.bins(maps.edges), per_flux @ (flux * in_time))
     return result

@@ -1,26 +1,30 @@
 """Gammapy's predicted counts, made to agree with the likelihood on what counts and when."""
 
+import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.datasets.evaluator import MapEvaluator
 from gammapy.maps import RegionNDMap
 from gammapy.modeling.models import SkyModel
 
 from ..utils.times import gti_intervals
+from ..utils.types import Array
 from .components import components_of, own_counts
 from .fluxes import reaches_region
-from .maps import map_like
-from .temporal import gammapys_mean
+from .maps import axis_edges, map_like
+from .temporal import temporal_factor
 
 
 class RegionEvaluator(MapEvaluator):
     """With this, ``npred`` and the plots of a `BasilDataset` show the model that was fitted."""
 
-    #: The events of a model that is placed or has a clock, which Gammapy cannot compute.
+    #: The events of a model that is placed or varies, which Gammapy cannot compute.
     own_npred: RegionNDMap | None = None
 
-    def compute_temporal_norm(self) -> float:
-        """Return the temporal model's mean over the good time."""
-        return gammapys_mean(self.model, gti_intervals(self.gti))
+    def compute_temporal_norm(self) -> Array:
+        """Return the temporal model's mean over the good time, as (true energy or 1, 1, 1)."""
+        true_edges = axis_edges(self.exposure, "energy_true")
+        mean = temporal_factor(self.model, gti_intervals(self.gti), true_edges)
+        return np.reshape(mean, (-1, 1, 1))
 
     def compute_npred(self) -> RegionNDMap:
         """Return the expected On events."""

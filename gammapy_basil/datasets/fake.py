@@ -15,19 +15,19 @@ from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import POINT_SOURCE, source_of
 from ..likelihoods.source import Source
 from ..likelihoods.tables import Template
-from ..likelihoods.time import scores_time
 from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
 from ..utils.limits import check_limit
 from ..utils.sky import offset_by
 from ..utils.types import Array
 from .cells import BACKGROUND_INDEX, Cells, Factors, cosmic_rays, folded
-from .clock import Clock, check_rates, rates_in_steps
+from .clock import Clock, rates_in_steps
 from .components import components_of
 from .events import Events
 from .fake_energies import draw_energies
 from .maps import axis_edges
 from .run import Run
-from .temporal import needs_clock, rate_in_steps, temporal_factor
+from .temporal import temporal_factor
+from .time_checks import check_rates
 
 
 def fake_runs(
@@ -40,6 +40,8 @@ def fake_runs(
     """Return the runs with new events, for an expected On background per energy bin."""
     edges, true_edges = axis_edges(dataset.counts), axis_edges(dataset.exposure, "energy_true")
     components = components_of(dataset)
+    for model in (model for model in components.models if model.temporal_model):
+        check_rates(model, (Clock(run.gti) for run in runs), true_edges)
     places = [None, *components.placed]
     models = [
         (model, components.flux(index, dataset), places[components.places[index]])
@@ -61,10 +63,10 @@ def fake_runs(
             raise ValueError(
                 f"alpha of run {run.name} is zero, NaN or infinite. Set its acceptances."
             )
-        signal = sum(flux @ run.response for _, flux, _ in models)
-        for model, *_ in models:
-            if needs_clock(model, scores_time(truth) or scores_time(run.likelihood)):
-                check_rates(model, rates_in_steps(model, [Clock(run.gti)], true_edges)[0])
+        signal = sum(
+            (flux * temporal_factor(model, run.gti, true_edges)) @ run.response
+            for model, flux, _ in models
+        )
         if not np.all((signal >= 0) & (signal < np.inf)):
             raise ValueError(
                 f"The model predicts NaN or negative counts in run {run.name}. Check it."
@@ -109,7 +111,6 @@ class _Simulator:
         assert run.geometry is not None
         self.original, self.geometry, self.rng = run, run.geometry, rng
         truth = truth or run.likelihood
-        self.is_timed = scores_time(truth) or scores_time(run.likelihood)
         self.draws_energies = scores_energy(truth) or scores_energy(run.likelihood)
         # Events have positions whether or not they are scored by them.
         if run.psf is not None and not scores_theta2(truth):
@@ -145,9 +146,9 @@ class _Simulator:
         return _Drawn(cell, area, time, no_energy, is_signal, 0 * cell)
 
     def _signal(self, model: SkyModel, flux: Array, placed: Source | None) -> _Drawn:
-        spectrum = flux
         gti, rng = self.original.gti, self.rng
-        flux = flux * temporal_factor(model, gti, self.cells.true_edges, self.is_timed)
+        flux = flux * temporal_factor(model, gti, self.cells.true_edges)
+        spectrum = flux
         if placed is None or self.original.psf is None:
             per_flux, marks = self.cells.expect(self.every_cell, [])
         else:
@@ -178,12 +179,12 @@ class _Simulator:
             slice_of = (below < below[:, -1:] * rng.random((cell.size, 1))).sum(axis=1)
         return _Drawn(cell, area_before, time, energy, np.ones(cell.size, bool), slice_of)
 
-    def _uniform(self, intervals: Array, size: int, weights: Array | None = None) -> Array:
+    def _uniform(self, intervals: Array, size: int) -> Array:
         """Draw values that are uniform within each interval."""
         if not len(intervals):
             return np.zeros(size)
         width = intervals[:, 1] - intervals[:, 0]
-        cumulative = np.cumsum(width if weights is None else weights)
+        cumulative = np.cumsum(width)
         index = np.searchsorted(cumulative, cumulative[-1] * self.rng.random(size))
         return intervals[index, 0] + width[index] * self.rng.random(size)
 
@@ -192,9 +193,6 @@ class _Simulator:
         gti, size = self.original.gti, cell.size
         if model.temporal_model is None or not size:
             return self._uniform(gti, size)
-        if not needs_clock(model, self.is_timed):
-            steps, rate = rate_in_steps(model, gti)
-            return self._uniform(steps, size, rate * np.diff(steps).ravel())
         clock, shares = Clock(gti), self.rng.random(size)
         (rates,) = rates_in_steps(model, [clock], self.cells.true_edges)
         below = np.cumsum(by_true_energy, axis=1)[cell]

@@ -18,6 +18,7 @@ from .advice import (
     warn_of_running_out,
     warn_of_spatial_model,
 )
+from .clock import Clock
 from .components import Components, components_of, source_for
 from .fit_checks import (
     FittedDataset,
@@ -30,8 +31,8 @@ from .fluxes import has_free_place, position_outside
 from .forward import ForwardModel
 from .maps import MapValues, check_dataset
 from .run_set import HoldsRuns, run_set_of
-from .temporal import is_timed, temporal_factor, warn_of_wrong_integral
-from .time_checks import check_light_curve, require_light_curve
+from .temporal import is_timed, temporal_factor
+from .time_checks import check_light_curve, require_fine_energies, require_light_curve
 
 #: A minimiser may try any shape in passing. One that stays for this many steps per free parameter
 #: is at or near a result.
@@ -60,21 +61,26 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
         forward.checked = state
         for model in components.scored():
             warn_of_spatial_model(model, [dataset])
-        for model in () if forward.is_timed else components.models:
-            warn_of_wrong_integral(model, [each.run.gti for each in forward.runs])
         warn_of_neighbours([dataset], [components])
         _warn_of_held_extents(forward, components, dataset.counts.geom)
     if forward.clocks and summing_datasets() is None:  # else another dataset may have one
         require_light_curve(components.models)
-    # Only a start is checked, since a minimiser or a scan may go anywhere. A sampler starts
-    # anywhere.
-    for model in (model for _, model in emitters if model and forward.clocks):
-        if (temporal := model.temporal_model) not in forward.peaks:
-            is_drawn = any(each.prior is not None for each in temporal.parameters.free_parameters)
-            forward.peaks[temporal] = (
-                1.0 if is_drawn else check_light_curve(model, forward.clocks, maps.true_edges)
-            )
+    _check_starts(forward, components)
     return forward
+
+
+def _check_starts(forward: ForwardModel, components: Components) -> None:
+    """Check each temporal model as it is at first, since a minimiser or a scan may go anywhere."""
+    for model in components.models if forward.runs else ():
+        temporal, true_edges = model.temporal_model, forward.maps.true_edges
+        if temporal is None or temporal in forward.peaks:
+            continue
+        if any(each.prior is not None for each in temporal.parameters.free_parameters):
+            require_fine_energies(model, true_edges)
+            forward.peaks[temporal] = 1.0  # a sampler starts anywhere
+        else:
+            clocks = forward.clocks or (Clock(each.run.gti) for each in forward.runs)
+            forward.peaks[temporal] = check_light_curve(model, clocks, true_edges)
 
 
 def _components(dataset: SpectrumDatasetOnOff) -> Components:
@@ -153,7 +159,7 @@ def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedData
         forward.runs,
         events,
         components.has_image,
-        forward.peaks,
+        forward.peaks if forward.is_timed else {},
         forward.stated_errors,
     )
 
@@ -165,7 +171,7 @@ def _temporal_factor(
     if model.temporal_model is None or forward.is_timed:
         return 1.0
     runs, edges = run_set_of(dataset).runs, forward.maps.true_edges
-    factor, *others = (temporal_factor(model, run.gti, edges, False) for run in runs)
+    factor, *others = (temporal_factor(model, run.gti, edges) for run in runs)
     if others and not np.allclose(np.array(others), factor, rtol=1e-9, atol=0):
         raise ValueError(
             f"Model {model.name} varies in time, and dataset {dataset.name} is a stack. Fit its "

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-import astropy.units as u
 import numpy as np
-from gammapy.modeling.models import SkyModel, TemplatePhaseCurveTemporalModel
+from gammapy.modeling.models import SkyModel
 
 from ..likelihoods.time import scores_time
 from ..utils.messages import listed, warn
-from ..utils.times import good_time_before, to_time
+from ..utils.times import good_time_before
 from ..utils.types import Array, Values
 from .clock import Clock, rates_in_steps
 from .run import Run
@@ -19,9 +18,6 @@ ROUNDING_SECONDS = 1.5
 #: refuses. The flux is too high by about as much. A handful of events is never remarked on.
 NOTABLE_STRAY, REFUSED_STRAY, HANDFUL = 0.01, 0.05, 5
 
-#: Gammapy's numerical integral is always 1% high. An error above this is worth a warning.
-INTEGRAL_TOLERANCE = 0.05
-STEPS_PER_INTERVAL = 2000
 PAUSE_CURE = "Leave that time out with Observation.select_time, and reduce the run again."
 
 
@@ -30,14 +26,8 @@ def is_timed(runs: Sequence[Run]) -> bool:
     return any(scores_time(run.likelihood) for run in runs)
 
 
-def needs_clock(model: SkyModel, timed: bool) -> bool:
-    """Return whether we integrate a ``model`` over time ourselves, in ``timed`` data or others."""
-    temporal = model.temporal_model
-    return temporal is not None and (timed or temporal.is_energy_dependent)
-
-
-def temporal_factor(model: SkyModel, intervals: Array, true_edges: Array, timed: bool) -> Values:
-    """Return the mean of a model's temporal part, perhaps per true energy, or 1 if it has none.
+def temporal_factor(model: SkyModel, intervals: Array, true_edges: Array) -> Values:
+    """Return the mean of a model's temporal part, per true energy or for all, or 1 if it has none.
 
     Parameters
     ----------
@@ -47,69 +37,10 @@ def temporal_factor(model: SkyModel, intervals: Array, true_edges: Array, timed:
         Good time in seconds, as (interval, 2).
     true_edges : `~numpy.ndarray`
         In TeV.
-    timed : bool
-        Whether the time is scored. Gammapy's integrals are too coarse for that.
     """
-    if not needs_clock(model, timed):
-        return gammapys_mean(model, intervals)
-    return rates_in_steps(model, [Clock(intervals)], true_edges)[0].mean(axis=1)
-
-
-def gammapys_mean(model: SkyModel, intervals: Array) -> float:
-    """Return the `temporal_factor` of a ``model`` in some ``intervals`` as Gammapy computes it."""
-    temporal = model.temporal_model
-    if temporal is None:
+    if model.temporal_model is None:
         return 1.0
-    if not len(intervals):
-        raise ValueError(
-            f"Model {model.name} varies in time, but a dataset has no GTI. Set its gti."
-        )
-    # Some of Gammapy's integrals read the times' MJD as if it were in the model's own scale.
-    start, stop = (to_time(seconds, temporal.scale) for seconds in intervals.T)
-    if isinstance(temporal, TemplatePhaseCurveTemporalModel):  # it takes one interval at a time
-        means = [float(temporal.integral(*ends)) for ends in zip(start, stop, strict=True)]
-        return float(np.average(means, weights=np.diff(intervals).ravel()))
-    return float(np.sum(temporal.integral(start, stop)))
-
-
-def rate_in_steps(model: SkyModel, intervals: Array) -> tuple[Array, Array]:
-    """Return fine steps of the intervals, as (step, 2) in seconds, and the model's rate in each."""
-    edges = np.linspace(intervals[:, 0], intervals[:, 1], STEPS_PER_INTERVAL + 1, axis=1)
-    steps = np.stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()], axis=1)
-    rate = model.temporal_model(to_time(steps.mean(axis=1)))
-    return steps, u.Quantity(rate).to_value("").ravel()
-
-
-def warn_of_wrong_integral(model: SkyModel, spans: Sequence[Array]) -> None:
-    """Warn if Gammapy's integral of a temporal model is not the mean of the model's values.
-
-    It samples some models at only 100 times, and its formula for a sine has the wrong phase.
-
-    Parameters
-    ----------
-    model : `~gammapy.modeling.models.SkyModel`
-        The source.
-    spans : sequence of `~numpy.ndarray`
-        The good time of each run, as (interval, 2) in seconds.
-    """
-    # A phase curve's integral is exact, and its period may be far shorter than our steps.
-    if isinstance(model.temporal_model, TemplatePhaseCurveTemporalModel | None):
-        return
-    if model.temporal_model.is_energy_dependent:
-        return
-    used, true = np.zeros((2, len(spans)))
-    for index, intervals in enumerate(spans):
-        used[index] = gammapys_mean(model, intervals) * np.diff(intervals).sum()
-        steps, rate = rate_in_steps(model, intervals)
-        true[index] = rate @ np.diff(steps).ravel()
-    error = np.abs(used - true).sum()
-    if error > INTEGRAL_TOLERANCE * true.sum() > 0:
-        warn(
-            f"Gammapy's integral of the {type(model.temporal_model).__name__} of {model.name} is "
-            f"{error / true.sum():.0%} off that model's own values, and the flux is off with it. "
-            "Split the runs with select_time where the model changes fast, and tabulate a sine "
-            "as a LightCurveTemplateTemporalModel."
-        )
+    return rates_in_steps(model, [Clock(intervals)], true_edges)[0].mean(axis=1)
 
 
 def share_in_pauses(pauses: Array | None, intervals: Array) -> float:

@@ -1,16 +1,30 @@
 """Errors and warnings about temporal models, where the time is scored and where it should be."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from gammapy.modeling.models import SkyModel
+from gammapy.modeling.models import (
+    ExpDecayTemporalModel,
+    LightCurveTemplateTemporalModel,
+    PowerLawTemporalModel,
+    SkyModel,
+)
 
 from ..likelihoods.psf import direction_of
 from ..likelihoods.psf_table import RAD, RING_AREAS
 from ..utils.messages import listed, warn
 from ..utils.types import Array
-from .clock import Clock, check_rates, is_rough, rates_in_steps
+from .clock import Clock, is_rough, rates_in_steps
 from .fluxes import scale_parameters
+from .rates import (
+    PERIODIC,
+    before_lag,
+    holds_flux,
+    shape_of,
+    template_curve,
+    template_ends,
+    true_centres,
+)
 from .run import Run
 
 #: A temporal model that stays below this lies outside the good time. A Gaussian does from 7σ.
@@ -18,6 +32,9 @@ DARK = 1e-11
 #: A lag is applied at each true-energy bin's centre. With fewer bins per decade than this, a steep
 #: spectrum's events come from over 1% lower in energy.
 FEWEST_PER_DECADE = 8
+#: A decay may have this share of its events before its t_ref, and a template may end at this share
+#: of its peak, without a remark. The events are counted for a spectrum with the second as index.
+NEGLIGIBLE, USUAL_INDEX = 0.01, 2.5
 #: A stack's PSFs are unlike if their widths span this factor. A faint source's flux is off by about
 #: as much as the width that is assumed for it.
 UNLIKE_WIDTHS = 1.2
@@ -32,28 +49,86 @@ def require_light_curve(models: Sequence[SkyModel]) -> None:
         )
 
 
-def check_light_curve(model: SkyModel, clocks: Sequence[Clock], true_edges: Array) -> float:
+def check_light_curve(model: SkyModel, clocks: Iterable[Clock], true_edges: Array) -> float:
+    """Raise or warn if a ``model`` cannot be measured with some ``clocks``, and return its peak.
+
+    ``true_edges`` are in TeV.
+    """
+    require_fine_energies(model, true_edges)
+    peak = check_rates(model, clocks, true_edges)
+    return float(peak > 0) if holds_flux(model) else peak
+
+
+def require_fine_energies(model: SkyModel, true_edges: Array) -> None:
+    """Raise if bins with these ``true_edges`` in TeV are too wide for a ``model``'s lag."""
+    per_decade = 1 / np.diff(np.log10(true_edges)).max()
+    if model.temporal_model.is_energy_dependent and per_decade < FEWEST_PER_DECADE - 0.01:
+        raise ValueError(
+            f"The temporal model of {model.name} depends on the energy, and is applied at the "
+            f"centres of the true-energy bins. With {per_decade:.1f} of them per decade, a lag is "
+            "biased by several per cent. Reduce the data with ten per decade in energy_axis_true."
+        )
+
+
+def check_rates(model: SkyModel, clocks: Iterable[Clock], true_edges: Array) -> float:
     """Raise or warn if a ``model`` cannot be followed by some ``clocks``, and return its peak.
 
     ``true_edges`` are in TeV.
     """
-    each_run = rates_in_steps(model, clocks, true_edges)
-    for rates in each_run:
-        check_rates(model, rates)
-    brightest = max(each_run, key=np.mean)
-    if is_rough(brightest) and brightest.max() > DARK:
+    shape, temporal = shape_of(model), model.temporal_model
+    weights = true_centres(true_edges).value ** (1 - USUAL_INDEX)
+    peak, light, early, brightest, first, last = 0.0, 0.0, 0.0, np.zeros(1), np.inf, -np.inf
+    for clock in clocks:
+        (rates,) = rates_in_steps(model, [clock], true_edges)
+        if not 0 <= rates.min() <= rates.max() < np.inf:
+            raise ValueError(
+                f"The temporal model of {model.name} is negative, NaN or infinite in the good "
+                "time. Check its parameters. A power law is undefined before its t_ref, which a "
+                "lag moves: start the data later with select_time."
+            )
+        mjd = clock.steps(temporal.scale, temporal.is_energy_dependent)
+        first, last = min(first, mjd[0]), max(last, mjd[-1])
+        peak, brightest = max(peak, rates.max()), max(brightest, rates, key=np.mean)
+        if _has_onset(model):
+            events = rates * (weights if len(rates) > 1 else 1) * clock.seconds / mjd.size
+            is_early = before_lag(model, mjd, true_edges) < shape.t_ref.quantity.to_value("d")
+            light, early = light + events.sum(), early + (events * is_early).sum()
+    if early > NEGLIGIBLE * light:
+        raise ValueError(
+            f"The temporal model of {model.name} has {early / light:.0%} of its events before its "
+            f"t_ref, since Gammapy's {type(shape).__name__} is not 0 there. If the source began at "
+            "t_ref, start the data after that with select_time. If it shone before, move t_ref to "
+            f"the start of the data, which is MJD {first:.5f} in {temporal.scale.upper()}."
+        )
+    if isinstance(shape, LightCurveTemplateTemporalModel):
+        _warn_of_cut_template(model, first, last)
+    if is_rough(brightest) and brightest.max() > DARK and not isinstance(shape, PERIODIC):
         warn(
             f"The temporal model of {model.name} changes faster than the steps in which it is "
             "integrated, so its flux and times may be wrong. Keep the time about it with "
-            "select_time, which makes them finer. For a pulsar, use PhaseBackgroundMaker."
+            "select_time, which makes them finer."
         )
-    per_decade = 1 / np.diff(np.log10(true_edges)).max()
-    if model.temporal_model.is_energy_dependent and per_decade < FEWEST_PER_DECADE - 0.01:
+    return peak
+
+
+def _has_onset(model: SkyModel) -> bool:
+    """Return whether a model's t_ref may be meant as the time at which its source appears."""
+    shape = shape_of(model)
+    is_decay = isinstance(shape, ExpDecayTemporalModel) and shape.t0.value > 0
+    return is_decay or isinstance(shape, PowerLawTemporalModel)
+
+
+def _warn_of_cut_template(model: SkyModel, first: float, last: float) -> None:
+    """Warn if a template breaks off while it is bright, in data from MJD ``first`` to ``last``."""
+    template = shape_of(model)
+    curve, (start, stop) = template_curve(template), template_ends(template)
+    is_bright = curve[[0, -1]] > NEGLIGIBLE * curve.max()
+    if (is_bright & [first < start, stop < last]).any():
         warn(
-            f"The lag of {model.name} is applied at the centres of the true-energy bins, of which "
-            f"there are {per_decade:.1f} per decade. That biases it by several per cent. Use ten."
+            f"The light-curve template of {model.name} covers only MJD {start:.5f} to {stop:.5f}, "
+            "and the source is taken as dark in the good time outside that. If it was not, extend "
+            "the template, or keep only its time with select_time."
         )
-    return max(rates.max() for rates in each_run)
 
 
 def require_light(model: SkyModel, peak: float) -> None:

@@ -24,13 +24,7 @@ from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_r
 from ..datasets.run import Run
 from ..datasets.run_checks import warn_of_events, warn_of_scoring
 from ..datasets.run_set import HoldsRuns, run_set_of
-from ..datasets.temporal import (
-    check_good_time,
-    is_timed,
-    needs_clock,
-    temporal_factor,
-    warn_of_wrong_integral,
-)
+from ..datasets.temporal import check_good_time, is_timed, temporal_factor
 from ..datasets.time_checks import check_light_curve, require_light, require_light_curve
 from ..inference.point import Freedom
 from ..likelihoods.geometry import Geometry
@@ -133,8 +127,6 @@ class Inputs:
 
     def _warn_of_models(self, geometry: Geometry | None, is_moving: bool) -> None:
         """Warn of the models' spectra, light curves and places. See `_imaged_region`."""
-        if not self._is_timed:
-            warn_of_wrong_integral(self.model, self._good_times())
         self._reach.warn(self.model.name)
         scored_in: dict[SkyModel, list[SpectrumDatasetOnOff]] = {}
         for dataset, components in zip(self.datasets, self.components, strict=True):
@@ -161,8 +153,8 @@ class Inputs:
         every = list(dict.fromkeys(model for each in self.components for model in each.models))
         if self._is_timed:
             require_light_curve(every)
-        for model in (model for model in every if needs_clock(model, self._is_timed)):
-            if has_time_bins:
+        for model in (model for model in every if model.temporal_model):
+            if has_time_bins and model.temporal_model.is_energy_dependent:
                 raise ValueError(
                     f"The temporal model of {model.name} depends on the energy, and a light curve "
                     "cannot apply that. Leave the lag out, or loop over dataset.select_time."
@@ -170,7 +162,7 @@ class Inputs:
             pairs = zip(self.datasets, self.components, strict=True)
             own = [dataset for dataset, each in pairs if model in each.models]
             times = [run.gti for dataset in own for run in run_set_of(dataset).runs]
-            clocks = list(map(Clock, times or [gti_intervals(dataset.gti) for dataset in own]))
+            clocks = map(Clock, times or [gti_intervals(dataset.gti) for dataset in own])
             peak = check_light_curve(model, clocks, axis_edges(own[0].exposure, "energy_true"))
             if model is self.model:
                 require_light(model, peak)
@@ -231,7 +223,7 @@ class Inputs:
         emitters, emitter_of = components.emitters(self._is_timed)
         result = np.zeros((1 + len(self.known_names), len(emitters), true_edges.size - 1))
         for number, (model, emitter) in enumerate(zip(components.models, emitter_of, strict=True)):
-            in_time = temporal_factor(model, intervals, true_edges, self._is_timed)
+            in_time = temporal_factor(model, intervals, true_edges)
             source = 1 + known.index(model) if model in known else 0
             result[source, emitter] += self._flux(index, number) * in_time
         return result

@@ -10,6 +10,7 @@ from gammapy.modeling.models import SkyModel
 
 from ..datasets.components import Components
 from ..datasets.fluxes import scale_parameters
+from ..datasets.rates import holds_flux
 from ..utils.messages import listed, warn
 from ..utils.types import Array
 
@@ -36,6 +37,12 @@ def source_model(datasets: Sequence[SpectrumDatasetOnOff], source: int | str) ->
     model = models[names.index(source) if isinstance(source, str) else source]
     if not isinstance(model, SkyModel):
         raise ValueError(f"Source {source!r} is a {type(model).__name__}. Choose a SkyModel.")
+    if holds_flux(model):
+        raise ValueError(
+            f"The light-curve template of {model.name} is in units of flux, so its spectral model "
+            "is no spectrum to state a point's flux by. Give it a spectrum, and divide the "
+            "template by that, which leaves it without a unit."
+        )
     return model
 
 

@@ -10,6 +10,11 @@ from gammapy.modeling.models import MODEL_REGISTRY, TEMPORAL_MODEL_REGISTRY, Tem
 from ..utils.files import Content
 
 
+def delay(lag: u.Quantity, relative_energy: u.Quantity, order: int) -> u.Quantity:
+    """Return the delay at so many times the energy at which it is ``lag``, for an ``order``."""
+    return lag * relative_energy.to_value("") ** order
+
+
 class LaggedTemporalModel(TemporalModel):
     """Another temporal model, delayed by ``lag`` × (true energy / ``reference``) ** ``order``.
 
@@ -117,7 +122,7 @@ class LaggedTemporalModel(TemporalModel):
             The true energy, which broadcasts with ``time``. Without it there is no delay.
         """
         if energy is not None:
-            time = time - lag * (energy / reference).to_value("") ** self.order
+            time = time - delay(lag, energy / reference, self.order)
         return self.model.evaluate(time, **others)
 
     def integral(self, t_min: Time, t_max: Time, **kwargs: object) -> NoReturn:

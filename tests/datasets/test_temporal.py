@@ -5,15 +5,20 @@ from astropy.table import Table
 from astropy.time import Time
 from gammapy.data import GTI, EventList
 from gammapy.maps import MapAxis, RegionNDMap
-from gammapy.modeling import models
+from gammapy.modeling import Fit, models
 from numpy.testing import assert_allclose
 
 from gammapy_basil import (
     BasilLightCurveEstimator,
     BasilMaker,
     BasilWarning,
+    LaggedTemporalModel,
+    PSFLikelihood,
+    TimeLikelihood,
 )
-from gammapy_basil.simulation.observation import START, plan_observation
+from gammapy_basil.datasets.clock import N_STEPS
+from gammapy_basil.simulation.observation import START, TARGET, plan_observation
+from gammapy_basil.simulation.reduction import circle, prepare
 
 from ..helpers import (
     BAND,
@@ -21,6 +26,7 @@ from ..helpers import (
     estimate,
     faked,
     plain_run,
+    pulls,
     source,
     values,
     with_model,
@@ -70,12 +76,13 @@ def short_run(request):
     return dataset
 
 
-@pytest.mark.parametrize("scale", ["utc", "tt"])
-@pytest.mark.parametrize(
-    "kind", ["linear", "decay", "gaussian", "generalised", "power law", "template", "phase curve"]
-)
+KINDS = "linear", "decay", "gaussian", "generalised", "power law", "template", "phase curve", "sine"
+
+
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore:The temporal parameters .* are free")
-def test_every_temporal_model_is_read_at_the_right_time(short_run, kind, scale):
+def test_every_temporal_model_is_read_at_the_right_time(short_run, kind):
+    scale = {"tt": "utc", "utc": "tt"}[short_run.gti.time_start.scale]
     temporal, half = temporal_model(kind, scale), [START + [0.5, 1] * LENGTH]
     curves = BasilLightCurveEstimator(half, energy_edges=BAND)
 
@@ -85,23 +92,140 @@ def test_every_temporal_model_is_read_at_the_right_time(short_run, kind, scale):
         return np.array([*norms, dataset.npred_signal().data.sum()])
 
     ratio = results(source(3e-10)) / results(source(3e-10, temporal_model=temporal))
-    # Gammapy's numerical integral counts 100 steps for 99.
     expected = [mean(temporal), mean(temporal, LENGTH / 2), 1 / mean(temporal)]
-    assert_allclose(ratio, expected, rtol=0.015)
+    assert_allclose(ratio, expected, rtol=1e-4)
     varying = with_model([short_run.copy()], source(3e-10, temporal_model=temporal))
     steady = with_model([short_run.copy()], source(3e-10 * ratio[0]))
     assert varying.stat_sum() == pytest.approx(steady.stat_sum())
 
 
-@pytest.mark.filterwarnings("ignore:The temporal parameters .* are free")
-def test_an_integral_that_gammapy_gets_wrong_is_named(short_run):
+def frozen(temporal):
+    temporal.freeze()
+    return temporal
+
+
+@pytest.fixture(params=[PSFLikelihood(), PSFLikelihood() * TimeLikelihood()], ids=["mean", "timed"])
+def run(request):
+    """Five minutes of a steady source."""
+    return faked(plan_observation(LENGTH), 0, likelihood=request.param, model=source(3e-10))
+
+
+def mean_in(run, temporal):
+    """Return the mean of a temporal model that a run's expected counts imply."""
+    steady, varying = (
+        with_model([run], source(temporal_model=each))[0].npred_signal().data.sum()
+        for each in (None, temporal)
+    )
+    return varying / steady
+
+
+def template(axis, values):
+    curve = RegionNDMap.create(None, axes=[axis])
+    curve.data[:, 0, 0] = values
+    return models.LightCurveTemplateTemporalModel(curve, t_ref=START.utc)
+
+
+def burst():
+    """It falls evenly from 1 to 0.5 between 100 and 200 s, so its mean in the run is 1/4."""
+    return template(MapAxis.from_nodes([100, 150, 200], name="time", unit="s"), [1, 0.75, 0.5])
+
+
+def test_a_flash_has_its_exact_mean(run):
     flash = temporal_model("generalised", "utc")
-    flash.t_decay.quantity = 5 * u.s
-    for temporal in (flash, temporal_model("sine", "utc")):
-        datasets = with_model([short_run.copy()], source(temporal_model=temporal))
-        for action in (datasets.stat_sum, lambda d=datasets: estimate(d, BAND)):
-            with pytest.warns(BasilWarning, match="off that model's own values"):
-                action()
+    flash.t_decay.quantity = 2 * u.s
+    assert mean_in(run, flash) == pytest.approx(4 / 300, rel=1e-3)
+
+
+def test_a_template_is_dark_beyond_its_ends(run):
+    assert mean_in(run, burst()) == pytest.approx(1 / 4, rel=1e-4)
+    in_bins = template(MapAxis.from_edges([100, 150, 200], name="time", unit="s"), [1, 0.5])
+    assert mean_in(run, in_bins) == pytest.approx(1 / 4, rel=1e-4)
+    # This lag takes all the light out of the run.
+    assert mean_in(run, LaggedTemporalModel(burst(), 300 * u.s, 1 * u.GeV)) == 0
+    assert mean_in(run, LaggedTemporalModel(burst())) == pytest.approx(1 / 4, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The light-curve template of source covers only")
+def test_a_template_that_starts_late_is_drawn_and_measured(run):
+    model = source(3e-9, temporal_model=burst())
+    run.models = [model]
+    run.fake(run.background, 0)
+    table = run.events.table
+    seconds = (table["TIME"][table["IS_SIGNAL"]] - START).sec
+    assert 99.99 < seconds.min() < seconds.max() < 200.01
+    with pytest.warns(BasilWarning, match="taken as dark"):
+        assert abs(pulls(estimate(run, BAND))) < 4
+    halves = [START + pair * u.s for pair in ([0, 150], [150, 300])]
+    assert (abs(pulls(BasilLightCurveEstimator(halves, energy_edges=BAND).run(run))) < 4).all()
+    amplitude = model.spectral_model.amplitude
+    assert Fit().run([run]).success
+    assert abs(amplitude.value - 3e-9) < 4 * amplitude.error
+
+
+@pytest.mark.parametrize("kind", ["phase curve", "sine"])
+def test_a_period_in_step_with_the_clock_gives_the_steady_flux(run, kind):
+    temporal, frequency = frozen(temporal_model(kind, "utc")), N_STEPS / LENGTH
+    if kind == "sine":
+        temporal.omega.quantity, temporal.t_ref.value = frequency * u.cycle, START.utc.mjd - 1e-3
+    else:
+        temporal.f0.quantity, temporal.phi_ref.value = frequency, 0.25
+    steady = with_model([run], source(temporal_model=models.ConstantTemporalModel()))
+    expected = values(estimate(steady, BAND)), steady.stat_sum()
+    pulsed = with_model([run], source(temporal_model=temporal))
+    assert_allclose(values(estimate(pulsed, BAND)), expected[0], rtol=1e-4)
+    assert pulsed.stat_sum() == pytest.approx(expected[1], rel=1e-4)
+    assert mean_in(run, LaggedTemporalModel(temporal, 1 * u.s)) == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "temporal",
+    [
+        models.ExpDecayTemporalModel(t0="100 s", t_ref=(START + 100 * u.s).utc.mjd * u.d),
+        models.PowerLawTemporalModel(alpha=2, t_ref=(START + 100 * u.s).utc.mjd * u.d),
+        LaggedTemporalModel(temporal_model("decay", "utc"), 10 * u.s),
+    ],
+    ids=["decay", "power law", "lagged decay"],
+)
+def test_light_before_an_onset_is_refused(run, temporal):
+    run.models, background = [source(temporal_model=temporal)], run.background
+    for use in (lambda: estimate(run, BAND), run.stat_sum, lambda: run.fake(background, 0)):
+        with pytest.raises(ValueError, match=r"before its t_ref.*select_time"):
+            use()
+
+
+def test_a_template_in_flux_units_is_its_spectrum(run):
+    axes = [
+        MapAxis.from_energy_bounds(0.01, 1000, nbin=5, unit="TeV"),
+        MapAxis.from_nodes([-10, 310], name="time", unit="s"),
+    ]
+    flux = RegionNDMap.create(None, axes=axes, unit="m-2 s-1 TeV-1")
+    flux.data += 3e-6 * axes[0].center.value[:, None, None] ** -2.5
+    spectrum = models.ConstantSpectralModel(const="1 cm-2 s-1 TeV-1")
+    curve = models.LightCurveTemplateTemporalModel(flux, t_ref=START.utc)
+    model = models.SkyModel(spectrum, frozen(models.PointSpatialModel.from_position(TARGET)), curve)
+    expected = run.npred_signal().data
+    run.models = [model]
+    assert_allclose(run.npred_signal().data, expected, rtol=0.01)
+    run.fake(run.background, 0)
+    assert Fit().run([run]).success
+    assert abs(spectrum.const.value - 1) < 4 * spectrum.const.error < 1
+    with pytest.raises(ValueError, match="in units of flux"):
+        estimate(run, BAND)
+    norm = models.PowerLawNormSpectralModel()
+    run.models = [models.SkyModel(norm, temporal_model=curve.copy())]
+    with pytest.raises(ValueError, match="which its spectrum lacks"):
+        run.stat_sum()
+
+
+def test_a_lag_on_coarse_true_energies_is_refused():
+    true = MapAxis.from_energy_bounds(0.03, 300, nbin=20, unit="TeV", name="energy_true")
+    run = prepare(plan_observation(LENGTH), circle(0.25), 0.2, BasilMaker(), axis_true=true)
+    run.models = [source()]
+    run.fake(run.background, 0)
+    run.models = [source(temporal_model=LaggedTemporalModel(temporal_model("gaussian", "utc")))]
+    for use in (lambda: estimate(run, BAND), run.stat_sum):
+        with pytest.raises(ValueError, match="ten per decade"):
+            use()
 
 
 def test_good_time_keeps_its_gaps_and_its_scale(runs, short_run):
