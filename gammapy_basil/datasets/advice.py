@@ -9,7 +9,6 @@ from gammapy.modeling.models import ConstantSpatialModel, SkyModel
 
 from ..likelihoods.geometry import Geometry
 from ..likelihoods.image import SourceImage
-from ..likelihoods.psf import direction_of
 from ..likelihoods.source import pixels_of
 from ..utils.messages import listed, warn
 from ..utils.sky import offset_by, polar
@@ -25,47 +24,7 @@ NEEDS_IMAGE = "that needs PSFLikelihood in every run, a region that is no point,
 
 
 def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnOff]) -> None:
-    """Warn if the source's spatial model is not what the likelihoods score."""
-    spatial = model.spatial_model
-    if spatial is None:
-        if unused := [dataset.name for dataset in datasets if dataset.psf is not None]:
-            warn(
-                f"Model {model.name} has no spatial model, so the psf of {listed(unused)} does not "
-                "correct its flux for containment. Give it one, or set dataset.psf = None and "
-                "correct the exposure instead."
-            )
-        return
-    scored = {
-        (direction.source.digest, run.geometry.centre): (direction.source, run.geometry)
-        for dataset in datasets
-        for run in run_set_of(dataset).runs
-        if run.geometry is not None and (direction := direction_of(run.likelihood))
-    }
-    own = source_for(spatial)
-    cure = "Pass PSFLikelihood(spatial_model=model.spatial_model) to BasilMaker."
-    for source, geometry in scored.values():
-        distance = own.distance(source, geometry)
-        if own.is_extended and not source.is_extended:
-            fault = "is extended, but its events are scored as a point source's"
-        elif not own.has_shape_of(source):
-            fault = f"has another shape than its likelihood's {type(source.model).__name__}"
-            fault += ", by which alone its events are scored"
-        elif distance > MISPLACED:
-            fault = f"lies {distance:.3f} deg from where its events are scored"
-        else:
-            continue
-        warn(f"Model {model.name} {fault}, which biases the flux. {cure}")
-        return
-    runs = (run for each in datasets if each.psf is None for run in run_set_of(each).runs)
-    is_uncorrected = any(
-        run.containment is not None and (run.containment == 1).all() for run in runs
-    )
-    if own.is_extended and own.position and is_uncorrected:
-        warn(
-            f"Model {model.name} equals the likelihood's own, and the exposure has no containment "
-            "correction. So its flux is that inside the On region, though any other shape would "
-            "get its whole flux. For that, set containment_correction=True in BasilMaker."
-        )
+    """Do nothing."""
 
 
 def runs_out(image: SourceImage) -> bool:
@@ -94,27 +53,30 @@ def warn_of_extent(model: SkyModel, geometry: Geometry, is_moving: bool = False)
 def warn_of_neighbours(
     datasets: Sequence[SpectrumDatasetOnOff], components: Sequence[Components]
 ) -> None:
-    """Warn of models whose events cannot be placed, and of those in an Off region."""
-    unplaced = [model.name for each in components for model in each.unplaced]
-    if unplaced:
-        warn(
-            f"The spatial model of {listed(unplaced)} is not applied, since a run has no PSF or "
-            "is scored without it, as by a θ² template. It counts as a point at the On region's "
-            "centre, so its flux is too low if more of its light misses the region. Use "
-            "PSFLikelihood or, for a neighbour, a region that leaves it out."
+    """Refuse models whose events cannot be placed, and warn of those in an Off region."""
+    if unplaced := [model.name for each in components for model in each.unplaced]:
+        raise ValueError(
+            f"The spatial model of {listed(unplaced)} is no point at the On region's centre, and "
+            "cannot be applied: a run has no PSF, or is scored by a θ² template in its place. Give "
+            "the runs a PSF, as with attach_psf, and use PSFLikelihood. Or centre the region on "
+            "the source and leave its spatial model out, and keep neighbours out of the region."
         )
     in_off: dict[str, list[str]] = {}
     for dataset, each in zip(datasets, components, strict=True):
-        if each.placed and any(run.phases for run in run_set_of(dataset).runs):
+        if (
+            each.placed
+            and len(each.models) > 1
+            and any(run.phases for run in run_set_of(dataset).runs)
+        ):
             warn(
                 f"In a phase analysis, {listed(model.name for model in each.models)} are told "
                 "apart by their distance from the region's centre alone. Model only what pulses."
             )
         for model in each.models:
             if isinstance(model.spatial_model, ConstantSpatialModel) and model not in each.scored():
-                warn(
+                raise ValueError(
                     f"Model {model.name} is a uniform glow, which is in the Off regions too, as "
-                    "background. It then counts twice: leave it out."
+                    "background. It would count twice: leave it out."
                 )
         for model in (model for model in sky_models(dataset) if model not in each.scored()):
             for run in run_set_of(dataset).runs:

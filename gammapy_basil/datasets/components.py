@@ -5,7 +5,7 @@ other model is *placed*: its densities and its share inside the On region follow
 spatial model.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,14 @@ from ..likelihoods.source import CENTRE, CENTRED, Source
 from ..utils.cache import Cache
 from ..utils.types import Array
 from .cells import Cells
-from .fluxes import distance_outside, reaches_region, sky_models, true_flux, whole_flux
+from .fluxes import (
+    distance_outside,
+    folds_with_own_psf,
+    reaches_region,
+    sky_models,
+    true_flux,
+    whole_flux,
+)
 from .maps import MapValues
 from .run import Run
 from .run_set import run_set_of
@@ -27,8 +34,6 @@ from .timing import Emitter
 
 #: A point source this far from where it is scored, in deg, loses about a percent of its flux.
 MISPLACED = 0.01
-#: If a lone point cannot be placed, it is meant to be the scored one within this many deg.
-MEANT = 0.1
 #: A neighbour further outside the On region, in deg, is left out: that is five widths of a PSF.
 LEAKING = 0.5
 
@@ -42,7 +47,7 @@ class Components(NamedTuple):
     #: For each model: 0 if it is the scored source, or else 1 + its index in ``placed``.
     places: list[int]
     placed: list[Source]
-    #: Models whose spatial parts would be applied, if the runs were scored with a PSF.
+    #: Models that the runs cannot place. They count as the scored source until they are refused.
     unplaced: list[SkyModel]
     #: Whether the events tell a model's position and shape.
     has_image: bool = False
@@ -74,38 +79,35 @@ def components_of(dataset: SpectrumDatasetOnOff, moving: Collection[SkyModel] = 
     Those that are ``moving`` are placed if they can be, even while they match the scored source.
     """
     runs, geom = run_set_of(dataset).runs, dataset.counts.geom
-    every = sky_models(dataset)
-    models = [model for model in every if reaches_region(model, geom, dataset.psf is not None)]
+    every, is_folded = sky_models(dataset), folds_with_own_psf(dataset)
+    models = [model for model in every if reaches_region(model, geom, is_folded)]
     if not runs or all(model.spatial_model is None for model in every):
         return Components(models, [0] * len(models), [], [])
-
     runs = tuple(run for run in runs if run.response.any()) or runs
-    nearby = [m for m in every if m in models or distance_outside(m, geom) < LEAKING]
-    can_place, has_image = all(map(_can_place, runs)), all(map(_has_image, runs))
-    takes_any_shape = can_place and all(map(_takes_any_shape, runs))
+    has_psf, has_image = all(run.psf is not None for run in runs), all(map(_has_image, runs))
+    has_template = any(map(_has_theta2_template, runs))
 
     # Which models are the likelihood's source?
     scored = [m for m in models if not (has_image and m in moving) and _is_scored(m, runs[0])]
-    if not takes_any_shape:  # a model that fills the sky has no place to go
+    if has_psf and not is_folded and any(run.is_uncorrected for run in runs):
+        scored = [m for m in scored if not _has_extent(m)]  # which gives a shape its whole flux
+    if has_template or not (has_psf and all(map(_takes_any_shape, runs))):
+        # A model that fills the sky has no place to go.
         scored = [m for m in models if m in scored or not source_for(m.spatial_model).position]
 
-    # If none is, and these runs cannot apply another shape, the closest one stands in for it.
-    unplaced = []
-    if not (scored or takes_any_shape) and (len(nearby) == 1 or not can_place):
-        scored = _meant(models, runs[0])
-        # A dataset's psf corrects for that shape, and PSFLikelihood has a warning of its own.
-        if dataset.psf is None and not any(direction_of(run.likelihood) for run in runs):
-            unplaced = scored
-
-    # The others are placed if they can be. If not, those in the region count as that source too.
-    others = [model for model in nearby if model not in scored]
-    if not can_place:
-        unplaced = [model for model in models if model in unplaced or model in others]
-        return Components(models, [0] * len(models), [], unplaced)
+    others = [m for m in every if m in models or distance_outside(m, geom) < LEAKING]
+    others = [model for model in others if model not in scored]
+    if has_template or not has_psf:
+        # A template is the shape of one source, which may be extended. Its containment needs a PSF.
+        others = [model for model in others if model in models]
+        is_the_source = not scored and len(others) == 1 and _has_extent(others[0])
+        if not (has_psf and is_the_source):
+            is_counted_right = is_folded and (is_the_source or not has_template)
+            return Components(models, [0] * len(models), [], [] if is_counted_right else others)
     models = [model for model in every if model in scored or model in others]
     places = [1 + others.index(model) if model in others else 0 for model in models]
     placed = [source_for(model.spatial_model) for model in others]
-    return Components(models, places, placed, unplaced, has_image)
+    return Components(models, places, placed, [], has_image)
 
 
 def needs_pixels(dataset: SpectrumDatasetOnOff, components: Components) -> bool:
@@ -137,16 +139,10 @@ def _is_scored(model: SkyModel, run: Run) -> bool:
     return own.has_shape_of(source) and own.distance(source, run.geometry) <= leeway
 
 
-def _meant(models: Sequence[SkyModel], run: Run) -> list[SkyModel]:
-    """Return the model, if any, that comes closest to being the source of a run's likelihood."""
-    assert run.geometry is not None
-    source, candidates = source_of(run.likelihood), []
-    for number, model in enumerate(models):
-        own = source_for(model.spatial_model)
-        distance = own.distance(source, run.geometry)
-        if distance <= MEANT or own.is_extended:
-            candidates.append((own.is_extended != source.is_extended, distance, number))
-    return [models[min(candidates)[2]]] if candidates else []
+def _has_extent(model: SkyModel) -> bool:
+    """Return whether a model is neither a point nor fills the sky."""
+    source = source_for(model.spatial_model)
+    return source.is_extended and source.position is not None
 
 
 def _takes_any_shape(run: Run) -> bool:
@@ -159,16 +155,16 @@ def _has_image(run: Run) -> bool:
     return _takes_any_shape(run) and direction_of(run.likelihood) is not None
 
 
-def _can_place(run: Run) -> bool:
-    """Return whether a run can tell where a placed model's events fall."""
-    has_template = scores_theta2(run.likelihood) and direction_of(run.likelihood) is None
-    return run.psf is not None and not has_template
+def _has_theta2_template(run: Run) -> bool:
+    """Return whether a template, and not the PSF, says where the signal's events fall."""
+    return scores_theta2(run.likelihood) and direction_of(run.likelihood) is None
 
 
 def own_counts(dataset: SpectrumDatasetOnOff, components: Components) -> dict[str, Array]:
     """Return the expected On events per energy bin that Gammapy cannot give, by model name."""
     pairs = enumerate(zip(components.models, components.places, strict=True))
-    wanted = [(i, model, place) for i, (model, place) in pairs if place or model.temporal_model]
+    is_all = dataset.psf is not None  # Gammapy would apply that to a corrected exposure too
+    wanted = [(i, m, place) for i, (m, place) in pairs if is_all or place or m.temporal_model]
     if not wanted or not run_set_of(dataset).runs:
         return {}
     maps, result = MapValues.of(dataset), {}

@@ -23,7 +23,6 @@ from ..inference.measurement import check_alpha_error
 from ..likelihoods.core import MarkLikelihood, check_likelihood, identity_of
 from ..likelihoods.psf import source_of
 from ..utils.files import read_fits, write_fits
-from ..utils.messages import warn
 from ..utils.random import generator
 from ..utils.times import gti_intervals, joined_gti, to_gti, union
 from ..utils.types import Array, Seed
@@ -33,6 +32,7 @@ from .evaluator import use_region_evaluators
 from .events import to_event_list
 from .fake import fake_runs
 from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
+from .refill import fill_maps, renew_alpha
 from .run import Run, residual_image
 from .run_set import HoldsRuns, RunSet, put_runs
 from .statistic import BasilFitStatistic
@@ -55,7 +55,7 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     >>> dataset = simulated_dataset()
     >>> len(dataset.events.table) == int(dataset.counts.data.sum())
     True
-    >>> dataset.alpha_error = 0.01
+    >>> dataset.alpha_error = 0.02
     >>> dataset.stat_sum() < 0  # the model fits better than no source at all
     True
     """
@@ -128,7 +128,8 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     def likelihood(self) -> MarkLikelihood | list[MarkLikelihood | None] | None:
         """What scores the events, or None for counts alone, and a list for runs that differ.
 
-        Setting it changes it for all runs.
+        Setting it changes it for all runs. If it has another spatial model, the exposure's
+        containment correction becomes that model's.
         """
         each = [run.likelihood for run in self._runs] or [None]
         return each[0] if len(set(map(identity_of, each))) == 1 else each
@@ -136,16 +137,17 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     @likelihood.setter
     def likelihood(self, value: MarkLikelihood | None) -> None:
         check_likelihood(value)
-        if any(source_of(run.likelihood).digest != source_of(value).digest for run in self._runs):
-            warn(
-                f"The new likelihood of dataset {self.name} has another spatial model, but the "
-                "exposure keeps its containment correction, if any. For the new source's whole "
-                "flux, run BasilMaker(likelihood, containment_correction=True) instead."
-            )
-        runs = [replace(run, likelihood=value) for run in self._runs]
-        for run in runs:
-            check_templates(run, self)
-        self._run_set = self._run_set.with_runs(runs)
+        for run in self._runs:
+            check_templates(replace(run, likelihood=value), self)
+        if all(source_of(run.likelihood).digest == source_of(value).digest for run in self._runs):
+            runs = [replace(run, likelihood=value) for run in self._runs]
+            self._run_set = self._run_set.with_runs(runs)
+            return
+        old = self._run_set.checked(MapValues.of(self), self.name)
+        runs = [run.for_source_of(value) for run in old]
+        fill_maps(self, old, runs)
+        put_runs(self, runs)
+        self.models = self.models  # their evaluators hold the old responses
 
     @property
     def background(self) -> RegionNDMap | None:
@@ -217,7 +219,7 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
         return super().from_map_dataset(dataset, *args, **kwargs)
 
     def stack(self, other: "BasilDataset", nan_to_num: bool = True) -> None:
-        """Add another dataset in place. Each counts within its own safe mask only.
+        """Add another dataset in place. Each counts within its own safe mask and fit range only.
 
         Parameters
         ----------
@@ -282,7 +284,7 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
             time_selection.runs_within(whole, interval, self.name),
             deepcopy(self._plain()),
         )
-        time_selection.fill_maps(plain, whole, runs)
+        fill_maps(plain, whole, runs)
         plain.gti = to_gti(union(np.concatenate([run.gti for run in runs])), self.gti)
         return self._from_plain(plain, runs, name, self.stat_type)
 
@@ -432,7 +434,7 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
         counts = np.sum([run.counts(axis_edges(self.counts)) for run in runs], axis=0)
         self.counts, self.counts_off = (map_like(self.counts, each) for each in counts)
         if len(runs) > 1:
-            time_selection.renew_alpha(self, runs)
+            renew_alpha(self, runs)
         put_runs(self, runs)
 
     def to_hdulist(self) -> fits.HDUList:

@@ -14,9 +14,11 @@ from gammapy.modeling.models import (
 )
 from regions import CircleSkyRegion, PixCoord, PointSkyRegion
 
+from ..likelihoods.image import reach_of
 from ..utils.cache import Cache
 from ..utils.types import Array
 from .maps import axis_edges
+from .run_set import run_set_of
 
 #: A model counts if it comes this close to the On region, in deg. Gammapy's test has the same
 #: margin, but is made on pixels, and passes any model if the region is a point.
@@ -30,6 +32,7 @@ SCALE_NAMES = "amplitude", "norm", "const", "scale"
 
 _distances: Cache[float] = Cache(1024)
 _psf_shares: Cache[Array] = Cache(1024)
+_centres: Cache[PointSpatialModel] = Cache(1024)
 
 
 def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
@@ -49,7 +52,25 @@ def sky_models(dataset: SpectrumDatasetOnOff) -> list[SkyModel]:
                 f"Model {model.name} is not folded with the exposure and the energy dispersion, so "
                 "its events have no known distribution. Use a SkyModel with the default apply_irf."
             )
+        if model.spatial_model is not None and run_set_of(dataset).runs:
+            _check_spatial_part(model)
     return models
+
+
+def _check_spatial_part(model: SkyModel) -> None:
+    """Raise unless a model's spatial part can be folded with a run's PSF."""
+    spatial = model.spatial_model
+    if not (model.apply_irf["psf"] or isinstance(spatial, PointSpatialModel)):
+        raise ValueError(
+            f"Model {model.name} has apply_irf['psf'] false, but events are always weighed with "
+            "the PSF. Give the source's own shape, with the default apply_irf."
+        )
+    if hasattr(spatial, "map") and not spatial.map.unit.is_equivalent("sr-1"):
+        raise ValueError(
+            f"The spatial template of model {model.name} has the unit {spatial.map.unit}, and a "
+            "flux must come from the spectrum alone. Use TemplateSpatialModel(map, "
+            "normalize=True), and a spectrum whose amplitude is the whole map's flux."
+        )
 
 
 def scale_parameters(model: SkyModel) -> list[Parameter]:
@@ -76,7 +97,7 @@ def distance_outside(model: SkyModel, geom: RegionGeom) -> float:
         return 0.0
     place = (spatial.frame, *map(float, spatial.position_lonlat))
     of_centre = _distances.get(place, lambda: position_outside(spatial.position, geom), geom)
-    return of_centre - spatial.evaluation_radius.to_value("deg")
+    return of_centre - reach_of(spatial)
 
 
 def position_outside(position: SkyCoord, geom: RegionGeom) -> float:
@@ -100,11 +121,26 @@ def whole_flux(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
     return np.asarray(flux, dtype=float)
 
 
+def folds_with_own_psf(dataset: SpectrumDatasetOnOff) -> bool:
+    """Return whether a dataset's ``psf`` corrects for containment, since its exposure does not."""
+    runs = run_set_of(dataset).runs
+    return dataset.psf is not None and all(x.containment is None or x.is_uncorrected for x in runs)
+
+
 def true_flux(model: SkyModel, dataset: SpectrumDatasetOnOff) -> Array:
-    """Return the `whole_flux` or, if the dataset has a ``psf``, its part in the On region."""
+    """Return the `whole_flux`, or its part in the On region if that `folds_with_own_psf`."""
     flux = whole_flux(model, dataset)
-    if dataset.psf is None or model.spatial_model is None:
+    if not folds_with_own_psf(dataset):
         return flux
+    if model.spatial_model is None:
+        # Gammapy applies no psf then. That is right only if the exposure may be corrected.
+        if not any(run.is_uncorrected for run in run_set_of(dataset).runs):
+            return flux
+        geom = dataset.counts.geom
+        at_centre = _centres.get(
+            None, lambda: PointSpatialModel.from_position(geom.center_skydir), geom
+        )
+        model = SkyModel(model.spectral_model, at_centre)
     if dataset.psf.energy_name != "energy_true":
         raise ValueError(
             f"The psf of dataset {dataset.name} is in reconstructed energy. Give it in true "

@@ -21,8 +21,10 @@ from ..utils.types import Array
 from .cells import Cells, Factors, folded
 from .clock import Clock, bins_per_run
 from .cuts import check_cuts
+from .energy_cuts import bins_with_a_cut
 from .events import Events
 from .field import N_PULLS
+from .good_time import in_good_time
 from .maps import MapValues
 from .marks import energy_mark, joined_mark
 from .run import USUAL_ALPHA_ERROR, Run
@@ -79,7 +81,7 @@ def measure_runs(
     has_events = isinstance(dataset, HoldsRuns)
     runs = run_set_of(dataset).checked(maps, dataset.name) if has_events else [_run(dataset, maps)]
     is_wanted = maps.is_used if request.wanted is None else maps.is_used & request.wanted
-    if is_wanted.any() and not any(run.response.any() for run in runs):
+    if not has_events and is_wanted.any() and not maps.response.any():
         warn(
             f"Dataset {dataset.name} has no exposure and is left out. Check that its On region "
             "lies within the responses' range in offset, and its radius within the PSF's table."
@@ -87,6 +89,9 @@ def measure_runs(
     for number, run in enumerate(runs):
         if not is_wanted[run.bins(maps.edges)].any():
             continue
+        # BasilMaker has mended both faults, but not in plain datasets or in those of old files.
+        run = in_good_time(run)
+        is_whole = ~_bins_with_a_cut(run, maps, has_events)
         cells, fluxes = Cells(run, maps.true_edges, factors.of(run)), request.fluxes(run)
         bins = run.bins(maps.edges)[cells.parent]
         nu = fluxes[0].sum(axis=0) @ cells.response
@@ -100,8 +105,9 @@ def measure_runs(
                 f"The models predict over {MOST_EXPECTED:.0e} events in run {run.name}. Check "
                 "their amplitudes."
             )
-        is_used = is_wanted[bins] & (nu > FEWEST_IN_CELL)
-        used, spare = np.flatnonzero(is_used), np.flatnonzero(maps.is_safe[bins] & ~is_used)
+        is_safe = maps.is_safe[bins] & is_whole[cells.parent]
+        is_used = is_wanted[bins] & is_safe & (nu > FEWEST_IN_CELL)
+        used, spare = np.flatnonzero(is_used), np.flatnonzero(is_safe & ~is_used)
         if not used.size:
             continue
         alpha = (run.alpha * run.worth)[cells.parent[used]]
@@ -126,6 +132,16 @@ def measure_runs(
         counts = None if has_events else (maps.n_on[used], maps.n_off[used])
         where = request.number, number, used, spare, bins[used]
         yield MeasuredRun(cells, *where, alpha, signal, by_name, counts, times)
+
+
+def _bins_with_a_cut(run: Run, maps: MapValues, has_events: bool) -> Array:
+    """Return `energy_cuts.bins_with_a_cut`, as far as a dataset's On and Off counts show them."""
+    if has_events:
+        events = sum(np.bincount(x.cell, minlength=run.alpha.size) for x in (run.on, run.off))
+    else:
+        events = maps.n_on + maps.n_off
+    is_used = maps.is_used[run.bins(maps.edges)]
+    return bins_with_a_cut(run, maps.true_edges, np.asarray(events), is_used)
 
 
 def _by_emitter(

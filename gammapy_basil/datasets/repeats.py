@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..utils.columns import ENERGY
-from ..utils.messages import listed, warn
+from ..utils.messages import listed
 from .measure import MeasuredRun
 
 #: Independent simulations of one run with fewer events may have equal counts by chance.
 TELLING_COUNTS = 10
 
 
-def warn_of_repeats(runs: Sequence[MeasuredRun]) -> None:
-    """Warn once of all runs whose events count more than once.
+def refuse_repeats(runs: Sequence[MeasuredRun]) -> None:
+    """Raise if any events would count more than once. Give it all ``runs`` of an analysis.
 
     Parts of one run are fine if they differ in time, in energy or in their regions.
     """
@@ -25,9 +25,10 @@ def warn_of_repeats(runs: Sequence[MeasuredRun]) -> None:
     if any(each.counts is not None for each in runs):
         repeated += _with_equal_counts(runs)
     if repeated:
-        warn(
-            f"The events of run {listed(repeated)} are given more than once, and count twice. The "
-            "errors are then too small, and TS is too high. Keep each run in one dataset."
+        raise ValueError(
+            f"The events of run {listed(repeated)} are given more than once, which would make the "
+            "errors too small and TS too high. Keep each run in one dataset, and give each "
+            "simulation a seed of its own."
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..likelihoods.conditions import NOT_RECORDED, Conditions
 from ..likelihoods.core import MarkLikelihood
 from ..likelihoods.geometry import Geometry
+from ..likelihoods.psf import source_of
 from ..stats.goodness import signed_deviations
 from ..utils.types import Array
 from ..visualization.field import FieldImage
@@ -69,6 +70,22 @@ class Run:
     def bins(self, edges: Array) -> Array:
         """Return the bin of each cell on a dataset's axis; -1 or the bin count if outside."""
         return np.searchsorted(edges, np.sqrt(self.edges[1:] * self.edges[:-1])) - 1
+
+    @property
+    def is_uncorrected(self) -> bool:
+        """Whether its exposure is known to have no containment correction."""
+        return self.containment is not None and bool((self.containment == 1).all())
+
+    def for_source_of(self, likelihood: MarkLikelihood | None) -> "Run":
+        """Take another ``likelihood``, and its source's containment in place of the present one."""
+        geometry, psf = self.geometry, self.psf
+        if geometry is None or geometry.rad_max is not None or psf is None or self.is_uncorrected:
+            return replace(self, likelihood=likelihood)
+        old, new = (source_of(x).containment(geometry, psf) for x in (self.likelihood, likelihood))
+        old = old if self.containment is None else self.containment
+        factor = np.divide(new, old, out=np.zeros(new.size), where=old > 0)
+        response = factor[:, None] * self.response
+        return replace(self, likelihood=likelihood, response=response, containment=new)
 
     def masked(self, keep: Array) -> "Run":
         """Keep the events and the response only in the cells for which ``keep`` is true."""

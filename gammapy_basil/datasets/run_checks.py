@@ -1,24 +1,34 @@
-"""Warnings about the runs themselves, whatever is measured with them."""
+"""Checks of the runs themselves, whatever is measured with them."""
 
+import logging
 from collections.abc import Sequence
 
 from ..likelihoods.psf import direction_of
 from ..utils.messages import listed, warn
-from .energy_cuts import warn_of_energy_cuts
 from .measure import MeasuredRun
-from .repeats import warn_of_repeats
+from .repeats import refuse_repeats
+
+log = logging.getLogger(__name__)
+
+#: An On region below this radius in deg is as narrow as a usual cut.
+NARROW = 0.15
 
 
 def warn_of_events(runs: Sequence[MeasuredRun]) -> None:
-    """Warn of events that count twice or are missing. Give it all ``runs`` of an analysis."""
-    warn_of_repeats(runs)
-    warn_of_energy_cuts(runs)
+    """See `refuse_repeats`."""
+    refuse_repeats(runs)
 
 
 def warn_of_scoring(runs: Sequence[MeasuredRun]) -> None:
-    """Warn of ``runs`` whose events are weighed wrongly, or less well than they could be."""
-    _warn_of_lost_rad_max(runs)
+    """Refuse ``runs`` whose events would be weighed wrongly, and name those that gain less."""
+    _refuse_lost_rad_max(runs)
     _warn_of_counts_only(runs)
+    if narrow := [x.run.name for x in runs if (x.cells.circle_radii(x.used) < NARROW).all()]:
+        log.info(
+            "The On region of run %s is as narrow as a cut. Weights gain most with a radius of "
+            "about 0.25 deg.",
+            listed(narrow),
+        )
 
 
 def stated_errors(runs: Sequence[MeasuredRun]) -> list[str]:
@@ -52,16 +62,16 @@ def _warn_of_counts_only(runs: Sequence[MeasuredRun]) -> None:
         )
 
 
-def _warn_of_lost_rad_max(runs: Sequence[MeasuredRun]) -> None:
-    """Warn once of all runs whose PSF is rescaled, though it may have been attached."""
+def _refuse_lost_rad_max(runs: Sequence[MeasuredRun]) -> None:
+    """Raise if a run's PSF is rescaled, though it may have been attached."""
     doubtful = [
         run.name
         for run in (each.run for each in runs if each.run.conditions.lost_rad_max)
         if (direction := direction_of(run.likelihood)) and direction.is_rescaled
     ]
     if doubtful:
-        warn(
+        raise ValueError(
             f"Run {listed(doubtful)} is from a file too old to say whether its PSF came from "
-            "attach_psf. If it did, scale and scale_error move the flux the wrong way. Reduce the "
-            "run again."
+            "attach_psf. If it did, scale and scale_error would move the flux the wrong way. "
+            "Reduce the run again, or use PSFLikelihood(scale_error=0)."
         )

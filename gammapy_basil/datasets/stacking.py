@@ -32,24 +32,56 @@ def stack(dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff) -> None:
     _check_stackable(dataset, other)
     own = run_set_of(dataset)
     check_limit("runs", len(own.runs) + len(run_set_of(other).runs), "Analyse them in parts.")
+    mask_fit, (mine, theirs) = _fit_ranges(dataset, other)
     runs, seen = list(own.runs), own.identities
-    if not MapValues.of(dataset).equals(own.stacked_maps):
-        runs = safe_runs(dataset)
+    is_as_stacked = MapValues.of(dataset).equals(own.stacked_maps)
+    if not (is_as_stacked and (mine == mask_of(dataset, dataset.mask_safe)).all()):
+        runs = safe_runs(dataset, mine)
         seen = _identities(runs)
-    added = safe_runs(other)
-    seen = _warn_of_stack(dataset, other, seen, added)
-    _stack_maps(dataset, other)
+    added = safe_runs(other, theirs)
+    if (new := _identities(added)) & seen:
+        raise ValueError(
+            f"The events of dataset {other.name} are in the stack already, and would count twice. "
+            "Stack each run once, and give each simulation a seed of its own."
+        )
+    for part in (dataset, other):
+        if part.counts_off is None:
+            warn(f"Dataset {part.name} has no Off region and is left out of the stack.")
+
+    _stack_maps(dataset, other, mine, theirs)
+    dataset.mask_fit = None if mask_fit is None else map_like(dataset.counts, mask_fit)
     maps = MapValues.of(dataset)
-    put_runs(dataset, RunSet((*runs, *added), maps.alpha, maps, seen))
+    put_runs(dataset, RunSet((*runs, *added), maps.alpha, maps, seen | new))
 
 
-def safe_runs(dataset: SpectrumDatasetOnOff) -> list[Run]:
-    """Return a dataset's runs with nothing outside its safe mask."""
-    if dataset.counts_off is None or not mask_of(dataset, dataset.mask_safe).any():
+def safe_runs(dataset: SpectrumDatasetOnOff, keep: Array | None = None) -> list[Run]:
+    """Return a dataset's runs with nothing outside its safe mask, or the bins to ``keep`` of it."""
+    keep = mask_of(dataset, dataset.mask_safe, keep)
+    if dataset.counts_off is None or not keep.any():
         return []
     maps = MapValues.of(dataset)
     runs = run_set_of(dataset).checked(maps, dataset.name)
-    return [run.masked(maps.is_safe[run.bins(maps.edges)]) for run in runs]
+    return [run.masked(keep[run.bins(maps.edges)]) for run in runs]
+
+
+def _fit_ranges(*parts: SpectrumDatasetOnOff) -> tuple[Array | None, list[Array]]:
+    """Return the ``mask_fit`` of a stack, and the energy bins that each of its ``parts`` brings.
+
+    A stack has one ``mask_fit``, which holds each part's. So that a part keeps its own range, it
+    brings no bin that only another's range has.
+    """
+    safe = [mask_of(part, part.mask_safe) for part in parts]
+    # An empty part has a say only if it has been given a range.
+    with_say = [
+        part
+        for part, own in zip(parts, safe, strict=True)
+        if part.mask_fit is not None or (run_set_of(part).runs and own.any())
+    ]
+    if all(part.mask_fit is None for part in with_say):
+        return None, safe
+    in_any = np.any([mask_of(part, part.mask_fit) for part in with_say], axis=0)
+    own_ranges = (mask_of(part, part.mask_fit) for part in parts)
+    return in_any, [x & (own | ~in_any) for x, own in zip(safe, own_ranges, strict=True)]
 
 
 def _check_stackable(dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff) -> None:
@@ -74,34 +106,9 @@ def _identities(runs: Sequence[Run]) -> frozenset[Identity]:
     )
 
 
-def _warn_of_stack(
-    dataset: SpectrumDatasetOnOff,
-    other: SpectrumDatasetOnOff,
-    seen: frozenset[Identity],
-    added: Sequence[Run],
-) -> frozenset[Identity]:
-    """Warn of what a stack would hide, and return the identities of all its runs."""
-    for part in (dataset, other):
-        if part.counts_off is None:
-            warn(f"Dataset {part.name} has no Off region and is left out of the stack.")
-    new = _identities(added)
-    if new & seen:
-        warn(f"The events of dataset {other.name} are in the stack already, and will count twice.")
-    if (
-        run_set_of(dataset).runs
-        and added
-        and (mask_of(dataset, dataset.mask_fit) != mask_of(other, other.mask_fit)).any()
-    ):
-        warn(
-            f"Dataset {other.name} has another mask_fit than the stack, which keeps one for all "
-            "runs, as in Gammapy. Put each run's own range in its mask_safe."
-        )
-    return seen | new
-
-
-def _safe_sums(dataset: SpectrumDatasetOnOff) -> tuple[Array, Array, Array, Array]:
-    """Return the safe mask and, within it, the sums per bin, the exposure and the response."""
-    mask = mask_of(dataset, dataset.mask_safe) & (dataset.counts_off is not None)
+def _safe_sums(dataset: SpectrumDatasetOnOff, keep: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the bins to ``keep`` and, in them, the sums per bin, the exposure and the response."""
+    mask = keep & (dataset.counts_off is not None)
     exposure = exposure_of(dataset) * mask.any()
     response = np.where(mask, exposure[:, None] * dispersion_of(dataset), 0)
     if not mask.any():
@@ -128,9 +135,11 @@ def _safe_sums(dataset: SpectrumDatasetOnOff) -> tuple[Array, Array, Array, Arra
     return mask, sums, exposure, response
 
 
-def _stack_maps(dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff) -> None:
-    """Replace the dataset's maps with the sums of both, each within its own safe mask."""
-    mine, theirs = _safe_sums(dataset), _safe_sums(other)
+def _stack_maps(
+    dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff, keep: Array, keep_other: Array
+) -> None:
+    """Replace the dataset's maps with the sums of both, each in the bins that it is to keep."""
+    mine, theirs = _safe_sums(dataset, keep), _safe_sums(other, keep_other)
     mask, sums, exposure, response = (a + b for a, b in zip(mine, theirs, strict=True))
     on, off, background, acceptance, acceptance_off = sums
     with np.errstate(all="ignore"):
@@ -163,9 +172,6 @@ def _stack_maps(dataset: SpectrumDatasetOnOff, other: SpectrumDatasetOnOff) -> N
     dataset.edisp = EDispKernelMap(
         map_like(edisp.edisp_map, dispersion), map_like(edisp.exposure_map, exposure, unit)
     )
-    if other.mask_fit is not None:
-        own = False if dataset.mask_fit is None else mask_of(dataset, dataset.mask_fit)
-        dataset.mask_fit = map_like(counts, own | mask_of(other, other.mask_fit))
 
 
 def _mean_psf(parts: Sequence[tuple[SpectrumDatasetOnOff, Array]]) -> PSFMap | None:

@@ -9,12 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..datasets.temporal import PAUSE_CURE
 from ..inference.blocks import block_starts
 from ..inference.timeline import RunInTime, run_in_time
 from ..utils.limits import check_limit
-from ..utils.messages import listed, warn
-from ..utils.times import good_time_before, to_time, union
+from ..utils.times import good_time_before, union
 from ..utils.types import Array
 from .checks import warn_of_shapes
 from .estimate import Options, estimate, significance_and_excess
@@ -85,25 +83,7 @@ def bayesian_blocks(
 
     runs = [_in_steps(selector, run, steps) for run in range(len(inputs.runs))]
     starts = block_starts(runs, len(steps), false_alarm, options.exposure_error)
-    if starts.size > 1:
-        _warn_of_pauses(inputs)
     return clock.intervals(edges[np.r_[starts, -1]])
-
-
-def _warn_of_pauses(inputs: Inputs) -> None:
-    scale = inputs.datasets[0].gti.time_start.scale
-    pauses = [
-        f"to {level:.0%} in run {each.run.name}, for {stop - start:.0f} s from "
-        f"{to_time(start, scale).isot[:-4]} ({scale.upper()})"
-        for each in inputs.runs
-        if each.run.conditions.pauses is not None
-        for start, stop, level in each.run.conditions.pauses
-    ]
-    if pauses:
-        warn(
-            f"The whole camera's rate drops within the good time: {listed(pauses, 6)}. A block "
-            f"that starts or stops there is no change of the source. {PAUSE_CURE}"
-        )
 
 
 def _in_steps(selector: Selector, run: int, steps: Array) -> RunInTime:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..datasets.temporal import PAUSE_CURE
 from ..inference.measurement import GOOD_TIME, LOG_ENERGY
 from ..likelihoods.direction import POSITION
 from ..stats.goodness import (
@@ -19,13 +18,13 @@ from ..stats.goodness import (
 from ..stats.region_map import RegionMap
 from ..utils.arrays import stack_padded
 from ..utils.messages import listed, warn
-from .estimate import USUAL_ALPHA_ERROR, Result
+from .estimate import Result
 from .sources import USUAL_FLUX_ERROR
 
 #: A right likelihood is warned of about this often, per variable and test.
 FALSE_ALARM = 1e-4
-#: The unevenness of a mark's background that is tried where none is stated.
-USUAL_UNEVENNESS = 0.03
+#: A free amplitude is only a start. It contradicts the data if it is too high by over this factor.
+LEEWAY_OF_START = 2.0
 #: A shift of so many errors is warned of. It turns 2.3% of false detections at 2σ into 6.7%.
 NOTABLE_SHIFT = 0.5
 #: Each point's own map is tested if there are at most this many, and their sum in any case.
@@ -35,7 +34,7 @@ FEW_SHAPES = 2.5
 #: What to do about a signal shape that is wrong, if it is not a template's.
 CURES = {
     POSITION: "If the source is extended or displaced, give its SkyModel a spatial_model, and fit "
-    "that; if the PSF is uncertain, set scale_error.",
+    "that. If the PSF is not the stated one, set scale, or raise scale_error.",
     GOOD_TIME: "Fit the temporal model to these data first, or make a light curve.",
     LOG_ENERGY: "Check the safe mask, and fit the model's spectrum to these data first, or use "
     "narrower energy_edges. In a light curve, runs with unlike thresholds would seem to vary.",
@@ -65,12 +64,9 @@ def warn_of_results(
         For each known source, the names of the models that it stands for.
     """
     _warn_of_known_errors(results, labels, known)
-    _warn_of_pauses(results, labels)
-    _warn_of_alpha(results, labels)
     warn_of_shapes(results, known)
     _warn_of_few_shapes(results, labels)
     _warn_of_links(results)
-    _warn_of_unevenness(results, labels)
 
 
 def _warn_of_known_errors(
@@ -89,45 +85,31 @@ def _warn_of_known_errors(
             )
 
 
-def _warn_of_pauses(results: Sequence[Result], labels: Sequence[str]) -> None:
-    pairs = zip(labels, (result.shifts_by_pauses for result in results), strict=True)
-    moved = {label: shifts for label, shifts in pairs if sum(shifts.values()) > NOTABLE_SHIFT}
-    if moved:
-        runs = (run for shifts in moved.values() for run, shift in shifts.items() if shift)
-        warn(
-            f"The whole camera's rate drops for a while in run {listed(runs)}, within the good "
-            f"time. The exposure does not know of that, so the flux at {listed(moved, 6)} is too "
-            f"low, by up to {max(sum(each.values()) for each in moved.values()):.1f} times its "
-            f"error. {PAUSE_CURE}"
-        )
-
-
 def _warn_of_totals(results: Sequence[Result], known: Sequence[Sequence[str]]) -> None:
-    totals = [result.total for result in results if result.total.known]
-    if not totals:
-        return
-    summed = Total(*np.sum(totals, axis=0))
-    chances = [(len(totals) * total_deviance(each).p_value, each) for each in totals]
-    chance, worst = min([(total_deviance(summed).p_value, summed), *chances])
-    if chance < FALSE_ALARM:
-        warn(
-            f"Model {listed(name for names in known for name in names)} predicts more events than "
-            f"were seen (goodness of fit p = {chance:.1g}): {worst.known:.0f}, where the whole "
-            f"excess is {worst.on - worst.background:.0f}. That lowers or erases the source's "
-            "flux. Check the flux and the position that are stated for it, or fit it first."
-        )
-
-
-def _warn_of_alpha(results: Sequence[Result], labels: Sequence[str]) -> None:
-    shifts = [result.shift_by_alpha for result in results]
-    moved = [label for shift, label in zip(shifts, labels, strict=True) if shift > 1]
-    if moved:
-        warn(
-            f"alpha is taken as exact, but an error of {USUAL_ALPHA_ERROR:.0%} in it would move "
-            f"the flux at {listed(moved, 6)} by up to {max(shifts):.1f} times its statistical "
-            "error. State how well alpha is known, with alpha_error in BasilMaker or on the "
-            "dataset."
-        )
+    """Warn if the other models have more events than were seen: as fitted, or else as stated."""
+    fitted = [result.total for result in results if result.total.known]
+    stated = [
+        result.total._replace(measured=0.0, known=result.stated_known / LEEWAY_OF_START)
+        for result in results
+        if result.stated_known
+    ]
+    for totals, factor, outcome in (
+        (fitted, 1.0, "That lowers or erases the source's flux"),
+        (stated, LEEWAY_OF_START, "The points integrate a free flux out, but npred has this one"),
+    ):
+        chances = [(len(totals) * total_deviance(each).p_value, each) for each in totals]
+        if totals:
+            summed = Total(*np.sum(totals, axis=0))
+            chances.append((total_deviance(summed).p_value, summed))
+        chance, worst = min(chances, default=(1.0, None))
+        if worst is not None and chance < FALSE_ALARM:
+            warn(
+                f"Model {listed(name for names in known for name in names)} predicts more events "
+                f"than were seen (goodness of fit p = {chance:.1g}): {factor * worst.known:.0f}, "
+                f"where the whole excess is {worst.on - worst.background:.0f}. {outcome}. Check "
+                "the flux and the position that are stated for it, or fit it first."
+            )
+            return
 
 
 def warn_of_shapes(results: Sequence[Result], known: Sequence[Sequence[str]]) -> None:
@@ -206,7 +188,7 @@ def _lowest(scores: Sequence[Score]) -> float:
 def _warn_of_links(results: Sequence[Result]) -> None:
     for name in dict.fromkeys(link[0] for result in results for link in result.links):
         own = [link for result in results for link in result.links if link[0] == name]
-        _, in_core, across, between, _ = map(list, zip(*own, strict=True))
+        _, in_core, across, between = map(list, zip(*own, strict=True))
         in_all = [h for result in results for other, h in result.histograms if other == name]
         core = _worst(signal_deviance, in_core, [])
         # A shape that is wrong everywhere has its own warning.
@@ -227,18 +209,3 @@ def _warn_of_links(results: Sequence[Result]) -> None:
                     f"or hide a faint source. {cure}, check the regions for sources, and state the "
                     "size of the change with the template's with_background_error."
                 )
-
-
-def _warn_of_unevenness(results: Sequence[Result], labels: Sequence[str]) -> None:
-    by_name: dict[str, dict[str, float]] = {}
-    for result, label in zip(results, labels, strict=True):
-        for name, *_, shift in result.links:
-            if USUAL_UNEVENNESS * shift > NOTABLE_SHIFT:
-                by_name.setdefault(name, {})[label] = USUAL_UNEVENNESS * shift
-    for name, shifts in by_name.items():
-        warn(
-            f"The background's {name} is taken to be the same all over the camera, but "
-            f"{USUAL_UNEVENNESS:.0%} more gamma-like events in the On region would move the flux "
-            f"at {listed(shifts, 6)} by up to {max(shifts.values()):.1f} times its error. "
-            "State how well that is known, with the template's with_background_error."
-        )

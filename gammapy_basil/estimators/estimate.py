@@ -29,9 +29,6 @@ from ..utils.messages import listed
 from ..utils.types import Array, Values
 from .selection import Selection
 
-#: The error of alpha that is tried where none is stated. LST-1 and CTAO assume about this much.
-USUAL_ALPHA_ERROR = 0.01
-
 
 def level(n_sigma: float) -> float:
     """Return the probability within ± ``n_sigma`` of a normal distribution."""
@@ -72,16 +69,15 @@ class Result(NamedTuple):
     #: (4, dataset). All are at the nominal pulls.
     datasets: Array
     per_dataset: Array
-    #: What the warnings are drawn from: each mark's events and model, and by how many errors the
-    #: `USUAL_ALPHA_ERROR` moves the norm.
+    #: What the warnings are drawn from: each mark's events and model.
     histograms: list[tuple[str, Histograms]]
     #: For each mark that is scored with the position: the fields of its `links.Link`.
-    links: list[tuple[str, Histograms, Score, Score, float]]
-    shift_by_alpha: float
+    links: list[tuple[str, Histograms, Score, Score]]
     total: Total
-    #: By how many errors each known source's uncertainty moves the norm, and each run's pauses.
+    #: The other models' events as they are stated. Those of `total` are fitted if they are free.
+    stated_known: float
+    #: By how many errors each known source's uncertainty moves the norm.
     shifts_by_known: Array
-    shifts_by_pauses: dict[str, float]
     #: If the position is scored.
     region_map: RegionMap | None
     #: For a free position or size: how many shapes carry the posterior, out to its upper limit.
@@ -126,28 +122,22 @@ def _estimate(selection: Selection, options: Options) -> Result:
     linked = [(link.in_core.name, link.in_core.for_test(), *link[1:]) for link in links(fitted)]
     owners = selection.whole.dataset[selection.runs]
     # In a phase analysis alpha is a ratio of two intervals, and exact, in any range of a mark.
-    is_phased = selection.whole.is_phased[selection.runs].all()
-    if is_phased:
-        linked = [(*link[:2], Score(0, 0), Score(0, 0), 0.0) for link in linked]
+    if selection.whole.is_phased[selection.runs].all():
+        linked = [(*link[:2], Score(0, 0), Score(0, 0)) for link in linked]
     summed, has_shapes = fitted.total(), selection.whole.freedom.shape is not None
     shape_tests = [test(h) for _, h in tested for test in (signal_deviance, background_deviance)]
-    # A flux or a limit from an exposure that lacks the share f should be 1 / (1 - f) times as high.
-    in_errors = posterior.mean / posterior.std
-    paused = {
-        run: in_errors * f / max(1 - f, 1e-3) for run, f in selection.lost_in_pauses().items()
-    }
+    has_test = bool(tested or summed.known)
     return Result(
         likelihood,
         posterior,
         values,
-        combined_p_value([*shape_tests, total_deviance(summed)]),
+        combined_p_value([*shape_tests, total_deviance(summed)]) if has_test else np.nan,
         *_per_dataset(own, owners, posterior.mode),
         tested,
         linked,
-        0.0 if is_phased else point.shift_by_alpha(USUAL_ALPHA_ERROR),
         summed,
+        float(own.signal[:, 1:].sum()),
         point.shifts_by_known(selection.known_errors()),
-        paused,
         fitted.region_map(histograms),
         point.direct.n_effective(np.ravel(posterior.ppf([0.5, 0.95]))) if has_shapes else np.inf,
     )

@@ -1,7 +1,8 @@
 """Which free parameters are integrated out of each point, and under which priors."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 
 import astropy.units as u
 import numpy as np
@@ -24,6 +25,8 @@ from .priors import prior_of
 
 #: A size that has a prior but no upper bound reaches to this many of the region's radii.
 WITH_PRIOR = 5
+#: An amplitude that gives no event, in any of the usual units.
+NEXT_TO_NOTHING = 1e-30
 
 
 class FreePlace:
@@ -132,6 +135,22 @@ def free_scales(model: SkyModel, source: SkyModel) -> list[Parameter]:
     return [each for each in scale_parameters(model) if not each.frozen and id(each) not in shared]
 
 
+@contextmanager
+def scalable(model: SkyModel, source: SkyModel) -> Iterator[None]:
+    """Raise a neighbour's free amplitude just above 0 for a while, if a fit has left it lower.
+
+    Its value is only a start, but a factor on it must be able to give any flux.
+    """
+    spent = [(each, each.value) for each in free_scales(model, source) if each.value <= 0]
+    try:
+        for parameter, _ in spent:
+            parameter.value = NEXT_TO_NOTHING
+        yield
+    finally:
+        for parameter, value in spent:
+            parameter.value = value
+
+
 def _norm_range(model: SkyModel) -> NormRange:
     """Return the prior of a factor on a model's flux, from that of its amplitude."""
     amplitude, *others = (each for each in scale_parameters(model) if not each.frozen)
@@ -140,12 +159,8 @@ def _norm_range(model: SkyModel) -> NormRange:
             f"Model {model.name} has several free amplitudes, and a point has one norm for it, to "
             "which their priors cannot apply. Keep one free, or make a SkyModel of each part."
         )
-    if not amplitude.value > 0:
-        raise ValueError(
-            f"The free {amplitude.name} of model {model.name} is {amplitude.value:g}, and cannot "
-            "be scaled. Give it any positive value, or freeze it at 0."
-        )
-    log_prior, low, high = (None, 0.0, np.inf) if others else prior_of(amplitude, amplitude.value)
+    unit = amplitude.value if amplitude.value > 0 else NEXT_TO_NOTHING
+    log_prior, low, high = (None, 0.0, np.inf) if others else prior_of(amplitude, unit)
     if not max(low, 0) < high:
         raise ValueError(
             f"The bounds and prior of the {amplitude.name} of model {model.name} allow no flux "

@@ -13,18 +13,18 @@ from gammapy.modeling.models import SkyModel
 from ..datasets.advice import (
     warn_of_extent,
     warn_of_neighbours,
-    warn_of_spatial_model,
 )
 from ..datasets.cells import Factors
 from ..datasets.clock import Clock
 from ..datasets.components import components_of, needs_pixels, source_for
-from ..datasets.fluxes import has_free_place, reaches_region, scale_parameters
+from ..datasets.fluxes import folds_with_own_psf, has_free_place, reaches_region, scale_parameters
 from ..datasets.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
+from ..datasets.repeats import refuse_repeats
 from ..datasets.run import Run
-from ..datasets.run_checks import warn_of_events, warn_of_scoring
+from ..datasets.run_checks import warn_of_scoring
 from ..datasets.run_set import HoldsRuns, run_set_of
-from ..datasets.temporal import check_good_time, is_timed, temporal_factor
+from ..datasets.temporal import is_timed, temporal_factor
 from ..datasets.time_checks import check_light_curve, require_light, require_light_curve
 from ..inference.point import Freedom
 from ..likelihoods.geometry import Geometry
@@ -33,7 +33,7 @@ from ..utils.messages import listed, warn
 from ..utils.times import gti_intervals, to_gti, union
 from ..utils.types import Array
 from .edges import snap
-from .freedom import free_norms, free_place, free_scales
+from .freedom import free_norms, free_place, free_scales, scalable
 from .reach import Reach
 from .sources import measured_models, relative_error, source_model
 
@@ -56,6 +56,8 @@ class Inputs:
         The flux points' energy bins.
     runs : list of `~gammapy_basil.datasets.measure.MeasuredRun`
         Those with exposure in any of these bins.
+    reach : `~gammapy_basil.estimators.reach.Reach`
+        In which of those bins the source can be measured.
     freedom : `~gammapy_basil.inference.point.Freedom`
         What is integrated out of each point.
     """
@@ -109,14 +111,13 @@ class Inputs:
                 "exclusion mask would keep such runs."
             )
         factors = Factors(any(map(needs_pixels, self.datasets, self.components)))
-        self._reach = Reach(self.binning.axis.edges.to_value("TeV"))
+        self.reach = Reach(self.binning.axis.edges.to_value("TeV"))
         self.runs = in_merging_order(
             [run for index in range(len(self.datasets)) for run in self._measure(index, factors)]
         )
         check_limit("runs", len(self.runs), "Analyse them in several parts.")
         self._check_position()
-        check_good_time([each.run for each in self.runs], n_times is not None)
-        warn_of_events(self.runs)
+        refuse_repeats(self.runs)
         warn_of_scoring(self.runs)
         geometry = self._imaged_region()
         self._warn_of_models(geometry, bool(moving))
@@ -127,13 +128,7 @@ class Inputs:
 
     def _warn_of_models(self, geometry: Geometry | None, is_moving: bool) -> None:
         """Warn of the models' spectra, light curves and places. See `_imaged_region`."""
-        self._reach.warn(self.model.name)
-        scored_in: dict[SkyModel, list[SpectrumDatasetOnOff]] = {}
-        for dataset, components in zip(self.datasets, self.components, strict=True):
-            for model in components.scored():
-                scored_in.setdefault(model, []).append(dataset)
-        for model, its_datasets in scored_in.items():
-            warn_of_spatial_model(model, its_datasets)
+        self.reach.warn(self.model.name)
         warn_of_neighbours(self.datasets, self.components)
         if geometry:
             warn_of_extent(self.model, geometry, is_moving)
@@ -176,7 +171,7 @@ class Inputs:
     def _check_position(self) -> None:
         reaches = [
             self.model in components.models
-            and reaches_region(self.model, dataset.counts.geom, dataset.psf is not None)
+            and reaches_region(self.model, dataset.counts.geom, folds_with_own_psf(dataset))
             for dataset, components in zip(self.datasets, self.components, strict=True)
             if dataset.counts_off is not None
             and mask_of(dataset, dataset.mask_safe, dataset.mask_fit).any()
@@ -202,7 +197,7 @@ class Inputs:
         request = Request(index, wanted, components.placed, emitters, fluxes, False, self._n_timed)
         for number, model in enumerate(self.components[index].models):
             if model not in self.known[index]:
-                self._reach.add(maps, self.binning.bins[index], model, self._flux(index, number))
+                self.reach.add(maps, self.binning.bins[index], model, self._flux(index, number))
         yield from measure_runs(dataset, maps, request, factors)
 
     def fluxes(self, index: int, true_edges: Array, intervals: Array) -> Array:
@@ -250,15 +245,15 @@ class Inputs:
             dataset.psf is not None and dataset.name,
         )
         if key not in self._fluxes:
-            flux = self._fluxes[key] = components.flux(number, dataset)
+            with scalable(model, self.model):
+                flux = self._fluxes[key] = components.flux(number, dataset)
             is_empty = model is self.model and not flux.any()
             if is_empty or not np.isfinite(flux).all() or flux.min() < 0:
                 scales = [f"{p.name} = {p.quantity:.3g}" for p in scale_parameters(model)]
                 raise ValueError(
                     f"Model {model.name} predicts a zero, negative or NaN flux "
                     f"({listed(scales)}). Give it a positive amplitude, and a spectrum defined on "
-                    "the whole true-energy axis. If it is a neighbour that a fit took below 0, "
-                    "freeze it at 0 and fit again."
+                    "the whole true-energy axis."
                 )
         return self._fluxes[key]
 

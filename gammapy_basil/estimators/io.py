@@ -1,5 +1,6 @@
 """The flux-points file: Gammapy's table, with the exact values and posteriors after it."""
 
+import logging
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -18,10 +19,11 @@ from ..stats.outline import Likelihood, Outline
 from ..stats.posterior import Posterior
 from ..stats.tabulated import TabulatedLikelihood
 from ..utils.files import Content, pack, unpack
-from ..utils.messages import warn
 from ..utils.types import Array
 from .priors import PriorChoice
 from .provenance import PROVENANCE
+
+log = logging.getLogger(__name__)
 
 Axis: TypeAlias = MapAxis | LabelMapAxis | TimeMapAxis
 #: What the primary header repeats of the provenance.
@@ -166,10 +168,7 @@ def _model_content(model: SpectralModel, axis: MapAxis) -> Content:
             return content
     except (AttributeError, KeyError, TypeError, ValueError, NotImplementedError):
         pass  # Gammapy has many ways to refuse a model
-    warn(
-        f"The reference model, a {type(model).__name__}, is stored as a table of its values. The "
-        "fluxes are kept."
-    )
+    log.info("The reference model, a %s, is stored as a table of its values.", type(model).__name__)
     return TemplateSpectralModel(energy, model(energy)).to_dict()
 
 

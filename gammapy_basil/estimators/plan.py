@@ -33,8 +33,9 @@ class Plan(NamedTuple):
     selections: list[Selection]
 
     def add(self, place: tuple[int, ...], selection: Selection, when: str = "") -> None:
-        """Add a point, unless it expects no event. The last index of ``place`` is its energy."""
-        if selection.expected()[:, 0].sum() > FEWEST_EXPECTED:
+        """Add a point that can be measured. The last index of ``place`` is its energy."""
+        is_measurable = self.inputs.reach.is_measurable[place[-1]]
+        if is_measurable and selection.expected()[:, 0].sum() > FEWEST_EXPECTED:
             edges = self.axes[0].edges.to_value("TeV")
             self.places.append(place)
             self.labels.append(energy_label(edges[place[-1]], edges[place[-1] + 1]) + when)

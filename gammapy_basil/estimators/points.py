@@ -117,7 +117,8 @@ class BasilFluxPoints(FluxPoints):
 
         It tests the signal's shape in each scored variable, any background shape that is not learnt
         from the Off events, and whether other models predict more events than were seen. It is 1
-        where there are too few events to test, and NaN for a point without exposure.
+        where there are too few events to test. It is NaN where there is nothing to test, as for
+        counts alone, and for a point without exposure.
         """
         return self._each(lambda entry: entry.p_value)
 

@@ -14,10 +14,10 @@ from .plan import Plan
 def probability_table(plan: Plan, of_points: Sequence[Array]) -> Table:
     """Return all On events of a ``plan``, given the probabilities ``of_points`` of it."""
     inputs = plan.inputs
-    tables = {}
+    tables, measured = {}, {(each.dataset, each.number): each.run for each in inputs.runs}
     for index, dataset in enumerate(inputs.datasets):
         for number, run in enumerate(run_set_of(dataset).runs):
-            table = tables[index, number] = run.on.to_table().copy()
+            table = tables[index, number] = measured.get((index, number), run).on.to_table().copy()
             table["DATASET"] = np.full(len(table), dataset.name)
             table["RUN"] = np.full(len(table), run.name)
             table["SIGNAL_PROBABILITY"] = MaskedColumn(np.full(len(table), np.nan), mask=True)

@@ -68,8 +68,9 @@ def of_prior(choice: PriorChoice) -> str:
     """Describe the prior ``choice`` on the norm."""
     prior, low, high = choice
     if isinstance(prior, Prior):
-        values = ", ".join(f"{each.name}={each.value:g}" for each in prior.parameters)
-        prior = f"{type(prior).__name__}({values})"
+        values = [f"{each.name}={each.value:g}" for each in prior.parameters]
+        values += [] if prior.weight == 1 else [f"weight={prior.weight:g}"]
+        prior = f"{type(prior).__name__}({', '.join(values)})"
     return f"{prior}, from {low:g} to {high:g}"
 
 

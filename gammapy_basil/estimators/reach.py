@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
+from ..datasets.cells import cosmic_rays
 from ..datasets.maps import MapValues
 from ..utils.limits import FEWEST_EXPECTED
 from ..utils.messages import listed, warn
@@ -13,6 +14,8 @@ from ..visualization.distributions import energy_label
 #: A point is not about its own energies if they give under this share of its events. A power law
 #: has over a tenth even in a narrow bin at the threshold.
 LEAST_OWN_SHARE = 0.01
+#: Nor is it if their share is under this part of a power law's, as beyond a cutoff.
+LEAST_OF_POWER_LAW = 0.1
 
 
 class Reach:
@@ -26,7 +29,9 @@ class Reach:
 
     def __init__(self, edges: Array) -> None:
         self._edges = edges
-        self._exposure, self._events, self._own_events = np.zeros((3, edges.size - 1))
+        self._exposure = np.zeros(edges.size - 1)
+        #: As (the model and a power law, point).
+        self._events, self._own_events = np.zeros((2, 2, edges.size - 1))
         self._flux_in_points: dict[SkyModel, Array] = {}
 
     def add(self, maps: MapValues, first_bins: Array, model: SkyModel, flux: Array) -> None:
@@ -46,25 +51,26 @@ class Reach:
         low, high = maps.true_edges[:-1, None], maps.true_edges[1:, None]
         overlaps = (low < self._edges[1:]) & (high > self._edges[:-1])
         self._exposure += response.sum(axis=0)
-        self._events += flux @ response
+        self._events += np.array([flux, cosmic_rays(maps.true_edges)]) @ response
         # This is the most that the flux within a point's edges can give.
-        self._own_events += self._flux_in_points[model] * (response * overlaps).max(axis=0)
+        in_points = np.array([self._flux_in_points[model], cosmic_rays(self._edges)])
+        self._own_events += in_points * (response * overlaps).max(axis=0)
+
+    @property
+    def is_measurable(self) -> Array:
+        """Which points have events from their own energies. Any other would restate the model."""
+        share, of_power_law = self._own_events / np.maximum(self._events, FEWEST_EXPECTED)
+        least = np.maximum(LEAST_OWN_SHARE, LEAST_OF_POWER_LAW * np.minimum(of_power_law, 1))
+        return (share >= least) & (self._events[0] > FEWEST_EXPECTED)
 
     def warn(self, name: str) -> None:
-        """Warn of the points in which the model of this name is 0, or as good as 0."""
-        is_empty = (self._exposure > 0) & (self._events <= FEWEST_EXPECTED)
-        is_foreign = ~is_empty & (self._own_events < LEAST_OWN_SHARE * self._events)
-        if is_empty.any():
+        """Warn of the points with exposure in which the model of this name is as good as 0."""
+        is_lost = (self._exposure > 0) & ~self.is_measurable
+        if is_lost.any():
             warn(
-                f"Model {name} predicts no event at {self._labels(is_empty)}, so that point has no "
-                "norm, and is NaN. For a flux there, use a spectrum that reaches those energies."
-            )
-        if is_foreign.any():
-            warn(
-                f"Model {name} has next to no flux or exposure at {self._labels(is_foreign)}: its "
-                "events there have migrated from other energies. So the flux and the limit of that "
-                "point are the model's, and no measurement. For one, use a spectrum and a "
-                "true-energy axis that reach those energies."
+                f"Model {name} predicts no event at {self._labels(is_lost)}, or only such as "
+                "migrate in from other energies. So that point is no measurement, and is NaN. For "
+                "one, use a spectrum and a true-energy axis that reach those energies."
             )
 
     def _labels(self, chosen: Array) -> str:

@@ -251,7 +251,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         Returns
         -------
         `BasilFluxPoints`
-            A point without exposure, or in which the model predicts no event, is NaN, with
+            A point without exposure, or at whose energies the model has no flux, is NaN, with
             ``success`` false.
         """
         options, plan = self._options(), self._plan(datasets)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..datasets.measure import MeasuredRun, entry_times, join
-from ..datasets.temporal import share_in_pauses
 from ..inference.levels import bands_of, level_of, stretch_edges
 from ..inference.measurement import Counts, Measurement
 from ..inference.point import Freedom
@@ -31,8 +30,6 @@ class AllCells(NamedTuple):
     times: tuple[Array, Array] | None
     #: Per run: its good time in seconds, as (interval, 2).
     good_times: list[Array]
-    #: Per run: its `Conditions.pauses`.
-    pauses: list[Array | None]
     #: The relative error of each known source's flux, as (cell, known source).
     known_errors: Array
     freedom: Freedom
@@ -56,7 +53,6 @@ class AllCells(NamedTuple):
             np.concatenate([each.cells.circle_radii(each.used) for each in runs]),
             (entry_times(runs, True), entry_times(runs, False)) if with_times else None,
             [each.run.gti for each in runs],
-            [each.run.conditions.pauses for each in runs],
             known_errors,
             freedom,
         )
@@ -95,17 +91,6 @@ class Selection(NamedTuple):
         events = self.expected()[:, 1:]
         errors = (events * self.whole.known_errors[self.cells]).sum(axis=0)
         return errors / np.maximum(events.sum(axis=0), 1e-300)
-
-    def lost_in_pauses(self) -> dict[str, float]:
-        """Return the share of the point's signal that each run's pauses have cost, by its name."""
-        span = (-np.inf, np.inf) if self.time_bin is None else self.time_bin[:2]
-        signal = np.bincount(self.runs, self.expected()[:, 0])
-        lost: dict[str, float] = {}
-        for run in np.flatnonzero(signal):
-            gti, name = np.clip(self.whole.good_times[run], *span), self.whole.run_names[run]
-            if share := share_in_pauses(self.whole.pauses[run], gti):
-                lost[name] = lost.get(name, 0.0) + share * signal[run] / signal.sum()
-        return lost
 
     def own_events(self) -> Measurement:
         """Return the measurement of this point alone."""

@@ -165,16 +165,6 @@ class NormLikelihood:
                     result += (probability[block][cases] * blend * weight) @ change
         return np.clip(result, 0, 1)
 
-    def shift_by_alpha(self, changes: Array) -> float:
-        """Return by how many errors the best norm moves, for relative ``changes`` per group."""
-        rows, (norm, parameters, _) = self.intensities, self._located[1]
-        moved = rows.changed(alpha=1 + changes)
-        before, after = (x.expand(np.array([norm]), parameters[None], True) for x in (rows, moved))
-        covariance = np.linalg.pinv(before.information[0])[0]
-        # Without an event that could be signal, the norm has no curvature, and alpha no effect.
-        error = max(abs(covariance[0]), 1e-300) ** 0.5
-        return float(covariance @ (after.gradient - before.gradient)[0] / error)
-
     def widened_by(self, nuisances: Sequence[Nuisance]) -> tuple[Array, Array]:
         """Return the gradient and the covariance near the peak, with further ``nuisances`` at 0.
 

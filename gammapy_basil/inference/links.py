@@ -7,7 +7,7 @@ import numpy as np
 
 from ..stats.goodness import Histograms, Score
 from ..utils.types import Array
-from .densities import N_RANGES, quantiles, range_of
+from .densities import quantiles
 from .diagnostics import FineHistograms, Fitted
 
 #: The core holds this share of the signal, and the rim lies beyond that share.
@@ -16,8 +16,6 @@ CORE, RIM = 0.4, 0.9
 TAIL_ERROR = 0.3
 #: Scores are taken as normal if they rest on this many events.
 LEAST_EVENTS = 20
-#: For the effect of an uneven background, each of its ranges is split into this many.
-PARTS_OF_RANGE = 3
 
 
 class Link(NamedTuple):
@@ -29,9 +27,6 @@ class Link(NamedTuple):
     #: to the On region.
     across_region: Score
     between_regions: Score
-    #: By how many errors the norm moves, per relative excess of the gamma-like background in the On
-    #: region. It is 0 if the mark states its background's error.
-    shift_by_unevenness: float
 
 
 def links(fitted: Fitted) -> Iterator[Link]:
@@ -64,30 +59,7 @@ def links(fitted: Fitted) -> Iterator[Link]:
             FineHistograms(mark.name, mark.edges, in_core, shape / shape.sum()),
             _trend(h.off, quantile, (edges[1:] + edges[:-1]) / 2),
             _difference(Histograms.of(table[:, rim].sum(axis=1)), quantile),
-            0.0 if mark.background_error else _shift(measured, h, quantile, edges),
         )
-
-
-def _shift(measured: Array, h: Histograms, quantile: Array, t_edges: Array) -> float:
-    """Return `Link.shift_by_unevenness`, from Fisher's information in ranges of the mark.
-
-    The measured source at norm 1, and the histograms, are as (position, mark). Each range has its
-    own background, flat in the position.
-    """
-    number = N_RANGES * PARTS_OF_RANGE
-    merge = np.eye(number)[np.minimum(quantile * number, number - 1).astype(int)]
-    per_norm, signal = measured @ merge, h.signal @ merge
-    total, variance = (x.sum(axis=0) @ merge for x in (h.background, h.variance))
-    background = np.diff(t_edges)[:, None] * total
-    expected = background + signal + 1e-300
-    # The information on the norm, on a range's log background, and between the two.
-    on_norm = (per_norm**2 / expected)[:, total > 0].sum()
-    from_on, between = ((x * background / expected).sum(axis=0) for x in (background, per_norm))
-    from_off = total**2 / np.maximum(variance, 1e-300)
-    on_background = from_on + from_off + 1e-300
-    is_gamma_like = range_of((np.arange(number) + 0.5) / number) > 0
-    shift = (between * from_off / on_background) @ is_gamma_like
-    return float(shift / np.sqrt(max(on_norm - between**2 @ (1 / on_background), 1e-300)))
 
 
 def _lever(quantile: Array, events: Array) -> Array:

@@ -91,8 +91,7 @@ class Point:
             exact = observed(self.model, may_compress=False)
 
         self._strengths = _strengths(measurement, freedom.norms)
-        #: The likelihood with the source in its nominal shape.
-        self._nominal = self.direct = self._scored.likelihood(self._strengths, exact)
+        self.direct = self._scored.likelihood(self._strengths, exact)
         self._shapes = [self._strengths]
         if freedom.shape is not None and self.model.images:
             sample = ShapeSample(self._scored, self._strengths, freedom.shape)
@@ -117,19 +116,6 @@ class Point:
         weights = groups.measurement.on.of_entries(groups.weight[groups.of_cell])
         entries = self.measurement.on.entries_of(groups.original)
         return np.bincount(entries, shares * weights).astype(float)
-
-    def shift_by_alpha(self, change: float) -> float:
-        """Return by how many errors the norm moves if each alpha that is taken as exact is off.
-
-        ``change`` is relative, such as 0.01.
-        """
-        groups, background = self.model.groups, self.model.background
-        changes = change * groups.sum(groups.shares * (groups.measurement.alpha_error[:, 0] == 0))
-        # That changes the background by this much, and the error is at least 0.1 √background.
-        level = background.weight * background.alpha * background.n_off
-        if changes @ level < 0.1 * math.sqrt(level.sum() + 1):
-            return 0.0
-        return abs(self._nominal.parts[0].shift_by_alpha(changes))
 
     def shifts_by_known(self, errors: Array) -> Array:
         """Return by how many of its errors the norm moves if each known source's flux is off.

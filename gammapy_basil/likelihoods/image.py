@@ -91,10 +91,7 @@ class SourceImage:
 
     def _light(self, model: SpatialModel | None) -> tuple[Array, Array, Array]:
         """Return a grid's offsets to the east and north in deg, and the light as (north, east)."""
-        window, reach = self.pixels.radius + SPILL, np.inf
-        if model is not None and model.evaluation_radius is not None:
-            reach = abs(model.evaluation_radius.to_value("deg"))
-            reach *= 2**0.5 if isinstance(model, TemplateSpatialModel) else 1  # for its corners
+        window, reach = self.pixels.radius + SPILL, 0.0 if model is None else reach_of(model)
         if model is None or isinstance(model, PointSpatialModel) or reach < POINT_LIKE:
             return self._point()
         low, high = (np.clip(self.centre + x, -window, window)[:, None] for x in (-reach, reach))
@@ -109,9 +106,8 @@ class SourceImage:
         else:
             centre, to_east, to_north = _axes(self.pixels, model.frame)[:, :, None, None]
             x, y, z = centre + np.radians(east) * to_east + np.radians(north)[:, None] * to_north
-            with np.errstate(all="ignore"):  # a shell takes roots where it is empty
-                values = model(np.arctan2(y, x) * u.rad, np.arctan2(z, np.hypot(x, y)) * u.rad)
-            density = np.nan_to_num(values.to_value("deg-2"), posinf=0).clip(0)
+            lon, lat = np.arctan2(y, x) * u.rad, np.arctan2(z, np.hypot(x, y)) * u.rad
+            density = np.nan_to_num(_density(model, lon, lat).to_value("deg-2"), posinf=0).clip(0)
         return east, north, np.broadcast_to(density * step.prod(), (size, size))
 
     def _folded(self, kernels: Array) -> Array:
@@ -135,6 +131,27 @@ class SourceImage:
     def inside(self) -> Array:
         """From a PSF table to the share of the source's events in the region."""
         return _plane(self.pixels.radius).summed(self._transform, self.pixels.covered)
+
+
+def reach_of(model: SpatialModel) -> float:
+    """Return how far a ``model``'s light reaches from its position, in deg."""
+    if model.evaluation_radius is None:
+        return np.inf
+    # A template's radius is half the side of a square.
+    to_corners = 2**0.5 if isinstance(model, TemplateSpatialModel) else 1
+    return to_corners * abs(model.evaluation_radius.to_value("deg"))
+
+
+def _density(model: SpatialModel, lon: u.Quantity, lat: u.Quantity) -> u.Quantity:
+    """Return a model's light per solid angle, at places in its own frame."""
+    if not isinstance(model, TemplateSpatialModel):
+        with np.errstate(all="ignore"):  # a shell takes roots where it is empty
+            return model(lon, lat)
+    # Gammapy interpolates a template's log, which loses light wherever it falls steeply.
+    centre = model.map_center.data
+    lon, lat = lon - model.lon_0.quantity + centre.lon, lat - model.lat_0.quantity + centre.lat
+    places = {"lon": lon.to_value("deg"), "lat": lat.to_value("deg")}
+    return model.map.interp_by_coord(places, method="linear", fill_value=0) * model.map.unit
 
 
 class _Plane:

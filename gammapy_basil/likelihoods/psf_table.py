@@ -11,7 +11,6 @@ from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 
-from ..utils.messages import warn
 from ..utils.types import Array
 
 PSF: TypeAlias = PSF3D | ParametricPSF | PSFMap
@@ -24,7 +23,7 @@ RING_EDGES = np.r_[0, (RAD[1:] + RAD[:-1]) / 2, RAD[-1]]
 RING_AREAS = np.pi * np.diff(RING_EDGES**2)
 #: An energy has a PSF only if some of it lies within this radius, in deg.
 CORE = 0.11
-#: A table may miss this much of a PSF's tail, or hold this much too much, without a warning.
+#: A table may miss this much of a PSF's tail, or hold this much too much.
 NORM_TOLERANCE = 0.05
 
 
@@ -112,8 +111,8 @@ def share_within(table: Array, radius: Array) -> Array:
     return np.array([np.interp(r**2, RAD**2, row) for r, row in zip(radius, within, strict=True)])
 
 
-def warn_of_normalisation(psf: PSF, table: Array, area: Array, run_name: str) -> None:
-    """Warn if a binned PSF does not integrate to about 1. The others do by their formula.
+def require_normalised(psf: PSF, table: Array, area: Array, run_name: str) -> None:
+    """Raise if a binned PSF does not integrate to about 1. The others do by their formula.
 
     Parameters
     ----------
@@ -130,8 +129,8 @@ def warn_of_normalisation(psf: PSF, table: Array, area: Array, run_name: str) ->
     totals = (table @ RING_AREAS)[area >= 0.1 * np.nanmax(area)]
     worst = max(np.quantile(totals, [0.25, 0.75]), key=lambda total: abs(total - 1))
     if abs(worst - 1) > NORM_TOLERANCE:
-        warn(
+        raise ValueError(
             f"The PSF of run {run_name} integrates to {worst:.3g}, not to 1, so a containment "
-            "from it, and the flux, are off by that factor. Check its unit and its range in "
+            "from it, and the flux, would be off by that factor. Check its unit and its range in "
             "radius, or call psf.normalize()."
         )

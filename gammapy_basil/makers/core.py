@@ -22,18 +22,26 @@ from ..likelihoods.direction import require_psf
 from ..likelihoods.energy import EnergyLikelihood
 from ..likelihoods.factor import Setting
 from ..likelihoods.psf import PSFLikelihood, direction_of
-from ..likelihoods.psf_table import MissingPSFError, tabulate_psf, warn_of_normalisation
+from ..likelihoods.psf_table import MissingPSFError, require_normalised, tabulate_psf
 from ..likelihoods.tables import Template
 from ..utils.columns import find_column
 from ..utils.limits import check_limit
-from ..utils.messages import listed, warn
+from ..utils.messages import listed
 from ..utils.sky import polar
 from ..utils.times import gti_intervals
 from .conditions import read_conditions
 from .containment import correct_containment
-from .exposure import leave_out, mask_beyond_rad_max, why_no_exposure, without_double_time
+from .exposure import (
+    leave_out,
+    mask_beyond_rad_max,
+    mask_energy_cuts,
+    why_no_exposure,
+    without_double_time,
+    without_lost_time,
+)
 from .field import FieldSpectrum
-from .selection import Selector, describe, warn_of_projection
+from .pointing import require_tracking
+from .selection import Selector, describe, is_distorted, require_apart
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +120,9 @@ class BasilMaker(Maker):
 
     def _run(self, dataset: SpectrumDatasetOnOff, observation: Observation) -> BasilDataset:
         check_dataset(dataset)
-        check_limit("energy bins", dataset.counts.data.size, "Use a coarser energy axis.")
+        require_tracking(observation)
+        n_bins = dataset.counts.data.size
+        check_limit("energy bins", n_bins, "Use a coarser energy axis.")
         off_region = dataset.counts_off is None or dataset.counts_off.geom.region is not None
         if dataset.counts.geom.region is None or not off_region:
             raise ValueError(
@@ -147,7 +157,7 @@ class BasilMaker(Maker):
             energy = np.sqrt(true_edges[1:] * true_edges[:-1])
             try:
                 psf = tabulate_psf(response, energy, offset, geometry.position)
-                warn_of_normalisation(response, psf, values_of(result.exposure), name)
+                require_normalised(response, psf, values_of(result.exposure), name)
             except MissingPSFError as error:
                 no_exposure = str(error)
 
@@ -157,14 +167,11 @@ class BasilMaker(Maker):
             on = selector.select(True, phases)
             if result.counts_off is not None:
                 off = selector.select_field(found) if found else selector.select(False, phases)
-            if phases is None:
-                warn_of_projection(result.counts.geom, geometry, name)
-            distances = polar(geometry.centre, *geometry.off_regions.T[:2])[0]
-            if geometry.radius is not None and (distances < 1.96 * geometry.radius).any():
-                warn(
-                    f"An Off region of run {observation.obs_id} overlaps the On region, so signal "
-                    "is counted as background. Use a smaller radius."
-                )
+            if phases is None and is_distorted(result.counts.geom, geometry, name):
+                on = selector.select_on_the_sky()
+                counts = np.bincount(on.cell, minlength=n_bins).astype(float)
+                result.counts = map_like(result.counts, counts)
+            require_apart(geometry, name)
         elif values_of(result.counts).any():
             raise ValueError(
                 f"Dataset {dataset.name} has counts, but run {observation.obs_id} has no events. "
@@ -202,6 +209,9 @@ class BasilMaker(Maker):
             )
             result.exposure = without_double_time(result, observation)
             run = replace(run, response=response_of(result), containment=containment)
+            run = without_lost_time(result, run)
+            if events is not None:
+                mask_energy_cuts(result, run, events)
             check_templates(run, result)
         put_runs(result, [run])
         result.models = dataset.models

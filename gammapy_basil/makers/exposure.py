@@ -1,15 +1,19 @@
 """Runs whose exposure is missing, or does not belong to their counts."""
 
 import numpy as np
-from gammapy.data import Observation
+from gammapy.data import EventList, Observation
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import PSF3D, EffectiveAreaTable2D
 from gammapy.maps import RegionNDMap
 
+from ..datasets.energy_cuts import bins_with_a_cut
+from ..datasets.good_time import in_good_time
 from ..datasets.maps import axis_edges, exposure_of, map_like, mask_of, response_of, values_of
+from ..datasets.refill import fill_maps
+from ..datasets.run import Run
 from ..likelihoods.geometry import Geometry
 from ..utils.messages import warn
-from ..utils.times import gti_intervals
+from ..utils.times import gti_intervals, to_gti
 
 
 def why_no_exposure(
@@ -98,3 +102,26 @@ def without_double_time(dataset: SpectrumDatasetOnOff, observation: Observation)
     )
     meta = exposure.meta | {"livetime": livetime * share}
     return map_like(exposure, values_of(exposure) * share, exposure.unit, meta)
+
+
+def without_lost_time(dataset: SpectrumDatasetOnOff, run: Run) -> Run:
+    """Return a dataset's ``run`` as it is `in_good_time`, and make the dataset follow."""
+    mended = in_good_time(run)
+    if mended is not run:
+        fill_maps(dataset, [run], [mended])
+        dataset.gti = to_gti(mended.gti, dataset.gti)
+    return mended
+
+
+def mask_energy_cuts(dataset: SpectrumDatasetOnOff, run: Run, events: EventList) -> None:
+    """Mask the bins in which a cut in energy has taken some of the whole camera's ``events``."""
+    energy = np.asarray(events.energy.to_value("TeV"), dtype=float)
+    energy = energy[(energy >= run.edges[0]) & (energy < run.edges[-1])]
+    if not energy.size:
+        return
+    counts, span = np.histogram(energy, run.edges)[0], np.array([energy.min(), energy.max()])
+    true_edges = axis_edges(dataset.exposure, "energy_true")
+    is_safe = mask_of(dataset, dataset.mask_safe)
+    is_cut = bins_with_a_cut(run, true_edges, counts, is_safe, span)
+    if is_cut.any():
+        dataset.mask_safe = map_like(dataset.counts, is_safe & ~is_cut)

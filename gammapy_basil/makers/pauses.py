@@ -21,7 +21,6 @@ LOW = 0.8
 #: The TS with which it must be lower than that. Of the some 10⁴ independent trials in a run, one in
 #: 10⁴ runs passes by chance, even at that very rate.
 LEAST_TS = 32.0
-MAX_PAUSES = 20
 
 
 def find_pauses(events: Table, source: tuple[float, float], gti: Array) -> Array:
@@ -51,7 +50,7 @@ def find_pauses(events: Table, source: tuple[float, float], gti: Array) -> Array
     usual = _usual_rate(counts)
 
     pauses, counts = [], counts.astype(float)
-    for _ in range(MAX_PAUSES if usual else 0):
+    for _ in range(n_steps if usual else 0):
         start, stop, ts = _clearest_dip(counts, LOW * usual)
         if ts < LEAST_TS:
             break

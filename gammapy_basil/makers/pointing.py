@@ -1,10 +1,10 @@
-"""A run's altitude and azimuth, and those of the simulation that its responses are from."""
+"""Where a run points, and where the simulation did that its responses are from."""
 
 from collections.abc import Mapping
 
 import erfa
 import numpy as np
-from gammapy.data import Observation
+from gammapy.data import Observation, PointingMode
 
 from ..utils.columns import ALT_PNT, AZ_PNT
 
@@ -20,6 +20,16 @@ TURN_RATE = 2 * np.pi / 86164
 SLACK = 300.0
 #: Two mean altitudes of one run differ by less than this, in deg.
 SAME_ALTITUDE = 1.0
+
+
+def require_tracking(observation: Observation) -> None:
+    """Raise if the sky drifts through a run's camera."""
+    if getattr(observation.pointing, "mode", None) is PointingMode.DRIFT:
+        raise ValueError(
+            f"Run {observation.obs_id} is a drift run: the telescope does not track, and Gammapy "
+            "takes the responses and the Off regions at mid-run, which gives a wrong flux. Leave "
+            "out the runs whose OBS_MODE is DRIFT."
+        )
 
 
 def read_pointings(

@@ -13,7 +13,7 @@ from gammapy.irf import (
 )
 
 from ..likelihoods.direction import NO_DIRECTIONS
-from ..likelihoods.psf_table import share_within, tabulate_psf, warn_of_normalisation
+from ..likelihoods.psf_table import require_normalised, share_within, tabulate_psf
 from ..utils.types import Array
 from .conditions import CUT_FILE, cut_file
 from .point_like import UNDONE, as_text, is_source_dependent
@@ -81,7 +81,7 @@ def attach_psf(observation: Observation, psf: PSF3D | ParametricPSF) -> Observat
     gain, mean = gains(edisp)
     energy, offset = aeff.axes["energy_true"].center.to_value("TeV"), aeff.axes["offset"].center[0]
     table = tabulate_psf(psf, energy, offset.to_value("deg"), None)
-    warn_of_normalisation(psf, table, aeff.data[:, 0], str(observation.obs_id))
+    require_normalised(psf, table, aeff.data[:, 0], str(observation.obs_id))
     area = _full_enclosure(aeff, gains(aeff)[1])
     area.meta[UNDONE] = as_text(rad_max)
     if path := cut_file(observation, aeff.meta):  # the copy no longer knows its file

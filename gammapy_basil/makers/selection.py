@@ -23,10 +23,11 @@ from ..utils.times import to_seconds, unmasked
 from ..utils.types import Array, Values
 from .point_like import as_text, in_steps
 
-#: A projection that changes the On region's area by more than this is warned of.
-AREA_TOLERANCE = 0.01
-#: Within this many deg of its reference point, no projection comes near that.
-NEAR_REFERENCE = 3.0
+#: A projection may stretch the On region by this share. Up to this many deg from its reference
+#: point, none does more.
+STRETCH_TOLERANCE, NEAR_REFERENCE = 0.002, 3.0
+#: Circles overlap if their centres are closer than this many radii. Reflected ones may touch.
+APART = 1.96
 #: Regions whose centres are closer than this, in deg, are one.
 SAME_PLACE = 1e-3
 #: The column in which events carry their row through Gammapy's selections.
@@ -95,27 +96,42 @@ def describe(
     return Geometry(centre, radius, region, rad_max, np.array(off_regions).reshape(-1, 3))
 
 
-def warn_of_projection(geom: RegionGeom, geometry: Geometry, run_name: str) -> None:
-    """Warn if the On region's projection gives it another area on the sky than the Off regions.
+def require_apart(geometry: Geometry, run_name: str) -> None:
+    """Raise if an Off region overlaps the On region."""
+    distances = polar(geometry.centre, *geometry.off_regions.T[:2])[0]
+    if geometry.radius is not None and (distances < APART * geometry.radius).any():
+        raise ValueError(
+            f"An Off region of run {run_name} overlaps the On region, so signal would count as "
+            "background. Use a smaller radius, fewer Off regions or FieldBackgroundMaker."
+        )
+
+
+def is_distorted(geom: RegionGeom, geometry: Geometry, run_name: str) -> bool:
+    """Return whether its projection makes the On circle an ellipse, and raise for other regions.
 
     Gammapy draws a region on pixels, with their scale towards the north, and counts within that.
     """
     reference = geom.wcs.wcs.crval
     if geometry.rad_max is not None:
-        return
+        return False
     centre = geom.region.center if hasattr(geom.region, "center") else geom.center_skydir
     centre = centre.transform_to(geom.frame)
     if polar(reference, centre.spherical.lon.deg, centre.spherical.lat.deg)[0] < NEAR_REFERENCE:
-        return
+        return False
     steps = centre.directional_offset_by([0, 0, 90] * u.deg, [0, 1, 1] * u.arcmin)
     here, north, east = np.transpose(geom.wcs.world_to_pixel(steps))
-    area = (north - here) @ (north - here) / abs(np.linalg.det([north - here, east - here]))
-    if abs(area - 1) > AREA_TOLERANCE:
-        warn(
-            f"The projection of the On region of run {run_name} is far from its reference point, "
-            f"and gives it {area:.0%} of an Off region's area. That biases alpha and the flux, "
-            "in Gammapy too. Leave out the wcs of RegionGeom.create."
-        )
+    longest, shortest = np.linalg.svd([north - here, east - here], compute_uv=False)
+    stretch = longest / shortest - 1
+    if stretch < STRETCH_TOLERANCE:
+        return False
+    fault = (
+        f"The projection of the On region of run {run_name} is far from its reference point, and "
+        f"stretches it by {stretch:.1%} against the Off regions."
+    )
+    if geometry.radius is None:
+        raise ValueError(f"{fault} Leave out the wcs of RegionGeom.create.")
+    warn(f"{fault} The On events are counted anew, by their distances on the sky.")
+    return True
 
 
 class Selector:
@@ -164,6 +180,14 @@ class Selector:
             f"the counts of dataset {self.dataset.name} ({values_of(counts).sum():.6g}) "
             f"bin by bin. {self._likely_cause(phases)}"
         )
+
+    def select_on_the_sky(self) -> Events:
+        """Return the events in the On circle, whichever of them Gammapy has counted."""
+        centre = np.array([[*self.geometry.centre, 0.0]])
+        row, region = self._by_distance(self.dataset.counts.geom, centre)
+        cell = energy_bins(self.table["ENERGY"][row], self.dataset.counts.geom)
+        keep = cell >= 0
+        return self._events(self._locate(row[keep], centre[region[keep]]), cell[keep])
 
     def select_field(self, found: FromField) -> Events:
         """Return the Off events that were ``found`` in the field, or raise if they have changed."""

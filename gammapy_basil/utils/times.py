@@ -61,6 +61,12 @@ def overlap(intervals: Array, start: float, stop: float, atol: float) -> Array:
     return parts[parts[:, 1] - parts[:, 0] > atol]
 
 
+def without(intervals: Array, gaps: Array, atol: float) -> Array:
+    """Return the parts of ``intervals`` longer than ``atol`` outside sorted ``gaps``."""
+    between = np.r_[-np.inf, gaps.ravel(), np.inf].reshape(-1, 2)
+    return np.concatenate([overlap(intervals, start, stop, atol) for start, stop in between])
+
+
 def good_time_before(intervals: Array, times: Array) -> Array:
     """Return the seconds of good time that have passed at some times.
 
