@@ -26,13 +26,12 @@ from regions import CircleSkyRegion
 
 from gammapy_basil import (
     BasilFluxPointsEstimator,
-    BasilMaker,
     BasilWarning,
     FieldBackgroundMaker,
-    PSFLikelihood,
     TemplateLikelihood,
 )
 
+from . import exact
 from .real_data import power_law
 
 POINTING = SkyCoord(83.63, 22.51, unit="deg")
@@ -152,13 +151,13 @@ class Camera:
 
         gammas = table(rng.beta(*OF_GAMMAS, 100_000), INDEX)
         off = table(self.scores(np.full(sample, self.offset**2), rng), 2.7) if sample else None
-        return PSFLikelihood() * TemplateLikelihood.from_events("GAMMANESS", gammas, off)
+        return exact.PSF * TemplateLikelihood.from_events("GAMMANESS", gammas, off)
 
     def dataset(self, events, maker, likelihood=None):
         """Reduce events. A norm of 1 stands for ``s`` of them, or for 10 if there is no source."""
         run, dataset = observation(events), _without_counts(self.offset, self.radius).copy()
         dataset.counts = SpectrumDatasetMaker.make_counts(dataset.counts.geom, run)
-        dataset = BasilMaker(likelihood or self.likelihood()).run(maker.run(dataset, run), run)
+        dataset = exact.maker(likelihood or self.likelihood()).run(maker.run(dataset, run), run)
         model = power_law(1, INDEX)
         events_per_amplitude = model.spectral_model.integral(*AXIS.bounds).value * AREA * SECONDS
         model.spectral_model.amplitude.value = (self.s or 10) / events_per_amplitude

@@ -20,12 +20,13 @@ from gammapy_basil.datasets.maps import map_like
 from gammapy_basil.datasets.run_set import run_set_of
 from gammapy_basil.estimators.sed import BasilFluxPointsEstimator
 from gammapy_basil.likelihoods.core import EventLikelihood
-from gammapy_basil.likelihoods.psf import POINT_SOURCE
 from gammapy_basil.simulation.instruments import Gammaness
 from gammapy_basil.simulation.observation import plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
 from gammapy_basil.utils.parallel import run_tasks
 from gammapy_basil.utils.types import Array
+
+from . import exact
 
 #: The paper's θ² study: a King PSF and θ² < 0.08 deg².
 SIGMA, GAMMA, RADIUS = 0.0543, 3.6, 0.08**0.5
@@ -40,7 +41,7 @@ def _run(sigma: float, bins: int) -> BasilDataset:
     irfs["aeff"].data = np.full(irfs["aeff"].data.shape, 1e5)
     axis = MapAxis.from_energy_bounds(0.5, 20, nbin=bins, unit="TeV")
     return prepare(
-        plan_observation(1 * u.h, irfs), circle(RADIUS), 1.0, axis=axis, axis_true=AXIS_TRUE
+        plan_observation(1 * u.h, irfs), circle(RADIUS), 1.0, exact.maker(), axis, AXIS_TRUE
     )
 
 
@@ -71,7 +72,7 @@ class Experiment:
     alpha: float | Sequence[float]
     runs: int = 1
     bins: int = 1
-    likelihood: EventLikelihood | Sequence[EventLikelihood] = POINT_SOURCE
+    likelihood: EventLikelihood | Sequence[EventLikelihood] = exact.PSF
     truth: EventLikelihood | None = None
     rescore: Callable[[BasilDataset], EventLikelihood] | None = None
     drop: float = 0.0

@@ -19,6 +19,7 @@ from gammapy_basil.datasets.run_set import put_runs, run_set_of
 from gammapy_basil.simulation.observation import ENERGY, OFFSET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
 
+from . import exact
 from .real_data import power_law
 
 RADIUS, ALPHA, COLUMN = 0.3, 1 / 3, "GAMMANESS"
@@ -102,7 +103,9 @@ class Population:
         density = share / (2 * np.pi * rad.center.value * rad.bin_width.value)
         data = np.tile(density, (ENERGY.nbin, OFFSET.nbin, 1))
         irfs = responses() | {"psf": PSF3D([ENERGY, OFFSET, rad], data, unit="deg-2")}
-        dataset = prepare(plan_observation(1 * u.h, irfs, run), circle(RADIUS), ALPHA, axis=AXIS)
+        dataset = prepare(
+            plan_observation(1 * u.h, irfs, run), circle(RADIUS), ALPHA, exact.maker(), AXIS
+        )
         dataset.models = [power_law(1e-11, 2.5)]
         dataset.models.parameters["amplitude"].value *= signal / dataset.npred_signal().data.sum()
         return dataset

@@ -11,8 +11,7 @@ from gammapy.modeling.models import (
     ShellSpatialModel,
 )
 
-from gammapy_basil import PSFLikelihood
-
+from . import exact
 from .camera import AREA, AXIS, GAMMA, INDEX, SECONDS, SIGMA, THREE_REGIONS, Camera, on_sky
 from .real_data import power_law
 
@@ -80,6 +79,6 @@ def draw(blobs, background, rng):
 
 def reduced(events, models, likelihood=None, maker=THREE_REGIONS):
     """Reduce events as for a point at the centre, and give the dataset some models."""
-    dataset = Camera(0, 0, OFFSET).dataset(events, maker, likelihood or PSFLikelihood())
+    dataset = Camera(0, 0, OFFSET).dataset(events, maker, likelihood or exact.PSF)
     dataset.models = models
     return dataset

@@ -13,19 +13,19 @@ from gammapy.maps import MapAxis
 from gammapy_basil import (
     BasilLightCurveEstimator,
     EnergyLikelihood,
-    PSFLikelihood,
     TemplateLikelihood,
 )
 from gammapy_basil.datasets.maps import map_like
 from gammapy_basil.datasets.run_set import put_runs, run_set_of
 
+from . import exact
 from .experiment import gammaness_sample
 from .real_data import power_law
 from .workloads import ctao_run
 
 AXIS = MapAxis.from_energy_bounds(0.04, 10, nbin=12, unit="TeV")
 BAND = AXIS.edges[[0, -1]]
-WITHOUT, WITH = PSFLikelihood(), PSFLikelihood() * EnergyLikelihood()
+WITHOUT, WITH = exact.PSF, exact.PSF * EnergyLikelihood()
 #: At 1 TeV, in cm⁻² s⁻¹ TeV⁻¹. With index 2 that is 18 events a minute.
 AMPLITUDE = 1e-11
 

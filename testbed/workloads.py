@@ -7,10 +7,11 @@ from gammapy.irf import load_irf_dict_from_file
 from gammapy.maps import MapAxis
 from scipy import stats
 
-from gammapy_basil import BasilMaker, PSFLikelihood, TemplateLikelihood
+from gammapy_basil import PSFLikelihood, TemplateLikelihood
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
 
+from . import exact
 from .real_data import power_law
 
 PROD5 = "$GAMMAPY_DATA/cta-caldb/Prod5-North-20deg-AverageAz-4LSTs09MSTs.180000s-v0.1.fits.gz"
@@ -24,7 +25,7 @@ def ctao_run(livetime, axis, likelihood, irfs=None, number=0, offset=0.7, radius
     planned = plan_observation(livetime, irfs, number, START + number * u.d)
     # The planned pointing is 0.7 deg north of the target.
     centre = TARGET.directional_offset_by(0 * u.deg, (0.7 - offset) * u.deg)
-    return prepare(planned, circle(radius, centre), ALPHA, BasilMaker(likelihood), axis, AXIS_TRUE)
+    return prepare(planned, circle(radius, centre), ALPHA, exact.maker(likelihood), axis, AXIS_TRUE)
 
 
 def gammaness(a=4.0):
@@ -39,7 +40,7 @@ def uncertain_shapes():
 def campaign(runs=100, events=4e6):
     """Return runs with loose cuts, as LST-1 takes in 30 h, and the edges of ten flux points."""
     axis = MapAxis.from_energy_bounds(0.03, 3, nbin=20, unit="TeV")
-    likelihood, model = PSFLikelihood() * gammaness(), power_law(4e-12, 2.5)
+    likelihood, model = exact.PSF * gammaness(), power_law(4e-12, 2.5)
     irfs, datasets = load_irf_dict_from_file(PROD5), Datasets()
     for number in range(runs):
         dataset = ctao_run(20 * u.min, axis, likelihood, irfs, number, 0.4 + 0.6 * number / runs)

@@ -12,7 +12,6 @@ from gammapy.modeling.models import GaussianSpatialModel
 
 from benchmarks.reporting import report
 from gammapy_basil import (
-    BasilMaker,
     BasilWarning,
     PSFLikelihood,
     TemplateLikelihood,
@@ -20,10 +19,11 @@ from gammapy_basil import (
 from gammapy_basil.simulation.instruments import Gammaness, lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
+from testbed import exact
 from testbed.experiment import Experiment, cut_counts, gammaness_sample, summarise
 from testbed.real_data import power_law
 
-PSF = PSFLikelihood()
+PSF = exact.PSF
 
 
 def from_own_off(signal, dataset):
@@ -73,14 +73,14 @@ def psf_mismatch(error):
         1000,
         1 / 3,
         likelihood=PSFLikelihood(scale_error=error),
-        truth=PSFLikelihood(scale=1.15),
+        truth=PSFLikelihood(scale=1.15, scale_error=0),
     )
 
 
 def fit_offsets(size, runs, seed, likelihood=None):
     """Fit a power law to stacks of short runs, and return offsets from the truth, and errors."""
     planned = plan_observation(1 * u.h / runs)
-    one = prepare(planned, circle(0.25), 0.25, BasilMaker(likelihood))
+    one = prepare(planned, circle(0.25), 0.25, exact.maker(likelihood))
     background = one.background * runs
     one.counts_off.data[...] = 0
     stack = Datasets([one.copy() for _ in range(runs)]).stack_reduce()
@@ -111,7 +111,9 @@ def report_fits(size=500):
 def experiments():
     """Yield (description, experiment, repetitions)."""
     low, high = lst1_template(80), lst1_template(800)
-    disk = PSFLikelihood(GaussianSpatialModel.from_position(TARGET, sigma="0.08 deg", e=0.8))
+    disk = PSFLikelihood(
+        GaussianSpatialModel.from_position(TARGET, sigma="0.08 deg", e=0.8), scale_error=0
+    )
     yield "θ², one run", Experiment(50, 30, 0.2), 2000
     yield "θ², 30 runs × 5 bins, most without Off events", Experiment(50, 10, 0.2, 30, 5), 2000
     yield "θ², an elongated source", Experiment(100, 200, 0.2, likelihood=disk), 2000

@@ -11,17 +11,15 @@ from scipy import stats
 from benchmarks.reporting import bootstrap, instrument_tables, plus_minus, report
 from gammapy_basil import (
     BasilFluxPointsEstimator,
-    BasilMaker,
     BasilWarning,
     FieldBackgroundMaker,
-    PSFLikelihood,
     attach_psf,
 )
 from gammapy_basil.simulation.instruments import magic_psf
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import circle, reduce
 from gammapy_basil.utils.parallel import run_tasks
-from testbed import real_data
+from testbed import exact, real_data
 from testbed.binned import Binned
 from testbed.camera import FIELD, THREE_REGIONS, Camera
 from testbed.experiment import Estimate, summarise
@@ -52,7 +50,7 @@ def step_row(sample):
     steps = []
     for count in OFF_COUNTS:
         camera = Camera(2 + count**0.5 / 2, count / 2.5 + 8)
-        likelihood = PSFLikelihood() if sample is None else camera.likelihood(sample)
+        likelihood = exact.PSF if sample is None else camera.likelihood(sample)
         steps.append(camera.largest_steps(likelihood, range(count, count + 8)))
     name = "θ² alone" if sample is None else f"With gammaness, a sample of {sample}"
     return [name, *(f"{step:.3f}" for step in np.max(steps, axis=0))]
@@ -99,7 +97,7 @@ def blank_places(runs, offsets, places, edges, maker, **reduction):
                 record=True, action="always", category=BasilWarning
             ) as seen:
                 datasets = reduce(
-                    [run], circle(0.25, centre), BasilMaker(), background_maker=maker, **reduction
+                    [run], circle(0.25, centre), exact.maker(), background_maker=maker, **reduction
                 )
             datasets.models = [real_data.power_law(1e-12, 2.5)]
             with warnings.catch_warnings(action="ignore", category=BasilWarning):
@@ -148,7 +146,7 @@ def uneven_points(population, background, size, seed):
         with_events(dataset, on[kept[0]], off[kept[1]])
         with warnings.catch_warnings(action="ignore", category=BasilWarning):
             each = template, template.with_background_error(UNEVENNESS)
-            points = [flux_point(dataset, PSFLikelihood() * own) for own in each]
+            points = [flux_point(dataset, exact.PSF * own) for own in each]
         results.append([[own.ts.data.item(), own.p_value.item()] for own in points])
     return np.array(results)
 

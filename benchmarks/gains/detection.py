@@ -107,7 +107,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n-jobs", type=int, default=1)
     n_jobs = parser.parse_args().n_jobs
-    warnings.simplefilter("ignore", BasilWarning)  # long runs are told to state alpha_error
+    warnings.simplefilter("ignore", BasilWarning)  # thousands of fits raise a few false alarms
     tasks, rate = [], Cuts(2.0).signal[-1].sum()
     for index in (2.0, 2.6, 3.3):
         cuts = Cuts(index)

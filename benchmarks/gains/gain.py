@@ -18,6 +18,7 @@ from benchmarks.reporting import bootstrap, hardware, panels, percent, plus_minu
 from gammapy_basil import BasilFluxPointsEstimator
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
+from testbed import exact
 
 IRFS = "$GAMMAPY_DATA/cta-caldb/Prod5-North-20deg-AverageAz-4LSTs09MSTs.180000s-v0.1.fits.gz"
 AXIS = MapAxis.from_energy_bounds(10**-1.2, 10, nbin=11, unit="TeV")
@@ -125,7 +126,9 @@ def forecast(signal, background, regions):
 
 def simulate(observation, flux, expected, background, trials, n_jobs=1):
     """Return BASiL's norm, its error, and the two cuts' norms, each as (trial, energy bin)."""
-    dataset = prepare(observation, circle(RADIUS), 1 / expected.n_regions, None, AXIS, AXIS_TRUE)
+    dataset = prepare(
+        observation, circle(RADIUS), 1 / expected.n_regions, exact.maker(), AXIS, AXIS_TRUE
+    )
     dataset.models = [source(flux)]
     background = dataset.counts.copy(data=background.reshape(dataset.counts.data.shape))
     name = f"CTAO-North, {expected.n_regions} Off regions"

@@ -14,16 +14,14 @@ from gammapy.modeling.models import FoVBackgroundModel, PointSpatialModel, SkyMo
 from benchmarks.reporting import bootstrap, plus_minus, report
 from gammapy_basil import (
     BasilFluxPointsEstimator,
-    BasilMaker,
     BasilWarning,
     EnergyLikelihood,
     FieldBackgroundMaker,
-    PSFLikelihood,
 )
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import circle, reduce
 from gammapy_basil.utils.parallel import run_tasks
-from testbed import real_data
+from testbed import exact, real_data
 
 AXIS = MapAxis.from_energy_bounds(10**-0.6, 10**1.4, nbin=10, unit="TeV")
 AXIS_TRUE = MapAxis.from_energy_bounds(0.1, 60, nbin=28, unit="TeV", name="energy_true")
@@ -116,13 +114,13 @@ def in_regions(runs, centres, model):
         datasets.models = [model]
         return datasets
 
-    both = PSFLikelihood() * EnergyLikelihood()
-    wide, points = in_1d(0.25, BasilMaker()), []
-    for likelihood in (both, PSFLikelihood()):
+    both = exact.PSF * EnergyLikelihood()
+    wide, points = in_1d(0.25, exact.maker()), []
+    for likelihood in (both, exact.PSF):
         for dataset in wide:
             dataset.likelihood = likelihood
         points.append(BasilFluxPointsEstimator(BAND).run(wide))
-    field = in_1d(0.25, BasilMaker(both), FieldBackgroundMaker())
+    field = in_1d(0.25, exact.maker(both), FieldBackgroundMaker())
     points.append(BasilFluxPointsEstimator(BAND).run(field))
     points += [FluxPointsEstimator(BAND).run(in_1d(radius)) for radius in CUTS]
     results = np.array(

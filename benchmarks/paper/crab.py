@@ -14,10 +14,11 @@ from gammapy.stats import WStatCountsStatistic
 from regions import PointSkyRegion
 
 from benchmarks.reporting import panels, plus_minus, report, save
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, OnOffPosterior, attach_psf
+from gammapy_basil import BasilFluxPointsEstimator, OnOffPosterior, attach_psf
 from gammapy_basil.simulation.instruments import magic_psf
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import exact
 
 from .common import BASIL, STANDARD
 from .trials import ALPHA
@@ -72,7 +73,7 @@ def with_basil(gamma=2.5):
     """Return BASiL's datasets and flux points, for a King PSF of this index."""
     runs = [attach_psf(run, magic_psf(gamma)) for run in observations()]
     estimator = BasilFluxPointsEstimator(AXIS.edges, selection_optional=["errn-errp", "ul"])
-    return measure(runs, circle(RADIUS), BasilMaker(), estimator)
+    return measure(runs, circle(RADIUS), exact.maker(), estimator)
 
 
 def totals(datasets):

@@ -1,4 +1,4 @@
-"""An empty place beside a bright, fitted neighbour."""
+"""An empty place beside a bright neighbour that is fitted, and then frozen."""
 
 import warnings
 
@@ -12,6 +12,7 @@ from benchmarks.reporting import report
 from gammapy_basil import BasilFluxPointsEstimator, BasilWarning
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, circle, prepare
+from testbed import exact
 
 SIZE = 200
 
@@ -32,7 +33,7 @@ def models(distance):
 def empty_places(distance, size, seed):
     """Fit both fluxes, then estimate the place's. Return its √TS, its warning and its fit."""
     dataset, rng = (
-        prepare(plan_observation(2 * u.h), circle(0.25), 0.2),
+        prepare(plan_observation(2 * u.h), circle(0.25), 0.2, exact.maker()),
         np.random.default_rng(seed),
     )
     background, rows = dataset.background, []
@@ -47,6 +48,7 @@ def empty_places(distance, size, seed):
             Fit().run([dataset])
             amplitude = place.spectral_model.amplitude
             fitted, amplitude.value = [amplitude.value, amplitude.error], 1e-12
+            neighbour.spectral_model.freeze()
             points = BasilFluxPointsEstimator(AXIS.bounds, source="place").run(dataset)
         is_warned = any("neighbour is taken as exact" in str(each.message) for each in caught)
         rows.append([points.sqrt_ts.data.item(), is_warned, *fitted])

@@ -13,10 +13,10 @@ from gammapy.modeling.models import FoVBackgroundModel, GaussianSpatialModel, Po
 
 from benchmarks.gains.three_d import AXIS, AXIS_TRUE, PIXEL, WIDTH
 from benchmarks.reporting import hardware, report
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning, FieldBackgroundMaker
+from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, FieldBackgroundMaker
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import circle, reduce
-from testbed import real_data
+from testbed import exact, real_data
 
 #: Each source's runs, centre and On radius in deg.
 SOURCES = {
@@ -47,7 +47,7 @@ def start(name):
 def in_region(name, runs, background=None):
     _, centre, radius = SOURCES[name]
     options = {"axis_true": AXIS_TRUE, "background_maker": background}
-    stack = reduce(runs, circle(radius, centre), BasilMaker(), AXIS, **options).stack_reduce()
+    stack = reduce(runs, circle(radius, centre), exact.maker(), AXIS, **options).stack_reduce()
     stack.models = [start(name)]
     return Datasets([stack])
 

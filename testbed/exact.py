@@ -1,0 +1,10 @@
+"""Settings that take the PSF and α as exact, for simulations in which they are."""
+
+from gammapy_basil import BasilMaker, PSFLikelihood
+
+PSF = PSFLikelihood(scale_error=0)
+
+
+def maker(likelihood=None, **options):
+    """Return a maker with an exact α, and by default the direction alone with an exact PSF."""
+    return BasilMaker(likelihood or PSF, **{"alpha_error": 0, **options})
