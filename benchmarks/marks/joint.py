@@ -13,10 +13,15 @@ from testbed.experiment import summarise
 from testbed.populations import COLUMN, RADIUS, Population, flux_point, with_events
 from testbed.transient import as_table
 
-PSF = PSFLikelihood()
+#: The table takes the PSF, alpha and the background's shape as exact.
+PSF = PSFLikelihood(scale_error=0)
 LARGE_SAMPLE, SMALL_SAMPLE = 500_000, 3000
-#: The unevenness of the background that is simulated, and stated.
-STATED = 0.03
+
+
+def exact_run(population, signal, run=0):
+    dataset = population.dataset(signal, run)
+    dataset.alpha_error = 0
+    return dataset
 
 
 def points(population, signal, background, size, seed, sample=LARGE_SAMPLE, added=0.0):
@@ -25,15 +30,15 @@ def points(population, signal, background, size, seed, sample=LARGE_SAMPLE, adde
     A small sample is drawn anew for each, since its noise is part of the result. The same seed
     gives the same events, with a share ``added`` more of the signal.
     """
-    rng, dataset, tables = np.random.default_rng(seed), population.dataset(signal), [[], [], []]
+    rng, dataset, tables = np.random.default_rng(seed), exact_run(population, signal), [[], [], []]
     for number in range(size):
         if not number or sample < LARGE_SAMPLE:
             own = rng.integers(2**32)
-            with warnings.catch_warnings(action="ignore", category=BasilWarning):
-                templates = [
-                    population.template(sample, np.random.default_rng(own), given)
-                    for given in (None, "THETA2")
-                ]
+            templates = [
+                population.template(sample, np.random.default_rng(own), given)
+                for given in (None, "THETA2")
+            ]
+            templates = [template.with_background_error(0) for template in templates]
         on, off = population.observe(signal, background, rng)
         if added:
             more, _ = population.observe(added * signal, 0, np.random.default_rng([seed, number]))
@@ -90,23 +95,19 @@ def uneven_field(population, background, change, across, is_step, rng):
 
 
 def empty_fields(population, background, change, across, is_step, n_runs, size, seed):
-    """Return per field the TS, whether it was warned of, the TS with the stated error, and the
-    factor by which that error raises the upper limit."""
+    """Return per field the TS with a background that is taken as even, and with the default."""
     rng, results = np.random.default_rng(seed), []
-    runs = [population.dataset(np.sqrt(background) / n_runs, run) for run in range(n_runs)]
+    runs = [exact_run(population, np.sqrt(background) / n_runs, run) for run in range(n_runs)]
     for run in runs:
         run.models = list(runs[0].models)
     template = population.template(100_000, rng, "THETA2", 1000)
-    likelihoods = PSF * template, PSF * template.with_background_error(STATED)
+    likelihoods = PSF * template.with_background_error(0), PSF * template
     for _ in range(size):
         for run in runs:
             field = uneven_field(population, background / n_runs, change, across, is_step, rng)
             with_events(run, *field)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            plain, guarded = (flux_point(runs, each) for each in likelihoods)
-        is_warned = any("The background's GAMMANESS" in str(w.message) for w in caught)
-        growth = guarded.norm_ul.data.item() / plain.norm_ul.data.item()
-        results.append([plain.ts.data.item(), is_warned, guarded.ts.data.item(), growth])
+        with warnings.catch_warnings(action="ignore", category=BasilWarning):
+            results.append([flux_point(runs, each).ts.data.item() for each in likelihoods])
     return np.transpose(results)
 
 

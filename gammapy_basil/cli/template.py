@@ -78,7 +78,7 @@ def make_template(
             algorithms=algorithms,
             thrown_index=thrown_index,
         )
-        template = TemplateLikelihood.from_events(column.upper(), gammas, given=THETA2)
+        template = TemplateLikelihood.from_events(column.upper(), gammas)
         template = template.with_background_error(background_error)
         # Under a name of our own at first, since a $ in the user's would be taken for a variable.
         written = folder / f"template{output.name.removeprefix(stem)}"

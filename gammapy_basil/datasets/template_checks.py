@@ -1,4 +1,4 @@
-"""Warning of a template that does not belong to a run."""
+"""Checking that a template belongs to a run."""
 
 import itertools
 
@@ -41,7 +41,7 @@ def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
         warn_if_far(template, run.conditions, run.name)
         states_cuts = np.unique(template.cuts[:, 0]).size > 1
         if template.name == GAMMANESS and run.conditions.lost_cuts and not states_cuts:
-            warn(
+            raise ValueError(
                 f"Run {run.name} has a gammaness cut that depends on energy, but its GH_CUTS table "
                 "could not be read. Load the run from a DataStore, or state the cut with "
                 "template.with_cut."
@@ -61,7 +61,10 @@ def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
 
 
 def _look_for_a_cut(template: Template, run: Run) -> None:
-    """Warn if the template's gammas stop abruptly where the run's events go on."""
+    """Raise if the template's gammas stop abruptly where the run's events go on.
+
+    A few gammas may look so by chance, and are only warned of.
+    """
     tables, columns, what = template.tables, run.off.columns, f"run {run.name}"
     if not len(run.off) or template.name not in map(str.upper, columns):
         return
@@ -78,11 +81,14 @@ def _look_for_a_cut(template: Template, run: Run) -> None:
         end, near, further = np.interp(TAIL if sign > 0 else 1 - TAIL, cdf, tables.edges)
         is_abrupt = abs(near - end) < ABRUPT * abs(further - near)
         if is_abrupt and np.mean(sign * (end - events) > abs(near - end)) > TAIL[1]:
-            warn(
+            message = (
                 f"The gammas of the {template.column} template stop abruptly at {end:.3g}, where "
                 f"the events of {what} go on. They seem to have passed a cut that the data have "
                 "not, which makes the flux too low. Build it from gammas without that cut."
             )
+            if tables.n_signal.sum() > ENOUGH_GAMMAS:
+                raise ValueError(message)
+            warn(message)
             return
 
 

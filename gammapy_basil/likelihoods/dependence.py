@@ -16,6 +16,8 @@ from .psf_table import RING_AREAS, RING_EDGES
 #: and in the tail, which the On region cuts. Files rely on these.
 SLICE_EDGES = np.array([0, 0.03, 0.08, 0.15, 0.24, 0.35, 0.47, 0.6, 0.72, 0.83, 0.92, 0.97, 1])
 SLICE_WIDTHS = np.diff(SLICE_EDGES)
+#: A cut in θ² is taken to keep at least this share of the events, as where RAD_MAX is 0.
+LEAST_SHARE = 1e-6
 
 
 class Copula(NamedTuple):
@@ -46,6 +48,22 @@ class Copula(NamedTuple):
         return Copula(
             np.interp(SLICE_EDGES, below[:, -1], self.theta2),
             (levels - low) / (high - low),
+            np.diff(at_edges, axis=0) / SLICE_WIDTHS[:, None],
+        )
+
+    def within(self, theta2: float) -> "Copula":
+        """Return the copula of the events up to a θ² in deg², whose slices are drawn anew.
+
+        Each of its levels lies at the same value of the column as before.
+        """
+        share = max(np.interp(theta2, self.theta2, SLICE_EDGES), LEAST_SHARE)
+        old_edges = share * SLICE_EDGES
+        # The share of events below each slice edge and level.
+        below = np.cumsum(np.pad(self.cdfs * SLICE_WIDTHS[:, None], ((1, 0), (0, 0))), axis=0)
+        at_edges = np.array([np.interp(old_edges, SLICE_EDGES, each) for each in below.T]).T / share
+        return Copula(
+            np.interp(old_edges, SLICE_EDGES, self.theta2),
+            at_edges[-1],
             np.diff(at_edges, axis=0) / SLICE_WIDTHS[:, None],
         )
 

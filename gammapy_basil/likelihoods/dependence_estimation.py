@@ -49,11 +49,6 @@ def from_sample(sample: Sample, tables: Tables, reach: float) -> Dependence:
         # Levels lie on the table's edges, so that none splits a value that many events share.
         edges = abs(cdf - np.linspace(0, 1, N_LEVELS + 1)[1:-1, None]).argmin(axis=1)
         levels.append(np.r_[0, cdf[edges], 1])
-        if not weight[here].sum() > 0:  # only a sample that was thinned since can be empty here
-            nothing = np.zeros((SLICE_WIDTHS.size - 1, N_LEVELS - 1))
-            expansions.append(_Expansion(nothing, nothing + 1e30))
-            theta2.append(SLICE_EDGES * reach**2)
-            continue
         level_of = tables.edges[edges].searchsorted(sample.x[here], side="right")
         expansions.append(_expand(slice_of[here], level_of, weight[here], levels[-1]))
         fine, below = _theta2_cdf(sample.theta2[here], weight[here])

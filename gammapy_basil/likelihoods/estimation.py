@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..stats.binning import to_cdf
-from ..utils.messages import warn
 from ..utils.types import Array
 from .shape import slack
 
 BINS_PER_DECADE = 8
-#: Effective signal events in an energy bin that we choose, and in one that the user does.
+#: Effective signal events in a sample or an energy bin that we choose, and in one of the user's.
 MIN_EVENTS, MIN_EVENTS_GIVEN_AXIS = 150, 25
 _TAIL = np.geomspace(1e-5, 1 / 256, 10)
 LEVELS = np.r_[_TAIL, np.arange(1, 128) / 128, 1 - _TAIL[::-1]]
@@ -157,15 +156,11 @@ def from_samples(signal: Sample, background: Sample | None, axis_edges: Array | 
     ]
 
     size = _size(histograms[0].sum(0))
-    if size < MIN_EVENTS_GIVEN_AXIS:
-        raise ValueError(
-            f"The signal sample is worth only {size:.0f} events: too small, or too weak an excess, "
-            "to give a shape. Use more simulated events or a brighter source."
-        )
     if size < MIN_EVENTS:
-        warn(
-            f"The signal sample is worth only {size:.0f} events. It is too small to gain much, and "
-            "its noise biases the flux. Use at least 300."
+        raise ValueError(
+            f"The signal sample is worth only {size:.0f} events, and a template needs "
+            f"{MIN_EVENTS}: its noise would bias the flux. Use more simulated events or a brighter "
+            "source."
         )
     sizes = np.array([[_size(row) for row in table] for table in merged])
     n_background = 0 * sizes[0] if background is None else sizes[1]

@@ -22,7 +22,6 @@ from ..utils.columns import (
     find_column,
     read_column,
 )
-from ..utils.messages import warn
 from ..utils.types import Array
 from .direction import SLOPE_PER_DEG2
 from .estimation import Sample
@@ -37,7 +36,7 @@ SAME_POINTING, MAX_POINTINGS = 0.1, 200
 POINTING = ALT_PNT, AZ_PNT
 FROM_FIELD = (
     "These Off events are from the whole camera, where the background differs from that at the "
-    "source, so a template made of them can bias the flux."
+    "source, so a template made of them would bias the flux."
 )
 
 
@@ -172,7 +171,7 @@ def on_minus_off(column: str, datasets: Dataset | Datasets) -> OnOffSamples:
             end = min(radii) ** 2
 
     if end is None and any(run.is_field for run in runs):
-        warn(f"{FROM_FIELD} Reduce the bright source with reflected regions.")
+        raise ValueError(f"{FROM_FIELD} Reduce the bright source with reflected regions.")
     unit = _unit(runs[0].on, column, f"dataset {runs[0].name}")
     on: list[Array] = []
     off: list[Array] = []

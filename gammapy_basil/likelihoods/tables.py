@@ -43,6 +43,9 @@ class Template:
     #: pointings. A run is scored with one of them alone: see `conditions`.
     pointing: tuple[float, float] | None = None
     elsewhere: tuple["Template", ...] = ()
+    #: For one that is given θ²: where the slices of the PSF beside it end, in deg, if that is short
+    #: of its own reach. None if no PSF is scored. It is set by `joint.linked`, and is not stored.
+    psf_reach: float | None = np.inf
     #: What `_on_common_bins` gave. Runs that get the very same arrays share their shapes.
     _binned: dict[tuple[float, ...], Mark] = field(default_factory=dict, init=False, repr=False)
 
@@ -144,6 +147,7 @@ class Template:
         """See `Factor`."""
         own = self.content() | {"pointing": self.pointing or (), "elsewhere": ()}
         parts = [np.asarray(value).tobytes() for value in own.values()]
+        parts.append(repr(self.psf_reach).encode())
         return hashlib.sha256(b"".join(parts + [o.digest for o in self.elsewhere])).digest()
 
     def with_cuts(self, energy_edges: Array, cuts: Array) -> "Template":
@@ -224,10 +228,18 @@ class Template:
         return self.tables.energy_edges[1:-1]
 
     def _ends(self, setting: Setting) -> tuple[tuple[float, ...], Array]:
-        """Return the cuts that the On region makes in the column, and which one each cell has."""
-        if self.name != THETA2:
-            return (np.inf,), np.zeros(setting.energy.size, dtype=int)
-        radii = setting.geometry.radii(setting.energy)
+        """Return the cuts in θ² that change the distributions, and which one each cell has."""
+        is_cut = self.name == THETA2 or self.psf_reach is None
+        radii = setting.geometry.radii(setting.energy) if is_cut else None
+        if self.name == THETA2:
+            self._check_radii(radii, setting)
+        if radii is None:
+            return ((self.psf_reach or np.inf) ** 2,), np.zeros(setting.energy.size, dtype=int)
+        ends, end_of = np.unique(radii**2, return_inverse=True)
+        return tuple(ends.tolist()), end_of
+
+    def _check_radii(self, radii: Array | None, setting: Setting) -> None:
+        """Raise unless a template of θ² covers On regions with these radii in deg."""
         if radii is None:
             raise ValueError(
                 f"A θ² template needs a circular On region, and run {setting.name} has another. "
@@ -238,8 +250,6 @@ class Template:
                 f"The On region of run {setting.name} reaches {radii.max():.3g} deg, outside the "
                 f"θ² template's cut at {self.cuts.max() ** 0.5:.3g} deg. Use a smaller region."
             )
-        ends, end_of = np.unique(radii**2, return_inverse=True)
-        return tuple(ends.tolist()), end_of
 
     def shapes_in(self, setting: Setting) -> tuple[list[Shape], Array]:
         """Return the distributions within a run's On region, and which one each cell has."""
@@ -251,9 +261,12 @@ class Template:
         return end_of * len(self.shapes) + self.energy_index(setting.energy)
 
     def _cut_at(self, ends: tuple[float, ...]) -> list[Shape]:
-        if ends == (np.inf,):
+        if self.name == THETA2:
+            return [shape.restricted(-np.inf, end) for end in ends for shape in self.shapes]
+        if self.psf_reach == np.inf:
             return self.shapes
-        return [shape.restricted(-np.inf, end) for end in ends for shape in self.shapes]
+        inner = [_within(shape, end) for end in ends for shape in self.shapes]
+        return inner if self.psf_reach else [replace(shape, copula=None) for shape in inner]
 
     def _on_common_bins(self, shapes: Sequence[Shape]) -> Mark:
         """Return a mark that has these shapes, and no cells yet."""
@@ -267,7 +280,7 @@ class Template:
         samples = np.resize(
             [zlib.crc32(cdf.tobytes()) for cdf in self.tables.background], len(shapes)
         )
-        slices = self.dependence and np.array([shape.in_slices(edges[1:-1]) for shape in shapes])
+        slices = shapes[0].copula and np.array([shape.in_slices(edges[1:-1]) for shape in shapes])
         return Mark(
             self.name,
             edges,
@@ -371,6 +384,14 @@ class Template:
             in_slices = floored(shape.in_slices(edges[1:-1])[:, 0], shape.n_signal)
             result[here] = np.log(in_slices / background)[slice_of, bin_of]
         return result
+
+
+def _within(shape: Shape, theta2: float) -> Shape:
+    """Return the distributions with the gammas up to a θ² in deg² alone."""
+    assert shape.copula is not None
+    inner = shape.copula.within(theta2)
+    signal = np.interp(shape.signal, shape.copula.levels, inner.levels)
+    return replace(shape, signal=signal, copula=inner)
 
 
 def _shifted(nominal: Array, alternatives: Array) -> Array:

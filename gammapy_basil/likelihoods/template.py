@@ -19,10 +19,12 @@ from . import building, estimation
 from .conditions import Conditions, nearest
 from .core import EventLikelihood, factors_of
 from .estimation import ALL_ENERGIES, Tables
-from .given import is_given
+from .given import AUTO, is_theta2
 from .peek import peek
 from .tables import Template
 
+#: By what share gamma-like background events may be commoner in one part of the camera.
+BACKGROUND_ERROR = 0.03
 #: A larger error is more likely a slip for per cent, and leaves the Off events little to tell.
 LARGEST_BACKGROUND_ERROR = 0.2
 
@@ -35,7 +37,8 @@ class TemplateLikelihood(EventLikelihood):
     Build it with `from_events`, `from_on_off`, `from_histograms`, `from_functions` or `read`.
     It chooses its own bins. An analysis learns the background's shape from its sample and the
     dataset's own events together, and integrates over its uncertainty, so that noise in the
-    template cannot invent a source.
+    template cannot invent a source. That shape may also change by 3% across the camera: see
+    `with_background_error`.
 
     Attributes
     ----------
@@ -63,7 +66,7 @@ class TemplateLikelihood(EventLikelihood):
         cuts: Array | None = None,
         alternatives: Array | None = None,
     ) -> None:
-        self._show(Template.of(column, tables, unit, cuts, alternatives))
+        self._show(_uneven(Template.of(column, tables, unit, cuts, alternatives)))
 
     def _show(self, template: Template) -> None:
         self._template, self.column = template, template.column
@@ -85,7 +88,7 @@ class TemplateLikelihood(EventLikelihood):
         *,
         weights: ArrayLike | str | None = None,
         cut: Cut | None = None,
-        given: str | None = None,
+        given: str | None = AUTO,
     ) -> "TemplateLikelihood":
         """Estimate the densities from simulated gammas, and from Off events if you have many.
 
@@ -107,18 +110,19 @@ class TemplateLikelihood(EventLikelihood):
             Weights of the signal events, or their column.
         cut : tuple of float, optional
             The cut that the data have passed, as for `with_cut`.
-        given : {"THETA2"}, optional
-            Make the signal's density depend on the event's distance from the source, so that
-            ``PSFLikelihood() * template`` is their joint density. The signal sample then needs
-            ``THETA2``, in deg² from the true direction. Its events beyond 0.6° take no part.
+        given : {"auto", "THETA2", None}, optional
+            By default, if the signal sample has ``THETA2``, in deg² from the true direction, the
+            signal's density depends on it, so that ``PSFLikelihood() * template`` is their joint
+            density. Gammas beyond 0.6° then take no part. ``"THETA2"`` insists on that column,
+            and None ignores it.
 
         Returns
         -------
         `TemplateLikelihood`
         """
-        edges, is_joint = _edges(energy_axis), is_given(given, column)
-        built = building.from_events(column, signal, background, edges, weights, is_joint)
-        template = showing(built, cls)
+        edges = _edges(energy_axis)
+        built = building.from_events(column, signal, background, edges, weights, given)
+        template = showing(_uneven(built), cls)
         return template if cut is None else template.with_cut(*cut)
 
     @classmethod
@@ -128,7 +132,7 @@ class TemplateLikelihood(EventLikelihood):
         datasets: Dataset | Datasets,
         energy_axis: MapAxis | None = None,
         *,
-        given: str | None = None,
+        given: str | None = AUTO,
     ) -> "TemplateLikelihood":
         """Estimate the signal's density from On minus Off of a bright source.
 
@@ -141,15 +145,16 @@ class TemplateLikelihood(EventLikelihood):
             The bright source. Their masks are obeyed, and their Off events give the background.
         energy_axis : `~gammapy.maps.MapAxis`, optional
             As for `from_events`.
-        given : {"THETA2"}, optional
-            As for `from_events`. The source must be a point at the centre of circular On regions.
+        given : {"auto", "THETA2", None}, optional
+            As for `from_events`. The source must be a point at the centre of the On regions. Only
+            circles of a fixed radius show the dependence, so by default others give none.
 
         Returns
         -------
         `TemplateLikelihood`
         """
-        edges, is_joint = _edges(energy_axis), is_given(given, column)
-        return showing(building.from_on_off(column, datasets, edges, is_joint), cls)
+        built = building.from_on_off(column, datasets, _edges(energy_axis), given)
+        return showing(_uneven(built), cls)
 
     @classmethod
     def from_histograms(
@@ -213,7 +218,7 @@ class TemplateLikelihood(EventLikelihood):
         cut: Cut,
         energy_axis: MapAxis | None = None,
     ) -> "TemplateLikelihood":
-        """Tabulate two densities, which are taken as exact.
+        """Tabulate two densities, which are taken to have no noise.
 
         Parameters
         ----------
@@ -310,7 +315,7 @@ class TemplateLikelihood(EventLikelihood):
         return self._at_each_pointing(with_all)
 
     def with_background_error(self, error: float) -> "TemplateLikelihood":
-        """Return a copy whose background may change across the camera.
+        """Return a copy whose background may change by another share across the camera.
 
         Gamma-like background events may be commoner in the On region than in the Off regions, or
         at a region's centre than at its rim. The posterior then averages over both, separately in
@@ -319,7 +324,8 @@ class TemplateLikelihood(EventLikelihood):
         Parameters
         ----------
         error : float
-            The likely relative size of either change, such as 0.03 for 3%.
+            The likely relative size of either change. A new template has 0.03, for 3%, or 0 if it
+            is of θ². With 0, the background is the same all over the camera.
 
         Returns
         -------
@@ -432,6 +438,15 @@ def check_background_error(error: float) -> None:
             f"The background's error is a fraction from 0 to {LARGEST_BACKGROUND_ERROR}: give 0.03 "
             f"for 3%. Got {error}."
         )
+
+
+def _uneven(template: Template) -> Template:
+    """Return a new template with the default error of its background."""
+    if is_theta2(template.column):  # its background is flat, as that of the PSF is
+        return template
+    return Template.of_nodes(
+        [replace(n, background_error=BACKGROUND_ERROR) for n in template.nodes]
+    )
 
 
 def _edges(energy_axis: MapAxis | None) -> Array | None:

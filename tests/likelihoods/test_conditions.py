@@ -30,6 +30,8 @@ from ..helpers import LST, estimate, events, pulls, values, with_model
 from ..helpers import lst_source as truth
 
 FULL = LST / "full" / "dl3_LST-1.Run00001.fits.gz"
+#: These runs were simulated with their own PSF.
+PSF = PSFLikelihood(scale_error=0)
 EDGES = [0.316228, 1, 10] * u.TeV
 
 
@@ -39,7 +41,7 @@ def gammas():
 
 
 def template_from(gammas):
-    return TemplateLikelihood.from_events("GAMMANESS", gammas, given="THETA2")
+    return TemplateLikelihood.from_events("GAMMANESS", gammas)
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +55,7 @@ def load(kind="full"):
 
 
 def reduced(run, template):
-    maker = BasilMaker(PSFLikelihood() * template)
+    maker = BasilMaker(PSF * template)
     return with_model(reduce([run], circle(0.25, telescope.SOURCE), maker, safe=False), truth())
 
 
@@ -87,8 +89,8 @@ def test_a_global_cut_applies_as_if_it_were_typed_in(template):
     assert_allclose(found.ts.data, by_hand.ts.data, rtol=1e-6)
 
 
-def test_cuts_that_cannot_be_found_are_warned_of(template):
-    with pytest.warns(BasilWarning, match="GH_CUTS table could not be read"):
+def test_cuts_that_cannot_be_found_are_refused(template):
+    with pytest.raises(ValueError, match="GH_CUTS table could not be read"):
         reduced(Observation.read(FULL), template)
 
 
@@ -115,7 +117,7 @@ def changed_run(folder, change):
 def test_the_table_is_found_in_its_other_forms(template, expected, tmp_path, change):
     found = points(changed_run(tmp_path, change), template)
     assert_allclose(found.ts.data, expected.ts.data, rtol=1e-6)
-    with pytest.warns(BasilWarning, match="GH_CUTS table could not be read"):
+    with pytest.raises(ValueError, match="GH_CUTS table could not be read"):
         reduced(Observation.read(tmp_path / FULL.name), template)
 
 
@@ -130,25 +132,25 @@ def test_an_event_between_a_bins_edge_and_the_cuts_has_its_own_cut(template, tmp
 
     assert cut[index - 1] < cut[index]
     axis = MapAxis.from_energy_edges([0.3, 0.9995 * low[index], 10] * u.TeV)
-    maker, region = BasilMaker(PSFLikelihood() * template), circle(0.25, telescope.SOURCE)
+    maker, region = BasilMaker(PSF * template), circle(0.25, telescope.SOURCE)
     datasets = reduce([changed_run(tmp_path, move)], region, maker, axis, safe=False)
     assert abs(pulls(estimate(with_model(datasets, truth()), axis.edges))).max() < 3
 
 
-def test_gammas_that_were_cut_harder_than_the_data_are_warned_of(gammas):
+def test_a_few_gammas_that_seem_cut_harder_than_the_data_are_warned_of(gammas):
     with pytest.warns(BasilWarning, match="stop abruptly at 0.7"):
         reduced(load("point"), template_from(gammas[gammas["GAMMANESS"] > 0.7]))
     reduced(load("point"), template_from(gammas[gammas["GAMMANESS"] > 0.4]))  # as the data were
 
 
-def test_gammas_with_a_cut_that_changes_with_energy_are_warned_of():
+def test_gammas_with_a_cut_that_changes_with_energy_are_refused():
     rng, node = np.random.default_rng(0), 15
     columns, theta = telescope.gammas(10 ** rng.uniform(-1, 1.5, 300_000), node, rng)
     many = events(columns["gammaness"], columns["reco_energy"])
     many["THETA2"] = theta**2
     cut = np.clip(0.7 + 0.2 * np.log10(many["ENERGY"].value), 0.45, 0.9)
     reduced(load("point"), template_from(many))
-    with pytest.warns(BasilWarning, match="stop abruptly"):
+    with pytest.raises(ValueError, match="stop abruptly"):
         reduced(load("point"), template_from(many[many["GAMMANESS"] > cut]))
 
 
@@ -227,7 +229,7 @@ def test_gammas_that_do_not_match_the_psf_are_warned_of(gammas, factor):
 @pytest.mark.parametrize("edges", [[0.01, 300], [0.01, 0.2, 300]])
 def test_wide_energy_bins_are_no_mismatch_with_the_psf(gammas, edges, recwarn):
     axis = MapAxis.from_energy_edges(edges * u.TeV)
-    reduced(load(), TemplateLikelihood.from_events("GAMMANESS", gammas, None, axis, given="THETA2"))
+    reduced(load(), TemplateLikelihood.from_events("GAMMANESS", gammas, None, axis))
     assert not [each for each in recwarn if each.category is BasilWarning]
 
 

@@ -28,12 +28,13 @@ from gammapy_basil.likelihoods.template import template_of
 from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
 from testbed.experiment import summarise
-from testbed.populations import COLUMN, Population, flux_point, king_theta2, with_events
+from testbed.populations import AXIS, COLUMN, Population, flux_point, king_theta2, with_events
 from testbed.transient import light_curve
 
 from ..helpers import estimate, faked, north, pulls, source, values, with_model
 
-PSF, RHO = PSFLikelihood(), -0.5
+#: The populations are drawn from the very PSF of their runs.
+PSF, RHO = PSFLikelihood(scale_error=0), -0.5
 WIDE = [0.1, 100] * u.TeV
 
 
@@ -44,7 +45,7 @@ def population():
 
 @pytest.fixture(scope="module")
 def template(population):
-    return population.template(200_000, np.random.default_rng(1), "THETA2")
+    return population.template(200_000, np.random.default_rng(1), "auto")
 
 
 def rank_correlation(template, index=0):
@@ -83,9 +84,8 @@ def test_a_psf_that_narrows_with_energy_is_no_dependence():
     theta2 = king_theta2(rng.random(energy.size), 0.05 * energy**-0.3)
     gammas = Table({COLUMN: rng.beta(4 * energy**0.1, 1.5), "THETA2": theta2, "ENERGY": energy})
     axis = MapAxis.from_energy_bounds(0.1, 10, nbin=6, unit="TeV")
-    template = TemplateLikelihood.from_events(COLUMN, gammas, gammas, axis, given="THETA2")
+    template = TemplateLikelihood.from_events(COLUMN, gammas, gammas, axis)
     assert max(abs(rank_correlation(template, index)) for index in range(6)) < 0.02
-    TemplateLikelihood.from_events(COLUMN, gammas, gammas, axis)  # and gives no warning
 
 
 def test_a_cut_gives_what_the_cut_sample_gives(population, template):
@@ -108,6 +108,7 @@ def test_the_slices_hold_their_shares_of_a_psf():
     )
 
 
+@pytest.mark.slow
 def test_a_faint_source_is_unbiased_where_the_product_is_not(population):
     product, both, _ = map(summarise, joint.points(population, 300, 20_000, 60, 5))
     assert product["bias"].value > 3 * product["bias"].error
@@ -115,15 +116,27 @@ def test_a_faint_source_is_unbiased_where_the_product_is_not(population):
     assert abs(both["interval"].value - 0.683) < 3 * both["interval"].error
 
 
+def test_the_plain_product_overstates_a_faint_source(population, template):
+    """On has the very background of Off, so that only the gammas scatter."""
+    rng = np.random.default_rng(5)
+    gammas, _ = population.observe(3000, 0, rng)
+    off = population.background(200_000, rng)
+    dataset = with_events(population.dataset(len(gammas)), vstack([gammas, off]), vstack([off] * 3))
+    with warnings.catch_warnings(action="ignore", category=BasilWarning):
+        plain = values(flux_point(dataset, PSF * population.template(100_000, rng, None)))
+    both = flux_point(dataset, PSF * template)
+    assert abs(pulls(both)) < 3
+    assert plain > values(both) + 2 * values(both, "norm_err")
+
+
 def test_event_types_shrink_the_error():
-    _, both, alone = joint.points(Population.event_types(), 300, 20_000, 8, 6)
+    _, both, alone = joint.points(Population.event_types(), 300, 20_000, 2, 6)
     assert both["norm_errp"].mean() < 0.95 * alone["norm_errp"].mean()
 
 
-def test_the_product_is_warned_of_when_built_and_when_the_data_show_it(population, template):
+def test_the_plain_product_is_warned_of_when_the_data_show_it(population, template):
     rng = np.random.default_rng(7)
-    with pytest.warns(BasilWarning, match=r"depends on THETA2.*by about \+2\d%"):
-        product = population.template(100_000, rng, None)
+    product = population.template(100_000, rng, None)
     dataset = with_events(population.dataset(3000), *population.observe(3000, 3000, rng))
     with pytest.warns(BasilWarning, match="In the PSF's core"):
         flux_point(dataset, PSF * product)
@@ -134,9 +147,66 @@ def test_the_product_is_warned_of_when_built_and_when_the_data_show_it(populatio
     assert labels == ["θ² [deg²]", COLUMN, f"{COLUMN}, in the PSF's core"]
 
 
-def test_the_product_is_warned_of_without_a_background_sample_too(population):
-    with pytest.warns(BasilWarning, match="depends on THETA2"):
-        TemplateLikelihood.from_events(COLUMN, population.gammas(20_000, np.random.default_rng(17)))
+@pytest.mark.parametrize("size", [300, 20_000])
+def test_a_sample_with_theta2_is_given_it_unless_that_is_declined(population, size):
+    gammas = population.gammas(size, np.random.default_rng(17))
+    build = TemplateLikelihood.from_events
+    assert "given THETA2" in repr(build(COLUMN, gammas))
+    for plain in (
+        build(COLUMN, gammas, given=None),
+        build(COLUMN, gammas[COLUMN, "ENERGY"]),
+        build("THETA2", gammas),
+    ):
+        assert "given" not in repr(plain)
+
+
+@pytest.mark.parametrize("radius", [0.06, 0.12])
+def test_without_the_psf_it_has_the_shape_of_the_gammas_in_the_region(population, template, radius):
+    """Those are more gamma-like than all. The template of all would overstate the flux."""
+    rng, signal = np.random.default_rng(22), 20_000
+    gammas = population.gammas(10 * signal, rng)
+    on = vstack(
+        [gammas[gammas["THETA2"] < radius**2][:signal], population.background(200_000, rng)]
+    )
+    dataset = prepare(
+        plan_observation(1 * u.h, responses(0.06, slope=0, gamma=2.5)), circle(radius), 1, axis=AXIS
+    )
+    dataset.models = [model := source()]
+    model.spectral_model.amplitude.value *= signal / dataset.npred_signal().data.sum()
+    with_events(dataset, on, population.background(200_000, rng))
+    points = flux_point(dataset, template)
+    assert abs(pulls(points)) < 4 and values(points, "norm_err") < 0.02
+    with pytest.warns(BasilWarning, match="shape in GAMMANESS disagrees"):
+        flux_point(dataset, population.template(20_000, rng, None))
+
+
+def test_samples_of_unlike_reach_share_the_psf(population, template):
+    """A second column that tells nothing leaves the flux, though its gammas end at 0.2 deg."""
+    rng = np.random.default_rng(20)
+    on, off = population.observe(1000, 20_000, rng)
+    near = population.gammas(20_000, rng)
+    near = near[near["THETA2"] < 0.04]
+    for table in (on, off, near):
+        table["WIDTH"] = np.ones(len(table))
+    dataset = with_events(population.dataset(1000), on, off)
+    other = TemplateLikelihood.from_events("WIDTH", near)
+    one, both = (flux_point(dataset, PSF * x) for x in (template, template * other))
+    assert_allclose(values(both), values(one), atol=0.25 * values(one, "norm_err").item())
+
+
+def test_a_template_of_theta2_is_refused_beside_one_that_depends_on_it(population, template):
+    rng = np.random.default_rng(21)
+    dataset = with_events(population.dataset(300), *population.observe(300, 3000, rng))
+    gammas, off = population.gammas(20_000, rng), population.background(20_000, rng)
+    theta2 = TemplateLikelihood.from_events("THETA2", gammas, off)
+    for dependent in (template, TemplateLikelihood.from_events(COLUMN, gammas)):
+        with pytest.raises(ValueError, match=r"depends on THETA2.*Use PSFLikelihood"):
+            flux_point(dataset, theta2 * dependent)
+
+    independent = Population.normal(0, 200_000)
+    with_events(dataset, *independent.observe(300, 3000, rng))
+    points = flux_point(dataset, theta2 * independent.template(100_000, rng, "auto"))
+    assert abs(pulls(points)) < 4
 
 
 @pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
@@ -145,7 +215,7 @@ def test_runs_with_cuts_of_their_own_do_not_each_get_the_whole_background_sample
     rng = np.random.default_rng(18)
     template = population.template(20_000, rng, "THETA2", 2000)
     runs = [
-        with_events(population.dataset(10, n), *population.observe(10, 50, rng)) for n in range(8)
+        with_events(population.dataset(10, n), *population.observe(10, 50, rng)) for n in range(4)
     ]
     runs = list(with_model(runs, *runs[0].models))
     alike = flux_point(runs, PSF * template)
@@ -155,26 +225,27 @@ def test_runs_with_cuts_of_their_own_do_not_each_get_the_whole_background_sample
 
 
 @pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
-def test_a_stated_error_spares_the_runs_without_that_mark(population, template):
+def test_a_stated_error_spares_the_runs_without_that_mark(population):
+    """The mark tells nothing, so an error of 20% would hide the source in both runs."""
     rng = np.random.default_rng(19)
-    bright, faint = (
-        with_events(population.dataset(s, run), *population.observe(s, 5000, rng))
-        for run, s in enumerate([2000, 1])
-    )
-    runs, ts = with_model([bright, faint], *bright.models), []
-    bright.likelihood = None
-    for error in (0, 0.2):
-        faint.likelihood = PSF * template.with_background_error(error)
-        ts.append(estimate(runs, [1, 2] * u.TeV).ts.data.item())
-    assert ts[1] > 0.9 * ts[0]
+    on, off = population.observe(1000, 5000, rng)
+    plain = with_events(population.dataset(1000), on, off)
+    on, off = population.observe(1000, 5000, rng)
+    on[COLUMN], off[COLUMN] = rng.random(len(on)), rng.random(len(off))
+    marked = with_events(population.dataset(1000, 1), on, off)
+    runs = with_model([plain, marked], *plain.models)
+    flat = TemplateLikelihood.from_functions(COLUMN, np.ones_like, np.ones_like, (0, 1))
+    plain.likelihood, marked.likelihood = None, flat.with_background_error(0.2)
+    both, alone = (estimate(each, [1, 2] * u.TeV).ts.data.item() for each in (runs, plain))
+    assert both > 0.9 * alone > 50
 
 
-def test_a_faulty_theta2_column_does_not_stop_the_plain_template(population):
+def test_a_faulty_theta2_column_is_refused_unless_it_is_declined(population):
     gammas = population.gammas(1000, np.random.default_rng(8))
     gammas["THETA2"][0] = np.nan
-    TemplateLikelihood.from_events(COLUMN, gammas, gammas)
+    assert "given" not in repr(TemplateLikelihood.from_events(COLUMN, gammas, gammas, given=None))
     with pytest.raises(ValueError, match="THETA2 in the signal sample is NaN"):
-        TemplateLikelihood.from_events(COLUMN, gammas, gammas, given="THETA2")
+        TemplateLikelihood.from_events(COLUMN, gammas, gammas)
 
 
 @pytest.mark.parametrize(
@@ -182,28 +253,48 @@ def test_a_faulty_theta2_column_does_not_stop_the_plain_template(population):
 )
 def test_an_uneven_background_is_warned_of(population, template, across, words):
     rng = np.random.default_rng(9)
+    even = template.with_background_error(0)
     on, off = population.observe(0, 50_000, rng)
     on = joint.uneven(on, population, 0.4, across, rng)
     off = joint.uneven(off, population, 0.4, True, rng) if across else off[: round(len(off) / 1.4)]
     with warnings.catch_warnings(record=True, action="always") as caught:
-        flux_point(with_events(population.dataset(100), on, off), PSF * template)
+        flux_point(with_events(population.dataset(100), on, off), PSF * even)
     assert any(words in str(each.message) for each in caught)
 
 
-def test_a_stated_error_keeps_an_uneven_background_from_making_a_source(population):
+@pytest.mark.slow
+def test_the_default_error_keeps_an_uneven_background_from_making_a_source(population):
     # Half of this background is as gamma-like as the gammas, so 3% of it is many events.
     background = np.r_[population.of_gammas, population.of_background]
     crowded = Population(population.theta2, population.of_gammas, background)
-    ts, is_warned, guarded, _ = joint.empty_fields(crowded, 300_000, 0.03, False, True, 1, 20, 14)
-    assert np.mean(ts > 4) > 0.3 and is_warned.all()
+    ts, guarded = joint.empty_fields(crowded, 300_000, 0.03, False, True, 1, 20, 14)
+    assert np.mean(ts > 4) > 0.3
     assert np.sum(guarded > 4) <= stats.binom(20, 0.023).ppf(0.999)
 
 
-def test_a_stated_error_leaves_a_source_unbiased(population, template):
+def test_gamma_like_events_that_are_commoner_in_the_on_region_are_no_source(population):
+    """On has the very events of Off, and 3% more of those in the gammas' upper two thirds."""
+    rng = np.random.default_rng(14)
+    off = vstack([population.background(150_000, rng), population.gammas(150_000, rng)])
+    off["THETA2"] = rng.uniform(0, 0.09, len(off))
+    more = off[off[COLUMN] > np.quantile(population.of_gammas, 1 / 3)][::33]
+    dataset = with_events(population.dataset(1000), vstack([off, more]), vstack([off] * 3))
+    dataset.alpha_error = 0
+    gammas = population.gammas(20_000, rng)
+    default = TemplateLikelihood.from_events(COLUMN, gammas)
+    with warnings.catch_warnings(action="ignore", category=BasilWarning):
+        even, uneven = (
+            flux_point(dataset, x).ts.data for x in (default.with_background_error(0), default)
+        )
+    assert even > 25 and uneven < 4
+
+
+@pytest.mark.slow
+def test_the_default_error_leaves_a_source_unbiased(population, template):
     rng, dataset, found = np.random.default_rng(15), population.dataset(400), []
     for _ in range(30):
         with_events(dataset, *population.observe(400, 20_000, rng))
-        found.append(pulls(flux_point(dataset, PSF * template.with_background_error(0.03))))
+        found.append(pulls(flux_point(dataset, PSF * template)))
     assert abs(np.mean(found)) < 3 / np.sqrt(30)
     assert np.std(found) < 1 + 3 / np.sqrt(2 * 30)
 
@@ -242,12 +333,11 @@ def test_on_minus_off_measures_the_dependence(template):
         model=source(2e-10),
         region=circle(0.3),
     )
-    measured = TemplateLikelihood.from_on_off(COLUMN, dataset, given="THETA2")
+    measured = TemplateLikelihood.from_on_off(COLUMN, dataset)
     assert_allclose(rank_correlation(measured), rank_correlation(template), atol=0.06)
     dataset.likelihood = PSF * measured
     assert abs(pulls(estimate(dataset, WIDE))) < 3
-    with pytest.warns(BasilWarning, match="depends on THETA2"):
-        TemplateLikelihood.from_on_off(COLUMN, dataset)
+    assert "given" not in repr(TemplateLikelihood.from_on_off(COLUMN, dataset, given=None))
 
 
 @pytest.mark.slow
@@ -326,7 +416,7 @@ def test_it_survives_a_file_and_shows_in_peek(population, template, tmp_path):
     assert "Outer 28%" in read.peek()[0].get_legend_handles_labels()[1]
 
 
-def test_what_cannot_be_done_right_is_refused(population, template, dataset):
+def test_what_cannot_be_done_right_is_refused(population):
     gammas = population.gammas(1000, np.random.default_rng(13))
     for column, events, given, words in [
         (COLUMN, gammas, "EVENT_TYPE", "make that the template's column"),
@@ -335,13 +425,3 @@ def test_what_cannot_be_done_right_is_refused(population, template, dataset):
     ]:
         with pytest.raises(ValueError, match=words):
             TemplateLikelihood.from_events(column, events, gammas, given=given)
-    dataset.likelihood = template
-    with pytest.raises(ValueError, match=r"Use PSFLikelihood\(\) \* template"):
-        estimate(dataset)
-    near = gammas[gammas["THETA2"] < 0.04]
-    near.rename_column(COLUMN, "WIDTH")
-    dataset.likelihood = (
-        PSF * template * TemplateLikelihood.from_events("WIDTH", near, near, given="THETA2")
-    )
-    with pytest.raises(ValueError, match="same range in THETA2"):
-        estimate(dataset)

@@ -199,7 +199,7 @@ def test_data_cut_without_the_template_are_refused_until_told(background):
         estimate(dataset)
 
 
-def test_wrong_shapes_and_small_samples_are_warned_of():
+def test_wrong_shapes_are_warned_of():
     dataset = faked(plan_observation(5 * u.h), 4, likelihood=lst1_template(200))
     other = TemplateLikelihood.from_functions(
         "GAMMANESS", Gammaness(80, "simulation").pdf, Gammaness(200, "background").pdf, (0, 1)
@@ -212,8 +212,6 @@ def test_wrong_shapes_and_small_samples_are_warned_of():
     )
     with pytest.warns(BasilWarning, match="background's shape in GAMMANESS disagrees"):
         estimate(dataset)
-    with pytest.warns(BasilWarning, match="too small to gain"):
-        template(size=30)
 
 
 def test_bad_input_is_named(observation):
@@ -229,6 +227,7 @@ def test_bad_input_is_named(observation):
         (lambda: build("GAMMANESS", good, masked), "background sample has masked"),
         (lambda: build("GAMMANESS", nan, good), "NaN or infinite for 1 events"),
         (lambda: build("GAMMANESS", good, good[:0]), "empty"),
+        (lambda: build("GAMMANESS", good[:100], good), "worth only 100 events"),
         (lambda: build("GAMMANESS", good, good, weights=[1, 2]), "weights"),
         (lambda: build("GAMMANESS", good, good, cut=(2, 3)), "leaves none"),
         (lambda: TemplateLikelihood.from_functions("x", np.exp, np.log, (0, 1)), "negative"),
@@ -251,7 +250,7 @@ def test_bad_input_is_named(observation):
 def test_a_column_added_later_is_scored(dataset):
     dataset.likelihood = TemplateLikelihood.from_functions(
         "FLAT", np.ones_like, np.ones_like, (0, 1)
-    )
+    ).with_background_error(0)
     with pytest.raises(ValueError, match="no column FLAT"):
         estimate(dataset)
     for part in (dataset.events, dataset.events_off):
@@ -267,6 +266,20 @@ def test_data_that_are_nearly_all_signal_are_not_taken_for_cut_ones():
     dataset = faked(plan_observation(2 * u.h), 0, likelihood=template)
     dataset.fake(dataset.counts * 0, 0)
     assert np.abs(pulls(estimate(dataset))).max() < 3
+
+
+def test_the_background_is_uneven_by_default_and_a_file_keeps_what_it_has(tmp_path):
+    """A mark that tells nothing leaves the counts, of which each third is uncertain by 3%."""
+    flat = TemplateLikelihood.from_functions("FLAT", np.ones_like, np.ones_like, (0, 1))
+    flat.write(tmp_path / "default.fits")
+    flat.with_background_error(0).write(tmp_path / "even.fits")
+    dataset = faked(plan_observation(300 * u.h), 0, likelihood=flat, model=source(1e-12))
+    errors = []
+    for name in ("default.fits", "even.fits"):
+        dataset.likelihood = TemplateLikelihood.read(tmp_path / name)
+        errors.append(values(estimate(dataset, dataset.counts.geom.axes[0].bounds), "norm_err"))
+    b, s = (x.data[dataset.mask.data].sum() for x in (dataset.background, dataset.npred_signal()))
+    assert_allclose(np.sqrt(errors[0] ** 2 - errors[1] ** 2), 0.03 / 3**0.5 * b / s, rtol=0.1)
 
 
 def test_a_background_histogram_that_is_not_trusted_is_still_a_background():

@@ -237,10 +237,12 @@ def test_bad_input_is_named(events, dataset):
     with pytest.raises(ValueError, match="not those from which"):
         is_near = distance[0] < 1.5
         BasilMaker().run(plain(events, region), observation(events[:, is_near]))
-    with pytest.warns(BasilWarning, match="from the whole camera"):
+    with pytest.raises(ValueError, match=r"from the whole camera.*Leave the background out"):
         TemplateLikelihood.from_events(
             "GAMMANESS", dataset.events.table["GAMMANESS", "ENERGY"], dataset.events_off
         )
+    with pytest.raises(ValueError, match=r"from the whole camera.*reflected regions"):
+        TemplateLikelihood.from_on_off("GAMMANESS", dataset)
 
 
 def test_the_residuals_of_a_right_fit_are_standard_normal(dataset):

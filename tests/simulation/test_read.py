@@ -128,7 +128,7 @@ def test_diffuse_gammas_stand_for_a_point_source_at_the_offset(changed, raw):
     expected = weight(raw["mc_energy"][in_ring], N_THROWN * (0.7**2 - 0.5**2) / 2**2)
     for given in ("0.6 deg", [0.5, 0.7] * u.deg):
         assert_allclose(read_simulation(path, offset=given)["WEIGHT"], expected, 1e-3)
-    with pytest.warns(BasilWarning, match="Give the source's offset"):
+    with pytest.raises(ValueError, match="Give the source's offset"):
         read_simulation(path)
 
 

@@ -232,9 +232,10 @@ def _check_selection(
             "column is NaN or their energy is not above 0. Check that the data were cut alike."
         )
     if request.offsets is None and reach and max(reach) - min(reach) > WIDEST_RING:
-        warn(
+        raise ValueError(
             f"The simulated gammas lie from {min(reach):.2g} to {max(reach):.2g} deg from the "
-            "pointing, and their shapes change with that. Give the source's offset."
+            "pointing, and their shapes change with that. Give the source's offset (--offset on "
+            "the command line)."
         )
 
 
