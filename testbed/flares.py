@@ -14,8 +14,9 @@ from gammapy.maps import MapAxis, RegionGeom
 from gammapy.modeling.models import GaussianTemporalModel, PowerLawTemporalModel
 from regions import CircleSkyRegion
 
-from gammapy_basil import BasilMaker, LaggedTemporalModel, PSFLikelihood, TimeLikelihood
+from gammapy_basil import BasilMaker, LaggedTemporalModel, TimeLikelihood
 
+from . import exact
 from .camera import AREA, RADIUS, THREE_REGIONS, Camera, empty_run, on_sky
 from .real_data import power_law
 
@@ -24,7 +25,8 @@ AXIS_TRUE = MapAxis.from_energy_bounds(0.1, 10, nbin=20, unit="TeV", name="energ
 INDEX, RESOLUTION, OFFSET, DAY = 2.5, 0.2, 0.5, 86400
 #: In seconds from the run's start. The gap takes a fifth of the usual flare.
 GOOD = np.array([[0.0, 950], [1050, 1800]])
-TIMED = PSFLikelihood() * TimeLikelihood()
+#: The PSF is exact here, as alpha is in `reduced`.
+TIMED = exact.PSF * TimeLikelihood()
 
 
 def draw_energies(size, index, ends, rng):
@@ -121,7 +123,7 @@ def _empty(radius, start):
     return run, dataset
 
 
-def reduced(events, models, likelihood=TIMED, radius=RADIUS, start=0):
+def reduced(events, models, likelihood=TIMED, radius=RADIUS, start=0, alpha_error=0):
     """Reduce the events within the good time of a run that begins ``start`` seconds late."""
     east, north, energy, times = events[:, is_good(events[3] - start) & (events[2] > 0)]
     (run, dataset), position = _empty(radius, start), on_sky(east, north)
@@ -129,6 +131,8 @@ def reduced(events, models, likelihood=TIMED, radius=RADIUS, start=0):
     table = Table(columns | {"TIME": empty_run().tstart + times * u.s})
     run, dataset = run.copy(in_memory=True, events=EventList(table)), dataset.copy()
     dataset.counts = SpectrumDatasetMaker.make_counts(dataset.counts.geom, run)
-    dataset = BasilMaker(likelihood).run(THREE_REGIONS.run(dataset, run), run)
+    dataset = BasilMaker(likelihood, alpha_error=alpha_error).run(
+        THREE_REGIONS.run(dataset, run), run
+    )
     dataset.models = models
     return dataset

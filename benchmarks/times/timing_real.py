@@ -35,7 +35,7 @@ def models():
 
 
 def with_times(runs, models):
-    maker = BasilMaker(flares.TIMED)
+    maker = BasilMaker(flares.TIMED, alpha_error=0)
     datasets = reduce(runs, circle(0.25, real_data.PKS), maker, AXIS, axis_true=AXIS_TRUE)
     stack = Datasets([datasets.stack_reduce()])
     stack.models = models

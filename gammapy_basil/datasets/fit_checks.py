@@ -1,11 +1,11 @@
-"""Warnings about a fit as a whole, which no single dataset could give."""
+"""Errors and warnings about a fit as a whole, which no single dataset could give."""
 
 import inspect
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-from gammapy.datasets import Datasets
+from gammapy.datasets import Dataset, Datasets
 from gammapy.modeling import Fit
 from gammapy.modeling.models import SkyModel, TemporalModel
 
@@ -13,10 +13,11 @@ from ..inference.spectrum import SpectrumLikelihood
 from ..likelihoods.lag import LaggedTemporalModel
 from ..utils.messages import listed, warn
 from .advice import NEEDS_IMAGE
-from .fluxes import has_free_place, scale_parameters
+from .fluxes import scale_parameters
 from .measure import MeasuredRun
 from .run_checks import warn_of_events
-from .time_checks import require_light, require_light_curve, warn_of_free_times
+from .run_set import HoldsRuns
+from .time_checks import require_light, require_light_curve, require_visible_times, unknown
 
 #: So many datasets in a joint fit are warned of, if they are biased together by half an error.
 MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
@@ -32,7 +33,7 @@ Caller = TypeVar("Caller")
 
 
 class FittedDataset(NamedTuple):
-    """What the warnings need to know of one dataset."""
+    """What the checks need to know of one dataset."""
 
     likelihood: SpectrumLikelihood
     runs: list[MeasuredRun]
@@ -44,6 +45,21 @@ class FittedDataset(NamedTuple):
     peaks: dict[TemporalModel, float]
     #: See `~gammapy_basil.datasets.run_checks.stated_errors`.
     stated_errors: list[str]
+
+
+def is_ours(dataset: Dataset) -> bool:
+    """Return whether a ``dataset`` has the BASiL statistic."""
+    return isinstance(dataset, HoldsRuns) and getattr(dataset, "stat_type", None) == "basil"
+
+
+def holders(model: SkyModel, datasets: Datasets) -> list[Dataset]:
+    """Return those ``datasets`` on which a ``model`` is set."""
+    return [each for each in datasets if any(model is own for own in each.models or ())]
+
+
+def is_minimising() -> bool:
+    """Return whether a `Fit` is seeking the minimum now."""
+    return _caller(Fit, "Fit.optimize", TO_FIT) is not None
 
 
 def summing_datasets() -> Datasets | None:
@@ -121,11 +137,33 @@ def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
         own = [each for each in datasets if model in each.events]
         _warn_of_many(model, [each.likelihood for each in own])
         _warn_of_separate_errors(model, [name for each in own for name in each.stated_errors])
-        if has_free_place(model) and not any(each.has_image for each in own):
-            _warn_of_free_place(model)
-        warn_of_free_times(model, any(model.temporal_model in each.peaks for each in own), len(own))
-        if len(model.spectral_model.parameters.free_parameters):
-            _warn_of_no_events(model, sum(each.events[model] for each in own))
+
+
+def check_start(datasets: Sequence[FittedDataset], every: Datasets) -> None:
+    """Raise if a minimiser cannot find a model's free parameters in our ``datasets``.
+
+    ``every`` has all that are fitted, and another kind among them may see what ours cannot.
+    """
+    for model in dict.fromkeys(model for each in datasets for model in each.events):
+        own = [each for each in datasets if model in each.events]
+        others = [each for each in holders(model, every) if not is_ours(each)]
+        if not any(each.has_image for each in own) and not any(map(_has_pixels, others)):
+            _require_held_place(model)
+        if not any(model.temporal_model in each.peaks for each in own):
+            require_visible_times(model, _n_means(model, datasets) + len(others))
+        if not others:
+            _require_events(model, sum(each.events[model] for each in own))
+
+
+def _has_pixels(dataset: Dataset) -> bool:
+    counts = getattr(dataset, "counts", None)
+    return counts is not None and not counts.geom.is_region
+
+
+def _n_means(model: SkyModel, datasets: Sequence[FittedDataset]) -> int:
+    """Return in how many ``datasets`` a ``model``'s temporal part is seen, under any name."""
+    temporal = model.temporal_model
+    return sum(any(x.temporal_model is temporal for x in each.events) for each in datasets)
 
 
 def _warn_of_many(model: SkyModel, likelihoods: Sequence[SpectrumLikelihood]) -> None:
@@ -151,20 +189,27 @@ def _warn_of_separate_errors(model: SkyModel, stated: Sequence[str]) -> None:
         )
 
 
-def _warn_of_free_place(model: SkyModel) -> None:
-    free = model.spatial_model.parameters.free_parameters.names
-    warn(
-        f"The spatial parameters {listed(free)} of model {model.name} are free, but these datasets "
-        f"cannot fit a position or a size: {NEEDS_IMAGE}. Unless others do, a fit fails or stays "
-        "at its start. Call spatial_model.freeze() on it."
-    )
+def _require_held_place(model: SkyModel) -> None:
+    if free := unknown(model.spatial_model.parameters if model.spatial_model else ()):
+        raise ValueError(
+            f"The spatial parameters {listed(p.name for p in free)} of model {model.name} are "
+            f"free, but these datasets cannot fit a position or a size: {NEEDS_IMAGE}. Call "
+            "spatial_model.freeze() on it."
+        )
 
 
-def _warn_of_no_events(model: SkyModel, events: float) -> None:
-    is_switched_off = any(p.value == 0 for p in scale_parameters(model))
-    if events < TOO_FEW_EVENTS and not is_switched_off:
-        warn(
-            f"Model {model.name} predicts {events:.2g} events in the energies that are used. A fit "
-            "from there cannot measure it, and its error and limit mean nothing. Start from a "
-            "flux that gives about one event, or check that the spectrum reaches these energies."
+def _require_events(model: SkyModel, events: float) -> None:
+    """Raise if a ``model`` that expects so many ``events`` is too faint to be fitted."""
+    scales = scale_parameters(model)
+    free = [each for each in scales or model.spectral_model.parameters if not each.frozen]
+    if not free or any(each.value == 0 for each in scales):
+        return
+    # A flux that a fit has left at its bound of 0 is a result, from which a profile may go on.
+    is_result = any(each.min == 0 and each.error > each.value for each in scales)
+    if events < TOO_FEW_EVENTS and not is_result:
+        raise ValueError(
+            f"Model {model.name} predicts {events:.2g} events in the energies and times that are "
+            "used. A fit from there cannot measure it, and its error and limit would mean nothing. "
+            "Start from a flux that gives about one event, check that the model reaches these "
+            "data, or freeze it."
         )

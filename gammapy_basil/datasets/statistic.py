@@ -3,7 +3,7 @@
 from typing import cast
 
 import numpy as np
-from gammapy.datasets import Dataset, SpectrumDatasetOnOff
+from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import RegionGeom
 from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
@@ -23,10 +23,14 @@ from .components import Components, components_of, source_for
 from .fit_checks import (
     FittedDataset,
     check_flares,
+    check_start,
     doubt_of_lag,
+    is_minimising,
+    is_ours,
     summing_datasets,
     warn_of_fit,
 )
+from .flare_time import return_bounds
 from .fluxes import has_free_place, position_outside
 from .forward import ForwardModel
 from .maps import MapValues, check_dataset
@@ -125,10 +129,6 @@ def _state(model: SkyModel) -> tuple:
 
 def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
     """Look once at a whole fit, when the last of its datasets has been evaluated."""
-
-    def is_ours(each: Dataset) -> bool:
-        return isinstance(each, HoldsRuns) and getattr(each, "stat_type", None) == "basil"
-
     datasets = summing_datasets()
     if datasets is None or next(filter(is_ours, reversed(datasets)), None) is not dataset:
         return
@@ -140,6 +140,10 @@ def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
         check_flares(summaries)
         derived["checked fit"], derived["fitted events"] = key, [each.events for each in summaries]
         warn_of_fit(summaries)
+    # The statistic is right whatever is free. Only a minimiser needs to see every parameter.
+    if derived.get("checked start") != key and is_minimising():
+        check_start([_summary(*pair) for pair in fitted], datasets)
+        derived["checked start"] = key
     if any(forward.is_timed for _, forward in fitted):
         events = cast("list[dict[SkyModel, float]]", derived["fitted events"])
         said, doubt = derived.get("doubt of lag"), doubt_of_lag(events)
@@ -186,6 +190,7 @@ class BasilFitStatistic(FitStatistic):
     @classmethod
     def stat_array_dataset(cls, dataset: SpectrumDatasetOnOff) -> Array:
         """Return the statistic per energy bin. Merged bins share theirs evenly."""
+        return_bounds()
         if not isinstance(dataset, HoldsRuns):
             raise TypeError(
                 f"The 'basil' statistic needs events, and dataset {dataset.name} has none. Pass it "

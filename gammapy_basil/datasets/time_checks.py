@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from gammapy.modeling import Parameter
 from gammapy.modeling.models import (
     ExpDecayTemporalModel,
     LightCurveTemplateTemporalModel,
@@ -29,9 +30,9 @@ from .run import Run
 
 #: A temporal model that stays below this lies outside the good time. A Gaussian does from 7σ.
 DARK = 1e-11
-#: A lag is applied at each true-energy bin's centre. With fewer bins per decade than this, a steep
-#: spectrum's events come from over 1% lower in energy.
-FEWEST_PER_DECADE = 8
+#: A lag is applied at each true-energy bin's centre. In a simulation it came out within 1% with
+#: this many bins per decade, 3% low with four, and 14% low with three.
+FEWEST_PER_DECADE = 5
 #: A decay may have this share of its events before its t_ref, and a template may end at this share
 #: of its peak, without a remark. The events are counted for a spectrum with the second as index.
 NEGLIGIBLE, USUAL_INDEX = 0.01, 2.5
@@ -66,7 +67,7 @@ def require_fine_energies(model: SkyModel, true_edges: Array) -> None:
         raise ValueError(
             f"The temporal model of {model.name} depends on the energy, and is applied at the "
             f"centres of the true-energy bins. With {per_decade:.1f} of them per decade, a lag is "
-            "biased by several per cent. Reduce the data with ten per decade in energy_axis_true."
+            "too low by 3% or more. Reduce the data with ten per decade in energy_axis_true."
         )
 
 
@@ -141,28 +142,22 @@ def require_light(model: SkyModel, peak: float) -> None:
         )
 
 
-def warn_of_free_times(model: SkyModel, is_scored: bool, n_means: int) -> None:
-    """Warn if a fit cannot find the free temporal parameters of a ``model``.
-
-    Unless the time ``is_scored``, the fit sees only its mean in each of ``n_means`` datasets.
-    """
+def require_visible_times(model: SkyModel, n_means: int) -> None:
+    """Raise if a ``model``'s means in ``n_means`` datasets cannot fix its temporal parameters."""
     temporal = model.temporal_model
-    free = [] if temporal is None else list(temporal.parameters.free_parameters)
-    n_unknown = len(free) + any(not each.frozen for each in scale_parameters(model))
-    if free and not is_scored and (n_unknown > n_means or temporal.is_energy_dependent):
-        warn(
+    free = [] if temporal is None else unknown(temporal.parameters)
+    n_unknown = len(free) + bool(unknown(scale_parameters(model)))
+    if free and (n_unknown > n_means or temporal.is_energy_dependent):
+        raise ValueError(
             f"The temporal parameters {listed(p.name for p in free)} of model {model.name} are "
             f"free, but this fit sees only the model's mean over each of {n_means} datasets, which "
             "cannot fix them. Multiply the likelihood by TimeLikelihood(), or freeze them."
         )
-    elif is_scored and any(
-        p.name == "t_ref" and not np.isfinite([p.min, p.max]).all() for p in free
-    ):
-        warn(
-            f"t_ref of model {model.name} is free and has no bounds. Minuit's smallest step in an "
-            "MJD is then about half an hour, so a faster flare's time and errors come out wrong. "
-            "Set its min and max."
-        )
+
+
+def unknown(parameters: Iterable[Parameter]) -> list[Parameter]:
+    """Return those ``parameters`` that only the data can fix: the free ones without a prior."""
+    return [each for each in parameters if not each.frozen and each.prior is None]
 
 
 def warn_of_unlike_psfs(runs: Sequence[Run], spectrum: Array) -> None:

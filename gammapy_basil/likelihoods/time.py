@@ -18,7 +18,7 @@ class TimeLikelihood(MarkLikelihood):
     --------
     >>> from gammapy_basil import PSFLikelihood
     >>> PSFLikelihood() * TimeLikelihood()
-    PSFLikelihood(scale=1, scale_error=0) * TimeLikelihood()
+    PSFLikelihood(scale=1, scale_error=0.15) * TimeLikelihood()
     """
 
     column = "TIME"

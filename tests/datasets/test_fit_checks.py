@@ -1,4 +1,4 @@
-"""Warnings about a fit as a whole, and about data that count twice."""
+"""Errors and warnings about a fit as a whole, and about data that count twice."""
 
 import astropy.units as u
 import pytest
@@ -6,15 +6,18 @@ from gammapy.datasets import Datasets
 from gammapy.modeling import Fit
 from gammapy.modeling.models import PointSpatialModel
 
-from gammapy_basil import BasilMaker, BasilWarning
+from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, reduce
 
 from ..helpers import counts_only, estimate, faked, said_by, source, with_model
 
+#: A joint fit of runs with an uncertain PSF or alpha has a warning of its own.
+EXACT = PSFLikelihood(scale_error=0)
+
 
 def simulations(livetime, alpha, model):
-    run = faked(plan_observation(livetime), 0, alpha, model=model)
+    run = faked(plan_observation(livetime), 0, alpha, EXACT, model, alpha_error=0)
     background, many = run.background, with_model([run.copy() for _ in range(30)], model)
     for seed, dataset in enumerate(many):
         dataset.fake(background, seed)
@@ -27,7 +30,7 @@ def simulations(livetime, alpha, model):
 def test_many_runs_are_told_to_stack_only_when_they_are_fitted_together(livetime, alpha):
     # Half an hour has 140 background events: too few for a slope to matter in any one run.
     many = simulations(livetime, alpha, source(1e-13))
-    for dataset in many:
+    for dataset in many[:2]:
         dataset.stat_sum()
         Datasets([dataset]).stat_sum()
     _, said = said_by(lambda: [many.stat_sum() for _ in range(2)])
@@ -35,22 +38,34 @@ def test_many_runs_are_told_to_stack_only_when_they_are_fitted_together(livetime
 
 
 @pytest.mark.filterwarnings("ignore:Using counts only")
-def test_free_spatial_parameters_are_named_in_a_fit_of_counts_alone(dataset):
+def test_free_spatial_parameters_are_refused_in_a_fit_of_counts_alone(dataset):
     dataset.likelihood = None
     datasets = with_model([dataset], source(spatial_model=PointSpatialModel.from_position(TARGET)))
     estimate(datasets)
     dataset.info_dict()
-    with pytest.warns(BasilWarning, match="lon_0, lat_0 of model source are free.*freeze"):
-        datasets.stat_sum()
+    assert datasets.stat_sum() < 0
+    with pytest.raises(ValueError, match=r"lon_0, lat_0 of model source are free.*freeze"):
+        Fit().run(datasets)
     datasets.models[0].spatial_model.freeze()
     assert Fit().run(datasets).success
+
+
+def test_a_start_from_next_to_no_events_is_refused_and_can_be_corrected(dataset):
+    datasets = with_model([dataset], source(1e-25))
+    index, amplitude = datasets.parameters.free_parameters
+    with pytest.raises(ValueError, match="Start from a flux that gives about one event"):
+        Fit().run(datasets)
+    amplitude.frozen = True  # as for the null hypothesis of Gammapy's estimators
+    assert Fit().optimize(datasets).total_stat == pytest.approx(0, abs=1e-6)
+    index.value, index.frozen, amplitude.value, amplitude.frozen = 2.5, True, 2e-11, False
+    assert Fit().run(datasets).success
+    assert abs(amplitude.value - 3e-11) < 4 * amplitude.error < 3e-11
 
 
 @pytest.mark.parametrize("use", [estimate, Datasets.stat_sum], ids=["points", "fit"])
 def test_a_run_that_is_given_twice_is_named(runs, use):
     twice = with_model([runs.stack_reduce(), runs[1].copy()], source())
-    with pytest.warns(BasilWarning, match="run 1 are given more than once"):
-        use(twice)
+    assert any("run 1 are given more than once" in message for message in said_by(use, twice)[1])
 
 
 def test_so_are_plain_counts_that_are_given_twice(dataset):

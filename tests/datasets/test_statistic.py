@@ -18,10 +18,20 @@ from gammapy_basil.inference.likelihood import FOR_FITS
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import AXIS
 
-from ..helpers import EDGES, counts_only, estimate, faked, said_by, source, values, with_model
+from ..helpers import EDGES, counts_only, estimate, faked, said_by, slow, source, values, with_model
+
+EXACT = PSFLikelihood(scale_error=0)
+
+
+def exact(datasets):
+    """Take the PSF and alpha as exact, since a joint fit cannot share their errors."""
+    for dataset in datasets:
+        dataset.likelihood, dataset.alpha_error = EXACT, 0
+    return datasets
 
 
 def test_on_counts_it_is_the_papers_marginal_likelihood(dataset):
+    dataset.alpha_error = 0
     dataset.likelihood, one = (
         None,
         dataset.counts.geom.energy_mask(*AXIS.edges[[10, 11]] * [0.99, 1.01]),
@@ -39,9 +49,9 @@ def test_on_counts_it_is_the_papers_marginal_likelihood(dataset):
     assert np.flatnonzero(dataset.stat_array()).tolist() == [10]
 
 
-@pytest.mark.parametrize("likelihood", [PSFLikelihood(), PSFLikelihood(scale_error=0.2)])
+@pytest.mark.parametrize("likelihood", [EXACT, PSFLikelihood()])
 def test_it_folds_the_psf_with_the_current_spectrum(dataset, likelihood):
-    dataset.likelihood = likelihood
+    dataset.likelihood, dataset.alpha_error = likelihood, 0
     part = with_model([dataset.slice_by_idx({"energy": slice(6, 7)})], source(index=1.5))
     before = part.stat_sum()
     part.models[0].spectral_model.index.value = 4
@@ -65,9 +75,10 @@ def test_it_is_smooth_and_bounded_through_zero_flux(dataset):
     assert stats[3] > 100
 
 
-def test_a_flux_below_zero_leaves_a_close_neighbour_a_smooth_statistic():
+@pytest.mark.parametrize("settings", [{"likelihood": EXACT, "alpha_error": 0}, slow({})])
+def test_a_flux_below_zero_leaves_a_close_neighbour_a_smooth_statistic(settings):
     place, neighbour = neighbours.models(0.05)
-    dataset = faked(plan_observation(2 * u.h), 0, model=source(4e-11, 2.6))
+    dataset = faked(plan_observation(2 * u.h), 0, model=source(4e-11, 2.6), **settings)
     dataset.models = [place, neighbour]
     place.spectral_model.amplitude.value, amplitude = -4e-12, neighbour.spectral_model.amplitude
 
@@ -81,6 +92,15 @@ def test_a_flux_below_zero_leaves_a_close_neighbour_a_smooth_statistic():
     assert_allclose(narrow, wide[9], rtol=0.02)
 
 
+def test_a_fit_of_a_deep_exposure_is_unbiased():
+    dataset = faked(plan_observation(50 * u.h), 0)
+    dataset.models = [source(2.5e-11, 2.4)]
+    assert Fit().run([dataset]).success
+    for found, truth in zip(dataset.models.parameters.free_parameters, (2.5, 3e-11), strict=True):
+        assert abs(found.value - truth) < 4 * found.error < 0.05 * truth
+
+
+@pytest.mark.slow
 def test_fits_are_unbiased_with_right_errors():
     pulls = np.divide(*fit_offsets(size=60, runs=10, seed=1))
     assert (np.abs(pulls.mean(axis=0)) < 3 / np.sqrt(60)).all()
@@ -88,7 +108,7 @@ def test_fits_are_unbiased_with_right_errors():
 
 
 def test_joint_and_stacked_fits_agree_and_give_profiles_and_contours(runs):
-    results = []
+    results, runs = [], exact(runs)
     for datasets in (runs, [runs.stack_reduce()], [runs[0], counts_only(runs[1]), runs[2]]):
         datasets, fit = with_model(datasets, source(2e-11, 2.2)), Fit()
         assert fit.run(datasets).success
@@ -107,6 +127,7 @@ def test_joint_and_stacked_fits_agree_and_give_profiles_and_contours(runs):
     assert np.ptp(contour["source.spectral.index"]) == pytest.approx(2 * index.error, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Several datasets of model source have alpha_error")
 def test_gammapys_estimator_and_its_dataset_take_ours(runs):
     ours, theirs = estimate(runs), FluxPointsEstimator(EDGES, selection_optional=["ul"]).run(runs)
     assert (np.abs(values(theirs) - values(ours)) < 0.3 * values(ours, "norm_err")).all()
@@ -138,7 +159,6 @@ def test_the_sampler_finds_the_fits_amplitude(dataset):
     assert samples.std() == pytest.approx(error, rel=0.25)
 
 
-@pytest.mark.filterwarnings("ignore:The temporal parameters .* are free")
 def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
     stack = with_model([runs.stack_reduce()], source())
     expected = stack.stat_sum()
@@ -156,12 +176,11 @@ def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
 
 @pytest.mark.parametrize("name", ["alpha_error", "scale_error"])
 def test_a_joint_fit_says_that_it_averages_a_stated_error(name):
-    observation, stated = plan_observation(0.5 * u.h), {"alpha_error": 0.05}
-    if name == "scale_error":
-        stated = {"likelihood": PSFLikelihood(scale_error=0.1)}
-    first, second = (faked(observation, seed, **stated).copy(name=str(seed)) for seed in (0, 1))
+    observation, neither = plan_observation(0.5 * u.h), {"likelihood": EXACT, "alpha_error": 0}
+    one = {"alpha_error": 0.05} if name == "alpha_error" else {"likelihood": PSFLikelihood()}
+    first, second = (faked(observation, seed, **neither | one).copy(str(seed)) for seed in (0, 1))
     joint = with_model([first, second], source())
     (message,) = said_by(joint.stat_sum)[1]
     assert f"have {name}, which a joint fit takes as independent" in message
-    for datasets in ([joint.stack_reduce()], [first, faked(observation, 2)]):
+    for datasets in ([joint.stack_reduce()], [first, faked(observation, 2, **neither)]):
         assert not said_by(with_model(datasets, source()).stat_sum)[1]

@@ -80,7 +80,6 @@ KINDS = "linear", "decay", "gaussian", "generalised", "power law", "template", "
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.filterwarnings("ignore:The temporal parameters .* are free")
 def test_every_temporal_model_is_read_at_the_right_time(short_run, kind):
     scale = {"tt": "utc", "utc": "tt"}[short_run.gti.time_start.scale]
     temporal, half = temporal_model(kind, scale), [START + [0.5, 1] * LENGTH]
@@ -218,7 +217,7 @@ def test_a_template_in_flux_units_is_its_spectrum(run):
 
 
 def test_a_lag_on_coarse_true_energies_is_refused():
-    true = MapAxis.from_energy_bounds(0.03, 300, nbin=20, unit="TeV", name="energy_true")
+    true = MapAxis.from_energy_bounds(0.03, 300, nbin=16, unit="TeV", name="energy_true")
     run = prepare(plan_observation(LENGTH), circle(0.25), 0.2, BasilMaker(), axis_true=true)
     run.models = [source()]
     run.fake(run.background, 0)

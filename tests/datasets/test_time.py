@@ -52,13 +52,18 @@ def assert_found(model, truth):
 
 @pytest.mark.parametrize(
     ("likelihood", "order"),
-    [(TIMED, 1), (TIMED * EnergyLikelihood(), 2), (TimeLikelihood(), 1)],
-    ids=["linear", "quadratic with the energy", "time alone"],
+    [
+        (TIMED, 1),
+        (PSFLikelihood() * EnergyLikelihood() * TimeLikelihood(), 2),
+        (TimeLikelihood(), 1),
+    ],
+    ids=["linear", "quadratic with the default factors", "time alone"],
 )
 def test_a_fit_finds_a_flare_and_its_lag_across_a_gap(likelihood, order):
     truth, free = Flare(2000, lag=120, order=order), timing.FLARE_PARAMETERS
     model = truth._replace(peak=800, width=250, lag=0).model(free)
-    assert timing.CAREFUL.run([run_with(truth, [model], likelihood=likelihood)]).success
+    dataset = run_with(truth, [model], likelihood=likelihood, alpha_error=None)
+    assert timing.CAREFUL.run([dataset]).success
     assert_found(model, truth.model())
     assert model.parameters["lag"].error < 20
 
@@ -95,13 +100,15 @@ def test_a_background_that_halves_makes_no_afterglow(size):
     assert ((found > 2).sum(axis=0) <= stats.binom.ppf(0.9999, size, 0.023)).all()
 
 
-def two_nights(truth, models):
+def two_nights(truth, models, **options):
     """Return two runs a day apart, of which the second has thrice the background."""
     rng, runs = np.random.default_rng(0), Datasets()
     for start, level in (0, 300), (flares.DAY, 900):
         steady = background(level, rng) + np.array([[0], [0], [0], [start]])
         runs.append(
-            reduced(np.hstack([truth.draw(rng), steady]), None, start=start).copy(str(start))
+            reduced(np.hstack([truth.draw(rng), steady]), None, start=start, **options).copy(
+                str(start)
+            )
         )
     runs.models = models
     return runs
@@ -149,11 +156,13 @@ def test_each_source_has_its_own_light_curve_and_its_own_events():
     rng, models = np.random.default_rng(0), [early.model(), late.model(name="late")]
     models[1].spectral_model.amplitude.error = 1e-3 * models[1].spectral_model.amplitude.value
     dataset = reduced(np.hstack([early.draw(rng), late.draw(rng), background(100, rng)]), models)
+    models[1].spectral_model.amplitude.frozen = True
     assert abs(pulls(estimate(dataset, BAND))) < 4
     table = BasilFluxPointsEstimator(BAND).signal_probabilities(dataset)
     seconds = (table["TIME"] - camera.empty_run().tstart).sec
     assert table["SIGNAL_PROBABILITY"][seconds > 800].max() < 1e-6
     assert table["SIGNAL_PROBABILITY"][abs(seconds - 300) < 50].mean() > 0.9
+    models[1].spectral_model.amplitude.frozen = False
     assert Fit().run([dataset]).success
     for model, truth in zip(models, (early, late), strict=True):
         assert_found(model, truth.model())
@@ -226,7 +235,7 @@ def test_a_light_curve_has_its_bins_in_place_of_the_mark():
     dataset = run_with(Flare(300), [Flare(300).model()])
     estimator = BasilLightCurveEstimator(energy_edges=BAND)
     with_factor = estimator.run(dataset)
-    dataset.likelihood = PSFLikelihood()
+    dataset.likelihood = PSFLikelihood(scale_error=0)
     assert_allclose(with_factor.norm.data, estimator.run(dataset).norm.data)
     with pytest.raises(ValueError, match="a light curve cannot apply that"):
         estimator.run(with_model([dataset], Flare(300, lag=10).model()))
@@ -242,14 +251,15 @@ def test_a_lag_moves_light_out_of_a_run_without_the_mark_and_gammapy_refuses_it(
         counts_only(dataset).stat_sum()
 
 
-def test_free_times_that_cannot_be_fitted_are_named():
-    model = Flare(300).model(["t_ref"])
-    datasets = Datasets([run_with(Flare(300), [model], likelihood=PSFLikelihood())])
-    with pytest.warns(BasilWarning, match="t_ref of model source are free.*TimeLikelihood"):
-        datasets.stat_sum()
-    datasets[0].likelihood, model.parameters["t_ref"].max = TIMED, np.nan
-    with pytest.warns(BasilWarning, match="has no bounds"):
-        datasets.stat_sum()
+def test_free_times_that_cannot_be_fitted_are_refused():
+    truth = Flare(200_000, peak=30_000, width=40_000)
+    model = truth._replace(width=50_000).model(["sigma"])
+    runs = two_nights(truth, [model], likelihood=PSFLikelihood(scale_error=0))
+    assert Datasets(runs[:1]).stat_sum() < 0
+    with pytest.raises(ValueError, match=r"sigma of model source are free.*TimeLikelihood"):
+        Fit().run(runs[:1])
+    assert Fit().run(runs).success  # two means do fix two parameters
+    assert_found(model, truth.model())
 
 
 def test_a_flash_within_one_step_is_warned_of():
@@ -287,7 +297,7 @@ def test_a_start_that_was_refused_can_be_corrected():
 
 def test_a_stack_of_unlike_psfs_is_warned_of_in_a_fit_alone(runs):
     stack = runs.stack_reduce()
-    stack.likelihood = TIMED
+    stack.likelihood = stack.likelihood * TimeLikelihood()
     datasets = with_model([stack], source(temporal_model=ConstantTemporalModel()))
     assert (abs(pulls(estimate(datasets))) < 4).all()
     with pytest.warns(BasilWarning, match="PSFs of this stack's runs differ"):
