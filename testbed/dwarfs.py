@@ -24,7 +24,7 @@ THERMAL, LOG_J = 3e-26, 19.0
 RADIUS, ALPHA = 0.25, 0.2
 #: The rise of -2 ln L at a one-sided 95% limit.
 RISE = 2.7055
-RECOMMENDED = PSFLikelihood() * EnergyLikelihood()
+EXACT = PSFLikelihood(scale_error=0) * EnergyLikelihood()
 
 
 def soft(mass):
@@ -54,16 +54,23 @@ def model(channel, mass, cross_section=THERMAL, log_j=LOG_J, **parts):
 
 
 @cache
-def _planned(hours, likelihood, number, radius):
+def _planned(hours, likelihood, number, radius, alpha_error):
     observation = plan_observation(hours * u.h, obs_id=number, start=START + 30 * number * u.d)
-    dataset = prepare(observation, circle(radius), ALPHA, BasilMaker(likelihood))
+    dataset = prepare(
+        observation, circle(radius), ALPHA, BasilMaker(likelihood, alpha_error=alpha_error)
+    )
     dataset.mask_safe = dataset.counts.geom.energy_mask(0.199 * u.TeV, 100.1 * u.TeV)
     return dataset
 
 
-def planned(hours, likelihood=RECOMMENDED, number=1, radius=RADIUS):
+def planned(hours, likelihood=None, number=1, radius=RADIUS, alpha_error=None):
     """Return a run of the made-up telescope that has no events yet."""
-    return _planned(hours, likelihood, number, radius).copy(name=str(number))
+    return _planned(hours, likelihood, number, radius, alpha_error).copy(name=str(number))
+
+
+def exact(hours, likelihood=EXACT, **options):
+    """Return a `planned` run whose PSF and alpha are taken as exact."""
+    return planned(hours, likelihood, alpha_error=0, **options)
 
 
 def observed(plan, seed, signal=None):

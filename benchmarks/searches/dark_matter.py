@@ -1,4 +1,4 @@
-"""Limits on dark matter, their coverage, bands and gain."""
+"""Limits on dark matter, their coverage, bands and gain. The PSF and alpha are taken as exact."""
 
 import time
 import warnings
@@ -21,17 +21,19 @@ from gammapy_basil.simulation.observation import TARGET
 from testbed import real_data, workloads
 from testbed.dwarfs import (
     ALPHA,
+    EXACT,
     LOG_J,
     RADIUS,
-    RECOMMENDED,
     THERMAL,
+    exact,
     gammapy_limits,
     model,
     observed,
-    planned,
     stand_in,
     wstat_limit,
 )
+
+MAKER = BasilMaker(EXACT, alpha_error=0)
 
 
 def table(targets, channel, masses, **options):
@@ -41,7 +43,8 @@ def table(targets, channel, masses, **options):
 
 def against_wstat(channel, masses, seed):
     """Return our limits from counts alone over WStat's, on a large background."""
-    counts = workloads.counts_only(observed(planned(500), seed))
+    counts = workloads.counts_only(observed(exact(500), seed))
+    counts.alpha_error = 0
     ours, safe = table(DarkMatterTarget(counts, LOG_J), channel, masses), counts.mask_safe.data
     data, theirs = [x.data[safe] for x in (counts.counts, counts.counts_off, counts.alpha)], []
     for mass in masses:
@@ -62,9 +65,9 @@ def report_counts(size=10):
 def covered(channel, mass, errors, times, size, seed, method="likelihood-ratio", hours=10):
     """Return how often the limit holds a truth of some ``times`` the limit of empty fields.
 
-    There is a target for each of the ``errors`` in dex. Also return how often it was warned of.
+    There is a target for each of the ``errors`` in dex. Also return how often it was raised.
     """
-    rng, plans = np.random.default_rng(seed), [planned(hours, number=n) for n in range(len(errors))]
+    rng, plans = np.random.default_rng(seed), [exact(hours, number=n) for n in range(len(errors))]
 
     def limit(cross_section):
         targets = []
@@ -96,8 +99,8 @@ def report_coverage(size=400):
     ]
     rows = []
     for seed, (name, channel, mass, errors, times, *method) in enumerate(cases):
-        holds, warned = covered(channel, mass, errors, times, size, seed, *method)
-        rows.append([name, ", ".join(map(str, errors)), times, f"{holds:.1%}", f"{warned:.0%}"])
+        holds, raised = covered(channel, mass, errors, times, size, seed, *method)
+        rows.append([name, ", ".join(map(str, errors)), times, f"{holds:.1%}", f"{raised:.0%}"])
         print(*rows[-1], flush=True)
     header = [
         "Signal",
@@ -106,22 +109,19 @@ def report_coverage(size=400):
         "The limit covers",
     ]
     footer = f"Each row has {size} simulations of 10 hours per target, and an error of about 1%."
-    report("dark_matter_coverage", [*header, "Warned"], rows, footer)
+    report("dark_matter_coverage", [*header, "Raised"], rows, footer)
 
 
 def quick_over_simulated(targets, channel, masses, size):
-    """Return the ratios as (mass, quantile). They are NaN where the quick way is not offered."""
-    quick = table(targets, channel, masses)["expected"].data
-    offered = np.isfinite(quick[:, 0])
-    drawn = table(targets, channel, np.array(masses)[offered], n_simulations=size, random_state=0)
-    quick[offered] /= drawn["expected"].data
-    return quick
+    """Return the ratios as (mass, quantile)."""
+    drawn = table(targets, channel, masses, n_simulations=size, random_state=0)
+    return table(targets, channel, masses)["expected"].data / drawn["expected"].data
 
 
 def report_bands(size=1000):
-    one, other = (observed(planned(10, number=n), n) for n in (1, 2))
+    one, other = (observed(exact(10, number=n), n) for n in (1, 2))
     runs = real_data.hess_observations(real_data.EMPTY_RUNS[:5])
-    field = stand_in(runs, 90, BasilMaker(RECOMMENDED), background_maker=FieldBackgroundMaker())
+    field = stand_in(runs, 90, MAKER, background_maker=FieldBackgroundMaker())
     pair = [DarkMatterTarget(one, LOG_J, 0.3), DarkMatterTarget(other, LOG_J, 0.6)]
     cases = [
         ("One target, b", DarkMatterTarget(one, LOG_J), "b", [0.5, 5, 100]),
@@ -138,7 +138,7 @@ def report_bands(size=1000):
     for name, targets, channel, masses in cases:
         ratios = quick_over_simulated(targets, channel, masses, size)
         for mass, row in zip(masses, ratios, strict=True):
-            rows.append([name, mass, *("Not offered" if np.isnan(x) else f"{x:.2f}" for x in row)])
+            rows.append([name, mass, *(f"{x:.2f}" for x in row)])
     header = ["Case", "Mass [TeV]", "−2σ", "−1σ", "Median", "+1σ", "+2σ"]
     footer = f"The quick limit over that of {size} simulations, whose outer quantiles err by 3%."
     report("dark_matter_bands", header, rows, footer)
@@ -150,11 +150,10 @@ def report_real(places=8, together=3):
         bands = []
         for first in range(0, len(runs), together):
             for angle in np.arange(places) * 360 / places:
-                some, basil = runs[first : first + together], BasilMaker(RECOMMENDED)
-                target = DarkMatterTarget(stand_in(some, angle, basil, background_maker=maker), 19)
+                some = runs[first : first + together]
+                target = DarkMatterTarget(stand_in(some, angle, MAKER, background_maker=maker), 19)
                 for row in table(target, "b", masses):
-                    if np.isfinite(row["expected"]).all():
-                        bands.append(row["expected"].searchsorted(row["limit"]))
+                    bands.append(row["expected"].searchsorted(row["limit"]))
         rows.append(
             [name, len(bands), *(f"{x:.0%}" for x in np.bincount(bands, None, 6) / len(bands))]
         )
@@ -172,12 +171,12 @@ def report_real(places=8, together=3):
 
 def gain(channel, mass, halo=None, with_gammaness=False, hours=100):
     """Return our median limit over that of the best cut, which has the whole Off area."""
-    likelihood = RECOMMENDED * workloads.gammaness() if with_gammaness else RECOMMENDED
-    target = DarkMatterTarget(planned(hours, likelihood), LOG_J, halo=halo, factor_within="total")
+    likelihood = EXACT * workloads.gammaness().with_background_error(0) if with_gammaness else EXACT
+    target = DarkMatterTarget(exact(hours, likelihood), LOG_J, halo=halo, factor_within="total")
     drawn = {"n_simulations": 600 * with_gammaness, "random_state": 0}  # few events are gamma-like
     ours, limits = table(target, channel, [mass], **drawn)["expected"][0, 2], []
     for radius in np.arange(0.06, RADIUS + 0.005, 0.01).round(2).tolist():
-        cut = planned(hours, EnergyLikelihood(), radius=radius)
+        cut = exact(hours, EnergyLikelihood(), radius=radius)
         cut.models = [model(channel, mass, spatial_model=halo)]
         signal, background = (
             x.data[cut.mask_safe.data] for x in (cut.npred_signal(), cut.background)
@@ -209,7 +208,7 @@ def report_gain():
 def report_speed():
     runs, masses = real_data.hess_observations(real_data.EMPTY_RUNS[:8]), np.geomspace(0.5, 100, 20)
     groups = runs[:4], runs[4:]
-    targets = [DarkMatterTarget(stand_in(x, 0, BasilMaker(RECOMMENDED)), 19, 0.3) for x in groups]
+    targets = [DarkMatterTarget(stand_in(x, 0, MAKER), 19, 0.3) for x in groups]
     cuts = [stand_in(each, 0, radius=0.11) for each in groups]
 
     def seconds(work, *arguments, **options):

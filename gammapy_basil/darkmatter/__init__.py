@@ -3,6 +3,6 @@
 | Step | Module |
 |---|---|
 | What the user states | `target`, `halo`, `spectra` |
-| A target's datasets become measurements, and those scans | `measure`, `estimator` |
-| Scans become limits, tables and files | `parts`, `combination`, `limits`, `glike` |
+| Datasets become measurements, and those scans | `inputs`, `measure`, `neighbours`, `estimator` |
+| Scans become limits, tables and files | `parts`, `combination`, `few_events`, `limits`, `glike` |
 """

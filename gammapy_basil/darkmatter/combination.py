@@ -1,21 +1,27 @@
 """From the scans of some targets to observed and expected limits on the rate."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from ..stats.scans import Limits, Scans, Target, background_events, fluctuated, limits
+from ..utils.arrays import ramp
 from ..utils.types import Array
+from .few_events import SOME_BACKGROUND, covering_limits, drawn, fewest_events
 from .parts import Part, Settings
 
 #: The expected limits are the median, and the ends of the 68% and the 95% band.
 QUANTILES = ndtr(np.arange(-2, 3))
-#: In `background_events`: the fewest with which the quick bands are within 10% of simulated ones,
-#: and with which a likelihood-ratio limit covers. benchmarks/searches/dark_matter.py shows both.
-LEAST_FOR_BANDS, LEAST_FOR_RATIO = 10, 3
+#: In `background_events`. Up to the first, the bands come from Poisson counts. From the second they
+#: come from normal fluctuations, and are within 10% of those of simulated events.
+FEW_FOR_BANDS, MANY_FOR_BANDS = 7, 10
+#: The limits of so many data sets are found at once, which bounds the memory.
+BLOCK = 64
 
 #: A limit under this share of the lowest quantile comes from a deficit of about 4σ.
 DEFICIT = 0.55
@@ -25,14 +31,14 @@ SCAN_REACH, NEARLY_EXACT = 8, 0.1
 #: In σ.
 DETECTION = 5
 
+# A FITS table holds the notes, so they are in ASCII.
 NO_PHOTONS = "No limit: the spectrum gives no event within the safe energy range."
 FAR_BELOW = "The limit is far below the expected ones: the On region lacks events."
 AT_ODDS = "The targets disagree on the signal, so the limit and the significance are too high."
-EXCESS = "There is an excess of over 5σ, and the limit lies above it."
+EXCESS = "There is an excess of over 5 sigma, and the limit lies above it."
 FORECAST = "No observed limit: this is a forecast."
 FROM_TABLE = "No expected limit: a gLike table has none."
-FEW_FOR_BANDS = "No expected limit: too few events are expected for the quick way."
-FEW_FOR_RATIO = "Next to no background: the limit may cover too little."
+RAISED = "Few events: the limit is raised above the likelihood ratio's, so that it covers."
 
 
 class AtMass(NamedTuple):
@@ -56,16 +62,6 @@ def at_mass(parts: Sequence[Part], settings: Settings, index: int, with_bands: b
 
     Without ``with_bands``, the expected limits are left NaN.
     """
-
-    def combined(scans: Sequence[Scans]) -> Limits:
-        """Return the limits for each part's ``scans``, as (data set, ...)."""
-        by_name: dict[str, list[Scans]] = {}
-        for part, own in zip(parts, scans, strict=True):
-            by_name.setdefault(part.target, []).append(own)
-        errors = {part.target: math.log(10) * part.log10_factor_error for part in parts}
-        targets = [Target(own, errors[name]) for name, own in by_name.items()]
-        return limits(targets, settings.level, settings.method == "posterior")
-
     observed, expected, simulated = (
         [scans.take(index) for part in parts if (scans := getattr(part, kind)) is not None]
         for kind in ("observed", "expected", "simulated")
@@ -77,6 +73,8 @@ def at_mass(parts: Sequence[Part], settings: Settings, index: int, with_bands: b
 
     has_expected = len(expected) == len(parts)
     background = background_events(expected) if has_expected else np.inf
+    events = sum(part.events[index] for part in parts)
+    combined = partial(_combined, parts, settings, background, events)
     if len(observed) < len(parts):
         result.notes.append(FORECAST)
     else:
@@ -91,19 +89,47 @@ def at_mass(parts: Sequence[Part], settings: Settings, index: int, with_bands: b
             result.notes.append(AT_ODDS)
         elif result.sqrt_ts > DETECTION:
             result.notes.append(EXCESS)
-    if background < LEAST_FOR_RATIO and settings.method != "posterior":
-        result.notes.append(FEW_FOR_RATIO)
+    is_at_floor = math.isclose(result.limit * events, fewest_events(settings.level))
+    if (background < SOME_BACKGROUND or is_at_floor) and settings.method != "posterior":
+        result.notes.append(RAISED)
 
     if not with_bands:
         return result
     if number:
         rates, sqrt_ts = combined([Scans(end[:number], stat[:number]) for end, stat in simulated])
         result = result._replace(expected=np.quantile(rates, QUANTILES), simulated_sqrt_ts=sqrt_ts)
-    elif has_expected and background >= LEAST_FOR_BANDS:
-        rates = combined(fluctuated(expected)).rate
-        result = result._replace(expected=np.quantile(rates, QUANTILES, method="hazen"))
+    elif has_expected:
+        normal = ramp(background, FEW_FOR_BANDS, MANY_FOR_BANDS)
+        bands = (
+            share * np.quantile(combined(fields(expected)).rate, QUANTILES, method="hazen")
+            for fields, share in ((fluctuated, normal), (drawn, 1 - normal))
+            if share
+        )
+        result = result._replace(expected=np.sum(list(bands), axis=0))
     else:
-        result.notes.append(FEW_FOR_BANDS if has_expected else FROM_TABLE)
+        result.notes.append(FROM_TABLE)
     if result.limit < DEFICIT * result.expected[0]:
         result.notes.append(FAR_BELOW)
     return result
+
+
+def _combined(
+    parts: Sequence[Part],
+    settings: Settings,
+    background: float,
+    events: float,
+    scans: Sequence[Scans],
+) -> Limits:
+    """Return the limits for each part's ``scans``, as (data set, ...). See `covering_limits`."""
+    errors = {part.target: math.log(10) * part.log10_factor_error for part in parts}
+    found = []
+    for start in range(0, scans[0].end.size, BLOCK):
+        block, by_name = slice(start, start + BLOCK), defaultdict(list)
+        for part, (end, stat) in zip(parts, scans, strict=True):
+            by_name[part.target].append(Scans(end[block], stat[block]))
+        targets = [Target(own, errors[name]) for name, own in by_name.items()]
+        if settings.method == "posterior":
+            found.append(limits(targets, settings.level, from_posterior=True))
+        else:
+            found.append(covering_limits(targets, settings.level, background, events))
+    return Limits(*np.concatenate(found, axis=1))

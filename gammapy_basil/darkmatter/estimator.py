@@ -17,10 +17,11 @@ from ..utils.limits import check_limit
 from ..utils.parallel import check_backend, run_tasks
 from ..utils.random import generator
 from ..utils.types import Seed
+from .inputs import observed_times, prepared
 from .limits import DarkMatterLimits, warn_of_limits
-from .measure import Exposure, observed_times, prepared
+from .measure import Exposure
 from .parts import Part, Settings, check_parts, checked_masses
-from .spectra import PROCESSES, Channel, Spectra
+from .spectra import PROCESSES, Channel, Spectra, name_of_channel
 from .target import DarkMatterTarget, name_of, share_of_halo
 
 #: With fewer simulations, none is expected beyond the 95% band.
@@ -36,16 +37,18 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
     ----------
     masses : `~astropy.units.Quantity`
         The particle's masses, as energies.
-    channel : str or callable, optional
-        One of `gammapy.astro.darkmatter.PrimaryFlux`, which reads ``$GAMMAPY_DATA``, or "line" for
-        two photons. Or a function that takes the mass, and returns the photons per energy of one
-        annihilation or decay as a function of the energy.
+    channel : str, `~gammapy.astro.darkmatter.PrimaryFlux` or callable, optional
+        The name of one of Gammapy's, which reads ``$GAMMAPY_DATA``, or "line" for two photons. Or
+        Gammapy's spectrum itself, whose mass is not used. Or a function that takes the mass, and
+        returns the photons per energy of one annihilation or decay as a function of the energy.
+        That is cut at the mass, or at half of it for a decay.
     process : {"annihilation", "decay"}, optional
         The first gives upper limits on ⟨σv⟩ of a particle that is its own antiparticle, and the
         second gives lower limits on the lifetime.
     method : {"likelihood-ratio", "posterior"}, optional
         By default the limit lies where -2 ln L has risen by 2.71 from its minimum at a rate ≥ 0,
-        with each J profiled. The posterior has a flat prior on the rate, with each J integrated
+        with each J profiled. It is raised where there is next to no background, and never excludes
+        fewer than three events. The posterior has a flat prior on the rate, with each J integrated
         out, and gives far weaker limits if J is uncertain.
     level : float, optional
         The limit's one-sided probability.
@@ -93,9 +96,7 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
 
     def _settings(self) -> Settings:
         """Check the settings, which may have changed since the estimator was made."""
-        channel, number = self.channel, self.n_simulations
-        if not (isinstance(channel, str) or callable(channel)):
-            raise TypeError(f"channel must be a name or a function of the mass; got {channel!r}.")
+        name, number = name_of_channel(self.channel), self.n_simulations
         if not isinstance(number, int | np.integer) or (number and number < LEAST_SIMULATIONS):
             raise ValueError(
                 f"n_simulations must be 0, or a whole number from {LEAST_SIMULATIONS} up, without "
@@ -103,7 +104,6 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
             )
         masses = checked_masses(self.masses)
         check_limit("masses × simulations", masses.size * max(number, 1), "Use fewer of either.")
-        name = channel if isinstance(channel, str) else getattr(channel, "__name__", "own")
         return Settings(masses, name, self.process, self.method, self.level).checked()
 
     def run(self, targets: DarkMatterTarget | Iterable[DarkMatterTarget]) -> DarkMatterLimits:
@@ -125,7 +125,7 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
             whole_factor = 10**target.log10_factor / share_of_halo(target)
             for datasets in prepared(target, name):
                 exposure = Exposure(datasets)
-                if self.n_simulations and exposure.known is not None:
+                if self.n_simulations and exposure.others:
                     raise ValueError(
                         f"The On region of {name} holds a known source, which the simulations do "
                         "not draw. Leave n_simulations at 0, or choose a region without it."
@@ -136,11 +136,11 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
                     "halo": shape,
                     "factor_within": str(target.factor_within),
                 }
-                parts.append(Part(name, *factor, list(observed_times(datasets)), made))
+                own = [exposure.strengths(spectra, x, whole_factor) for x in settings.masses]
+                events = np.array(list(map(exposure.events, own))) / spectra.process.usual_rate
+                parts.append(Part(name, *factor, list(observed_times(datasets)), made, events))
                 exposures.append(exposure)
-                strengths.append(
-                    [exposure.strengths(spectra, x, whole_factor) for x in settings.masses]
-                )
+                strengths.append(own)
         check_parts(parts)
         if all(own is None for each in strengths for own in each):
             raise ValueError(

@@ -25,6 +25,8 @@ RISE = 64
 LEAST_RISE = 2.71
 #: Its lowest rate stands for 0. So it must be under this share of the rate at that limit.
 NEAR_ZERO = 0.2
+#: Rates that all lie between these are the log10 of rates, which no rate itself can be taken for.
+LOG_RATES = -40, -10
 MAX_BYTES = 100_000_000
 
 
@@ -53,7 +55,15 @@ def read(filename: str | os.PathLike[str]) -> tuple[float, Array, Scans]:
         (log10_factor, *masses), *rows = _numbers(read_text(expand(filename), MAX_BYTES))
         if not masses or min(masses) <= 0 or len(rows) < 4:
             raise ValueError("it needs log10 J and the masses in GeV, and then four rates or more")
-        rate, *stats = np.transpose(sorted(row for row in rows if row[0] >= 0))
+        if all(LOG_RATES[0] < rate < LOG_RATES[1] for rate, *_ in rows):
+            rows = [[10**rate, *stats] for rate, *stats in rows]
+        rows = sorted(row for row in rows if row[0] >= 0)
+        if len(rows) < 4 or rows[-1][0] > 1:
+            raise ValueError(
+                "its first column needs four rates or more from 0 up, such as 1e-24: ⟨σv⟩ in "
+                "cm³ s⁻¹, or 1 / lifetime in s⁻¹"
+            )
+        rate, *stats = np.transpose(rows)
         if not (np.diff(rate) > 0).all():
             raise ValueError("a rate is given twice")
         scans = Scans.stack([_scan(rate, *each) for each in zip(stats, masses, strict=True)])

@@ -9,6 +9,7 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel, SpatialModel
 
 from ..datasets.components import MISPLACED, Components, source_for
+from ..datasets.fluxes import folds_with_own_psf
 from ..datasets.run import Run
 from ..datasets.run_set import run_set_of
 from ..likelihoods.source import pixels_of
@@ -42,7 +43,7 @@ def check_halo(
     is_extended = source_for(halo).is_extended
     for dataset, each in zip(datasets, components, strict=True):
         is_centred = dataset.counts.geom.center_skydir.separation(halo.position).deg <= MISPLACED
-        if not each.places[0] and dataset.psf is None and (is_extended or not is_centred):
+        if not (each.places[0] or folds_with_own_psf(dataset)) and (is_extended or not is_centred):
             raise ValueError(
                 f"Dataset {dataset.name} cannot fold the halo of {name} with a PSF, so its share "
                 "in the On region is unknown. Use BasilMaker with PSFLikelihood and a region that "

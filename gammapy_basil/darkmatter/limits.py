@@ -17,17 +17,8 @@ from ..utils.messages import listed, warn
 from ..utils.types import Values
 from ..visualization.limits import legend_on_top, plot_limits
 from . import glike
-from .combination import (
-    AT_ODDS,
-    FAR_BELOW,
-    FEW_FOR_BANDS,
-    FEW_FOR_RATIO,
-    NO_PHOTONS,
-    QUANTILES,
-    AtMass,
-    at_mass,
-    n_simulations,
-)
+from .combination import AT_ODDS, FAR_BELOW, NO_PHOTONS, QUANTILES, AtMass, at_mass, n_simulations
+from .few_events import events_of
 from .parts import Part, Settings, check_parts
 from .spectra import PROCESSES
 from .target import check_factor
@@ -38,8 +29,6 @@ UNNAMED = "<lambda>", "own"
 #: The notes that are warned of, and what to do about each.
 CURES = {
     NO_PHOTONS: "It is NaN in the table.",
-    FEW_FOR_BANDS: "Set n_simulations, such as to 300.",
-    FEW_FOR_RATIO: "method='posterior' does not rest on large numbers.",
     FAR_BELOW: "Check alpha, and the Off regions for sources.",
     AT_ODDS: "Look at each alone: one may hold another source.",
 }
@@ -203,8 +192,9 @@ class DarkMatterLimits:
         Parameters
         ----------
         results : list of `DarkMatterLimits`
-            For the same masses, channel and process, and without a common run. The method and the
-            level are the first one's. Targets with one name share their factor and its error.
+            For the same masses, channel and process, and without a common run. The method, the
+            level and the masses' order are the first one's. Targets with one name share their
+            factor and its error.
 
         Returns
         -------
@@ -225,13 +215,18 @@ class DarkMatterLimits:
                     "These results' spectra have no names, so they may differ. Give the channel as "
                     "a function that is made with def."
                 )
-            is_same = other.masses.shape == first.masses.shape
-            if not (is_same and np.allclose(other.masses, first.masses, rtol=1e-4, atol=0)):
+            ours, theirs = np.sort(first.masses), np.sort(other.masses)
+            if ours.shape != theirs.shape or not np.allclose(theirs, ours, rtol=1e-4, atol=0):
                 raise ValueError(
                     "The results are for different masses. Run DarkMatterEstimator(other.masses) "
                     "with those of the result that you cannot make anew."
                 )
-        parts = [part for each in results for part in each._parts]  # noqa: SLF001
+        rank = first.masses.argsort().argsort()
+        parts = [
+            part.reordered(each.masses.argsort()[rank])
+            for each in results
+            for part in each._parts  # noqa: SLF001
+        ]
         check_parts(parts)
         if not n_simulations(parts) and any(part.simulated is not None for part in parts):
             warn("Not all of the results have simulations, so the combination uses none.")
@@ -279,7 +274,8 @@ class DarkMatterLimits:
         """
         content = unpack(read_fits(filename, checksum), FORMAT, filename)
         settings = Settings(*(content[name] for name in Settings._fields))
-        return cls(settings, list(map(Part.from_content, content["parts"])))
+        size = settings.masses.size
+        return cls(settings, [Part.from_content(each, size) for each in content["parts"]])
 
     def write_glike(
         self, filename: str | os.PathLike[str], target: str | None = None, overwrite: bool = False
@@ -333,10 +329,8 @@ class DarkMatterLimits:
         settings = Settings(masses, channel, process, "likelihood-ratio", 0.95).checked()
         # The table has no runs. Its numbers stand for them, so that it cannot count twice.
         times = [(glike.label(scans), 0.0, 1.0)]
-        return cls(
-            settings,
-            [Part(name, *check_factor(log10_factor, log10_factor_error), times, {}, scans)],
-        )
+        factor = check_factor(log10_factor, log10_factor_error)
+        return cls(settings, [Part(name, *factor, times, {}, events_of(scans, masses.size), scans)])
 
 
 def warn_of_limits(result: DarkMatterLimits) -> None:

@@ -1,218 +1,172 @@
-"""From a target's datasets to the measurements that are searched, and the warnings about them."""
+"""From one instrument's datasets of a target to the measurement that is searched."""
 
-import copy
-import zlib
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from gammapy.astro.darkmatter import (
-    DarkMatterAnnihilationSpectralModel,
-    DarkMatterDecaySpectralModel,
-)
-from gammapy.datasets import SpectrumDatasetOnOff
-from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+from gammapy.modeling.models import SkyModel
 
-from ..datasets.advice import (
-    warn_of_neighbours,
-    warn_of_spatial_model,
-)
 from ..datasets.cells import Factors
-from ..datasets.components import Components, components_of, needs_pixels
-from ..datasets.fluxes import sky_models, whole_flux
+from ..datasets.components import needs_pixels
+from ..datasets.fluxes import folds_with_own_psf, whole_flux
 from ..datasets.forward import reference_spectrum
-from ..datasets.maps import MapValues, map_like, values_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, join, measure_runs
-from ..datasets.repeats import TELLING_COUNTS
+from ..datasets.repeats import refuse_repeats
 from ..datasets.run import Run
-from ..datasets.run_checks import warn_of_events, warn_of_scoring
-from ..datasets.run_set import run_set_of
-from ..datasets.temporal import check_good_time
+from ..datasets.run_checks import warn_of_scoring
 from ..estimators.checks import warn_of_results
 from ..estimators.estimate import Options, estimate
+from ..estimators.freedom import free_norms, scalable
 from ..estimators.provenance import of_data
 from ..estimators.selection import AllCells, Selection
+from ..estimators.sources import relative_error
 from ..inference.empty import forecast
-from ..inference.measurement import LOG_ENERGY, Measurement
+from ..inference.measurement import LOG_ENERGY, Measurement, Shapes
 from ..inference.model import Strengths
-from ..inference.point import ALL_FIXED
+from ..inference.point import Freedom
 from ..likelihoods.psf import source_of
 from ..likelihoods.tables import Template
 from ..stats.posterior import FLAT
-from ..utils.messages import listed, warn
-from ..utils.times import gti_intervals
+from ..utils.limits import check_limit
 from ..utils.types import Array, Values
-from .halo import check_halo
-from .spectra import Spectra, check_resolution
-from .target import DarkMatterTarget
+from .inputs import Prepared
+from .neighbours import strengths_beside
+from .spectra import Spectra, check_resolution, check_steepness
 
-DARK_MATTER_MODELS = DarkMatterAnnihilationSpectralModel, DarkMatterDecaySpectralModel
-#: With eight true-energy bins per decade, limits are within 3% of those with a hundred.
-FEWEST_PER_DECADE = 7.5
-
-
-class Prepared(NamedTuple):
-    """One dataset, with a model for the dark matter before those of any known sources."""
-
-    dataset: SpectrumDatasetOnOff
-    maps: MapValues
-    components: Components
-    #: For a forecast: the On background in each energy bin.
-    background: Array | None
-
-    @property
-    def telescopes(self) -> frozenset[str]:
-        """Those that its meta table names."""
-        table = self.dataset.meta_table
-        is_named = table is not None and "TELESCOP" in table.colnames
-        return frozenset(np.ravel(table["TELESCOP"]).tolist() if is_named else ())
-
-    @property
-    def kind(self) -> tuple:
-        """The same for datasets whose runs can share one measurement."""
-        has_known = len(self.components.models) > 1
-        return (
-            self.telescopes,
-            np.log(self.maps.edges).round(4).tobytes(),
-            np.log(self.maps.true_edges).round(4).tobytes(),
-            tuple(map(id, self.components.models)),
-            tuple(self.components.places),
-            has_known and self.dataset.psf is not None and self.dataset.name,
-            self.background is None,
-        )
+#: In ln E. A bin's centre that lies on another axis's edge counts as above it.
+ROUNDING = 1e-6
 
 
-def prepared(target: DarkMatterTarget, name: str) -> list[list[Prepared]]:
-    """Return the datasets of a ``target`` with this ``name``, sorted into their kinds."""
-    source = SkyModel(PowerLawSpectralModel(), target.halo, name=f"dark matter in {name}")
-    kinds: dict[tuple, list[Prepared]] = {}
-    for original in target.datasets:
-        if original.counts_off is None:
-            warn(f"No Off region fits in {original.name}: left out. Use a smaller On region.")
-            continue
-        dataset, background = copy.copy(original), None
-        if _is_forecast(dataset):
-            background = np.nan_to_num(values_of(dataset.background))
-            dataset.counts_off = map_like(dataset.counts, np.zeros(background.size))
-        known = (
-            x for x in sky_models(dataset) if not isinstance(x.spectral_model, DARK_MATTER_MODELS)
-        )
-        dataset.models = [source, *known]
-        # As a model that may move, a halo gets its whole flux whatever the likelihood's shape is.
-        components = components_of(dataset, [source] if target.halo else [])
-        if source not in components.models:
-            raise ValueError(
-                f"The halo of {name} lies outside the On region of dataset {dataset.name}. Check "
-                "its position and frame."
-            )
-        each = Prepared(dataset, MapValues.of(dataset), components, background)
-        kinds.setdefault(each.kind, []).append(each)
-    every = [each for kind in kinds.values() for each in kind]
-    check_halo(source, name, [x.dataset for x in every], [x.components for x in every])
-    _warn_of_models(source, name, every)
-    _warn_of_axes(name, [kind[0] for kind in kinds.values()])
-    return list(kinds.values())
+class _Sky:
+    """The sources of some ``datasets`` that have the same true-energy bins and models.
 
+    Attributes
+    ----------
+    reference, target : `~numpy.ndarray`
+        The flux at a strength of 1 in cm⁻² s⁻¹, as (place, true energy). The second is 0 but at the
+        dark matter's place.
+    known : dict
+        The same for each other model.
+    """
 
-def _is_forecast(dataset: SpectrumDatasetOnOff) -> bool:
-    """Return whether a dataset's Off counts are a model's, and it has nothing else."""
-    runs, off = run_set_of(dataset).runs, values_of(dataset.counts_off)
-    if dataset.counts.data.any() or any(len(run.on) + len(run.off) for run in runs):
-        return False
-    return bool(off.any() if runs else (off % 1).any())
+    def __init__(self, datasets: Sequence[Prepared]) -> None:
+        _, maps, components, _ = datasets[0]
+        self._true_edges, places = maps.true_edges, np.arange(1 + len(components.placed))
+        self.reference = np.tile(reference_spectrum(maps.true_edges), (places.size, 1))
+        self.target = self.reference * (places == components.places[0])[:, None]
+        self.known = _known_fluxes(datasets[0])
+        by_axis = defaultdict(list)
+        for each in datasets:
+            by_axis[_rounded(each.maps.edges)].append(each.maps)
+        #: Each energy axis's edges, and the response of its usable bins.
+        self._responses = [
+            (alike[0].edges, np.sum([np.where(x.is_used, x.response, 0) for x in alike], axis=0))
+            for alike in by_axis.values()
+        ]
 
+    @staticmethod
+    def key(each: Prepared) -> tuple:
+        """Return what is the same for datasets that can share their sources."""
+        dataset, maps, (models, places, *_), _ = each
+        has_own_shares = folds_with_own_psf(dataset) and 0 in places[1:]  # see `_known_fluxes`
+        return _rounded(maps.true_edges), *models, *places, has_own_shares and dataset.name
 
-def _warn_of_axes(name: str, examples: Sequence[Prepared]) -> None:
-    """Warn of the energy axes of a target with this ``name``, given ``examples`` of each kind."""
-    if len({(x.telescopes, x.background is None) for x in examples}) < len(examples):
-        warn(
-            f"The datasets of {name} differ in their energy axes or their models, and are analysed "
-            "apart. Errors of alpha or the PSF then average out, which makes the limits too "
-            "strong. Reduce one instrument's runs alike."
-        )
-    for each in examples:
-        if (per_decade := 1 / np.diff(np.log10(each.maps.true_edges)).max()) < FEWEST_PER_DECADE:
-            warn(
-                f"Dataset {each.dataset.name} has {per_decade:.1f} true-energy bins per decade. "
-                "The limits for masses near its threshold may be off by 30% or more. Use ten."
-            )
-
-
-def _warn_of_models(source: SkyModel, name: str, every: Sequence[Prepared]) -> None:
-    known = {model: None for each in every for model in each.components.models[1:]}
-    for model in known:
-        if model.temporal_model is not None:
-            raise ValueError(
-                f"Model {model.name} in the On region of {name} varies in time. Give it its mean "
-                "flux and no temporal model."
-            )
-    if known:
-        warn(
-            f"Model {listed(model.name for model in known)} is set on the datasets of {name}, and "
-            "counts as known signal with an exact flux. If that is too high, the limits are too "
-            "strong. If it stands for the dark matter, set datasets.models = None."
-        )
-    if scored_in := [each.dataset for each in every if not each.components.places[0]]:
-        warn_of_spatial_model(source, scored_in)
-    warn_of_neighbours([each.dataset for each in every], [each.components for each in every])
+    def strengths(self, spectra: Spectra, mass: float, factor: float) -> Array:
+        """See `Exposure.strengths`. They are 0 if no photon is in the safe range."""
+        edges, flux = self._true_edges, np.zeros(self._true_edges.size - 1)
+        photons = spectra(mass, edges)
+        for axis, response in self._responses:
+            used = np.flatnonzero(response.any(axis=0))
+            if used.size and photons.within(axis[used[0]], axis[used[-1] + 1]):
+                check_resolution(photons, edges, axis, response)
+                check_steepness(photons, edges, response.sum(axis=1), mass)
+                flux = spectra.process.flux_per_photon(mass, factor) * photons.at_centres(edges)
+        return (flux * (self.target > 0) / self.reference).ravel()
 
 
 class Exposure:
-    """The runs of datasets of one `Prepared.kind`, as one measurement.
+    """The runs of some ``datasets`` as one measurement, in which they share their stated errors.
 
     Attributes
     ----------
     measurement : `Measurement` or None
-        Its sources are the true-energy bins at each place. None if no cell is usable.
+        Its sources are the true-energy bins at each place, of one `_Sky` after the other. None if
+        no cell is usable.
     is_forecast : bool
         Whether its events are expected ones.
-    true_edges, safe_range : `~numpy.ndarray`
-        The true-energy bins, and the lowest and highest energy of the cells, in TeV.
-    known : `~numpy.ndarray` or None
-        The known sources' strengths.
+    others : list of `~gammapy.modeling.models.SkyModel`
+        The models beside the dark matter.
     provenance : dict
         See `of_data`.
     """
 
     def __init__(self, datasets: Sequence[Prepared]) -> None:
-        self._datasets, (_, maps, components, background) = datasets, datasets[0]
-        self.true_edges, self.is_forecast = maps.true_edges, background is not None
-        spectrum = reference_spectrum(maps.true_edges)
-        #: These fluxes are as (place, true energy), in cm⁻² s⁻¹.
-        self._reference = np.tile(spectrum, (1 + len(components.placed), 1))
-        self._known = _known_fluxes(datasets[0])
-        self.known = (self._known / self._reference).ravel() if self._known.any() else None
-        self._is_target = np.arange(len(self._reference))[:, None] == components.places[0]
+        self._datasets, self.is_forecast = datasets, datasets[0].background is not None
+        keys = list(map(_Sky.key, datasets))
+        distinct = list(dict.fromkeys(keys))
+        #: For each dataset.
+        self._sky_of = list(map(distinct.index, keys))
+        self._skies = [
+            _Sky([each for each, own in zip(datasets, keys, strict=True) if own == key])
+            for key in distinct
+        ]
+        self.others = list(dict.fromkeys(model for sky in self._skies for model in sky.known))
+        self._norms = free_norms(datasets[0].components.models[0], self.others, ())
 
         self.measurement: Measurement | None = None
-        runs = self._runs(self._reference[None], is_resolved=True)
+        runs = self._runs(lambda sky: sky.reference[None], is_resolved=True)
         self.provenance = of_data(runs, [each.dataset for each in datasets])
         if not runs:
             return
         warn_of_scoring(runs)
         if not self.is_forecast:
-            check_good_time([each.run for each in runs])
-            warn_of_events(runs)
-        edges = np.concatenate([x.cells.edges[[x.used[0], x.used[-1] + 1]] for x in runs])
-        self.safe_range = np.array([edges.min(), edges.max()])
-        self._response = np.sum([np.where(x.maps.is_used, x.maps.response, 0) for x in datasets], 0)
-        place_of = np.arange(self._reference.size) // spectrum.size
-        is_target = self._is_target[place_of, 0] * 1.0
-        joined = join(runs, [x.bin for x in runs], is_target, place_of)
+            refuse_repeats(runs)
+        joined = self._joined(runs)
         self.measurement = self._with_expected_events(joined, runs) if self.is_forecast else joined
+        spectra = [self._as_strengths(partial(_flux_of, model)) for model in self.others]
+        self._beside = strengths_beside(self.measurement, spectra, self._norms, self.is_forecast)
 
-    def _runs(self, fluxes: Array, is_resolved: bool) -> list[MeasuredRun]:
-        """Measure all runs, for ``fluxes`` as (source, place, true energy)."""
+    def _runs(self, fluxes: Callable[[_Sky], Array], is_resolved: bool) -> list[MeasuredRun]:
+        """Measure all runs, for each sky's ``fluxes`` as (source, place, true energy)."""
         factors = Factors(any(needs_pixels(x.dataset, x.components) for x in self._datasets))
         runs: list[MeasuredRun] = []
-        for number, each in enumerate(self._datasets):
+        for number, (each, sky) in enumerate(zip(self._datasets, self._sky_of, strict=True)):
             dataset, maps, components, _ = each
-            counted = partial(_counted, fluxes, _share_in_region(each), dataset.psf is None)
+            counted = partial(_counted, fluxes(self._skies[sky]), _share_in_region(each))
             placed, (emitters, _) = components.placed, components.emitters(is_timed=False)
             request = Request(number, None, placed, emitters, counted, is_resolved)
             runs += measure_runs(dataset, maps, request, factors)
         return in_merging_order(runs)
+
+    def _as_strengths(self, fluxes: Callable[[_Sky], Values]) -> Array:
+        """Return each sky's ``fluxes`` as the strengths of the measurement's sources."""
+        return np.concatenate([np.ravel(fluxes(sky) / sky.reference) for sky in self._skies])
+
+    def _joined(self, runs: Sequence[MeasuredRun]) -> Measurement:
+        """Join ``runs``, each of which has the sources of its own sky alone."""
+        first = np.cumsum([0] + [sky.reference.size for sky in self._skies])
+        check_limit(
+            "cells × true-energy bins in a fit",
+            sum(each.used.size for each in runs) * first[-1],
+            "Reduce the runs with one true-energy axis, or with coarser axes.",
+        )
+        skies = (self._sky_of[each.dataset] for each in runs)
+        padded = [
+            _padded(each, first[sky], first[-1] - first[sky + 1])
+            for each, sky in zip(runs, skies, strict=True)
+        ]
+        is_target = self._as_strengths(lambda sky: sky.target)
+        return join(padded, self._slots(runs), is_target, np.zeros(is_target.size, dtype=int))
+
+    def _slots(self, runs: Sequence[MeasuredRun]) -> list[Array]:
+        """Return the bin of each of the ``runs``' cells on the finest energy axis that has it."""
+        axes = [np.log(each.maps.edges) for each in self._datasets]
+        grid, *coarser = sorted(axes, key=lambda edges: (np.diff(edges).mean().round(4), *edges))
+        for edges in coarser:
+            grid = np.r_[edges[edges < grid[0]], grid, edges[edges > grid[-1]]]
+        centres = [(edges[1:] + edges[:-1]) / 2 + ROUNDING for edges in axes]
+        return [grid.searchsorted(centres[each.dataset][each.bin]) - 1 for each in runs]
 
     def _with_expected_events(self, empty: Measurement, runs: Sequence[MeasuredRun]) -> Measurement:
         """Fill a forecast's ``empty`` measurement with the background of its ``runs``."""
@@ -232,48 +186,76 @@ class Exposure:
 
         They are for one of the ``spectra``, its ``mass`` in TeV and the whole halo's J ``factor``.
         """
-        photons, flux_per_photon = spectra(mass, self.true_edges), spectra.process.flux_per_photon
-        if self.measurement is None or not photons.within(*self.safe_range):
+        if self.measurement is None:
             return None
-        check_resolution(photons, self.true_edges, self._datasets[0].maps.edges, self._response)
-        flux = flux_per_photon(mass, factor) * photons.at_centres(self.true_edges) * self._is_target
-        strengths = (flux / self._reference).ravel()
-        has_events = (self.measurement.signal @ strengths).any()
-        return Strengths(strengths, self.known) if has_events else None
+        scaled = np.concatenate([sky.strengths(spectra, mass, factor) for sky in self._skies])
+        strengths = self._beside._replace(scaled=scaled)
+        return strengths if self.events(strengths) else None
+
+    def events(self, strengths: Strengths | None) -> float:
+        """Return the On events of the dark matter, for its ``strengths``."""
+        if self.measurement is None or strengths is None:
+            return 0.0
+        return float((self.measurement.signal @ strengths.scaled).sum())
 
     def warn_of_data(self, name: str) -> None:
         """Warn of all that would cast doubt on a flux point of the target with this ``name``."""
         if self.is_forecast or self.measurement is None:
             return
+
+        def fluxes(sky: _Sky) -> Array:
+            return np.array([sky.target, *(_flux_of(model, sky) for model in self.others)])
+
         # The checks are those of one flux, so the true-energy bins are measured anew as one source.
-        source = self._is_target * self._reference
-        fluxes = np.array([source, *([] if self.known is None else [self._known])])
         runs = self._runs(fluxes, is_resolved=False)
         if not runs:
             return
-        exact = np.zeros((sum(each.used.size for each in runs), len(fluxes) - 1))
-        whole = AllCells.of(runs, [each.bin for each in runs], exact, ALL_FIXED, with_times=False)
-        options = Options(FLAT, 0.0, 1, None, None, None)
-        result = estimate(Selection(whole, np.arange(len(exact))), options)
+        energy = np.concatenate([each.cells.energy[each.used] for each in runs])
+        errors = np.reshape([relative_error(x, energy) for x in self.others], (-1, energy.size)).T
+        whole = AllCells.of(runs, self._slots(runs), errors, Freedom(self._norms), with_times=False)
+        options = Options(FLAT, 0.0, 1, 2, None, None)
+        result = estimate(Selection(whole, np.arange(energy.size)), options)
         # This point is of a power law, which an excess of dark matter need not follow.
         result = result._replace(histograms=[x for x in result.histograms if x[0] != LOG_ENERGY])
-        known = [model.name for model in self._datasets[0].components.models[1:]]
-        warn_of_results([result], [name], [known] * (len(fluxes) - 1))
+        warn_of_results([result], [name], [[model.name] for model in self.others])
 
 
-def _known_fluxes(each: Prepared) -> Array:
-    """Return the flux of the models beside the dark matter in cm⁻² s⁻¹, as (place, true energy)."""
-    dataset, maps, components, _ = each
-    fluxes = np.zeros((1 + len(components.placed), maps.true_edges.size - 1))
-    for index, place in enumerate(components.places[1:], 1):
-        fluxes[place] += components.flux(index, dataset)
-    fluxes[0] /= _share_in_region(each)  # which `_counted` applies again
-    if not 0 <= fluxes.min() <= fluxes.max() < np.inf:
-        raise ValueError(
-            f"A model on dataset {dataset.name} predicts a negative or NaN flux. Mend it, or "
-            "set datasets.models = None."
+def _rounded(edges: Array) -> bytes:
+    return np.log(edges).round(4).tobytes()
+
+
+def _flux_of(model: SkyModel, sky: _Sky) -> Array:
+    return sky.known.get(model, 0 * sky.reference)
+
+
+def _padded(run: MeasuredRun, before: int, after: int) -> MeasuredRun:
+    """Return a ``run`` with so many sources ``before`` and ``after`` its own that it cannot see."""
+    width = (0, 0), (before, after)
+
+    def padded(shapes: Shapes) -> Shapes:
+        is_common = shapes.of_cell.shape[1] == 1
+        return (
+            shapes if is_common else shapes._replace(of_cell=np.pad(shapes.of_cell, width, "edge"))
         )
-    return fluxes
+
+    marks = {name: mark._replace(signal=padded(mark.signal)) for name, mark in run.marks.items()}
+    return run._replace(signal=np.pad(run.signal, width), marks=marks)
+
+
+def _known_fluxes(each: Prepared) -> dict[SkyModel, Array]:
+    """Return each other model's flux in cm⁻² s⁻¹, as (place, true energy)."""
+    (dataset, maps, components, _), known = each, {}
+    for index, model in enumerate(components.models[1:], 1):
+        fluxes = known[model] = np.zeros((1 + len(components.placed), maps.true_edges.size - 1))
+        with scalable(model, components.models[0]):
+            fluxes[components.places[index]] = components.flux(index, dataset)
+        fluxes[0] /= _share_in_region(each)  # which `_counted` applies again
+        if not 0 <= fluxes.min() <= fluxes.max() < np.inf:
+            raise ValueError(
+                f"Model {model.name} on dataset {dataset.name} predicts a negative or NaN flux. "
+                "Mend it, or set datasets.models = None."
+            )
+    return known
 
 
 def _share_in_region(each: Prepared) -> Values:
@@ -284,32 +266,14 @@ def _share_in_region(each: Prepared) -> Values:
     )
 
 
-def _counted(fluxes: Array, share: Values, is_uncorrected: bool, run: Run) -> Array:
+def _counted(fluxes: Array, share: Values, run: Run) -> Array:
     """Return ``fluxes`` as (source, place, true energy), less what a ``run`` loses at place 0.
 
-    That is all but the ``share`` of `_share_in_region`. If the dataset ``is_uncorrected`` by a
-    ``psf``, and its exposure is known to be so too, a point's containment is applied here.
+    That is all but the ``share`` of `_share_in_region`. If that is 1, and the exposure is known to
+    be uncorrected, a point's containment is applied here.
     """
     scored, geometry = source_of(run.likelihood), run.geometry
-    is_uncorrected &= run.containment is not None and bool((run.containment == 1).all())
+    is_uncorrected = run.is_uncorrected and np.all(share == 1)
     if is_uncorrected and geometry and run.psf is not None and not scored.is_extended:
-        (aperture,), _ = scored.apertures(geometry, np.ones(1))
-        share = scored.contained(run.psf, aperture)
+        share = scored.containment(geometry, run.psf)
     return np.concatenate([fluxes[:, :1] * share, fluxes[:, 1:]], axis=1)
-
-
-def observed_times(datasets: Sequence[Prepared]) -> Iterator[tuple[str, float, float]]:
-    """Yield each observed run's name, with the start and the stop of each good time in seconds."""
-    for dataset, maps, _, background in datasets:
-        runs = [(run.name, run.gti) for run in run_set_of(dataset).runs]
-        if not runs:
-            table = dataset.meta_table
-            has_ids = table is not None and "OBS_ID" in table.colnames
-            names = np.ravel(table["OBS_ID"]) if has_ids else [dataset.name]
-            # OGIP files may have no ID. A copy under another name still has the same counts.
-            if not has_ids and maps.n_on.sum() >= TELLING_COUNTS:
-                names = [f"with the counts {zlib.crc32(np.r_[maps.n_on, maps.n_off].data):08x}"]
-            runs = [(str(name), gti_intervals(dataset.gti)) for name in names]
-        for name, gti in runs if background is None else ():
-            for start, stop in gti if len(gti) else [(-np.inf, np.inf)]:
-                yield name, float(start), float(stop)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import combinations
 from typing import NamedTuple
 
 import astropy.units as u
@@ -12,6 +11,7 @@ from ..stats.scans import Scans
 from ..utils.files import Content
 from ..utils.messages import listed
 from ..utils.types import Array
+from .few_events import events_of
 from .spectra import PROCESSES
 
 METHODS = "likelihood-ratio", "posterior"
@@ -65,6 +65,8 @@ class Part(NamedTuple):
     times: list[tuple[str, float, float]]
     #: How it was made. Empty if it came as a table.
     provenance: Content
+    #: For each mass, the signal events at a rate of 1 and the stated factor.
+    events: Array
     #: None for a forecast.
     observed: Scans | None = None
     #: Of the expected events. None if it came as a table.
@@ -80,12 +82,23 @@ class Part(NamedTuple):
         return self._asdict() | scans | {"runs": names, "times": times}
 
     @classmethod
-    def from_content(cls, content: Content) -> "Part":
-        """Invert `content`."""
+    def from_content(cls, content: Content, n_masses: int) -> "Part":
+        """Invert `content`, for a result with ``n_masses``."""
         times = list(zip(content["runs"], *content["times"].T.tolist(), strict=True))
-        scans = (content[key] and Scans(**content[key]) for key in SCANS)
+        scans = [content[key] and Scans(**content[key]) for key in SCANS]
+        events = content["events"] if "events" in content else events_of(scans[0], n_masses)
         factor = content["log10_factor"], content["log10_factor_error"]
-        return cls(content["target"], *factor, times, content["provenance"], *scans)
+        return cls(content["target"], *factor, times, content["provenance"], events, *scans)
+
+    def reordered(self, order: Array) -> "Part":
+        """Return it with the masses at the indices ``order``."""
+        observed, expected, simulated = (
+            each and Scans(each.end[order], each.stat[order])
+            for each in (self.observed, self.expected, self.simulated)
+        )
+        return self._replace(
+            events=self.events[order], observed=observed, expected=expected, simulated=simulated
+        )
 
 
 SCANS = Part._fields[-3:]
@@ -103,13 +116,15 @@ def check_parts(parts: Sequence[Part]) -> None:
                 "same for all its data, or give different targets different names."
             )
         for run, start, stop in part.times:
-            by_run[run].append((index, start, stop))
+            by_run[run].append((start, stop, index))
     for run, times in by_run.items():
-        for (one, *first), (other, *second) in combinations(times, 2):
-            overlap = min(first[1], second[1]) - max(first[0], second[0])
-            if one != other and overlap > ROUNDING:
-                raise ValueError(
-                    f"Run {run} is given twice, in {parts[one].target} and in "
-                    f"{parts[other].target}, so its events would count twice. Keep it in one "
-                    "target. Simulated runs need different observation IDs."
-                )
+        last_stops: dict[int, float] = {}
+        for start, stop, index in sorted(times):
+            for other, last_stop in last_stops.items():
+                if other != index and min(stop, last_stop) - start > ROUNDING:
+                    raise ValueError(
+                        f"Run {run} is given twice, in {parts[other].target} and in "
+                        f"{parts[index].target}, so its events would count twice. Keep it in one "
+                        "target. Simulated runs need different observation IDs."
+                    )
+            last_stops[index] = max(stop, last_stops.get(index, stop))

@@ -1,5 +1,6 @@
 """The gamma rays of dark matter, in a dataset's true-energy bins."""
 
+import copy
 import logging
 import math
 from collections.abc import Callable
@@ -18,13 +19,25 @@ from ..utils.types import Array
 
 #: dN/dE of one annihilation or decay, as a function of the energy.
 PhotonSpectrum: TypeAlias = Callable[[u.Quantity], u.Quantity]
-Channel: TypeAlias = str | Callable[[u.Quantity], PhotonSpectrum]
+Channel: TypeAlias = str | PrimaryFlux | Callable[[u.Quantity], PhotonSpectrum]
 LINE = "line"
+CHANNELS = (
+    "channel must be a name such as 'b', a PrimaryFlux, or a function of the mass that returns "
+    "dN/dE as a function of the energy"
+)
+#: The tables that a channel's name stands for.
+USUAL_SOURCE = "pppc4"
 #: A spectrum is sampled so often in each bin. It is resolved if every other sample gives the same
 #: photons to this share.
 N_SAMPLES, SAMPLING_ERROR = 512, 0.05
 #: A spectrum is a line if this share of its events stands out from the next bins but one.
 LINE_SHARE = 1 / 3
+#: A line at a spectrum's end may be given a width. It then falls to half on both sides within this
+#: factor in energy, and counts whole up to there.
+WIDEST_LINE = 1.5
+#: With eight true-energy bins per decade, limits are within 4% of those with forty. Fewer do if the
+#: photons' places within the bins change the events by less than the second of these.
+FEWEST_PER_DECADE, STEEP = 7.5, 0.1
 
 
 class Process(NamedTuple):
@@ -81,6 +94,18 @@ class Photons(NamedTuple):
         return np.maximum(number + np.r_[down - up, 0] + np.r_[0, up - down], 0)
 
 
+def name_of_channel(channel: Channel) -> str:
+    """Return what a result calls a ``channel``, or raise if it is none."""
+    if isinstance(channel, str):
+        return channel
+    if isinstance(channel, PrimaryFlux):
+        source = getattr(channel, "source", USUAL_SOURCE)  # Gammapy 2.0 has no other
+        return channel.channel if source == USUAL_SOURCE else f"{channel.channel} ({source})"
+    if isinstance(channel, SpectralModel) or not callable(channel):
+        raise TypeError(f"{CHANNELS}; got a {type(channel).__name__}.")
+    return getattr(channel, "__name__", "own")
+
+
 class Spectra:
     """The photons of a ``channel`` and a `Process`, for any mass."""
 
@@ -89,6 +114,8 @@ class Spectra:
         self._table: PrimaryFlux | None = None
         if isinstance(channel, str) and channel != LINE:
             self._table = _read_table(channel)  # once, since the file is large
+        elif isinstance(channel, PrimaryFlux):
+            self._table = copy.deepcopy(channel)  # its mass will change
 
     def __call__(self, mass: float, edges: Array) -> Photons:
         """Return the photons for a ``mass``, within true-energy bins. All are in TeV."""
@@ -106,7 +133,22 @@ class Spectra:
             return _sampled(self._table, np.minimum(edges, end), mass)
         if isinstance(self._channel, str):
             return Photons(np.array([end]), np.array([2.0]))
-        return _sampled(self._channel(mass * u.TeV), edges, mass)
+        spectrum = self._channel(mass * u.TeV)
+        if not callable(spectrum):
+            raise TypeError(f"{CHANNELS}. This one returns a {type(spectrum).__name__}.")
+        # No photon has more than its parent's energy, though a fitted formula may go on.
+        reach = WIDEST_LINE if _ends_in_a_line(spectrum, end, mass) else 1
+        return _sampled(spectrum, np.minimum(edges, reach * end), mass)
+
+
+def _ends_in_a_line(spectrum: PhotonSpectrum, end: float, mass: float) -> bool:
+    """Return whether a ``spectrum`` for a ``mass`` has a peak across its ``end``, both in TeV."""
+    with np.errstate(all="ignore"):  # a formula need not hold beyond the end
+        density = _density(
+            spectrum, end * WIDEST_LINE ** np.linspace(-1, 1, 2 * N_SAMPLES + 1), mass
+        )
+    below, above = density[:N_SAMPLES].min(), density[N_SAMPLES:].min()
+    return bool(0 <= above < density[N_SAMPLES] / 2 > below)
 
 
 def _read_table(channel: str) -> PrimaryFlux:
@@ -119,23 +161,29 @@ def _read_table(channel: str) -> PrimaryFlux:
         log.disabled = was_disabled
 
 
+def _density(spectrum: PhotonSpectrum, energy: Array, mass: float) -> Array:
+    """Return the ``spectrum`` of a ``mass`` in TeV⁻¹, at each ``energy`` in TeV."""
+    try:
+        density = u.Quantity(spectrum(energy.ravel() * u.TeV)).to_value("TeV-1")
+    except u.UnitsError as error:
+        raise ValueError(
+            f"The spectrum for a mass of {mass:g} TeV must be the photons per energy of one "
+            f"annihilation or decay, with a unit such as 1 / TeV, and no flux: {error}."
+        ) from None
+    return np.reshape(density, energy.shape)
+
+
 def _sampled(spectrum: PhotonSpectrum, edges: Array, mass: float) -> Photons:
     """Return a ``spectrum`` on a fine grid, within bins with these ``edges`` in TeV."""
     width = np.diff(np.log(edges))[:, None] / N_SAMPLES
     energy = edges[:-1, None] * np.exp(width * (np.arange(N_SAMPLES) + 0.5))
     what = f"The spectrum for a mass of {mass:g} TeV"
-    try:
-        density = u.Quantity(spectrum(energy.ravel() * u.TeV)).to_value("TeV-1")
-    except u.UnitsError as error:
-        raise ValueError(
-            f"{what} must be the photons per energy of one annihilation or decay, with a unit such "
-            f"as 1 / TeV, and no flux: {error}."
-        ) from None
-    number = (np.reshape(density, energy.shape) * energy * width).ravel()
+    with np.errstate(all="ignore"):  # the bins beyond the end have no width, and lie at the end
+        number = np.where(width > 0, _density(spectrum, energy, mass) * energy * width, 0).ravel()
     if not np.isfinite(number).all() or number.min() < -1e-6 * number.max():
         raise ValueError(
             f"{what} is NaN, infinite or negative between {edges[0]:.3g} and {edges[-1]:.3g} TeV. "
-            "Let it be 0 beyond its end."
+            "Let it be 0 where it has no photons."
         )
     if abs(number[::2].sum() - number[1::2].sum()) > SAMPLING_ERROR * number.sum():
         raise ValueError(f"{what} is too narrow to be integrated. Use channel={LINE!r}.")
@@ -167,4 +215,22 @@ def check_resolution(photons: Photons, true_edges: Array, edges: Array, response
             f"TeV, and the true-energy bins are wider there ({width:.0%}) than the energy "
             f"resolution ({resolution:.0%}). Reduce the runs with at least "
             f"{math.ceil(1.2 * math.log(10) / resolution)} true-energy bins per decade."
+        )
+
+
+def check_steepness(photons: Photons, true_edges: Array, exposure: Array, mass: float) -> None:
+    """Raise if the true-energy bins are too wide for the ``photons`` of a ``mass`` in TeV.
+
+    The ``exposure`` is that of the safe range, in the bins with these ``true_edges``.
+    """
+    as_binned, events = (
+        photons.in_bins(true_edges) @ exposure,
+        photons.at_centres(true_edges) * exposure,
+    )
+    per_decade = 1 / np.diff(np.log10(true_edges))[events.argmax()]
+    if per_decade < FEWEST_PER_DECADE and abs(as_binned - events.sum()) > STEEP * events.sum():
+        raise ValueError(
+            f"The spectrum for a mass of {mass:g} TeV is too steep for {per_decade:.1f} "
+            "true-energy bins per decade, and its limit could be off by 30% or more. Reduce the "
+            "runs with ten per decade, or leave out the masses near the threshold."
         )

@@ -33,7 +33,8 @@ class DarkMatterTarget:
     datasets : `~gammapy.datasets.Datasets`, list or `BasilDataset`
         From any instruments. Plain On/Off datasets give their counts. One from `BasilMaker` for an
         observation without events makes a forecast, with its Off counts as the background. Any
-        model that is set on them counts as known signal, but for Gammapy's dark-matter models.
+        model that is set on them is a neighbour, whose amplitude is integrated out if it is free.
+        Gammapy's dark-matter models are left out.
     log10_factor : float
         Of the J-factor in GeV² cm⁻⁵ or, for a decay, of the D-factor in GeV cm⁻².
     log10_factor_error : float, optional

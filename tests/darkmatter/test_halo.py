@@ -4,7 +4,7 @@ import pytest
 from gammapy.astro.darkmatter import JFactory, profiles
 from gammapy.irf import PSFMap
 from gammapy.maps import Map, WcsGeom
-from gammapy.modeling.models import GaussianSpatialModel, TemplateSpatialModel
+from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel, TemplateSpatialModel
 from numpy.testing import assert_allclose
 from scipy.stats import ncx2
 
@@ -24,10 +24,10 @@ from gammapy_basil.simulation.observation import (
 )
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
 from testbed.camera import FIELD, THREE_REGIONS, Camera
-from testbed.dwarfs import LOG_J, planned, soft
+from testbed.dwarfs import EXACT, LOG_J, planned, soft
 from testbed.scenes import Blob, draw, reduced
 
-from ..helpers import counts_only, north, said_by, source
+from ..helpers import counts_only, north, said_by, slow, source
 
 SIGMA = 0.15
 HALO = GaussianSpatialModel.from_position(TARGET, sigma=SIGMA * u.deg)
@@ -57,12 +57,20 @@ def test_the_containment_is_right_whatever_the_factor_is_of(counted):
     assert_allclose(median(counted, HALO, 0.1 * u.deg), total * within(0.1), rtol=0.02)
 
 
-@pytest.mark.parametrize("corrected", [False, True])
-def test_the_likelihoods_own_shape_and_the_exposures_correction_change_nothing(corrected):
-    maker = BasilMaker(PSFLikelihood(HALO), containment_correction=corrected)
-    own, _ = said_by(prepare, plan_observation(100 * u.h), circle(0.25), 0.2, maker)
-    usual = prepare(plan_observation(100 * u.h), circle(0.25), 0.2)
-    assert_allclose(median(own, HALO, "total"), median(usual, HALO, "total"), rtol=0.01)
+def scored_as(shape, corrected=None):
+    maker = BasilMaker(PSFLikelihood(shape), containment_correction=corrected)
+    return prepare(plan_observation(100 * u.h), circle(0.25), 0.2, maker)
+
+
+@pytest.fixture(scope="module")
+def usual():
+    """The median limit on the halo, in a run that is reduced for a point."""
+    return median(scored_as(None), HALO, "total")
+
+
+@pytest.mark.parametrize("shape", [None, HALO], ids=["point", "halo"])
+def test_an_uncorrected_exposure_changes_nothing_whatever_the_likelihoods_shape(usual, shape):
+    assert_allclose(median(scored_as(shape, False), HALO, "total"), usual, rtol=0.01)
 
 
 @pytest.mark.parametrize("unit", ["GeV2 cm-5", "GeV2 cm-5 sr-1", None])
@@ -120,25 +128,36 @@ def test_bad_halos_name_their_cure():
         median(plan, Map.from_geom(wide, data=HALO.evaluate_geom(wide).value), 0.5 * u.deg)
 
 
-def test_the_likelihoods_shape_is_the_halo_unless_another_is_given():
-    maker = BasilMaker(PSFLikelihood(HALO), containment_correction=True)
-    plan = prepare(plan_observation(100 * u.h), circle(0.25), 0.2, maker)
-    assert_allclose(median(plan, None, "region"), median(plan, HALO, "total") * within(0.25), 0.01)
+def test_the_likelihoods_shape_is_the_halo_unless_another_is_given(usual):
+    plan = scored_as(HALO)
+    assert_allclose(median(plan, None, "region"), usual * within(0.25), rtol=0.01)
     with pytest.raises(ValueError, match="Say what log10_factor is of"):
         median(plan)
 
 
-def test_a_point_gets_its_containment_if_no_maker_has_applied_it():
-    observation = sample_observation(
-        plan_observation(1 * u.h, responses(0.15)), source(1e-16, spatial_model=HALO), 0
-    )
-    corrected, uncorrected = (
-        said_by(
-            reduce, [observation], circle(0.25), BasilMaker(), containment_correction=x, safe=False
-        )[0]
-        for x in (True, False)
-    )
-    assert_allclose(median(uncorrected), median(corrected), rtol=1e-3)
+@pytest.fixture(scope="module")
+def wide():
+    """A run whose PSF is so wide that the On region holds about 70% of a point."""
+    plan = plan_observation(1 * u.h, responses(0.15))
+    return sample_observation(plan, source(1e-16, spatial_model=HALO), 0)
+
+
+@pytest.mark.parametrize("halo", [None, slow(PointSpatialModel.from_position(TARGET))])
+def test_a_point_gets_its_containment_once_whichever_maker_has_applied_it(wide, halo):
+    def limit(by_gammapy, by_us):
+        maker = BasilMaker(EXACT if halo else None, containment_correction=by_us)
+        datasets = reduce(
+            [wide], circle(0.25), maker, containment_correction=by_gammapy, safe=False
+        )
+        return median(datasets, halo)
+
+    assert_allclose([limit(False, None), limit(False, False)], limit(True, None), rtol=0.01)
+
+
+def test_a_psf_on_a_corrected_dataset_does_not_correct_it_again(counted):
+    dataset, point = counted.copy(), PointSpatialModel.from_position(TARGET)
+    dataset.psf = PSFMap.from_gauss(dataset.exposure.geom.axes["energy_true"], sigma=0.2 * u.deg)
+    assert_allclose(median(dataset, point), median(counted), rtol=1e-3)
 
 
 def test_a_plain_datasets_psf_gives_the_containment(counted):

@@ -8,7 +8,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_basil import BasilWarning, DarkMatterEstimator, DarkMatterLimits, DarkMatterTarget
-from testbed.dwarfs import RISE, observed, planned, soft
+from testbed.dwarfs import RISE, exact, model, observed, soft
 
 from ..helpers import counts_only, said_by
 
@@ -28,7 +28,7 @@ def assert_same(one, other, rtol=1e-9, names=("limit", "sqrt_ts", "expected")):
 
 @pytest.fixture(scope="module")
 def datasets():
-    return observed(planned(10, number=1), 1), counts_only(observed(planned(20, number=2), 2))
+    return observed(exact(10, number=1), 1), counts_only(observed(exact(20, number=2), 2))
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +57,14 @@ def test_a_file_keeps_everything_and_has_a_plain_table(joint, tmp_path):
         joint.write(tmp_path / "limits.fits")
 
 
+def test_a_file_keeps_every_note(tmp_path):
+    bright = observed(exact(10), 0, model(soft, 2, 3e-21))
+    result = run(DarkMatterTarget(counts_only(bright), 19), masses=[0.1, 2] * u.TeV)
+    result.write(tmp_path / "limits.fits")
+    notes = Table.read(tmp_path / "limits.fits", hdu="LIMITS")["note"]
+    assert "No limit" in notes[0] and "excess" in notes[1]
+
+
 def test_the_file_of_version_1_opens():
     rows = DarkMatterLimits.read(DATA / "simulated_dark_matter_v1.fits.gz").to_table()
     for name, stored in json.loads((DATA / "simulated_dark_matter_v1.json").read_text()).items():
@@ -80,6 +88,13 @@ def test_separate_files_combine_to_the_joint_result(targets, tmp_path):
         DarkMatterLimits.combine([parts[0], run(targets[1], method="posterior")])
 
 
+def test_the_masses_may_come_in_another_order(targets):
+    masses = [2, 0.5, 5] * u.TeV
+    first = run(targets[0], masses=masses)
+    same, other = (run(targets[1], masses=masses[x]) for x in ([0, 1, 2], [2, 0, 1]))
+    assert_same(*(DarkMatterLimits.combine([first, each]) for each in (same, other)))
+
+
 def test_one_name_is_one_factor(datasets):
     halves = [run(DarkMatterTarget(each, 19, 1.0, name="Draco")) for each in datasets]
     whole = run(DarkMatterTarget(datasets, 19, 1.0))
@@ -91,7 +106,7 @@ def test_one_name_is_one_factor(datasets):
 
 def test_simulations_that_not_all_have_are_named(targets):
     with pytest.warns(BasilWarning, match="uses none"):
-        combined = DarkMatterLimits.combine([run(targets[0], n_simulations=40), run(targets[1])])
+        combined = DarkMatterLimits.combine([run(targets[0]), run(targets[1], n_simulations=40)])
     with pytest.raises(ValueError, match="Set n_simulations"):
         _ = combined.global_significance
 
@@ -117,20 +132,28 @@ def test_a_glike_table_has_the_layout_that_glike_reads(joint, targets, tmp_path)
         DarkMatterLimits.combine([again, again])
 
 
-def parabolas(path, rate):
+def parabolas(path, rate, written=np.array):
     """Write a table with a deficit of 1σ, an excess of 2σ, and a mass without sensitivity."""
     stats = [50 + (rate / 1e-24 - pull) ** 2 for pull in (-1, 2)]
-    np.savetxt(path, np.c_[rate, *stats, 0 * rate], header="19.2 100 1e3 10", comments="")
+    np.savetxt(path, np.c_[written(rate), *stats, 0 * rate], header="19.2 100 1e3 10", comments="")
     return path
 
 
-def test_anothers_glike_table_gives_the_closed_form(tmp_path):
-    path = parabolas(tmp_path / "a.txt", np.geomspace(1e-18, 1e-28, 201))
+@pytest.mark.parametrize("written", [np.array, np.log10])
+def test_anothers_glike_table_gives_the_closed_form(tmp_path, written):
+    path = parabolas(tmp_path / "a.txt", np.geomspace(1e-18, 1e-28, 201), written)
     rows = DarkMatterLimits.read_glike(path, "Segue 1", 0, "b").to_table()
     assert_allclose(rows["mass"], [0.1, 1, 0.01])
     expected = 1e-24 * np.array([np.sqrt(1 + RISE) - 1, 2 + RISE**0.5, np.nan])
     assert_allclose(rows["limit"], expected, rtol=0.005)
     assert_allclose(rows["sqrt_ts"][:2], [0, 2], atol=0.01)
+
+
+@pytest.mark.parametrize("written", [np.log, np.reciprocal])
+def test_a_glike_table_of_something_else_than_rates_is_refused(tmp_path, written):
+    path = parabolas(tmp_path / "a.txt", np.geomspace(1e-18, 1e-28), written)
+    with pytest.raises(ValueError, match="first column needs four rates"):
+        DarkMatterLimits.read_glike(path, "a", 0, "b")
 
 
 @pytest.mark.parametrize("ends", [(1e-24, 1e-28), (1e-18, 1e-24)])
