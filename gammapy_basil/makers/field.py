@@ -1,5 +1,6 @@
 """The maker that takes the background from the whole camera."""
 
+import logging
 from typing import NamedTuple
 
 import astropy.units as u
@@ -7,30 +8,35 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.data import Observation
 from gammapy.datasets import SpectrumDataset, SpectrumDatasetOnOff
-from gammapy.makers import Maker, MapDatasetMaker
-from gammapy.maps import RegionGeom, WcsGeom, WcsNDMap
+from gammapy.makers import Maker
+from gammapy.maps import RegionGeom, WcsNDMap
 from regions import CircleSkyRegion, PointSkyRegion
 
 from ..datasets.field import Field, leading_errors, to_camera, to_sky
 from ..datasets.maps import axis_edges, map_like, values_of
 from ..inference.measurement import worth_of
-from ..stats.acceptance import Places, fit_acceptance
+from ..stats.acceptance import Acceptance, Places, fit_acceptance
 from ..utils.arrays import count_pairs
 from ..utils.sky import Position, offset_by
 from ..utils.types import Array
 from .field_checks import check_field, in_blocks, refuse_if_cut
+from .field_model import log_model
+from .field_spots import LEAST_HOLE, Spot, hidden_sources, more_masked, tail_radius, warn_of_spots
 from .selection import FromField, centre_of, energy_bins
+
+log = logging.getLogger(__name__)
 
 #: The field reaches this far from the pointing in deg, and at least this far beyond the On region.
 USUAL_OFFSET, BEYOND_REGION = 2.0, 0.4
 #: Its square has this many pixels on a side, and the stored one has pixels of this many of those.
 N_PIXELS, PER_STORED_PIXEL = 100, 5
-#: A circle about the source is left out. It is at least this wide in deg, where a PSF has 90% of
-#: its events, and reaches beyond the On region by between these margins.
-LEAST_HOLE, MARGINS = 0.35, (0.1, 0.5)
+#: A circle about the source is left out. It reaches beyond the On region by between these margins.
+MARGINS = 0.1, 0.5
 #: Within those it grows until the source's events beyond it are this share of √N_on, of which about
-#: a fifth would count as the On region's background. That is for a wide King PSF, of this σ and γ.
-TOLERATED_TAIL, TAIL_SIGMA, TAIL_GAMMA = 0.5, 0.07, 2.2
+#: a fifth would count as the On region's background.
+TOLERATED_TAIL = 0.5
+#: Sources and holes may take up this share of the field. One with more of them is not smooth.
+MOST_MASKED = 0.5
 #: At least this share of the field must be left, and the On region must lie within the offset that
 #: holds this share of the run's events.
 LEAST_AREA, MOST_EVENTS = 0.2, 0.98
@@ -65,6 +71,8 @@ class _Pixels(NamedTuple):
     x: Array
     y: Array
     is_used: Array
+    #: Whether it would be, but for the exclusion mask.
+    is_hidden: Array
 
 
 class FieldBackgroundMaker(Maker):
@@ -72,17 +80,20 @@ class FieldBackgroundMaker(Maker):
 
     It stands where `~gammapy.makers.ReflectedRegionsBackgroundMaker` does. A smooth acceptance is
     fitted to the events, so no background model is needed, and the source may lie on the axis.
-    `BasilDataset.plot_residuals` shows how well that fits.
+    Sources and holes that stand out from it are masked. `BasilDataset.plot_residuals` shows how
+    well the rest fits.
 
     Parameters
     ----------
     exclusion_mask : `~gammapy.maps.WcsNDMap`, optional
         An image that is false where there are other sources. The sky beyond it is not excluded.
+        It is widened where the tail of a bright source reaches beyond it.
     max_offset : `~astropy.units.Quantity`, optional
         How far from the pointing the events are used. By default 2 deg, or 0.4 deg beyond the On
         region if that is more.
     use_background_model : bool, optional
-        Start from the run's own background model, which the fit then corrects.
+        Start from the run's own background model, which the fit then corrects. Where that is 0 or
+        NaN, or has ended, it is filled in smoothly.
 
     Examples
     --------
@@ -142,31 +153,29 @@ class FieldBackgroundMaker(Maker):
             values_of(dataset.counts).sum(),
         )
         pixels = self._pixels(name, pointing, region, east + 1j * north, energy_bin >= 0, n_on)
-        radius, side, x, y, is_used = pixels
+        radius, side = pixels.radius, pixels.side
 
         # An event is in the field if its pixel is, so that the fit knows the area exactly.
         rows = np.flatnonzero((energy_bin >= 0) & (np.hypot(east, north) < radius))
         row, column = (((each[rows] + radius) / side).astype(int) for each in (north, east))
         pixel = row * N_PIXELS + column
-        rows, pixel = rows[is_used[pixel]], pixel[is_used[pixel]]
         edges = axis_edges(dataset.counts)
-        counts = count_pairs(energy_bin[rows], pixel, (edges.size - 1, is_used.size))[:, is_used]
+        counts = count_pairs(energy_bin[rows], pixel, (edges.size - 1, N_PIXELS**2))
 
-        model = self._model(observation, geom, pointing, radius)
-        field = _places(x[is_used], y[is_used], side**2, pointing, model)
+        model = (
+            log_model(observation, geom, pointing, radius) if self.use_background_model else None
+        )
+        field = _places(pixels.x, pixels.y, side**2, pointing, model)
         in_region = to_camera(pointing, *offset_by(region.centre, region.theta, region.angle))
         on = _places(*in_region, region.area_per_point, pointing, model)
-        try:
-            fit = fit_acceptance(counts, field, on, np.log(edges[1:] * edges[:-1]) / 2)
-        except RuntimeError as error:
-            raise ValueError(
-                f"Run {name}: {error} Check that they are not cut in θ, or lower max_offset."
-            ) from error
+        fit, images, is_used, spots = _fit_without_spots(
+            name, counts, field, on, edges, pixels, n_on
+        )
+        source = complex(*to_camera(pointing, *np.array(region.centre)))
+        warn_of_spots(name, spots, pointing, source, region.radius)
 
-        n_off, images = counts.sum(axis=1), np.zeros((2, N_PIXELS, N_PIXELS))
-        images.reshape(2, -1)[:, is_used] = counts.sum(axis=0), n_off @ fit.in_field
-        refuse_if_cut(name, images, n_on)
-        errors = leading_errors(fit.covariance + check_field(name, images, pointing, radius))
+        rows, n_off = rows[is_used[pixel]], counts[:, is_used].sum(axis=1)
+        errors = leading_errors(fit.covariance + check_field(name, images))
         worth = worth_of(errors, fit.alpha, n_off, np.zeros(n_off.size, int))
         stored = in_blocks(images, PER_STORED_PIXEL).astype(np.float32)
 
@@ -208,9 +217,10 @@ class FieldBackgroundMaker(Maker):
         reach, end = np.nanquantile(np.append(abs(events), 0), [MOST_EVENTS, 1])
         is_used &= offset < min(radius, end) - half_diagonal
         is_used &= distance < np.nanmax(abs(events - source), initial=0) - half_diagonal
+        is_hidden = is_used.copy()
         is_used[is_used] = self._is_allowed(*to_sky(pointing, x[is_used], y[is_used]))
         _check_room(name, outermost, radius, reach, is_used.sum() / np.sum(offset < radius))
-        return _Pixels(radius, side, x, y, is_used)
+        return _Pixels(radius, side, x, y, is_used, is_hidden & ~is_used)
 
     def _is_allowed(self, ra: Array, dec: Array) -> Array:
         """Return which places the exclusion mask lets through, at all its energies."""
@@ -221,24 +231,64 @@ class FieldBackgroundMaker(Maker):
         column, row = geom.coord_to_idx(SkyCoord(ra, dec, unit="deg"))
         return (row < 0) | (column < 0) | image[row, column]
 
-    def _model(
-        self, observation: Observation, geom: RegionGeom, pointing: Position, radius: float
-    ) -> WcsNDMap | None:
-        """Return the log of the run's own background model, if that is asked for."""
-        if not self.use_background_model:
-            return None
-        if observation.bkg is None:
+
+def _fit_without_spots(
+    name: str, counts: Array, field: Places, on: Places, edges: Array, pixels: _Pixels, n_on: float
+) -> tuple[Acceptance, Array, Array, list[Spot]]:
+    """Fit the field, and again without each source or hole that stands out, until none does.
+
+    ``counts`` are as (energy bin, pixel), between ``edges`` in TeV. The ``field`` has all the
+    ``pixels``.
+
+    Returns
+    -------
+    fit : `Acceptance`
+    images : `~numpy.ndarray`
+        The counts and the fit at all energies, as (2, north, east).
+    is_used : `~numpy.ndarray`
+        Which pixels are left.
+    spots : list of `Spot`
+        Those that the exclusion mask does not cover.
+    """
+    log_energy, places = np.log(edges[1:] * edges[:-1]) / 2, field.x + 1j * field.y
+
+    def without(spots: list[Spot]) -> Array:
+        is_used = pixels.is_used & np.all([abs(places - x.centre) > x.radius for x in spots], 0)
+        if is_used.sum() < (1 - MOST_MASKED) * pixels.is_used.sum():
             raise ValueError(
-                f"Run {observation.obs_id} has no background model. Leave out use_background_model."
+                f"Sources and holes take up over {MOST_MASKED:.0%} of the field of run {name}, so "
+                "a smooth acceptance does not describe it. Cover the sources and their tails with "
+                "the exclusion_mask, change max_offset, or use reflected regions."
             )
-        sky = WcsGeom.create(
-            skydir=pointing, width=2.1 * radius, binsz=radius / 20, axes=geom.axes, proj="TAN"
-        )
-        model = MapDatasetMaker().make_background(sky, observation)
-        values = np.nan_to_num(model.data, posinf=0).astype(float)
-        # Where the model has ended or is empty, the fit starts from a low, even background.
-        floor = np.maximum(1e-3 * values.max(axis=(1, 2), keepdims=True), 1e-300)
-        return WcsNDMap(sky, np.log(np.maximum(values, floor)))
+        return is_used
+
+    def fitted(is_used: Array) -> Acceptance:
+        try:
+            return fit_acceptance(counts[:, is_used], field.select(is_used), on, log_energy)
+        except RuntimeError as error:
+            raise ValueError(
+                f"Run {name}: {error} Check that they are not cut in θ, or lower max_offset."
+            ) from error
+
+    def images_of(fit: Acceptance, is_used: Array, is_shown: Array) -> Array:
+        expected = counts[:, is_used].sum(axis=1) @ fit.shares_at(field.select(is_shown))
+        images = np.zeros((2, N_PIXELS, N_PIXELS))
+        images.reshape(2, -1)[:, is_shown] = counts[:, is_shown].sum(axis=0), expected
+        return images
+
+    spots: list[Spot] = []
+    is_used, fit = pixels.is_used, fitted(pixels.is_used)
+    refuse_if_cut(name, images_of(fit, is_used, is_used), n_on)
+    while more := more_masked(spots, images_of(fit, is_used, is_used), places, is_used, n_on):
+        spots, is_used = more, without(more)
+        fit = fitted(is_used)
+
+    # A bright source may reach beyond the exclusion mask, too thinly to stand out there.
+    tails = hidden_sources(images_of(fit, is_used, pixels.is_hidden), places, n_on)
+    if (left := without(spots + tails)).sum() < is_used.sum():
+        log.info("Run %s: the exclusion mask is widened by the tails of its sources.", name)
+        is_used, fit = left, fitted(left)
+    return fit, images_of(fit, is_used, is_used), is_used, spots
 
 
 def _region_of(geom: RegionGeom) -> _Region:
@@ -267,9 +317,8 @@ def _hole(region: _Region, n_on: float, distance: Array) -> float:
     least, most = (max(region.radius + margin, LEAST_HOLE) for margin in MARGINS)
     around = np.count_nonzero((distance > least) & (distance < most + 0.1))
     density = around / (np.pi * ((most + 0.1) ** 2 - least**2))
-    excess = max(n_on - density * region.area_per_point * region.theta.size, 1e-9)
-    share = min(TOLERATED_TAIL * (n_on + 1) ** 0.5 / excess, 1)
-    needed = TAIL_SIGMA * (2 * TAIL_GAMMA * (share ** (1 / (1 - TAIL_GAMMA)) - 1)) ** 0.5
+    excess = n_on - density * region.area_per_point * region.theta.size
+    needed = tail_radius(excess, TOLERATED_TAIL * (n_on + 1) ** 0.5)
     return float(np.clip(needed, least, most))
 
 

@@ -45,6 +45,10 @@ class Places(NamedTuple):
     #: The log of each one's area times a guess at the background there, as (energy bin, point).
     log_guess: Array
 
+    def select(self, keep: Array) -> "Places":
+        """Return the points for which ``keep`` is true."""
+        return Places(self.x[keep], self.y[keep], self.log_guess[:, keep])
+
     @property
     def features(self) -> Array:
         """The terms, as (point, term): three radial, two gradients, two elliptic, two lopsided."""
@@ -58,9 +62,17 @@ class Acceptance(NamedTuple):
     #: The background in the On region over that in the field, and the covariance of its log.
     alpha: Array
     covariance: Array
-    #: How the background is shared among the field's points, and among the On region's.
-    in_field: Array
+    #: How the background is shared among the On region's points.
     in_region: Array
+    #: The log of the background at a place, over all of the field's, is its guess plus
+    #: ``level + coefficients @ features``.
+    level: Array
+    coefficients: Array
+
+    def shares_at(self, places: Places) -> Array:
+        """Return the background at some ``places`` over all of the field's, as (bin, point)."""
+        change = self.level[:, None] + self.coefficients @ places.features.T
+        return np.exp(places.log_guess + change)
 
 
 def fit_acceptance(counts: Array, field: Places, region: Places, log_energy: Array) -> Acceptance:
@@ -92,12 +104,13 @@ def fit_acceptance(counts: Array, field: Places, region: Places, log_energy: Arr
 
     by_bin = in_energy @ fit.coefficients.reshape(widths.shape)
     in_field, in_region = (x.log_guess + by_bin @ x.features.T for x in (field, region))
-    alpha = np.exp(logsumexp(in_region, axis=1) - logsumexp(in_field, axis=1))
+    level = -logsumexp(in_field, axis=1)
+    alpha = np.exp(logsumexp(in_region, axis=1) + level)
     in_field, in_region = softmax(in_field, axis=1), softmax(in_region, axis=1)
     difference = in_region @ region.features - in_field @ field.features
     slopes = (in_energy[:, :, None] * difference[:, None]).reshape(alpha.size, -1)  # of log alpha
     covariance = slopes @ np.linalg.solve(fit.information + np.diag(precision), slopes.T)
-    return Acceptance(alpha, covariance, in_field, in_region)
+    return Acceptance(alpha, covariance, in_region, level, by_bin)
 
 
 class _Fit(NamedTuple):

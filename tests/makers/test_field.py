@@ -1,5 +1,6 @@
 """The background from the whole camera, on simulated events that are drawn without the package."""
 
+import re
 from dataclasses import replace
 
 import astropy.units as u
@@ -7,8 +8,9 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
+from gammapy.irf import Background2D, Background3D
 from gammapy.makers import SpectrumDatasetMaker
-from gammapy.maps import RegionGeom, WcsGeom
+from gammapy.maps import MapAxis, RegionGeom, WcsGeom
 from gammapy.modeling import Fit
 from gammapy.modeling.models import PointSpatialModel
 from numpy.testing import assert_allclose
@@ -28,13 +30,23 @@ from gammapy_basil import (
 )
 from gammapy_basil.simulation.reduction import circle, reduce
 from testbed import real_data
-from testbed.camera import AXIS, FIELD, POINTING, THREE_REGIONS, Camera, observation, on_sky
+from testbed.camera import (
+    AXIS,
+    FIELD,
+    POINTING,
+    THREE_REGIONS,
+    Camera,
+    acceptance,
+    observation,
+    on_sky,
+)
 from testbed.experiment import summarise
 
 from ..helpers import estimate, pulls, said_by, slow, source, values, with_model
 from ..inference.test_background import MANY_ERRORS, is_at_chance
 
 CAMERA = Camera(100, 300, electrons=0.02)
+REGION = circle(0.3, on_sky(0, -0.5))
 pytestmark = pytest.mark.filterwarnings("ignore:The field of run", "ignore:A smooth acceptance")
 
 
@@ -48,8 +60,9 @@ def dataset(events):
     return CAMERA.dataset(events, FIELD)
 
 
-def plain(events, region, maker=FIELD):
+def plain(events, region=REGION, maker=FIELD, model=None):
     run, geom = observation(events), RegionGeom.create(region, axes=[AXIS])
+    run.bkg = model
     empty = SpectrumDataset.create(geom, energy_axis_true=AXIS.copy(name="energy_true"))
     empty.counts = SpectrumDatasetMaker.make_counts(geom, run)
     return maker.run(empty, run)
@@ -60,9 +73,32 @@ def mask(x, y, radius, frame="icrs"):
     return ~sky.region_mask([circle(radius, on_sky(x, y))])
 
 
-def with_source_at(x, y, events):
-    added = Camera(400, 0, offset=0).draw(np.random.default_rng(1))
-    return np.c_[events, added + np.c_[[x, y, 0, 0]]]
+def gammas_at(x, y, size, sigma=0):
+    rng = np.random.default_rng(size)
+    origins = complex(x, y) + sigma * (rng.normal(size=size) + 1j * rng.normal(size=size))
+    return np.array(Camera(0, 0, offset=0).gammas(size, rng, origins))
+
+
+def shift(dataset, reference):
+    """Return by how much the background differs, in errors of the reference's excess."""
+    error = ((1 + reference.alpha.data) * reference.background.data).sum() ** 0.5
+    return (dataset.background.data.sum() - reference.background.data.sum()) / error
+
+
+def background_model(half_width=3.0, lowest=0.1, highest=10, is_radial=False):
+    """Return about the model from which the camera draws."""
+    energy = MapAxis.from_energy_bounds(lowest, highest, 8, unit="TeV")
+    at = energy.center.value[:, None, None]
+    if is_radial:
+        offset = MapAxis.from_bounds(0, half_width, 15, unit="deg", name="offset")
+        data = at**-2.7 * acceptance(*[offset.center.value / 2**0.5] * 2, at)
+        return Background2D([energy, offset], data[:, 0], unit="s-1 MeV-1 sr-1")
+    lon, lat = (
+        MapAxis.from_bounds(-half_width, half_width, 30, unit="deg", name=name)
+        for name in ("fov_lon", "fov_lat")
+    )
+    data = at**-2.7 * acceptance(lon.center.value[:, None], lat.center.value, at)
+    return Background3D([energy, lon, lat], data, unit="s-1 MeV-1 sr-1")
 
 
 @pytest.mark.slow
@@ -184,29 +220,117 @@ def test_fake_draws_the_fits_error_too(dataset):
     assert dataset.events_off.radec.separation(POINTING).max() > 1.8 * u.deg
 
 
-@pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize("frame", ["icrs", slow("galactic")])
-def test_another_source_is_warned_of_and_a_mask_takes_it_out(events, frame):
-    region, crowded = circle(0.3, on_sky(0, -0.5)), with_source_at(0.8, 0.4, events)
-    _, (message,) = said_by(plain, crowded, region)
-    ra, dec = (float(message.split(word)[1].split()[0].rstrip(",")) for word in ("RA", "Dec"))
-    assert "excess" in message
-    assert SkyCoord(ra, dec, unit="deg").separation(on_sky(0.8, 0.4)) < 0.15 * u.deg
-
-    maker = FieldBackgroundMaker(mask(0.8, 0.4, 0.5, frame))
-    without, with_ = (plain(x, region, maker).background.data.sum() for x in (events, crowded))
-    assert with_ == pytest.approx(without, abs=3)  # 2% of its 400 events lie beyond the mask
+def test_other_sources_are_masked_and_named_in_one_message(events):
+    sources = {(0.8, 0.4): 3000, (-0.9, -0.6): 300}
+    crowded = np.hstack([events, *(gammas_at(*place, size) for place, size in sources.items())])
+    dataset, (message,) = said_by(plain, crowded)
+    named = np.array(re.findall(r"excess of .*? RA ([\d.]+), Dec ([\d.]+)", message), dtype=float)
+    separations = SkyCoord(named, unit="deg").separation(on_sky(*np.transpose(list(sources))))
+    assert separations.max() < 0.15 * u.deg
+    assert abs(shift(dataset, plain(events))) < 1
 
 
-def test_a_hole_and_a_lumpy_field_are_warned_of(events):
-    region = circle(0.3, on_sky(0, -0.5))
-    with pytest.warns(BasilWarning, match="has a hole"):
-        plain(replace(CAMERA, hole=(0.5, 0.5, 0.3)).draw(np.random.default_rng(0)), region)
-    rng = np.random.default_rng(0)
-    is_kept = rng.random(events.shape[1]) < 0.8 + 0.2 * np.sin(5 * events[0] + 3 * events[1])
-    lumpy, said = said_by(plain, events[:, is_kept], region)
-    assert "does not describe" in said[0] or "The field of run" in said[0]
-    assert lumpy.alpha.data.min() > plain(events, region).alpha.data.max()  # as of fewer Off events
+@pytest.mark.parametrize(
+    ("size", "sigma", "exclusion"),
+    [
+        (10_000, 0, None),
+        (10_000, 0, (0.25, "icrs")),
+        (10_000, 0, (0.25, "galactic")),
+        (2000, 0.2, None),
+    ],
+    ids=["bright", "beyond its mask", "beyond a Galactic mask", "extended"],
+)
+def test_the_tail_of_another_source_is_no_background(events, size, sigma, exclusion):
+    """The truth is the field without that source, and without the place that it takes up."""
+    maker = FieldBackgroundMaker(exclusion and mask(0, 0.7, *exclusion))
+    dataset = plain(np.c_[events, gammas_at(0, 0.7, size, sigma)], maker=maker)
+    assert abs(shift(dataset, plain(events, maker=FieldBackgroundMaker(mask(0, 0.7, 0.8))))) < 0.75
+
+
+def test_a_mask_takes_a_source_out_without_a_word(events):
+    maker = FieldBackgroundMaker(mask(0.8, 0.4, 0.5))
+    with_, said = said_by(plain, np.c_[events, gammas_at(0.8, 0.4, 400)], maker=maker)
+    assert not any("RA" in each and "Dec 22.9" in each for each in said)
+    assert abs(shift(with_, plain(events, maker=maker))) < 0.15  # 2% of it lies beyond the mask
+
+
+def test_the_background_has_no_step_where_a_source_begins_to_be_masked(events):
+    """Masking all of it at once would move the background by about one error."""
+    gammas, faint, bright = gammas_at(0, 0.2, 256), 0, 256
+    while bright - faint > 1:
+        middle = (faint + bright) // 2
+        _, said = said_by(plain, np.c_[events, gammas[:, :middle]])
+        is_masked = any("an excess" in each for each in said)
+        faint, bright = (faint, middle) if is_masked else (middle, bright)
+    assert 0 < faint < 255
+    assert abs(shift(*(plain(np.c_[events, gammas[:, :n]]) for n in (bright, faint)))) < 0.2
+
+
+def test_a_hole_is_masked(events):
+    in_hole = abs(events[0] + 1j * events[1] - (0.4 + 0.3j)) < 0.3
+    is_lost = in_hole & (np.arange(in_hole.size) % 4 > 0)
+    dataset, (message,) = said_by(plain, events[:, ~is_lost])
+    assert "a hole" in message
+    assert (
+        abs(shift(dataset, plain(events, maker=FieldBackgroundMaker(mask(0.4, 0.3, 0.35))))) < 0.3
+    )
+
+
+def test_a_lumpy_field_has_a_larger_error_or_is_refused(events):
+    def lumpy(events, depth):
+        chance = 1 - depth * (1 - np.sin(5 * events[0] + 3 * events[1]))
+        return events[:, np.random.default_rng(0).random(chance.size) < chance]
+
+    dataset, said = said_by(plain, lumpy(events, 0.2))
+    assert any("does not describe" in each for each in said)
+    assert dataset.alpha.data.min() > plain(events).alpha.data.max()  # as of fewer Off events
+    with pytest.raises(ValueError, match="Sources and holes take up"):
+        plain(lumpy(Camera(0, 3000).draw(np.random.default_rng(0)), 0.35))
+
+
+@pytest.mark.parametrize("empty", [0, np.nan])
+@pytest.mark.parametrize(
+    ("options", "unknown"),
+    [
+        ({}, np.s_[:, 14:16, 12]),
+        ({}, np.s_[:, 18:22, 15:19]),
+        ({}, np.s_[3:, 13:17, 11:14]),
+        ({}, np.s_[3:]),
+        ({"half_width": 1.2}, np.s_[:, 0]),
+        ({"lowest": 0.3, "highest": 0.8}, np.s_[0]),
+        ({"is_radial": True}, np.s_[:, 2]),
+        ({"is_radial": True, "half_width": 1.4}, np.s_[3:, -5:]),
+    ],
+    ids=[
+        "in the On region",
+        "in the field",
+        "at high energy",
+        "whole energy bins",
+        "a small model",
+        "few energies",
+        "a ring",
+        "a small radial model",
+    ],
+)
+def test_what_a_background_model_does_not_know_is_filled_in(events, options, unknown, empty):
+    maker, model = FieldBackgroundMaker(use_background_model=True), background_model(**options)
+    model.data[unknown] = empty
+    before = model.data.copy()
+    whole = background_model(is_radial=options.get("is_radial", False))
+    found, expected = (plain(events, maker=maker, model=each) for each in (model, whole))
+    assert_allclose(found.background.data, expected.background.data, rtol=0.01)
+    assert_allclose(model.data, before)
+
+
+def test_a_background_model_gives_what_a_smooth_acceptance_cannot(events):
+    """Half of the events are lost in a band through the On region, as the model says."""
+    model = background_model(is_radial=True)
+    model.data[:, 1:4] /= 2
+    offset = np.hypot(*events[:2])
+    kept = 2 ** -np.interp(offset, [0.1, 0.3, 0.7, 0.9], [0, 1, 1, 0])
+    fewer = events[:, np.random.default_rng(0).random(kept.size) < kept]
+    dataset = plain(fewer, maker=FieldBackgroundMaker(use_background_model=True), model=model)
+    assert_allclose(dataset.background.data.sum() / plain(events).background.data.sum(), 0.52, 0.1)
 
 
 def test_bad_input_is_named(events, dataset):
@@ -225,6 +349,10 @@ def test_bad_input_is_named(events, dataset):
         plain(events, region, FieldBackgroundMaker(max_offset="0.7 deg"))
     with pytest.raises(ValueError, match="no background model"):
         plain(events, region, FieldBackgroundMaker(use_background_model=True))
+    empty = background_model()
+    empty.data[:] = 0
+    with pytest.raises(ValueError, match="empty in all of its field"):
+        plain(events, region, FieldBackgroundMaker(use_background_model=True), empty)
     with pytest.raises(ValueError, match="has an area"):
         FIELD.run(
             SpectrumDataset.create(RegionGeom.create(PointSkyRegion(POINTING), axes=[AXIS])),
