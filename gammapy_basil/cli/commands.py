@@ -5,6 +5,10 @@ from pathlib import Path
 
 import click
 
+from ..datasets.run import USUAL_ALPHA_ERROR
+from ..likelihoods.given import is_theta2
+from ..likelihoods.psf import USUAL_SCALE_ERROR
+from ..likelihoods.template import BACKGROUND_ERROR
 from .console import console
 from .demo import run_demo
 from .run import Choices, run_analysis
@@ -70,15 +74,29 @@ def demo(traceback: bool) -> None:
     help="For point-like runs: a FITS PSF, or a CSV or ECSV table of energy and theta68.",
 )
 @click.option(
-    "--energy",
-    is_flag=True,
-    help="Score the events' energies as well, which helps to detect a hard source in wide bins.",
+    "--psf-scale",
+    type=float,
+    default=1.0,
+    help="A factor on the PSF's width, if that is known to be too narrow or too wide.",
+)
+@click.option(
+    "--psf-scale-error",
+    type=float,
+    default=USUAL_SCALE_ERROR,
+    show_default=True,
+    help="The relative uncertainty of the PSF's width. 0 makes it exact.",
 )
 @click.option(
     "--alpha-error",
     type=float,
-    default=0.0,
-    help="The relative uncertainty of alpha, such as 0.01 for 1%. By default it is exact.",
+    default=USUAL_ALPHA_ERROR,
+    show_default=True,
+    help="The relative uncertainty of alpha. 0 makes it exact.",
+)
+@click.option(
+    "--energy/--no-energy",
+    default=True,
+    help="Whether to score the events' energies beside their directions, as by default.",
 )
 @click.option(
     "--n-jobs",
@@ -96,6 +114,8 @@ def run(
     free_spatial: bool,
     template: Path | None,
     psf: Path | None,
+    psf_scale: float,
+    psf_scale_error: float,
     alpha_error: float,
     energy: bool,
     n_jobs: int | None,
@@ -111,7 +131,9 @@ def run(
     diagnostic plots. With a light_curve section, it gets light_curve.fits and its plot as well.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
-        choices = Choices(model, free_spatial, template, psf, alpha_error, energy)
+        choices = Choices(
+            model, free_spatial, template, psf, psf_scale, psf_scale_error, alpha_error, energy
+        )
         run_analysis(config, output, choices, n_jobs, overwrite, messages)
 
 
@@ -161,8 +183,8 @@ def run(
 @click.option(
     "--background-error",
     type=float,
-    default=0.0,
-    help="How much the background's variable may change across the camera, such as 0.03 for 3%.",
+    help="By what share the background's variable may change across the camera. By default, "
+    f"{BACKGROUND_ERROR}.",
 )
 @progress_option
 @click.option("--overwrite", is_flag=True, help="Replace an earlier template and its plot.")
@@ -178,7 +200,7 @@ def template(
     column: str,
     algorithm: tuple[str, ...],
     thrown_index: float | None,
-    background_error: float,
+    background_error: float | None,
     progress: bool | None,
     overwrite: bool,
     traceback: bool,
@@ -189,6 +211,8 @@ def template(
     Give those of all pointings at once, and each run will take that of its responses. The template
     depends on the distance from the source, and takes its background from the runs' Off events.
     """
+    if background_error is None:  # in θ² the background is flat
+        background_error = 0.0 if is_theta2(column) else BACKGROUND_ERROR
     with console(traceback, sys.stderr.isatty() if progress is None else progress):
         make_template(
             files,

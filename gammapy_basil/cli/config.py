@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 from gammapy.analysis import AnalysisConfig
-from gammapy.analysis.config import GammapyBaseConfig
+from gammapy.analysis.config import EnergyAxisConfig, GammapyBaseConfig
 from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker
 from gammapy.maps import Map
 from pydantic import BaseModel, ValidationError
@@ -53,6 +53,7 @@ def read_config(path: Path) -> AnalysisConfig:
             config = AnalysisConfig.model_validate(settings)
         except Exception as error:
             raise ValueError(_fault(AnalysisConfig(), settings) or describe(error)) from error
+        _drop_default_axes(config)
         _check_datasets(config)
         _check_selection(config)
     given, default = config.model_dump(mode="json"), AnalysisConfig().model_dump(mode="json")
@@ -61,6 +62,13 @@ def read_config(path: Path) -> AnalysisConfig:
         if own != usual:
             warn(f"{key} is not applied: {reason}.")
     return config
+
+
+def _drop_default_axes(config: AnalysisConfig) -> None:
+    """Empty the axes that the file leaves out: Gammapy's would keep only 1 to 10 TeV."""
+    axes = config.datasets.geom.axes
+    for name in {"energy", "energy_true"} - axes.model_fields_set:
+        setattr(axes, name, EnergyAxisConfig())
 
 
 def _read_times(settings: Content) -> None:
@@ -169,13 +177,11 @@ def _check_datasets(config: AnalysisConfig) -> None:
         )
     is_set(config, "datasets.on_region")
     _check_circle(config, "datasets.on_region", 5 * u.deg)
-    for key in (
-        "datasets.geom.axes.energy",
-        "datasets.geom.axes.energy_true",
-        "flux_points.energy",
-    ):
-        is_set(config, key)
-        check_axis(config, key)
+    for key in "datasets.geom.axes.energy", "datasets.geom.axes.energy_true":
+        if is_set(config, key, optional=True):
+            check_axis(config, key)
+    is_set(config, "flux_points.energy")
+    check_axis(config, "flux_points.energy")
     span = config.fit.fit_range
     if span.min is not None and span.max is not None and not span.min < span.max:
         raise ValueError(f"fit.fit_range needs min < max; got {span.min} and {span.max}.")

@@ -63,7 +63,11 @@ class _Collector(logging.Handler):
     """Gathers each distinct warning once, whether it was warned or logged."""
 
     #: Logged lines whose cause the command reports itself, with the run and the cure.
-    REPEATS = ("Skipping run with missing HDUs", "No OFF region found", "BasilMaker failed")
+    REPEATS = (
+        "Skipping run with missing HDUs",
+        "ReflectedRegionsBackgroundMaker failed",
+        "BasilMaker failed",
+    )
 
     def __init__(self, echo: bool) -> None:
         super().__init__(logging.WARNING)

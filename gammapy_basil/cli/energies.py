@@ -1,64 +1,101 @@
-"""The energies that ``gammapy-basil run`` analyses, against those that its results claim."""
+"""The energies that ``gammapy-basil run`` analyses: its axes, and the ends of its points."""
+
+from collections.abc import Sequence
 
 import astropy.units as u
 import numpy as np
 from gammapy.analysis import AnalysisConfig
+from gammapy.analysis.config import EnergyAxisConfig
+from gammapy.data import Observation
 from gammapy.datasets import Datasets
-from gammapy.estimators import FluxPoints
 
-from ..utils.messages import warn
-from ..utils.types import Array
+from ..utils.limits import LIMITS
 
-#: The factor by which true energies should reach past the analysed ones: 2σ at a 20% resolution.
-MARGIN = 1.5
-#: An end of an energy range that moves by less than this, a bin at ten per decade, is only rounded.
-SAME_RANGE = 1.3
+#: The bins per decade, at least, of axes that the config leaves out.
+PER_DECADE, TRUE_PER_DECADE = 10, 20
+#: True energies reach past the measured ones by this factor: over 3σ at a resolution of 35%.
+MARGIN = 3
+#: Energies that differ by less than this share, or this share of a bin, are the same.
+ROUNDING = 1e-4
 
 
-def _edges_of(datasets: Datasets, bins: Array) -> u.Quantity:
-    return datasets[0].counts.geom.axes["energy"].edges[np.r_[bins, False] | np.r_[False, bins]]
+def complete_axes(config: AnalysisConfig, observations: Sequence[Observation]) -> None:
+    """Make the axes that a config leaves out, and widen a true one that is too short.
+
+    The measured energies then span the runs' responses, and have the flux points' edges among
+    theirs. Events that migrate in from beyond the true axis would be taken for flux within it.
+    """
+    areas = (observation.aeff for observation in observations)
+    ends = [area.axes["energy_true"].bounds.to("TeV") for area in areas if area is not None]
+    if not ends:
+        raise ValueError("No run has an effective area. Check observations.datastore.")
+    low, high = u.Quantity(ends).min(), u.Quantity(ends).max()
+    axes = config.datasets.geom.axes
+    if axes.energy.nbins is None:
+        axes.energy = _widened(_refined(config.flux_points.energy, PER_DECADE), low, high)
+    if axes.energy_true.nbins is None:
+        axes.energy_true = _refined(axes.energy.model_copy(update={"nbins": 1}), TRUE_PER_DECADE)
+    axes.energy_true = _widened(
+        axes.energy_true, max(axes.energy.min / MARGIN, low), min(axes.energy.max * MARGIN, high)
+    )
+
+
+def _decades(low: u.Quantity, high: u.Quantity) -> float:
+    return float(np.log10((high / low).to_value("")))
+
+
+def _refined(axis: EnergyAxisConfig, per_decade: int) -> EnergyAxisConfig:
+    """Return an axis with each bin split evenly, so that it has at least so many per decade."""
+    parts = np.ceil(per_decade * _decades(axis.min, axis.max) / axis.nbins * (1 - ROUNDING))
+    return axis.model_copy(update={"nbins": axis.nbins * int(parts)})
+
+
+def _widened(axis: EnergyAxisConfig, low: u.Quantity, high: u.Quantity) -> EnergyAxisConfig:
+    """Return an axis with more bins of the same width, until it reaches ``low`` and ``high``."""
+    width = _decades(axis.min, axis.max) / axis.nbins
+    below, above = (
+        max(int(np.ceil(lack / width - ROUNDING)), 0)
+        for lack in (_decades(low, axis.min), _decades(axis.max, high))
+    )
+    return EnergyAxisConfig(
+        min=axis.min / 10 ** (below * width),
+        max=axis.max * 10 ** (above * width),
+        nbins=min(below + axis.nbins + above, LIMITS["energy bins"]),
+    )
+
+
+def set_fit_range(config: AnalysisConfig, datasets: Datasets) -> None:
+    """Mask the bins that are not wholly within ``fit.fit_range``, and raise if none is left."""
+    span = config.fit.fit_range
+    low = None if span.min is None else span.min * (1 - ROUNDING)
+    high = None if span.max is None else span.max * (1 + ROUNDING)
+    for dataset in datasets:
+        dataset.mask_fit = dataset.counts.geom.energy_mask(low, high)
+    if not used_edges(datasets).size:
+        raise ValueError("fit.fit_range holds no whole energy bin inside the safe range. Widen it.")
 
 
 def used_edges(datasets: Datasets) -> u.Quantity:
     """Return the edges of the energy bins in which any dataset is analysed."""
-    return _edges_of(datasets, np.any([dataset.mask.data.ravel() for dataset in datasets], axis=0))
+    bins = np.any([dataset.mask.data.ravel() for dataset in datasets], axis=0)
+    return datasets[0].counts.geom.axes["energy"].edges[np.r_[bins, False] | np.r_[False, bins]]
 
 
-def within_fit_range(edges: u.Quantity, datasets: Datasets) -> u.Quantity:
-    """Return edges that end where the fit range does, since no event beyond it is used."""
-    axis = datasets[0].counts.geom.axes["energy"]
-    low, high = _edges_of(datasets, datasets[0].mask_fit.data.ravel())[[0, -1]]
-    clipped = np.clip(edges, low, high)
+def within_events(edges: u.Quantity, datasets: Datasets) -> u.Quantity:
+    """Return edges that end where the analysed events do: a flux beyond is only the model's."""
+    clipped = np.clip(edges, *used_edges(datasets)[[0, -1]])
     # An edge that would snap onto an end leaves no bin between them.
-    snapped = np.round(axis.coord_to_pix(clipped) + 0.5)
-    is_inner = (snapped > snapped[0]) & (snapped < snapped[-1])
+    snapped = np.round(datasets[0].counts.geom.axes["energy"].coord_to_pix(clipped) + 0.5)
     if snapped[0] == snapped[-1]:
-        return clipped[:1]
+        raise ValueError(
+            "no point has exposure. Move its energies inside the safe range and fit.fit_range, "
+            f"which leave {analysed_range(datasets)}."
+        )
+    is_inner = (snapped > snapped[0]) & (snapped < snapped[-1])
     return clipped[np.r_[True, is_inner[1:-1], True]]
 
 
-def check_energies(config: AnalysisConfig, datasets: Datasets) -> None:
-    """Raise if no bin is analysed, and warn if the true energies do not reach beyond those."""
-    edges, true = used_edges(datasets), config.datasets.geom.axes.energy_true
-    if not edges.size:
-        raise ValueError("fit.fit_range holds no whole energy bin inside the safe range. Widen it.")
-    # Gammapy's default true axis is narrow, and stays so when only the other axis is set.
-    if true.min > edges[0] / MARGIN or true.max < edges[-1] * MARGIN:
-        warn(
-            f"datasets.geom.axes.energy_true, {true.min:.3g} to {true.max:.3g}, does not reach "
-            f"well beyond the analysed {edges[0]:.3g} to {edges[-1]:.3g}. Events that migrate in "
-            "are not predicted, so the flux near the ends may be too high. Widen it."
-        )
-
-
-def warn_of_extrapolation(key: str, points: FluxPoints, datasets: Datasets) -> None:
-    """Warn if points with a flux reach to energies at which no event is used."""
-    has_flux = points.success.data.reshape(-1, points.energy_axis.nbin).any(axis=0)
-    low, high = points.energy_min[has_flux][0], points.energy_max[has_flux][-1]
-    first, last = used_edges(datasets)[[0, -1]]
-    if first > SAME_RANGE * low or SAME_RANGE * last < high:
-        warn(
-            f"{key} gives fluxes from {low:.3g} to {high:.3g}, but fit.fit_range and the safe "
-            f"range leave events from {first:.3g} to {last:.3g} only. The rest is extrapolated "
-            "with the model's spectrum. Move the edges within that range."
-        )
+def analysed_range(datasets: Datasets) -> str:
+    """Return the ends of the analysed energies, as text."""
+    low, high = used_edges(datasets)[[0, -1]].to_value("TeV")
+    return f"{low:.4g} to {high:.4g} TeV"

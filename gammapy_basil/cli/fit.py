@@ -1,12 +1,13 @@
 """The fit of ``gammapy-basil run``, and which models the flux points then use."""
 
+import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from gammapy.analysis import Analysis, AnalysisConfig
+from gammapy.analysis import AnalysisConfig
 from gammapy.datasets import Datasets
-from gammapy.modeling import Fit, Parameters
+from gammapy.modeling import Fit, Parameter, Parameters
 from gammapy.modeling.models import (
     Models,
     ScaleSpectralModel,
@@ -14,17 +15,21 @@ from gammapy.modeling.models import (
 )
 
 from ..datasets.components import components_of
-from ..datasets.fluxes import has_free_place, scale_parameters
-from ..estimators.freedom import free_scales
+from ..datasets.fluxes import scale_parameters
 from ..utils.messages import listed, warn
 from ..utils.types import Array
 from .console import blame
-from .energies import check_energies, used_edges
+from .energies import used_edges
+
+log = logging.getLogger(__name__)
 
 #: Below this TS a fitted shape is mostly noise, and would distort the limits.
 MIN_TS = 9.0
 #: A second search has found another minimum if its statistic is lower by this much.
 NOTABLE_GAIN = 1.0
+#: A neighbour that is not there keeps this share of its error as its flux. The points integrate
+#: a free flux out as a factor on its value, so that must be above 0.
+NEXT_TO_NOTHING = 1e-3
 
 
 class Fitted(NamedTuple):
@@ -37,33 +42,39 @@ class Fitted(NamedTuple):
 
 
 def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fitted:
-    """Fit as ``Analysis`` does, and leave on the datasets the models that the points should use."""
-    source = config.flux_points.source
+    """Fit the datasets' stack, and leave on them the models that the points should use.
+
+    A stack keeps each run's events and responses. A joint fit would take the errors of the PSF and
+    of alpha as independent between the runs, and is biased if they are many.
+    """
     for model in models:
         if model.datasets_names is not None and set(datasets.names) - set(model.datasets_names):
             raise ValueError(
                 f"--model: the datasets_names of {model.name} do not cover the datasets, which are "
                 f"{listed(datasets.names)}. Remove that key."
             )
-    span = config.fit.fit_range
-    for dataset in datasets:
-        dataset.mask_fit = dataset.counts.geom.energy_mask(span.min, span.max)
-    check_energies(config, datasets)
+        model.datasets_names = None
+    stack = datasets if len(datasets) == 1 else Datasets([datasets.stack_reduce()])
+    fitted = _fit_stack(stack, models, config.flux_points.source)
+    datasets.models = list(stack.models)
+    return fitted
+
+
+def _fit_stack(datasets: Datasets, models: Models, source: str) -> Fitted:
     datasets.models = models
     _freeze_distant_models(datasets, models, source)
     if not len(models.parameters.free_parameters):
-        warn("Nothing is fitted, since all parameters of the model are frozen.")
         return Fitted(None, False)
 
     start = models.copy()
-    converged, absent = _fit_above_zero(config, datasets, source)
+    converged = _fit_above_zero(datasets, source)
     best = datasets.stat_sum()
-    ts = _stat_without(source, config, datasets, models) - best
+    ts = _stat_without(source, datasets, models) - best
     is_positive = np.all(models[source].spectral_model(used_edges(datasets)).value >= 0)
     is_reference = bool(converged and ts >= MIN_TS and is_positive)
     datasets.models = models
     if not is_reference:
-        absent = _fit_other_models(config, datasets, start, source)
+        _fit_other_models(datasets, start, source)
         datasets.models = start
         problem = (
             f"{source} is too faint to fit its spectrum"
@@ -75,39 +86,29 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
             f"{'' if converged else ', and no fitted model is written'}. Choose that shape, and "
             "which parameters are free, with --model."
         )
-    if absent:
-        warn(
-            f"The fit takes the flux of {listed(absent)} below 0, so it is frozen at 0, and the "
-            "other models are fitted without it. Their errors do not allow for a flux there."
-        )
     return Fitted(models if converged else None, is_reference)
 
 
-def has_freedom(models: Models, source: int | str) -> bool:
-    """Return whether the points of a ``source`` among ``models`` have anything to integrate out."""
-    if source not in models.names:  # the estimator names that fault
-        return False
-    own = models[source]
-    return has_free_place(own) or any(free_scales(each, own) for each in models if each is not own)
-
-
-def _fit(config: AnalysisConfig, datasets: Datasets) -> bool:
+def _fit(datasets: Datasets) -> bool:
     """Fit the datasets' models, and return whether that converged."""
-    analysis = Analysis(config)
-    analysis.datasets = datasets
     free = datasets.models.parameters.free_parameters
     start = free.value
     with blame("The fit"), np.errstate(all="ignore"):  # the minimiser tries absurd values
-        analysis.run_fit()
+        result = Fit().run(_anew(datasets))
         found, lowest = free.value, datasets.stat_sum()
         # From a flux that is far too low, the fit can end in a false minimum, with a spectrum so
         # steep that all events have migrated from below the threshold.
         _set(free, start)
         if _fit_fluxes_first(datasets) < lowest - NOTABLE_GAIN:
-            analysis.run_fit()
+            result = Fit().run(_anew(datasets))
         else:
             _set(free, found)
-    return bool(analysis.fit_result.success)
+    return bool(result.success)
+
+
+def _anew(datasets: Datasets) -> Datasets:
+    """Return another container: one that has been fitted keeps putting that fit's errors back."""
+    return Datasets(list(datasets))
 
 
 def _fit_fluxes_first(datasets: Datasets) -> float:
@@ -117,11 +118,14 @@ def _fit_fluxes_first(datasets: Datasets) -> float:
     shapes = [each for each in free if id(each) not in scales]
     if not 0 < len(shapes) < len(free):
         return np.inf
-    for is_held in (True, False):
-        for parameter in shapes:
-            parameter.frozen = is_held
-        lowest = Fit().optimize(datasets).total_stat
-    return lowest
+    for parameter in shapes:
+        parameter.frozen = True
+    Fit().optimize(datasets)
+    for parameter in shapes:
+        parameter.frozen = False
+    if all(each.value <= 0 for each in free if id(each) in scales):  # nothing to find a shape for
+        return np.inf
+    return Fit().optimize(datasets).total_stat
 
 
 def _set(parameters: Parameters, values: Array) -> None:
@@ -129,11 +133,13 @@ def _set(parameters: Parameters, values: Array) -> None:
         parameter.value = value
 
 
-def _fit_above_zero(
-    config: AnalysisConfig, datasets: Datasets, source: str
-) -> tuple[bool, list[str]]:
-    """Fit with no other flux below 0. Return whether that converged, and which are held at 0."""
-    models, absent = datasets.models, []
+def _fit_above_zero(datasets: Datasets, source: str) -> bool:
+    """Fit with no other flux below 0, and return whether that converged.
+
+    A flux that ends at 0 stays free, so that the errors and the points allow for it.
+    """
+    models = datasets.models
+    absent: list[tuple[Parameter, float]] = []
     start = [(parameter, parameter.value) for parameter in models.parameters.free_parameters]
     # One that shares its amplitude with the source stands and falls with that.
     others = [
@@ -142,18 +148,23 @@ def _fit_above_zero(
         for scale in scale_parameters(model)
         if all(scale is not own for own in models[source].parameters)
     ]
-    converged = _fit(config, datasets)
-    while negative := [(m, scale) for m, scale in others if scale.value < 0 and not scale.frozen]:
+    converged = _fit(datasets)
+    while negative := [(m, scale) for m, scale in others if scale.value <= 0 and not scale.frozen]:
         # The clearest goes first, since it may have pushed the others down.
         model, scale = min(negative, key=lambda pair: pair[1].value / (pair[1].error or np.inf))
+        absent.append((scale, scale.error if scale.error > 0 else -scale.value))
         for parameter, value in start:
             parameter.value = parameter.value if parameter.frozen else value
         scale.value, scale.frozen = 0, True
         if not model.spectral_model(used_edges(datasets)).value.any():
             _freeze_own(model, [each for each in models if each is not model])
-        absent.append(model.name)
-        converged = _fit(config, datasets) if len(models.parameters.free_parameters) else True
-    return converged, absent
+        converged = _fit(datasets) if len(models.parameters.free_parameters) else True
+    for scale, error in absent:
+        scale.value, scale.error, scale.frozen = NEXT_TO_NOTHING * error, error, False
+    if absent and converged:
+        with blame("The fit"), np.errstate(all="ignore"):
+            converged = Fit().covariance(datasets).success
+    return converged
 
 
 def _freeze_own(model: SkyModel, others: Iterable[SkyModel]) -> None:
@@ -173,7 +184,7 @@ def _freeze_distant_models(datasets: Datasets, models: Models, source: str) -> N
     for model in _free_besides(source, models):
         if model not in near:
             _freeze_own(model, near)
-            warn(f"{model.name} lies too far from the On region to count, and is not fitted.")
+            log.info("%s lies too far from the On region to count, and is not fitted.", model.name)
 
 
 def _with_scaled(source: str, models: Models) -> Models:
@@ -184,33 +195,29 @@ def _with_scaled(source: str, models: Models) -> Models:
     return Models([scaled if model.name == source else model for model in models])
 
 
-def _stat_without(source: str, config: AnalysisConfig, datasets: Datasets, models: Models) -> float:
+def _stat_without(source: str, datasets: Datasets, models: Models) -> float:
     """Return the best statistic at zero flux, where the other models may take its events."""
     null = _with_scaled(source, models.copy())
     null[source].spectral_model.norm.value = 0
     null[source].freeze()
     datasets.models = null
     if _free_besides(source, null):
-        _fit(config, datasets)
+        _fit(datasets)
     return datasets.stat_sum()
 
 
-def _fit_other_models(
-    config: AnalysisConfig, datasets: Datasets, models: Models, source: str
-) -> list[str]:
+def _fit_other_models(datasets: Datasets, models: Models, source: str) -> None:
     """Fit all models but the source's in place, beside a source of fixed shape and free flux.
 
     The points hold the others' shapes. Left at its starting ones, a bright neighbour would hand
-    its events to the source. Return the names of those that are held at 0.
+    its events to the source.
     """
     free = [model.name for model in _free_besides(source, models)]
     if not free:
-        return []
+        return
     datasets.models = _with_scaled(source, models)
-    converged, absent = _fit_above_zero(config, datasets, source)
-    if not converged:
+    if not _fit_above_zero(datasets, source):
         raise ValueError(
             f"The fit of {listed(free)} did not converge, and the flux of {source} depends on it. "
             "In --model, start it nearer to the truth, or freeze what the data cannot tell."
         )
-    return absent

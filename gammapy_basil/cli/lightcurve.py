@@ -19,13 +19,15 @@ from ..utils.times import to_time
 from . import report
 from .config import check_axis, is_set
 from .console import blame, or_warning
-from .energies import SAME_RANGE, warn_of_extrapolation, within_fit_range
+from .energies import within_events
 from .settings import energy_edges, estimator_arguments
 
 FILES = TABLE, PICTURE = "light_curve.fits", "light_curve.png"
 UNIT = "cm-2 s-1"
 NOT_MADE = "The light curve is not made."
 HEADING = f"Light curve: flux in {UNIT}."
+#: An end of an energy range that moves by less than this, a bin at ten per decade, is only rounded.
+SAME_RANGE = 1.3
 
 
 def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | None:
@@ -65,15 +67,14 @@ def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, f
         estimator.time_intervals = list(to_time(seconds, datasets[0].gti.time_start.scale))
     curve, asked = None, estimator.energy_edges
     with or_warning(NOT_MADE), blame("light_curve"):
-        estimator.energy_edges = within_fit_range(asked, datasets)
-        estimated = estimator.run(datasets) if estimator.energy_edges.size > 1 else None
-        if estimated is None or not estimated.success.data.any():
-            raise ValueError("no point has exposure. Move energy_edges inside fit.fit_range.")
+        estimator.energy_edges = within_events(asked, datasets)
+        estimated = estimator.run(datasets)
+        if not estimated.success.data.any():
+            raise ValueError("no point has exposure. Check time_intervals and energy_edges.")
         curve = estimated
     if curve is None:
         return ""
     _warn_of_changes(estimator, asked, curve)
-    warn_of_extrapolation("light_curve.energy_edges", curve, datasets)
     curve.write(folder / TABLE)
     _save_plot(folder / PICTURE, curve, str(estimator.source))
     return f"{HEADING}\n{_table(curve)}"
@@ -87,8 +88,8 @@ def _warn_of_changes(
     if np.abs(np.log(made / asked)).max() > np.log(SAME_RANGE):
         warn(
             f"The light curve's flux is from {made[0]:.3g} to {made[1]:.3g} TeV, and not from "
-            f"{asked[0]:.3g} to {asked[1]:.3g} TeV. Its edges stay within fit.fit_range, and "
-            "snap to datasets.geom.axes.energy."
+            f"{asked[0]:.3g} to {asked[1]:.3g} TeV. Its edges stay within fit.fit_range and the "
+            "safe range, and snap to datasets.geom.axes.energy."
         )
     assert estimator.time_intervals is not None
     if lost := len(estimator.time_intervals) - curve.geom.axes["time"].nbin:

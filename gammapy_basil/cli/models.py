@@ -10,6 +10,7 @@ from gammapy.modeling.models import (
 )
 
 from ..datasets.fluxes import has_free_place
+from ..estimators.freedom import free_scales
 from ..utils.files import Content
 from ..utils.messages import listed, warn
 from ..utils.text import read_yaml
@@ -37,6 +38,12 @@ def read_models(path: Path | None, source: str, free_spatial: bool = False) -> M
             spatial.freeze()
             warn(f"The spatial parameters of {model.name} are frozen. --free-spatial fits them.")
         if spatial is None and model.name != source:
+            if free_scales(model, models[source]):
+                raise ValueError(
+                    f"--model: {model.name} has a free flux and no spatial model, so a flux point "
+                    f"cannot tell it from {source}. If it is a neighbour, give it a spatial model. "
+                    "If it is a part of the source, add their spectra in one model, or freeze it."
+                )
             warn(
                 f"{model.name} has no spatial model, so it is taken to lie where {source} does, "
                 f"and its whole flux is taken from {source}'s. If it is a neighbour, give it one."

@@ -15,8 +15,8 @@ from ..utils.text import read_text
 from .console import blame, progress_bars
 
 POINT_LIKE = (
-    "Point-like data need observations.required_irf: [aeff, edisp], and --psf with a FITS PSF or a "
-    "CSV table that has the columns energy [TeV] and theta68 [deg]."
+    "Point-like data need --psf, with a FITS PSF or a CSV table that has the columns energy [TeV] "
+    "and theta68 [deg], and no psf in observations.required_irf."
 )
 
 
@@ -25,6 +25,21 @@ def leave_out(runs: Sequence[int | str], reason: str) -> None:
     if runs:
         names = ", ".join(map(str, runs))
         warn(f"{'Runs' if len(runs) > 1 else 'Run'} {names} left out: {reason}")
+
+
+def require_needed_responses(config: AnalysisConfig, has_own_psf: bool) -> None:
+    """Ask only for responses that are used, unless the config lists them.
+
+    Gammapy's default would leave out every run without a background model.
+    """
+    if "required_irf" in config.observations.model_fields_set:
+        return
+    background, safe_mask = config.datasets.background, config.datasets.safe_mask
+    uses_model = background.parameters.get("use_background_model") or (
+        "bkg-peak" in safe_mask.methods and safe_mask.parameters.get("irfs") == "DL3"
+    )
+    needs = {"aeff": True, "edisp": True, "psf": not has_own_psf, "bkg": uses_model}
+    config.observations.required_irf = [name for name, is_needed in needs.items() if is_needed]
 
 
 def select_observations(config: AnalysisConfig) -> list[Observation]:

@@ -1,7 +1,9 @@
 """From runs to datasets with events: ``Analysis`` on each run, then `BasilMaker`."""
 
 import logging
+import operator
 from collections import Counter
+from functools import reduce
 from typing import NamedTuple
 
 import astropy.units as u
@@ -13,7 +15,6 @@ from gammapy.datasets import Datasets, SpectrumDatasetOnOff
 from gammapy.irf import PSF3D, ParametricPSF
 from gammapy.makers import Maker, SafeMaskMaker
 from gammapy.maps import Map
-from gammapy.modeling.models import SpatialModel
 
 from ..datasets.core import BasilDataset
 from ..likelihoods.core import MarkLikelihood
@@ -21,10 +22,8 @@ from ..likelihoods.energy import EnergyLikelihood
 from ..likelihoods.psf import PSFLikelihood
 from ..likelihoods.template import TemplateLikelihood
 from ..makers.core import BasilMaker
-from ..makers.exposure import beyond_psf_table
 from ..makers.field import FieldBackgroundMaker
 from ..makers.psf import attach_psf
-from ..utils.columns import THETA2
 from ..utils.messages import warn
 from ..utils.parallel import run_tasks
 from .console import blame, collect, offline, progress_bars
@@ -33,11 +32,6 @@ from .observations import POINT_LIKE, leave_out
 #: Beyond the field of view of any Cherenkov telescope.
 MAX_OFFSET = 10 * u.deg
 OUTSIDE = "datasets.on_region is outside the field of view."
-#: The library's cure, in the words of a config file.
-IN_CONFIG = (
-    "SpectrumDatasetMaker(containment_correction=True)",
-    "datasets.containment_correction: true",
-)
 
 
 class Scoring(NamedTuple):
@@ -46,9 +40,10 @@ class Scoring(NamedTuple):
     #: For point-like runs.
     psf: PSF3D | ParametricPSF | None
     template: TemplateLikelihood | None
-    spatial_model: SpatialModel | None
+    #: Scores the directions, unless a template of θ² takes its place.
+    angular: PSFLikelihood | None
+    energy: EnergyLikelihood | None
     alpha_error: float
-    energy: bool
 
 
 def reduce_runs(
@@ -72,7 +67,7 @@ def reduce_runs(
     reasons: dict[str, list[str]] = {}
     for name, (outcome, messages) in zip(names, results, strict=True):
         for message in messages:
-            warn(message.replace(*IN_CONFIG))
+            warn(message)
         if isinstance(outcome, str):
             reasons.setdefault(outcome, []).append(name)
         else:
@@ -96,7 +91,7 @@ def _reduce(
     config: AnalysisConfig, observation: Observation, name: str, scoring: Scoring
 ) -> BasilDataset | str:
     """Return a run's dataset, or the reason why it has none."""
-    psf, template, spatial_model, alpha_error, energy = scoring
+    psf, template, angular, energy, alpha_error = scoring
     config = config.model_copy(deep=True)
     settings = config.datasets
     settings.stack = False
@@ -106,9 +101,8 @@ def _reduce(
     if centre.separation(observation.get_pointing_icrs(observation.tmid)) > MAX_OFFSET:
         return OUTSIDE
     observation = _with_psf(observation, psf, settings.containment_correction)
-    # Gammapy's correction is for a point at the region's centre; ours follows the source's model.
-    own_correction = settings.containment_correction and spatial_model is not None
-    settings.containment_correction &= not own_correction
+    # BasilMaker corrects for the source's own shape, where Gammapy would for a point.
+    settings.containment_correction = False
 
     dataset = _with_gammapy(config, observation)
     if dataset is None:
@@ -117,19 +111,15 @@ def _reduce(
             "offset from the pointing, and the exclusion mask."
         )
     if not np.any(dataset.exposure.data > 0):
-        reason = beyond_psf_table(observation, region.radius.to_value("deg"))
-        return f"{reason} Lower datasets.on_region.radius." if reason else OUTSIDE
+        return OUTSIDE
     if not dataset.mask_safe.data.any():
         return "datasets.safe_mask leaves no energy bin."
 
-    likelihood: MarkLikelihood | None = template
-    # A template of θ² takes the PSF's place.
-    if observation.psf is not None and not (template and THETA2 in template.column.upper()):
-        angular = PSFLikelihood(spatial_model)
-        likelihood = angular * template if template else angular
-    if energy:
-        likelihood = likelihood * EnergyLikelihood() if likelihood else EnergyLikelihood()
-    maker = BasilMaker(likelihood, containment_correction=own_correction, alpha_error=alpha_error)
+    factors = angular if observation.psf is not None else None, template, energy
+    scored: list[MarkLikelihood] = [factor for factor in factors if factor is not None]
+    # In a dict, None means counts alone, and not the maker's default.
+    likelihood = {observation.obs_id: reduce(operator.mul, scored) if scored else None}
+    maker = BasilMaker(likelihood, alpha_error=alpha_error)
     return maker.run(dataset.copy(name=name), observation)
 
 
@@ -175,9 +165,9 @@ def _with_psf(
         if rad_max is None:
             raise ValueError("--psf is for point-like runs, and this is not one. Leave it out.")
         return attach_psf(observation, psf)
-    if rad_max is not None and (containment_correction or not rad_max.is_fixed_rad_max):
+    if rad_max is not None and not rad_max.is_fixed_rad_max:
         raise ValueError(f"its responses are point-like. {POINT_LIKE}")
-    if observation.psf is None and containment_correction:
+    if rad_max is None and observation.psf is None and containment_correction:
         raise ValueError(
             "it has no PSF for datasets.containment_correction. Add psf to "
             "observations.required_irf to leave such runs out."

@@ -10,7 +10,9 @@ import numpy as np
 from gammapy.analysis import AnalysisConfig
 from gammapy.data import Observation
 from gammapy.datasets import Datasets
+from gammapy.modeling.models import Models, SpatialModel
 
+from ..datasets.fluxes import has_free_place
 from ..datasets.run import residual_image
 from ..datasets.run_set import run_set_of
 from ..estimators.estimate import level
@@ -18,6 +20,9 @@ from ..estimators.points import BasilFluxPoints
 from ..estimators.provenance import PROVENANCE
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..inference.measurement import check_alpha_error
+from ..likelihoods.energy import EnergyLikelihood
+from ..likelihoods.given import is_theta2
+from ..likelihoods.psf import USUAL_SCALE_ERROR, PSFLikelihood
 from ..likelihoods.template import TemplateLikelihood
 from ..utils.files import versions
 from ..utils.messages import BasilWarning
@@ -25,10 +30,10 @@ from ..visualization.field import plot_fields
 from . import lightcurve, report
 from .config import read_config
 from .console import blame
-from .energies import warn_of_extrapolation
-from .fit import Fitted, fit_models, has_freedom
+from .energies import analysed_range, complete_axes, set_fit_range, within_events
+from .fit import Fitted, fit_models
 from .models import read_models
-from .observations import files_of, select_observations
+from .observations import files_of, require_needed_responses, select_observations
 from .output import staged
 from .psf import read_psf
 from .reduction import Scoring, reduce_runs
@@ -55,6 +60,8 @@ class Choices(NamedTuple):
     free_spatial: bool
     template_file: Path | None
     psf_file: Path | None
+    psf_scale: float
+    psf_scale_error: float
     alpha_error: float
     energy: bool
 
@@ -68,19 +75,13 @@ def run_analysis(
     messages: list[str],
 ) -> None:
     """Reduce, fit, estimate and write. ``messages`` fills with the warnings meanwhile."""
-    model_file, free_spatial, template_file, psf_file, alpha_error, energy = choices
     config = read_config(config_file)
     config.general.n_jobs = n_jobs or config.general.n_jobs
     source = config.flux_points.source
     estimator, in_time = _estimator(config), lightcurve.light_curve_estimator(config)
-    models = read_models(model_file, source, free_spatial)
-    psf = None if psf_file is None else read_psf(psf_file)
-    with blame("--template"):
-        template = None if template_file is None else TemplateLikelihood.read(template_file)
-    with blame("--alpha-error"):
-        scoring = Scoring(
-            psf, template, models[source].spatial_model, check_alpha_error(alpha_error), energy
-        )
+    models = read_models(choices.model_file, source, choices.free_spatial)
+    scoring = _scoring(choices, models[source].spatial_model)
+    require_needed_responses(config, scoring.psf is not None)
 
     has_field = config.datasets.background.method == "fov_background"
     names = (
@@ -90,20 +91,20 @@ def run_analysis(
     )
     with staged(output, names, overwrite) as folder:
         observations = select_observations(config)
+        complete_axes(config, observations)
         datasets = reduce_runs(config, observations, scoring)
+        set_fit_range(config, datasets)
+        with blame("flux_points.energy"):
+            estimator.energy_edges = within_events(estimator.energy_edges, datasets)
         fitted = fit_models(config, datasets, models)
         for each, section in (estimator, config.flux_points), (in_time, config.light_curve):
             if each is not None and "reoptimize" not in section.parameters:
-                each.reoptimize = has_freedom(datasets.models, each.source)
+                each.reoptimize = any(has_free_place(m) for m in models if m.name == each.source)
         with blame("flux_points"):
             points = estimator.run(datasets)
             if not points.success.data.any():
-                raise ValueError(
-                    "no point has exposure. Move flux_points.energy inside the safe range and "
-                    "fit.fit_range."
-                )
+                raise ValueError("the model predicts no event in any point. Check its spectrum.")
 
-        warn_of_extrapolation("flux_points.energy", points, datasets)
         points.write(folder / "flux_points.fits")
         (folder / "datasets").mkdir()
         datasets.write(folder / "datasets" / "datasets.yaml")
@@ -118,7 +119,7 @@ def run_analysis(
             with warnings.catch_warnings(action="ignore", category=BasilWarning):
                 estimator.plot_theta2(datasets)
             plt.savefig(path, dpi=200)
-        text = _results(datasets, fitted, points)
+        text = _results(datasets, models, fitted, points)
         if has_field:
             text = f"{FIELD_NOTE}\n\n{text}"
             with report.picture(folder / FIELD_PICTURE) as path:
@@ -132,6 +133,28 @@ def run_analysis(
         (folder / "summary.txt").write_text("\n\n".join(summary) + "\n", encoding="utf-8")
     click.echo(text.encode("ascii", "backslashreplace").decode())
     click.echo(f"Results written to {output}", err=True)
+
+
+def _scoring(choices: Choices, spatial_model: SpatialModel | None) -> Scoring:
+    """Read and check the options that say how the events of a source with this shape are scored."""
+    psf = None if choices.psf_file is None else read_psf(choices.psf_file)
+    with blame("--template"):
+        path = choices.template_file
+        template = None if path is None else TemplateLikelihood.read(path)
+    scale, scale_error = choices.psf_scale, choices.psf_scale_error
+    angular = None
+    if template is None or not is_theta2(template.column):
+        with blame("--psf-scale, --psf-scale-error or the spatial model"):
+            angular = PSFLikelihood(spatial_model, scale=scale, scale_error=scale_error)
+    elif scale != 1 or scale_error not in (0, USUAL_SCALE_ERROR):
+        raise ValueError(
+            "A template of θ² takes the PSF's place, so --psf-scale and --psf-scale-error cannot "
+            "apply. Leave them out."
+        )
+    with blame("--alpha-error"):
+        alpha_error = check_alpha_error(choices.alpha_error)
+    energy = EnergyLikelihood() if choices.energy else None
+    return Scoring(psf, template, angular, energy, alpha_error)
 
 
 def _own_files(output: Path, is_made: bool, heading: str, *names: str) -> tuple[str, ...]:
@@ -181,7 +204,7 @@ def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:
         )
 
 
-def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str:
+def _results(datasets: Datasets, models: Models, fitted: Fitted, points: BasilFluxPoints) -> str:
     runs = dict.fromkeys(run.name for dataset in datasets for run in run_set_of(dataset).runs)
     interval, limit = level(points.n_sigma), level(points.n_sigma_ul)
     columns = [
@@ -192,9 +215,11 @@ def _results(datasets: Datasets, fitted: Fitted, points: BasilFluxPoints) -> str
             "shape p-value", np.where(points.p_value < 1, points.p_value, np.nan), ".2g"
         ),
     ]
-    parts = [f"Runs: {', '.join(runs)}"]
+    parts = [f"Runs: {', '.join(runs)}", f"Events are used from {analysed_range(datasets)}."]
     if datasets[0].alpha_error:
         parts.append(f"Relative uncertainty of alpha: {datasets[0].alpha_error:g}")
+    if not len(models.parameters.free_parameters):
+        parts.append("Nothing is fitted, since all parameters of the model are frozen.")
     if fitted.is_reference:
         parts.append(f"Fitted model:\n{report.parameter_lines(fitted.models)}")
     parts.append(

@@ -29,7 +29,7 @@ def estimator_arguments(parameters: Content, *own: str) -> Content:
                 parameters[name] = float(parameters[name])
     if not isinstance(parameters.get("reoptimize", False), bool):
         raise ValueError(f"reoptimize must be true or false; got {parameters['reoptimize']!r}.")
-    # The table and the violins need errors and limits.
+    # The table and the violins need asymmetric errors.
     selection = parameters.get("selection_optional") or []
     selection = [selection] if isinstance(selection, str) else selection
-    return parameters | {"selection_optional": list(dict.fromkeys([*selection, "errn-errp", "ul"]))}
+    return parameters | {"selection_optional": list(dict.fromkeys([*selection, "errn-errp"]))}

@@ -8,7 +8,8 @@ import yaml
 from astropy.io import fits
 from astropy.table import Table
 from click.testing import CliRunner
-from gammapy.modeling.models import PointSpatialModel, PowerLawSpectralModel, SkyModel
+from gammapy.datasets import Datasets
+from gammapy.modeling.models import Models, PointSpatialModel, PowerLawSpectralModel, SkyModel
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -38,6 +39,7 @@ SETTINGS = {
     },
     "flux_points": {"energy": {"min": "0.5 TeV", "max": "8 TeV", "nbins": 2}, "source": "crab"},
 }
+ONE_RUN = {"observations.obs_ids": [1]}
 
 
 class Outcome(NamedTuple):
@@ -50,6 +52,11 @@ class Outcome(NamedTuple):
     def points(self):
         assert self.code == 0, self.stderr
         return BasilFluxPoints.read(self.folder / "flux_points.fits")
+
+    @property
+    def datasets(self):
+        assert self.code == 0, self.stderr
+        return Datasets.read(self.folder / "datasets" / "datasets.yaml")
 
 
 def settings(store, changes=None):
@@ -88,7 +95,10 @@ def is_by_chance(pulls):
 
 @pytest.fixture(scope="session")
 def store(tmp_path_factory):
-    """Simulated runs: 1 and 2 are sound, 3 has no PSF, and 4 points straight at the source."""
+    """Simulated runs: 1 and 2 are sound, 3 has no PSF, and 4 points straight at the source.
+
+    Run 2 has no background model, which an On/Off analysis does not need.
+    """
     folder = tmp_path_factory.mktemp("store") / "données 2020"
     folder.mkdir()
     model = SkyModel(INJECTED, PointSpatialModel.from_position(TARGET), name="source")
@@ -116,7 +126,7 @@ def store(tmp_path_factory):
             ("psf", "psf_king", "PSF_2D_KING"),
             ("bkg", "bkg_2d", "BACKGROUND"),
         )
-        if (run, kind) != (3, "psf")
+        if (run, kind) not in ((3, "psf"), (2, "bkg"))
     ]
     names = ("OBS_ID", "HDU_TYPE", "HDU_CLASS", "FILE_DIR", "FILE_NAME", "HDU_NAME")
     Table(rows=rows, names=names).write(folder / "hdu-index.fits.gz")
@@ -127,24 +137,56 @@ def store(tmp_path_factory):
     return folder
 
 
+def _blank_pictures(patch):
+    patch.setattr(Figure, "savefig", lambda self, path, **options: path.touch())
+
+
 @pytest.fixture
 def blank_pictures(monkeypatch):
     """Save the time that it takes to render them."""
-    monkeypatch.setattr(Figure, "savefig", lambda self, path, **options: path.touch())
+    _blank_pictures(monkeypatch)
+
+
+def _run(store, folder, changes, *options):
+    (folder / "config.yaml").write_text(yaml.safe_dump(settings(store, changes)))
+    return invoke(folder / "config.yaml", folder / "results" / "crab", *options)
 
 
 @pytest.fixture
 def run(store, tmp_path):
-    def run(changes=None, *options):
-        config = tmp_path / "config.yaml"
-        config.write_text(yaml.safe_dump(settings(store, changes)))
-        return invoke(config, tmp_path / "results" / "crab", *options)
+    return lambda changes=None, *options: _run(store, tmp_path, changes, *options)
 
-    return run
+
+@pytest.fixture(scope="session")
+def truth(tmp_path_factory):
+    """A file with the simulated spectrum, frozen."""
+    path = tmp_path_factory.mktemp("truth") / "truth.yaml"
+    frozen = SkyModel(INJECTED.copy(), name="crab")
+    frozen.freeze()
+    Models([frozen]).write(path)
+    return path
+
+
+@pytest.fixture
+def brief(run, truth):
+    """Like ``run``, but for one run and without a fit, which saves most of the time."""
+    return lambda changes=None, *more: run(ONE_RUN | (changes or {}), "--model", truth, *more)
 
 
 @pytest.fixture(scope="session")
 def plain(store, tmp_path_factory):
+    """What ``run`` gives with no change, in a folder whose name Gammapy would expand."""
     folder = tmp_path_factory.mktemp("plain")
     (folder / "config.yaml").write_text(yaml.safe_dump(settings(store)))
-    return invoke(folder / "config.yaml", folder / "out")
+    (folder / "a$PLACE").mkdir()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PLACE", "b")
+        return invoke(folder / "config.yaml", folder / "a$PLACE")
+
+
+@pytest.fixture(scope="session")
+def plain_brief(store, truth, tmp_path_factory):
+    """What ``brief`` gives with no change."""
+    with pytest.MonkeyPatch.context() as patch:
+        _blank_pictures(patch)
+        return _run(store, tmp_path_factory.mktemp("brief"), ONE_RUN, "--model", truth)

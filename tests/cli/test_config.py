@@ -79,9 +79,8 @@ def test_settings_without_effect_are_reported(tmp_path, key, value):
 
 def test_a_run_list_has_one_run_per_line(store, tmp_path):
     runs = tmp_path / "runs.txt"
-    config = AnalysisConfig(
-        **settings(store, {"observations.obs_ids": [], "observations.obs_file": runs})
-    )
+    selection = {"datastore": store, "obs_file": runs, "required_irf": ["aeff"]}
+    config = AnalysisConfig(observations=selection)
     runs.write_bytes(codecs.BOM_UTF8 + b"002\r\n\r\n1  # good weather\r\n")
     assert sorted(observation.obs_id for observation in select_observations(config)) == [1, 2]
     runs.write_text("1, 2\n")

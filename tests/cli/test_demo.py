@@ -64,5 +64,13 @@ def test_version_in_a_new_process():
 
 def test_help_lists_the_options():
     printed = CliRunner().invoke(main, ["run", "--help"]).stdout
-    for option in ("--output", "--model", "--template", "--psf", "--n-jobs", "--overwrite"):
+    for option in (
+        "--output",
+        "--model",
+        "--template",
+        "--psf-scale-error",
+        "--no-energy",
+        "--n-jobs",
+        "--overwrite",
+    ):
         assert option in printed

@@ -1,9 +1,11 @@
 import pytest
 from gammapy.modeling.models import Models, PowerLawSpectralModel, SkyModel
+from scipy import stats
 
+from gammapy_basil import TemplateLikelihood
 from gammapy_basil.simulation.instruments import magic_psf
 
-from .conftest import invoke
+from .conftest import ONE_RUN, invoke
 
 CONE = {"frame": "icrs", "lon": "10 deg", "lat": "0 deg", "radius": "2 deg"}
 OVERLAP = {"start": ["2020-01-01", "2020-01-02"], "stop": ["2020-01-03", "2020-01-04"]}
@@ -49,11 +51,12 @@ def assert_refused(outcome, *words):
         ("flux_points.parameters", {"n_sigm": 1}, ["flux_points.parameters", "n_sigm."]),
         ("flux_points.parameters", {"reoptimize": "no"}, ["reoptimize"]),
         ("fit.fit_range", {"min": "50 TeV", "max": "60 TeV"}, ["fit.fit_range"]),
+        ("flux_points.energy", {"min": "9 TeV", "max": "20 TeV", "nbins": 1}, ["to 8 TeV"]),
         ("general.n_jobs", 0, ["general.n_jobs"]),
     ],
 )
 def test_a_bad_setting_is_named(run, key, value, words):
-    assert_refused(run({key: value}), *words)
+    assert_refused(run(ONE_RUN | {key: value}), *words)
 
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40))
@@ -80,6 +83,24 @@ def test_a_bad_file_is_named(tmp_path, name):
 def test_a_file_of_the_wrong_kind_names_its_option(run, tmp_path, option):
     (tmp_path / "other.txt").write_text("some: text")
     assert_refused(run({}, option, tmp_path / "other.txt"), option, "other.txt")
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ("--alpha-error", "0.01 for 1%"),
+        ("--psf-scale-error", "fraction"),
+        ("--psf-scale", "0.1 to"),
+    ],
+)
+def test_per_cent_are_refused(run, option, words):
+    assert_refused(run({}, option, 15), option, words)
+
+
+def test_the_psfs_width_is_refused_beside_a_template_in_its_place(run, tmp_path):
+    flat = stats.uniform(0, 0.0625).pdf
+    TemplateLikelihood.from_functions("THETA2", flat, flat, (0, 0.0625)).write(tmp_path / "t.fits")
+    assert_refused(run({}, "--template", tmp_path / "t.fits", "--psf-scale", 1.2), "--psf-scale")
 
 
 def test_a_model_without_the_source_is_refused(run, tmp_path):

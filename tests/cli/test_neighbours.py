@@ -10,9 +10,11 @@ from gammapy_basil.cli import fit
 from gammapy_basil.simulation.observation import TARGET
 
 from ..helpers import slow
-from .conftest import INJECTED, is_by_chance, pulls
+from .conftest import INJECTED, ONE_RUN, is_by_chance, pulls
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
+#: The simulated PSF is exact, and fits that take it so are several times quicker.
+EXACT = "--psf-scale-error", 0, "--alpha-error", 0
 
 
 def beside(north):
@@ -24,7 +26,8 @@ def beside(north):
 
 
 def model(name, amplitude=1e-12, north=None):
-    spectrum = PowerLawSpectralModel(amplitude=f"{amplitude} cm-2 s-1 TeV-1", index=2.5)
+    spectrum = PowerLawSpectralModel(amplitude=f"{amplitude} cm-2 s-1 TeV-1", index=2.3)
+    spectrum.index.frozen = True  # a fit of one parameter is much quicker
     if north is None:
         return SkyModel(spectrum, name=name)
     position = TARGET.directional_offset_by(0 * u.deg, north * u.deg)
@@ -33,9 +36,10 @@ def model(name, amplitude=1e-12, north=None):
 
 @pytest.fixture
 def run_with(run, tmp_path):
-    def run_with(models, changes=None):
-        Models(models).write(tmp_path / "models.yaml", overwrite=True)
-        return run(changes, "--model", tmp_path / "models.yaml", "--overwrite")
+    def run_with(models, changes=None, options=EXACT):
+        path = tmp_path / "models.yaml"
+        Models(models).write(path, overwrite=True)
+        return run(ONE_RUN | (changes or {}), "--model", path, "--overwrite", *options)
 
     return run_with
 
@@ -47,7 +51,6 @@ def test_a_bright_neighbours_starting_flux_makes_no_source_of_an_empty_place(
 ):
     monkeypatch.setattr(fit, "MIN_TS", least_ts)
     empty = model("empty")
-    empty.spectral_model.index.frozen = True
     empty.spectral_model.amplitude.min = 1e-16
     low, high = (
         run_with([empty, model("crab", start, north=0)], beside(0.2)) for start in (6e-12, 2e-10)
@@ -58,7 +61,7 @@ def test_a_bright_neighbours_starting_flux_makes_no_source_of_an_empty_place(
 
 
 def test_a_neighbour_that_cannot_be_fitted_stops_the_run(run_with, monkeypatch):
-    monkeypatch.setattr(fit, "_fit", lambda config, datasets: False)
+    monkeypatch.setattr(fit, "_fit", lambda datasets: False)
     outcome = run_with([model("empty"), model("crab", north=0)], beside(0.2))
     assert outcome.code == 1
     assert "The fit of crab did not converge" in outcome.stderr
@@ -68,57 +71,67 @@ def test_a_neighbour_that_cannot_be_fitted_stops_the_run(run_with, monkeypatch):
 @pytest.mark.slow
 def test_a_neighbour_that_is_not_there_leaves_the_source_its_flux(run_with):
     absent = model("absent", north=-0.15)
-    absent.spectral_model.index.frozen = True
-    assert is_by_chance(pulls(run_with([model("crab"), absent]).points, INJECTED))
+    assert is_by_chance(pulls(run_with([model("crab"), absent], options=()).points, INJECTED))
 
 
 @pytest.mark.slow
-def test_a_neighbour_that_is_fitted_below_zero_is_held_there(run_with):
+def test_a_neighbour_that_is_fitted_below_zero_stays_free_from_zero(run_with):
     # Only a negative flux can undo one that is stated, and is not there.
-    stated, absent = model("stated", 2e-11, north=0.2), model("absent", north=0.2)
+    stated, absent = model("stated", 1e-11, north=0.07), model("absent", north=0.07)
     stated.freeze()
-    absent.spectral_model.index.frozen = True
-    expected = run_with([model("crab"), stated]).points
-    outcome = run_with([model("crab"), stated, absent])
-    assert "takes the flux of absent below 0" in outcome.stderr
-    shift = (outcome.points.flux.data - expected.flux.data) / expected.flux_err.data
-    assert np.abs(shift).max() < 0.05
-    assert (
-        Models.read(outcome.folder / "fitted_model.yaml")["absent"].parameters["amplitude"].value
-        == 0
-    )
+    found = []
+    for others in [stated], [stated, absent]:
+        outcome = run_with([model("crab"), *others])
+        fitted = Models.read(outcome.folder / "fitted_model.yaml")
+        found.append((outcome.points, fitted["crab"].parameters["amplitude"]))
+    (without, alone), (points, amplitude) = found
+    assert "flux of absent" not in outcome.stderr
+    neighbour = fitted["absent"].parameters["amplitude"]
+    assert not neighbour.frozen and 0 <= neighbour.value < 0.01 * neighbour.error
+    assert abs(amplitude.value - alone.value) < 0.05 * alone.error
+    assert amplitude.error > alone.error
+    # Any flux that the neighbour may have is taken from the source's.
+    shift = (points.flux.data - without.flux.data) / without.flux_err.data
+    assert ((shift > -1) & (shift < 0)).all()
 
 
 @pytest.mark.slow
-def test_a_distant_free_model_is_named_and_changes_nothing(run_with, plain):
-    outcome = run_with([model("crab"), model("far", north=3)])
-    assert "far lies too far" in outcome.stderr
-    assert "Fitted model" in outcome.stdout
-    assert_allclose(outcome.points.flux.data, plain.points.flux.data, rtol=1e-3)
+def test_a_distant_free_model_changes_nothing(run_with, plain_brief):
+    outcome = run_with([model("crab"), model("far", north=3)], options=())
+    assert "too far" not in outcome.stderr
+    assert "crab.amplitude" in outcome.stdout and "far." not in outcome.stdout
+    assert_allclose(outcome.points.flux.data, plain_brief.points.flux.data, rtol=1e-3)
+
+
+def test_a_second_model_without_a_place_is_refused_if_its_flux_is_free(run_with):
+    outcome = run_with([model("crab"), model("other")])
+    assert outcome.code == 1
+    assert "other has a free flux and no spatial model" in outcome.stderr
 
 
 @pytest.mark.slow
-def test_a_second_model_without_a_place_is_warned_of(run_with):
+def test_and_warned_of_if_it_is_frozen(run_with):
     other = model("other")
     other.freeze()
     assert "other has no spatial model" in run_with([model("crab"), other]).stderr
 
 
 def test_a_free_neighbours_error_is_in_the_points(run_with):
-    empty = model("empty")
-    empty.spectral_model.index.frozen = True
-    models = [empty, model("crab", 4e-11, north=0)]
+    models = [model("empty"), model("crab", 6e-11, north=0)]
+    models[0].freeze()
     free = run_with(models, beside(0.05))
-    exact = run_with(models, beside(0.05) | {"flux_points.parameters": {"reoptimize": False}})
-    assert "The flux of crab is taken as exact" in exact.stderr
     assert "The flux of crab" not in free.stderr
     assert (free.points.sqrt_ts.data < 4).all()
+    models[1].freeze()
+    exact = run_with(models, beside(0.05))
+    assert "The flux of crab is taken as exact" in exact.stderr
+    assert free.points.flux_ul.data.sum() > exact.points.flux_ul.data.sum()
 
 
 @pytest.mark.slow
 def test_a_flag_frees_the_position(run, tmp_path):
     Models([model("crab", north=0.05)]).write(tmp_path / "models.yaml")
-    outcome = run(None, "--model", tmp_path / "models.yaml", "--free-spatial")
+    outcome = run(ONE_RUN, "--model", tmp_path / "models.yaml", "--free-spatial", *EXACT)
     fitted = Models.read(outcome.folder / "fitted_model.yaml")["crab"].spatial_model
     assert abs(fitted.lat_0.value - TARGET.dec.deg) < 4 * fitted.lat_0.error < 0.05
     assert "crab.lat_0 = 22.0" in outcome.stdout

@@ -7,7 +7,6 @@ import sys
 import time
 
 import pytest
-import yaml
 from click.testing import CliRunner
 from gammapy.modeling.models import GaussianSpectralModel, Models, SkyModel
 from matplotlib.figure import Figure
@@ -18,7 +17,7 @@ from gammapy_basil.cli.console import console
 from gammapy_basil.utils.parallel import run_tasks
 
 from ..helpers import LST
-from .conftest import invoke, settings
+from .conftest import ONE_RUN
 
 STOPPED = """
 import os, signal, sys, time
@@ -37,17 +36,17 @@ def files_in(folder):
 
 
 @pytest.mark.usefixtures("blank_pictures")
-def test_a_dollar_in_the_path_stays_text(store, plain, tmp_path, monkeypatch):
+def test_a_dollar_in_the_path_stays_text(plain, plain_brief, tmp_path, monkeypatch):
+    fit = {"fitted_model.yaml", "fitted_model_covariance.dat"}
+    assert files_in(plain.folder) == files_in(plain_brief.folder) | fit
+    assert {path.name for path in plain.folder.parent.iterdir()} == {"a$PLACE", "config.yaml"}
+
     monkeypatch.setenv("PLACE", "b")
     (tmp_path / "a$PLACE").mkdir()
-    (tmp_path / "config.yaml").write_text(yaml.safe_dump(settings(store)))
-    assert invoke(tmp_path / "config.yaml", tmp_path / "a$PLACE").code == 0
-    assert files_in(tmp_path / "a$PLACE") == files_in(plain.folder)
-
     output = tmp_path / "a$PLACE" / "new" / "c$PLACE.fits.gz"
     CliRunner().invoke(main, ["template", str(LST / "simulated_lstchain.h5"), "-o", str(output)])
     assert files_in(output.parent) == {"c$PLACE.fits.gz", "c$PLACE.png"}
-    assert {path.name for path in tmp_path.iterdir()} == {"a$PLACE", "config.yaml"}
+    assert {path.name for path in tmp_path.iterdir()} == {"a$PLACE"}
 
 
 @pytest.mark.slow
@@ -74,14 +73,14 @@ def test_so_does_one_that_is_stopped_as_it_starts():
         assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
-def test_plots_that_fail_are_named_and_lose_no_result(run, plain, monkeypatch):
+def test_plots_that_fail_are_named_and_lose_no_result(brief, plain_brief, monkeypatch):
     def fail(self, path, **options):
         path.write_text("half")
         raise OverflowError("too many ticks")
 
     monkeypatch.setattr(Figure, "savefig", fail)
-    outcome = run({"light_curve.source": "crab"})
-    assert_allclose(outcome.points.flux.data, plain.points.flux.data)
+    outcome = brief({"light_curve.source": "crab"})
+    assert_allclose(outcome.points.flux.data, plain_brief.points.flux.data)
     assert (outcome.folder / "light_curve.fits").exists() and not list(outcome.folder.glob("*.png"))
     for name in ("violin", "diagnostics", "light_curve"):
         assert f"{name}.png is not written. OverflowError: too many ticks" in outcome.stderr
@@ -91,5 +90,5 @@ def test_a_line_is_drawn_though_it_is_zero_at_most_points(run, tmp_path):
     line = GaussianSpectralModel(amplitude="1e-12 cm-2 s-1", mean="1 TeV", sigma="0.01 TeV")
     line.mean.frozen = line.sigma.frozen = True
     Models([SkyModel(line, name="crab")]).write(tmp_path / "line.yaml")
-    outcome = run({"flux_points.energy.nbins": 4}, "--model", tmp_path / "line.yaml")
+    outcome = run(ONE_RUN | {"flux_points.energy.nbins": 4}, "--model", tmp_path / "line.yaml")
     assert outcome.points.success.data.any() and (outcome.folder / "violin.png").exists()

@@ -3,8 +3,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import yaml
-from gammapy.datasets import Datasets
-from gammapy.estimators import FluxPoints
+from gammapy.analysis import Analysis, AnalysisConfig
+from gammapy.data import EventList
+from gammapy.estimators import FluxPoints, FluxPointsEstimator
 from gammapy.modeling.models import (
     LogParabolaSpectralModel,
     Models,
@@ -14,12 +15,13 @@ from gammapy.modeling.models import (
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from gammapy_basil import BasilDataset, TemplateLikelihood
+from gammapy_basil import BasilDataset, BasilMaker, TemplateLikelihood
 from gammapy_basil.simulation.instruments import magic_psf
 from gammapy_basil.simulation.observation import TARGET
+from testbed.real_data import CRAB_RUNS
 
 from ..helpers import slow
-from .conftest import INJECTED, invoke, is_by_chance, pulls, settings
+from .conftest import INJECTED, ONE_RUN, invoke, is_by_chance, pulls, settings
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 
@@ -44,11 +46,66 @@ def test_the_table_shows_what_plain_gammapy_reads_from_the_file(plain):
 
 
 def test_the_datasets_keep_their_events_and_the_plots_are_drawn(plain):
-    (dataset,) = Datasets.read(plain.folder / "datasets" / "datasets.yaml")
+    (dataset,) = plain.datasets
     assert isinstance(dataset, BasilDataset)
     assert len(dataset.events.table) == dataset.counts.data.sum() > 0
     for name in ("violin.png", "diagnostics.png"):
         assert plt.imread(plain.folder / name).std() > 0.01
+
+
+def test_its_defaults_are_the_librarys(plain, dataset):
+    (own,) = plain.datasets
+    assert repr(own.likelihood) == repr(dataset.likelihood)
+    assert own.alpha_error == BasilMaker().alpha_error == 0.01
+
+
+def test_the_real_crab_with_no_option_agrees_with_counting_in_a_wide_region(hess, tmp_path):
+    region = {"frame": "icrs", "lon": "83.63308 deg", "lat": "22.0145 deg", "radius": "0.25 deg"}
+    config = {
+        "observations": {"datastore": str(hess.hdu_table.base_dir), "obs_ids": CRAB_RUNS},
+        "datasets": {"on_region": region, "background": {"method": "reflected"}},
+        "flux_points": {"energy": {"min": "1 TeV", "max": "25 TeV", "nbins": 1}},
+    }
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
+    outcome = invoke(tmp_path / "config.yaml", tmp_path / "crab")
+    assert "Warning" not in outcome.stderr
+
+    region["radius"] = "0.33 deg"
+    energy = {"min": "1 TeV", "max": "25 TeV", "nbins": 7}
+    true = {"min": "0.3 TeV", "max": "100 TeV", "nbins": 40}
+    config["datasets"]["geom"] = {"axes": {"energy": energy, "energy_true": true}}
+    counting = Analysis(AnalysisConfig(**config))
+    counting.get_observations()
+    counting.get_datasets()
+    counting.datasets.models = Models.read(outcome.folder / "fitted_model.yaml")
+    counted = FluxPointsEstimator([1, 25] * u.TeV, selection_optional=[]).run(counting.datasets)
+    assert_allclose(outcome.points.flux.quantity, counted.flux.quantity, rtol=0.04)
+
+
+def test_without_axes_every_event_is_used_and_the_points_keep_their_edges(brief, store):
+    edges = {"min": "0.3 TeV", "max": "7 TeV", "nbins": 2}
+    outcome = brief(
+        {"datasets.geom": {}, "datasets.safe_mask.methods": [], "flux_points.energy": edges}
+    )
+    (dataset,) = outcome.datasets
+    in_region = EventList.read(store / "1.fits").select_region(dataset.counts.geom.region)
+    assert dataset.counts.data[dataset.mask.data].sum() == pytest.approx(
+        len(in_region.table), abs=2
+    )
+    assert_allclose(outcome.points.energy_axis.edges.to_value("TeV"), np.geomspace(0.3, 7, 3))
+    assert is_by_chance(pulls(outcome.points, INJECTED))
+    assert "Warning" not in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    "true",
+    [{"min": "1 TeV", "max": "4 TeV", "nbins": 9}, slow(dict.fromkeys(["min", "max", "nbins"]))],
+)
+def test_a_short_or_absent_true_axis_gives_the_flux_of_a_wide_one(brief, plain_brief, true):
+    outcome = brief({"datasets.geom.axes.energy_true": true})
+    assert_allclose(outcome.points.flux.data, plain_brief.points.flux.data, rtol=0.01)
+    assert "Warning" not in outcome.stderr
+    assert "Nothing is fitted" in outcome.stdout
 
 
 @pytest.mark.slow
@@ -62,56 +119,63 @@ def test_two_jobs_and_a_windows_file_give_the_same_points(plain, store, tmp_path
     assert "Runs: 100%" in outcome.stderr
 
 
-@pytest.mark.slow
-def test_every_run_left_out_is_named_and_the_rest_are_unharmed(run, plain):
-    outcome = run({"observations.obs_ids": [1, 2, 3, 4], "datasets.stack": False})
+def test_unusable_runs_the_stacking_and_gammapys_containment_change_no_number(run, plain):
+    changes = {"datasets.stack": False, "datasets.containment_correction": False}
+    outcome = run({"observations.obs_ids": [1, 2, 3, 4], **changes})
     assert "Run 3 left out: no psf" in outcome.stderr
     assert "Run 4 left out: no Off region" in outcome.stderr
+    assert outcome.stderr.count("Warning") == 2
     assert "Run 4 left out" in (outcome.folder / "summary.txt").read_text()
-    assert Datasets.read(outcome.folder / "datasets" / "datasets.yaml").names == ["1", "2"]
-    assert_allclose(outcome.points.flux.data, plain.points.flux.data, rtol=2e-3)
+    assert outcome.datasets.names == ["1", "2"]
+    for name in ("flux", "flux_err"):
+        assert_allclose(outcome.points[name].data, plain.points[name].data, rtol=2e-3)
+    found, expected = (
+        [(p.value, p.error) for p in Models.read(each.folder / "fitted_model.yaml").parameters]
+        for each in (outcome, plain)
+    )
+    assert_allclose(found, expected, rtol=1e-3)
 
 
-def test_parts_of_a_run_have_their_own_exposure(run):
+def test_parts_of_a_run_have_their_own_exposure(brief):
     # Run 1 starts at 23:00 TT and lasts 30 minutes.
     start, stop = ([f"2020-01-01T23:{m}:00" for m in pair] for pair in (("01", "15"), ("08", "22")))
-    outcome = run({"observations.obs_time": {"start": start, "stop": stop}})
+    times = {"start": start, "stop": stop}
+    outcome = brief({"observations.obs_ids": [1, 2], "observations.obs_time": times})
     assert "Run 2 left out: outside observations.obs_time" in outcome.stderr
     assert "Runs: 1\n" in outcome.stdout
     assert is_by_chance(pulls(outcome.points, INJECTED))
 
 
 @pytest.mark.slow
-def test_a_template_is_scored_beside_the_psf(run, plain, tmp_path):
+def test_a_template_is_scored_beside_the_psf(brief, plain_brief, tmp_path):
     template = TemplateLikelihood.from_functions(
         "GAMMANESS", stats.beta(4, 1).pdf, stats.beta(1, 4).pdf, (0, 1)
     )
     template.write(tmp_path / "template.fits")
-    points = run({}, "--template", tmp_path / "template.fits").points
-    assert (points.ts.data > 1.2 * plain.points.ts.data).all()
+    points = brief({}, "--template", tmp_path / "template.fits").points
+    assert (points.ts.data > 1.2 * plain_brief.points.ts.data).all()
     assert is_by_chance(pulls(points, INJECTED))
 
 
-def test_a_model_file_is_fitted_and_its_position_is_scored(run, plain, tmp_path):
-    spectrum = LogParabolaSpectralModel(amplitude="1e-11 cm-2 s-1 TeV-1", reference="1 TeV", beta=0)
-    spectrum.beta.frozen = True
+def test_a_model_file_is_fitted_and_its_position_is_scored(run, plain_brief, tmp_path):
+    spectrum = LogParabolaSpectralModel(
+        amplitude="1e-11 cm-2 s-1 TeV-1", reference="1 TeV", alpha=2.3, beta=0
+    )
+    spectrum.alpha.frozen = spectrum.beta.frozen = True
     model = SkyModel(spectrum, PointSpatialModel.from_position(TARGET), name="crab")
     Models([model]).write(tmp_path / "model.yaml")
     # The source is now 0.15 deg from the centre of the region.
-    outcome = run({"datasets.on_region.lat": "21.8645 deg"}, "--model", tmp_path / "model.yaml")
-    assert_allclose(outcome.points.flux.data, plain.points.flux.data, rtol=0.05)
-    assert "crab.alpha" in outcome.stdout
+    moved = {"datasets.on_region.lat": "21.8645 deg"}
+    outcome = run(ONE_RUN | moved, "--model", tmp_path / "model.yaml")
+    assert_allclose(outcome.points.flux.data, plain_brief.points.flux.data, rtol=0.05)
+    assert "crab.amplitude" in outcome.stdout
+    assert isinstance(outcome.points.reference_spectral_model, LogParabolaSpectralModel)
     assert "spatial parameters of crab are frozen" in outcome.stderr
 
 
 def test_an_empty_region_gives_limits_for_the_starting_shape(run):
-    outcome = run(
-        {
-            "datasets.on_region.lon": "84.3 deg",
-            "datasets.on_region.lat": "22.7 deg",
-            "datasets.on_region.radius": "0.15 deg",
-        }
-    )
+    region = {"frame": "icrs", "lon": "84.3 deg", "lat": "22.7 deg", "radius": "0.15 deg"}
+    outcome = run(ONE_RUN | {"datasets.on_region": region})
     points = outcome.points
     assert "too faint" in outcome.stderr
     assert "Fitted model" not in outcome.stdout
@@ -121,34 +185,36 @@ def test_an_empty_region_gives_limits_for_the_starting_shape(run):
     assert ((share > 0) & (share < 0.1)).all()
 
 
-def test_earlier_results_are_replaced_only_with_overwrite(run, tmp_path):
-    folder = tmp_path / "results" / "crab"
-    folder.mkdir(parents=True)
-    for name in ("flux_points.fits", "fitted_model.yaml", "notes.txt"):
+def test_earlier_results_are_replaced_only_with_overwrite(brief, tmp_path):
+    # The first ones are with the background of the whole field, whose events end at 1 deg.
+    field = {"method": "fov_background", "parameters": {"max_offset": "1 deg"}}
+    first = brief({"datasets.background": field})
+    folder = first.folder
+    assert is_by_chance(pulls(first.points, INJECTED))
+    assert (folder / "field.png").exists()
+    assert "Warning" not in first.stderr
+    names = "flux_points.fits", "fitted_model.yaml", "notes.txt"
+    for name in names:
         (folder / name).write_text("old")
-    refused = run()
+
+    refused = brief()
     assert refused.code == 1
     assert "--overwrite" in refused.stderr
-    assert run({"observations.obs_ids": [9]}, "--overwrite").code == 1
-    assert [path.read_text() for path in folder.iterdir()] == ["old"] * 3
+    assert brief({"observations.obs_ids": [9]}, "--overwrite").code == 1
+    assert [(folder / name).read_text() for name in names] == ["old"] * 3
 
-    frozen = SkyModel(INJECTED.copy(), name="crab")
-    frozen.freeze()
-    Models([frozen]).write(tmp_path / "model.yaml")
-    narrow = {"datasets.geom.axes.energy_true.min": "0.5 TeV", "observations.obs_ids": [1]}
-    outcome = run(narrow, "--overwrite", "--model", tmp_path / "model.yaml")
-    assert outcome.points.success.data.all()
-    assert "energy_true, 0.5 TeV to 20 TeV, does not reach" in outcome.stderr
+    assert brief(None, "--overwrite").points.success.data.all()
     assert not (folder / "fitted_model.yaml").exists()
+    assert not (folder / "field.png").exists()
     assert (folder / "notes.txt").read_text() == "old"
 
 
-def test_a_late_failure_leaves_nothing(run, tmp_path, monkeypatch):
+def test_a_late_failure_leaves_nothing(brief, tmp_path, monkeypatch):
     def full(*args, **kwargs):
         raise OSError("No space left on device")
 
     monkeypatch.setattr("gammapy_basil.cli.report.save_violins", full)
-    outcome = run({"observations.obs_ids": [1]})
+    outcome = brief()
     assert (outcome.code, outcome.stdout) == (1, "")
     assert "No space left" in outcome.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["config.yaml"]
@@ -178,45 +244,33 @@ def test_magic_with_a_psf_file_agrees_with_gammapys_point_like_fit(run, magic, t
     magic_psf().write(tmp_path / "psf.fits")
     table = "energy [GeV],theta68 [deg]\n95,0.16\n240,0.11\n950,0.075\n9500,0.062\n"
     (tmp_path / "psf.csv").write_text(table)
-    required = {"observations.required_irf": ["aeff", "edisp", "rad_max"]}
-    outcome = run(magic | required, "--psf", tmp_path / name)
-    points, summary = outcome.points, (outcome.folder / "summary.txt").read_text()
-    for stated in (f"--psf: {tmp_path / name}", "--energy: False", "config.yaml", "05029747_DL3"):
-        assert stated in summary
-    assert (outcome.folder / "theta2.png").exists()
     gammapys = LogParabolaSpectralModel(
         amplitude="4.194e-11 cm-2 s-1 TeV-1", reference=1 * u.TeV, alpha=2.537, beta=0.146
     )
+    gammapys.freeze()
+    Models([SkyModel(gammapys, name="crab")]).write(tmp_path / "model.yaml")
+    outcome = run(magic, "--psf", tmp_path / name, "--model", tmp_path / "model.yaml")
+    points, summary = outcome.points, (outcome.folder / "summary.txt").read_text()
+    for stated in (f"--psf: {tmp_path / name}", "--energy: True", "config.yaml", "05029747_DL3"):
+        assert stated in summary
+    assert (outcome.folder / "theta2.png").exists()
     assert np.abs(pulls(points, gammapys)).max() < 2
 
 
 @pytest.mark.slow
-def test_an_error_of_alpha_widens_the_errors_and_per_cent_are_refused(run, plain):
-    refused = run(None, "--alpha-error", 5)
-    assert refused.code != 0
-    assert "0.01 for 1%" in " ".join(refused.stderr.split())
-    uncertain = run(None, "--alpha-error", 0.3)
+def test_an_error_of_alpha_widens_the_errors(brief, plain_brief):
+    uncertain = brief(None, "--alpha-error", 0.3, "--energy")
+    assert repr(uncertain.datasets[0].likelihood).endswith(" * EnergyLikelihood()")
     # The second point has too little background for alpha to matter.
-    assert uncertain.points.flux_err.data[0] > plain.points.flux_err.data[0]
-    assert uncertain.points.ts.data[0] < plain.points.ts.data[0]
+    assert uncertain.points.flux_err.data[0] > plain_brief.points.flux_err.data[0]
+    assert uncertain.points.ts.data[0] < plain_brief.points.ts.data[0]
 
 
-def test_the_energy_is_scored_on_request(run, plain):
-    scored = run(None, "--energy")
-    (path,) = sorted((scored.folder / "datasets").glob("*.fits"))[:1]
-    assert repr(BasilDataset.read(path).likelihood).endswith(" * EnergyLikelihood()")
-    shift = scored.points.flux.data - plain.points.flux.data
-    assert (abs(shift) < plain.points.flux_err.data).all()
-
-
-def test_the_background_can_come_from_the_whole_field(run, blank_pictures):
-    background = {
-        "method": "fov_background",
-        "parameters": {"max_offset": "1 deg"},
-    }  # the events end there
-    outcome = run({"datasets.background": background})
-    assert is_by_chance(pulls(outcome.points, INJECTED))
-    assert (outcome.folder / "field.png").exists()
-    assert "Warning" not in outcome.stderr
-    assert run(None, "--overwrite").code == 0
-    assert not (outcome.folder / "field.png").exists()
+def test_flags_set_the_psfs_width_and_leave_the_energy_out(brief, plain_brief):
+    flags = "--no-energy", "--psf-scale", 1.02, "--psf-scale-error", 0, "--alpha-error", 0
+    outcome = brief(None, *flags)
+    (dataset,) = outcome.datasets
+    assert repr(dataset.likelihood) == "PSFLikelihood(scale=1.02, scale_error=0)"
+    assert dataset.alpha_error == 0
+    shift = outcome.points.flux.data - plain_brief.points.flux.data
+    assert (abs(shift) < plain_brief.points.flux_err.data).all()
