@@ -16,7 +16,7 @@ STUDIES = [
     *("gains.detection", "marks.lst", "backgrounds.alpha", "backgrounds.slope", "gains.three_d"),
     *("accuracy.approximations", "accuracy.public_data", "costs.reading", "gains.gain"),
     *("positions.sky_real", "times.timing_real", "positions.neighbours", "accuracy.injection"),
-    *("figures.front_page", "figures.guide"),
+    *("accuracy.defaults", "figures.front_page", "figures.guide"),
 ]
 #: It measures times, and so has the machine to itself.
 TIMED = "costs.speed"

@@ -63,6 +63,8 @@ class Experiment:
         Gives the likelihood from the simulated dataset, as for a template of its own Off events.
     drop : float
         The share by which the background falls from a region's centre to its rim.
+    alpha_error : float
+        The stated error of α, which is in truth exact.
     points : int
         Repetitions per simulated dataset.
     """
@@ -76,6 +78,7 @@ class Experiment:
     truth: EventLikelihood | None = None
     rescore: Callable[[BasilDataset], EventLikelihood] | None = None
     drop: float = 0.0
+    alpha_error: float = 0.0
     points: int = 50
 
     def dataset(self) -> BasilDataset:
@@ -92,6 +95,7 @@ class Experiment:
             run.acceptance.data[...] = alphas[index % alphas.size]
             run.counts_off.data[...] = 0
             run.likelihood = likelihoods[index % len(likelihoods)]
+            run.alpha_error = self.alpha_error
             kinds.append(run)
         dataset = kinds[0].to_masked(name="simulated")
         for index in range(1, self.runs):

@@ -20,6 +20,7 @@ from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
     BasilMaker,
+    EnergyLikelihood,
     PSFLikelihood,
     attach_psf,
 )
@@ -49,6 +50,7 @@ EMPTY_RUNS = [
 MSH_RUNS = [20136, 20137, 20151, 20282, 20283, 20301, 20302, 20303]
 MSH = SkyCoord(228.55, -59.17, unit="deg")
 PKS = SkyCoord(329.71694, -30.22559, unit="deg")
+FLARE_BAND = [0.5, 20] * u.TeV
 MAGIC_AXIS = MapAxis.from_energy_bounds(10**1.8, 10**3.8, nbin=20, unit="GeV")
 
 
@@ -140,7 +142,7 @@ def flare_night(likelihood=None):
     times = runs[0].tstart + np.arange(481) * u.min
     return datasets, BasilLightCurveEstimator(
         [times[i : i + 2] for i in range(480)],
-        energy_edges=[0.5, 20] * u.TeV,
+        energy_edges=FLARE_BAND,
         selection_optional=["errn-errp", "ul"],
     )
 
@@ -148,8 +150,8 @@ def flare_night(likelihood=None):
 def msh_datasets(observations):
     """MSH 15-52 in 0.3°, scored as an elongated Gaussian of about its size."""
     shape = GaussianSpatialModel.from_position(MSH, sigma="0.11 deg", e=0.85, phi="150 deg")
-    maker = BasilMaker(PSFLikelihood(shape), containment_correction=True)
-    datasets = reduce(observations, circle(0.3, MSH), maker, containment_correction=False)
+    maker = BasilMaker(PSFLikelihood(shape) * EnergyLikelihood())
+    datasets = reduce(observations, circle(0.3, MSH), maker)
     datasets.models = [power_law(5.7e-12, 2.27)]
     return datasets
 
@@ -166,7 +168,7 @@ def flare_bins(observations, minutes):
 
 def flare_curves(observations, radius=0.11):
     """PKS 2155-304 in five-minute bins: ours, and Gammapy's with one reduction per bin."""
-    bins, edges, model = flare_bins(observations, 5), [0.5, 20] * u.TeV, power_law(2e-10, 3.4)
+    bins, edges, model = flare_bins(observations, 5), FLARE_BAND, power_law(2e-10, 3.4)
     datasets = reduce(observations, circle(0.25, PKS), BasilMaker())
     pieces = Observations(observations).select_time(bins)
     for index, piece in enumerate(pieces):

@@ -113,12 +113,12 @@ def real_rows():
         "`FluxPointsEstimator`",
         *times,
         "s",
-        -100,
+        -20,
     )
     yield (
-        "`Fit` of the Crab, four runs",
+        "`Fit` of the Crab, a stack of four runs",
         "WStat",
-        *(seconds(Fit().run, fresh(data)) for data in (ours, cut)),
+        *(seconds(Fit().run, fresh([Datasets(data).stack_reduce()])) for data in (ours, cut)),
         "s",
         2,
     )

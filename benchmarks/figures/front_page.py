@@ -7,10 +7,10 @@ from pathlib import Path
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
-from gammapy.estimators import FluxPointsEstimator
 
+from benchmarks.accuracy.public_data import counted
 from benchmarks.reporting import credit_hess, path_of, save
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, EnergyLikelihood, PSFLikelihood
+from gammapy_basil import BasilFluxPointsEstimator, BasilMaker
 from gammapy_basil.cli.demo import CUT, WIDE, run_demo
 from gammapy_basil.cli.report import BLUE, ORANGE
 from gammapy_basil.simulation.reduction import circle, reduce
@@ -44,18 +44,19 @@ def draw_weights(ax, on):
     ax.set_title("2. A cut, or a weight", loc="left")
 
 
-def draw_results(ax, ours, theirs):
+def draw_results(ax, ours, theirs, their_error):
     unit = 1e-11 * u.Unit("cm-2 s-1")
     per_norm = (ours.flux_ref.item() / unit).to_value("")
     posterior = ours.posteriors[0]
     norm = np.linspace(*(posterior.mode + 4.5 * posterior.std * np.array([-1, 1])), 200)
     density = posterior.pdf(norm) / posterior.pdf(posterior.mode)
     ax.fill_between(norm * per_norm, density, color=BLUE, alpha=0.25, linewidth=0)
-    for points, name, colour, height in (
-        (ours, "BASiL", BLUE, 0.3),
-        (theirs, "Usual cut", ORANGE, 0.15),
+    for points, relative, name, colour, height in (
+        (ours, ours.norm_err.data / ours.norm.data, "BASiL", BLUE, 0.3),
+        (theirs, their_error, "Usual cut", ORANGE, 0.15),
     ):
-        flux, error = (points[key].data.item() * per_norm for key in ("norm", "norm_err"))
+        flux = points.norm.data.item() * per_norm
+        error = relative.item() * flux
         label = f"{name}: ± {error / flux:.1%}, {points.sqrt_ts.data.item():.0f}σ"
         ax.errorbar(flux, height, xerr=error, fmt="o", color=colour, label=label)
     ax.set(xlabel="Flux at 1–25 TeV [10⁻¹¹ cm⁻² s⁻¹]", ylabel="Posterior density", ylim=(0, 1.35))
@@ -65,7 +66,7 @@ def draw_results(ax, ours, theirs):
 
 def main():
     runs = real_data.hess_observations(real_data.CRAB_RUNS)
-    wide = reduce(runs, circle(WIDE), BasilMaker(PSFLikelihood() * EnergyLikelihood()))
+    wide = reduce(runs, circle(WIDE), BasilMaker())
     cut = reduce(runs, circle(CUT))
     wide.models = cut.models = [real_data.crab_model()]
     estimator = BasilFluxPointsEstimator(BAND)
@@ -75,10 +76,10 @@ def main():
     figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.7), layout="constrained")
     draw_events(axes[0], wide, on)
     draw_weights(axes[1], on)
-    draw_results(axes[2], estimator.run(wide), FluxPointsEstimator(BAND).run(cut))
+    draw_results(axes[2], estimator.run(wide), *counted(estimator, cut, runs, CUT))
     for ax in axes:
         ax.legend(loc="upper right", frameon=False, fontsize=9)
-    credit_hess(figure, "Crab Nebula, four runs")
+    credit_hess(figure, "Crab Nebula, four runs. Both errors include 15% on the PSF's width")
     save(figure, "weights")
 
     with tempfile.TemporaryDirectory() as folder:

@@ -9,15 +9,11 @@ from benchmarks.reporting import credit_hess, save
 from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilMaker,
-    EnergyLikelihood,
     FieldBackgroundMaker,
-    PSFLikelihood,
 )
 from gammapy_basil.cli.report import BLUE, ORANGE
 from gammapy_basil.simulation.reduction import circle, reduce
 from testbed import real_data
-
-RECOMMENDED = PSFLikelihood() * EnergyLikelihood()
 
 
 def draw_posterior(ax, points, index):
@@ -41,9 +37,7 @@ def draw_posterior(ax, points, index):
 
 def posteriors():
     """The last two points of the quick start: a detection and a limit."""
-    datasets = reduce(
-        real_data.hess_observations(real_data.CRAB_RUNS), circle(0.25), BasilMaker(RECOMMENDED)
-    )
+    datasets = reduce(real_data.hess_observations(real_data.CRAB_RUNS), circle(0.25), BasilMaker())
     datasets.models = [real_data.crab_model(4.4e-11, 2.33, 0.2)]
     estimator = BasilFluxPointsEstimator(
         real_data.CRAB_EDGES, selection_optional=["errn-errp", "ul"]
@@ -69,7 +63,7 @@ def wrong_shape():
 
 def blocks():
     """The flare of PKS 2155-304, in one-minute bins and in Bayesian blocks."""
-    datasets, estimator = real_data.flare_night(RECOMMENDED)
+    datasets, estimator = real_data.flare_night()
     datasets.models = [real_data.crab_model(1e-10, 3.5, 0.1)]  # a log-parabola to start from
     assert Fit().run(datasets).success
     minutes = estimator.run(datasets)
@@ -108,7 +102,7 @@ def field():
 def theta2():
     """The detection plot of the quick start."""
     runs = real_data.hess_observations(real_data.CRAB_RUNS)
-    datasets = reduce(runs, circle(0.25), BasilMaker(RECOMMENDED))
+    datasets = reduce(runs, circle(0.25), BasilMaker())
     datasets.models = [real_data.crab_model()]
     figure = BasilFluxPointsEstimator(real_data.CRAB_EDGES).plot_theta2(datasets).figure
     credit_hess(figure, "Four runs")

@@ -13,17 +13,25 @@ from testbed.transient import AXIS, WITH, WITHOUT, Transient, median_sigma
 from testbed.workloads import ALPHA, RADIUS
 
 RUN, GOAL = 1200.0, 5.0
+#: A faint source has this share of a bright one's events.
+FAINT = 0.12
 #: The simulations behind each median. It is then good to about 2%, and a time to 4%.
 SIZE = 600
 RADII = np.linspace(0.02, RADIUS, 57)
 #: Tried with the cuts: factors on their radii, and how many energy bins are summed.
 WIDENINGS, MERGED = (0.8, 1, 1.25, 1.6), (1, 3)
+#: The pulls of an uncertain α over which WStat is profiled.
+PULLS = np.linspace(-2, 3, 11)
 
 
 class Cuts:
-    """WStat with a θ cut in each energy bin, all tuned with the truth."""
+    """WStat with a θ cut in each energy bin, all tuned with the truth.
 
-    def __init__(self, index):
+    α and the PSF's width may have relative errors, which are profiled.
+    """
+
+    def __init__(self, index, alpha_error=0.0, scale_error=0.0):
+        self.alpha_error, self.scale_error = alpha_error, scale_error
         dataset = next(Transient(1000, index).runs(1, 0))
         events = dataset.events.table
         events = events[events["IS_SIGNAL"]]
@@ -49,14 +57,27 @@ class Cuts:
                     rng.poisson(signal + background, size),
                     rng.poisson(background / alpha, size),
                 )
-                stat = wstat(on, off, alpha, np.linspace(0, 2.5, 26)[:, None] * signal).sum(axis=2)
+                signals = np.linspace(0, 2.5, 26)[:, None] * signal
+                stat = np.inf
+                for pull in PULLS if self.alpha_error else [0]:
+                    pulled = alpha * np.exp(self.alpha_error * pull)
+                    stat = np.minimum(stat, wstat(on, off, pulled, signals).sum(axis=2) + pull**2)
                 medians.append(np.median(stat[:, 0] - stat.min(axis=1)) ** 0.5)
         return max(medians)
 
     def error(self, flux, seconds):
         """Return the relative error with the cuts that are best for it, from Poisson variances."""
         s, b = self.signal * flux * seconds, self.background * seconds
-        return (s**2 / (s + (1 + ALPHA) * b)).max(axis=0).sum() ** -0.5
+        variance = s + (1 + ALPHA) * b
+        best, errors = RADII[(s**2 / variance).argmax(axis=0)], []
+        # How the excess changes with the norm, and with the pulls of the PSF's width and of α.
+        by_width = -self.scale_error * np.gradient(s, np.log(RADII), axis=0)
+        slopes = np.array([s, by_width, self.alpha_error * b])
+        for widening in (*WIDENINGS, 2, 3):
+            cut = RADII[:-1].searchsorted(best * widening - 1e-9), np.arange(best.size)
+            own = slopes[:, *cut] / np.sqrt(variance[cut])
+            errors.append(np.linalg.inv(own @ own.T + np.diag([0, 1, 1]))[0, 0] ** 0.5)
+        return min(errors)
 
 
 def our_error(flux, index, seconds, is_in_run):
@@ -114,7 +135,7 @@ def main():
         flux = rate / cuts.signal[-1].sum()
         tasks.append((index, cuts, flux, True, "Bright, a bin within a run"))
         tasks.append((index, cuts, flux, False, "Bright, a run that short"))
-        tasks.append((index, cuts, 0.12 * flux, False, "Faint, a whole run"))
+        tasks.append((index, cuts, FAINT * flux, False, "Faint, a whole run"))
     rows = run_tasks(row, tasks, n_jobs, None, "Simulations")
     header = ["Index", "Source", "Best cuts", "Time ratio, θ²", "Time ratio, θ² × energy"]
     footer = (

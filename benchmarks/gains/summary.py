@@ -24,7 +24,7 @@ def as_time(significances):
 def main():
     points = [row for row in read_report("public_data") if "MSH" not in row["Data"]]
     detection = read_report("detection")
-    faint, brief = ([r for r in detection if kind in r["Source"]] for kind in ("Faint", "Bright"))
+    faint, brief = read_report("defaults_gain"), [r for r in detection if "Bright" in r["Source"]]
     in_run = [row for row in brief if "within a run" in row["Source"]]
     lst = [row for row in read_report("lst_gain") if row["Gammapy's cut"].startswith("Best")]
     _, ours, _, _, *cuts = read_report("three_d")
@@ -36,14 +36,19 @@ def main():
     error, time = "Error over the cuts'", "Time ratio, θ² × energy"
     rows = {
         "[A bright source](../validation.md#public-data)": (
-            numbers(points, "Relative error over Gammapy's"),
-            as_time(numbers(points, "√ΣTS over Gammapy's")),
+            numbers(points, "Relative error over the cut's"),
+            as_time(numbers(points, "√ΣTS over the cut's")),
             "Real: H.E.S.S. and MAGIC",
         ),
-        "[A faint source](../validation.md#the-energy), over all energies": (
-            numbers(faint, error) + on_hess[:1],
-            numbers(faint, time) + as_time(on_hess[1:]),
-            "Simulated: CTAO-North, and [on H.E.S.S. fields](../gain.md#against-a-3d-analysis)",
+        "[A faint source](../validation.md#at-the-defaults), over all energies": (
+            numbers(faint, error),
+            numbers(faint, "Time over the cuts'"),
+            "Simulated: CTAO-North",
+        ),
+        "[The same on real backgrounds](../gain.md#against-a-3d-analysis)": (
+            on_hess[:1],
+            as_time(on_hess[1:]),
+            "Simulated, on H.E.S.S. fields",
         ),
         "[One narrow flux point](../gain.md#time-saved-on-a-flux-point), with θ² alone": (
             [(1 - saved / 100) ** 0.5 for saved in numbers(read_report("gain"), "Time saved")],
