@@ -14,7 +14,7 @@ from gammapy.astro.darkmatter import (
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
-from ..datasets.advice import warn_of_neighbours
+from ..datasets.advice import check_places
 from ..datasets.components import MISPLACED, Components, components_of, source_for
 from ..datasets.fluxes import sky_models
 from ..datasets.maps import MapValues, map_like, values_of
@@ -104,7 +104,7 @@ def _check_models(source: SkyModel, name: str, every: Sequence[Prepared]) -> Non
                     f"Model {model.name} in the On region of {name} varies in time. Give it its "
                     "mean flux and no temporal model."
                 )
-    warn_of_neighbours([each.dataset for each in every], [each.components for each in every])
+    check_places([each.dataset for each in every], [each.components for each in every])
 
 
 def _is_at_place_of(source: SkyModel, model: SkyModel, dataset: SpectrumDatasetOnOff) -> bool:

@@ -14,7 +14,7 @@ from ..datasets.forward import reference_spectrum
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, join, measure_runs
 from ..datasets.repeats import refuse_repeats
 from ..datasets.run import Run
-from ..datasets.run_checks import warn_of_scoring
+from ..datasets.run_checks import check_scoring
 from ..estimators.checks import warn_of_results
 from ..estimators.estimate import Options, estimate
 from ..estimators.freedom import free_norms, scalable
@@ -119,7 +119,7 @@ class Exposure:
         self.provenance = of_data(runs, [each.dataset for each in datasets])
         if not runs:
             return
-        warn_of_scoring(runs)
+        check_scoring(runs)
         if not self.is_forecast:
             refuse_repeats(runs)
         joined = self._joined(runs)

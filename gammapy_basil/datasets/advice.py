@@ -1,4 +1,4 @@
-"""Warnings about the models' places and shapes, for the estimators and the fit alike."""
+"""Checks of the models' places and shapes, for the estimators and the fit alike."""
 
 from collections.abc import Sequence
 
@@ -21,10 +21,6 @@ from .run_set import run_set_of
 #: at the centre does from a σ of 0.56 radii.
 LEAST_INSIDE = 0.8
 NEEDS_IMAGE = "that needs PSFLikelihood in every run, a region that is no point, and no phases"
-
-
-def warn_of_spatial_model(model: SkyModel, datasets: Sequence[SpectrumDatasetOnOff]) -> None:
-    """Do nothing."""
 
 
 def runs_out(image: SourceImage) -> bool:
@@ -50,7 +46,7 @@ def warn_of_extent(model: SkyModel, geometry: Geometry, is_moving: bool = False)
         warn_of_running_out(model.name, image)
 
 
-def warn_of_neighbours(
+def check_places(
     datasets: Sequence[SpectrumDatasetOnOff], components: Sequence[Components]
 ) -> None:
     """Refuse models whose events cannot be placed, and warn of those in an Off region."""

@@ -9,7 +9,7 @@ from gammapy.modeling.models import SkyModel
 from ..utils.times import gti_intervals
 from ..utils.types import Array
 from .components import components_of, own_counts
-from .fluxes import reaches_region
+from .fluxes import folds_with_own_psf, reaches_region
 from .maps import axis_edges, map_like
 from .temporal import temporal_factor
 
@@ -37,7 +37,7 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
     ``with_runs`` is the dataset itself, or the one of which it is a plain copy.
     """
     models = [evaluator.model for evaluator in dataset.evaluators.values()]
-    is_plain = all(
+    is_plain = dataset.psf is None and all(
         getattr(model, f"{part}_model", None) is None
         for model in models
         for part in ("spatial", "temporal")
@@ -52,5 +52,5 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
         evaluator.gti = dataset.gti
         evaluator.own_npred = map_like(dataset.counts, counts[name]) if name in counts else None
         if isinstance(model, SkyModel) and has_counts:
-            is_inside = reaches_region(model, dataset.counts.geom, dataset.psf is not None)
+            is_inside = reaches_region(model, dataset.counts.geom, folds_with_own_psf(with_runs))
             evaluator.contributes = is_inside or name in counts

@@ -15,7 +15,7 @@ from ..utils.messages import listed, warn
 from .advice import NEEDS_IMAGE
 from .fluxes import scale_parameters
 from .measure import MeasuredRun
-from .run_checks import warn_of_events
+from .repeats import refuse_repeats
 from .run_set import HoldsRuns
 from .time_checks import require_light, require_light_curve, require_visible_times, unknown
 
@@ -130,9 +130,9 @@ def check_flares(datasets: Sequence[FittedDataset]) -> None:
             raise
 
 
-def warn_of_fit(datasets: Sequence[FittedDataset]) -> None:
-    """Warn of whatever would spoil a fit of these datasets together."""
-    warn_of_events([run for each in datasets for run in each.runs])
+def check_joint_fit(datasets: Sequence[FittedDataset]) -> None:
+    """Refuse a run that is given twice, and warn of what biases a joint fit of ``datasets``."""
+    refuse_repeats([run for each in datasets for run in each.runs])
     for model in dict.fromkeys(model for each in datasets for model in each.events):
         own = [each for each in datasets if model in each.events]
         _warn_of_many(model, [each.likelihood for each in own])
@@ -184,8 +184,7 @@ def _warn_of_separate_errors(model: SkyModel, stated: Sequence[str]) -> None:
         warn(
             f"Several datasets of model {model.name} have {listed(repeated)}, which a joint fit "
             "takes as independent between them. If it is common to them, as within one instrument, "
-            "the fit's errors are too small. Fit datasets.stack_reduce() instead, which is "
-            "datasets.stack: true in a config."
+            "the fit's errors are too small. Fit datasets.stack_reduce() instead."
         )
 
 

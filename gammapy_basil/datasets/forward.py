@@ -14,7 +14,7 @@ from .clock import Clock, light_in_bins, rates_in_steps
 from .components import Components, needs_pixels
 from .maps import MapValues
 from .measure import Request, in_merging_order, join, measure_runs
-from .run_checks import stated_errors, warn_of_scoring
+from .run_checks import check_scoring, stated_errors
 from .run_set import run_set_of
 from .temporal import is_timed
 from .time_checks import warn_of_unlike_psfs
@@ -74,7 +74,7 @@ class ForwardModel:
         self.stated_errors = stated_errors(runs)
         if not runs:
             return
-        warn_of_scoring(runs)
+        check_scoring(runs)
         if any(model for _, model in emitters):
             warn_of_unlike_psfs([each.run for each in runs], spectrum)
         emitter_of = np.arange(self._reference.size) // spectrum.size

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from ..likelihoods.psf import direction_of
 from ..utils.messages import listed, warn
 from .measure import MeasuredRun
-from .repeats import refuse_repeats
 
 log = logging.getLogger(__name__)
 
@@ -14,12 +13,7 @@ log = logging.getLogger(__name__)
 NARROW = 0.15
 
 
-def warn_of_events(runs: Sequence[MeasuredRun]) -> None:
-    """See `refuse_repeats`."""
-    refuse_repeats(runs)
-
-
-def warn_of_scoring(runs: Sequence[MeasuredRun]) -> None:
+def check_scoring(runs: Sequence[MeasuredRun]) -> None:
     """Refuse ``runs`` whose events would be weighed wrongly, and name those that gain less."""
     _refuse_lost_rad_max(runs)
     _warn_of_counts_only(runs)

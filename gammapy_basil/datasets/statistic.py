@@ -11,24 +11,18 @@ from gammapy.stats.fit_statistics import FitStatistic
 from ..likelihoods.source import pixels_of
 from ..utils.messages import warn
 from ..utils.types import Array, Values
-from .advice import (
-    runs_out,
-    warn_of_extent,
-    warn_of_neighbours,
-    warn_of_running_out,
-    warn_of_spatial_model,
-)
+from .advice import check_places, runs_out, warn_of_extent, warn_of_running_out
 from .clock import Clock
 from .components import Components, components_of, source_for
 from .fit_checks import (
     FittedDataset,
     check_flares,
+    check_joint_fit,
     check_start,
     doubt_of_lag,
     is_minimising,
     is_ours,
     summing_datasets,
-    warn_of_fit,
 )
 from .flare_time import return_bounds
 from .fluxes import has_free_place, position_outside
@@ -62,11 +56,9 @@ def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> For
         check_dataset(dataset)
         forward = run_set.derived["forward model"] = ForwardModel(dataset, maps, components, key)
     if forward.checked != (state := list(map(_state, components.models))):
-        forward.checked = state
-        for model in components.scored():
-            warn_of_spatial_model(model, [dataset])
-        warn_of_neighbours([dataset], [components])
+        check_places([dataset], [components])
         _warn_of_held_extents(forward, components, dataset.counts.geom)
+        forward.checked = state
     if forward.clocks and summing_datasets() is None:  # else another dataset may have one
         require_light_curve(components.models)
     _check_starts(forward, components)
@@ -138,8 +130,8 @@ def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
     if derived.get("checked fit") != key:
         summaries = [_summary(*pair) for pair in fitted]
         check_flares(summaries)
+        check_joint_fit(summaries)
         derived["checked fit"], derived["fitted events"] = key, [each.events for each in summaries]
-        warn_of_fit(summaries)
     # The statistic is right whatever is free. Only a minimiser needs to see every parameter.
     if derived.get("checked start") != key and is_minimising():
         check_start([_summary(*pair) for pair in fitted], datasets)

@@ -11,8 +11,8 @@ from gammapy.datasets import Dataset, Datasets, SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
 from ..datasets.advice import (
+    check_places,
     warn_of_extent,
-    warn_of_neighbours,
 )
 from ..datasets.cells import Factors
 from ..datasets.clock import Clock
@@ -22,7 +22,7 @@ from ..datasets.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..datasets.measure import MeasuredRun, Request, in_merging_order, measure_runs
 from ..datasets.repeats import refuse_repeats
 from ..datasets.run import Run
-from ..datasets.run_checks import warn_of_scoring
+from ..datasets.run_checks import check_scoring
 from ..datasets.run_set import HoldsRuns, run_set_of
 from ..datasets.temporal import is_timed, temporal_factor
 from ..datasets.time_checks import check_light_curve, require_light, require_light_curve
@@ -118,7 +118,7 @@ class Inputs:
         check_limit("runs", len(self.runs), "Analyse them in several parts.")
         self._check_position()
         refuse_repeats(self.runs)
-        warn_of_scoring(self.runs)
+        check_scoring(self.runs)
         geometry = self._imaged_region()
         self._warn_of_models(geometry, bool(moving))
         self.freedom = Freedom(
@@ -129,7 +129,7 @@ class Inputs:
     def _warn_of_models(self, geometry: Geometry | None, is_moving: bool) -> None:
         """Warn of the models' spectra, light curves and places. See `_imaged_region`."""
         self.reach.warn(self.model.name)
-        warn_of_neighbours(self.datasets, self.components)
+        check_places(self.datasets, self.components)
         if geometry:
             warn_of_extent(self.model, geometry, is_moving)
 

@@ -33,7 +33,7 @@ def why_no_exposure(
                 f"{max(low, 0):.2f} to {high:.2f} deg. Check its position, or select runs by "
                 "their offset."
             )
-    if reason := beyond_psf_table(observation, geometry.radius or 0.0):
+    if reason := _beyond_psf_table(observation, geometry.radius or 0.0):
         return (
             f"{reason} Leave containment_correction out of SpectrumDatasetMaker: BasilMaker makes "
             "that correction."
@@ -45,7 +45,7 @@ def why_no_exposure(
     )
 
 
-def beyond_psf_table(observation: Observation, radius: float) -> str | None:
+def _beyond_psf_table(observation: Observation, radius: float) -> str | None:
     """Say so if an On radius in deg is too large for Gammapy's containment correction."""
     psf = observation.psf
     end = psf.axes["rad"].edges[-1].to_value("deg") if isinstance(psf, PSF3D) else np.inf

@@ -1,7 +1,6 @@
 """The background from the whole camera, on simulated events that are drawn without the package."""
 
 import re
-from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -22,7 +21,6 @@ from gammapy_basil import (
     BasilDataset,
     BasilLightCurveEstimator,
     BasilMaker,
-    BasilWarning,
     EnergyLikelihood,
     FieldBackgroundMaker,
     PSFLikelihood,
@@ -42,7 +40,7 @@ from testbed.camera import (
 )
 from testbed.experiment import summarise
 
-from ..helpers import estimate, pulls, said_by, slow, source, values, with_model
+from ..helpers import estimate, pulls, said_by, source, values, with_model
 from ..inference.test_background import MANY_ERRORS, is_at_chance
 
 CAMERA = Camera(100, 300, electrons=0.02)
