@@ -15,10 +15,10 @@ from gammapy.maps import RegionGeom
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 from regions import PointSkyRegion
 
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning
+from gammapy_basil import BasilFluxPointsEstimator, BasilWarning
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
-from testbed import telescope
+from testbed import exact, telescope
 
 #: Simulated files that lstchain and ctapipe wrote: see benchmarks/marks/lst/samples.py.
 LST = Path(__file__).parent / "data" / "lst"
@@ -50,9 +50,16 @@ def with_model(datasets, *models):
 def faked(
     observation, seed, alpha=0.2, likelihood=None, model=None, truth=None, region=None, **maker
 ):
-    dataset = prepare(observation, region or circle(0.25), alpha, BasilMaker(likelihood, **maker))
+    """Simulate a run. Unless stated, it is scored by the direction, with an exact PSF and alpha."""
+    dataset = prepare(observation, region or circle(0.25), alpha, exact.maker(likelihood, **maker))
     dataset.models = [model or source()]
     dataset.fake(dataset.background, seed, likelihood=truth)
+    return dataset
+
+
+def as_exact(dataset):
+    """Score a dataset by the direction alone, with an exact PSF and alpha, as in the paper."""
+    dataset.likelihood, dataset.alpha_error = exact.PSF, 0
     return dataset
 
 

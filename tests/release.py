@@ -21,7 +21,6 @@ import gammapy_basil
 from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
-    BasilMaker,
     EnergyLikelihood,
     PSFLikelihood,
     TemplateLikelihood,
@@ -30,11 +29,12 @@ from gammapy_basil.cli import main as command
 from gammapy_basil.simulation.instruments import Gammaness, lst1_template
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
-from testbed import real_data, workloads
+from testbed import exact, real_data, workloads
 
 FIRST, SECOND = "3f0c151", "f534968"
 EDGES = [0.2, 0.5, 1.26, 4, 20, 100] * u.TeV
-PSF = PSFLikelihood()
+#: The records are of an exact PSF and alpha and an even background, which were the defaults.
+PSF = exact.PSF
 
 
 def record_of(commit):
@@ -48,7 +48,7 @@ def simulated(likelihoods, minutes=10, amplitude=1e-11, truth=None, runs=3, **ma
         sigma, alpha = [(0.04, 0.2), (0.07, 1.0), (0.055, 0.1)][index % 3]
         planned = plan_observation(minutes * u.min, responses(sigma), index, START + index * u.d)
         likelihood = likelihoods[index % len(likelihoods)]
-        dataset = prepare(planned, circle(0.25), alpha, BasilMaker(likelihood, **maker))
+        dataset = prepare(planned, circle(0.25), alpha, exact.maker(likelihood, **maker))
         dataset.models = [model]
         dataset.fake(dataset.background, index, likelihood=truth)
         datasets.append(dataset)
@@ -61,17 +61,18 @@ def sampled(background_size):
         Table({"GAMMANESS": Gammaness(80, name).rvs(size, 0), "ENERGY": np.ones(size)})
         for name, size in (("simulation", 20_000), ("background", background_size))
     )
-    return TemplateLikelihood.from_events("GAMMANESS", signal, background)
+    return TemplateLikelihood.from_events("GAMMANESS", signal, background).with_background_error(0)
 
 
 def hess(numbers, centre, model, edges):
-    datasets = reduce(real_data.hess_observations(numbers), circle(0.25, centre), BasilMaker())
+    datasets = reduce(real_data.hess_observations(numbers), circle(0.25, centre), exact.maker())
     datasets.models = [model]
     return datasets, edges
 
 
 def magic(wide):
-    datasets = real_data.magic_datasets(real_data.magic_observations(), wide, BasilMaker())
+    maker = exact.maker(PSF if wide else EnergyLikelihood())
+    datasets = real_data.magic_datasets(real_data.magic_observations(), wide, maker)
     if not wide:
         template = TemplateLikelihood.from_on_off("THETA2", datasets)
         for dataset in datasets:
@@ -90,14 +91,18 @@ SIMULATED = {
     "deep": lambda: simulated([PSF], minutes=6000, amplitude=1e-12),
     "an hour each": lambda: simulated([PSF], minutes=60, amplitude=3e-12),
     "extended": lambda: simulated(
-        [PSFLikelihood(GaussianSpatialModel.from_position(TARGET, sigma="0.08 deg"))],
+        [
+            PSFLikelihood(
+                GaussianSpatialModel.from_position(TARGET, sigma="0.08 deg"), scale_error=0
+            )
+        ],
         containment_correction=True,
     ),
     "unlike templates": lambda: simulated([PSF * lst1_template(80), PSF * lst1_template(800)]),
     "unlike marks": lambda: simulated([PSF, lst1_template(200)]),
     "large sample": lambda: simulated([PSF * sampled(200_000)], truth=lst1_template(80)),
     "small sample": lambda: simulated([sampled(500)], minutes=300, truth=lst1_template(80)),
-    "wider PSF": lambda: simulated([PSFLikelihood(scale=1.2)]),
+    "wider PSF": lambda: simulated([PSFLikelihood(scale=1.2, scale_error=0)]),
     "uncertain PSF": lambda: simulated([PSFLikelihood(scale_error=0.1)]),
     "one alternative": lambda: simulated([PSF * alternatives(200)]),
     "two alternatives": lambda: simulated([alternatives(200, 80)]),

@@ -28,10 +28,20 @@ from gammapy_basil import (
     TemplateLikelihood,
 )
 from gammapy_basil.simulation.instruments import lst1_template
-from gammapy_basil.simulation.observation import START, plan_observation
+from gammapy_basil.simulation.observation import START, TARGET, plan_observation
 from testbed import flares, real_data
 
-from .helpers import counts_only, estimate, events, faked, lst_source, source, values, with_model
+from .helpers import (
+    counts_only,
+    estimate,
+    events,
+    faked,
+    lst_source,
+    pulls,
+    source,
+    values,
+    with_model,
+)
 from .likelihoods.test_template import Score
 
 #: Simulated files of each released version. They are never written again.
@@ -167,6 +177,7 @@ print(json.dumps([m.data.ravel().tolist() for m in maps]))
 def test_what_cannot_be_stored_is_tabulated_or_refused(dataset, tmp_path):
     class Blob(GaussianSpatialModel):
         tag = ("Blob",)
+        lon_0, lat_0, sigma, e, phi = GaussianSpatialModel.from_position(TARGET).parameters
 
     class Spectrum(PowerLawSpectralModel):
         tag = ("Spectrum",)
@@ -176,8 +187,7 @@ def test_what_cannot_be_stored_is_tabulated_or_refused(dataset, tmp_path):
         mu, sigma = GaussianPrior().parameters
 
     points = estimate(with_model([dataset], SkyModel(Spectrum())))
-    with pytest.warns(BasilWarning, match="stored as a table"):
-        points.write(tmp_path / "points.fits")
+    points.write(tmp_path / "points.fits")
     assert_same_points(points, BasilFluxPoints.read(tmp_path / "points.fits"), rtol=1e-5)
     with pytest.warns(BasilWarning, match="table alone"):
         points.write(tmp_path / "points.ecsv")
@@ -186,8 +196,7 @@ def test_what_cannot_be_stored_is_tabulated_or_refused(dataset, tmp_path):
         estimate(with_model([dataset], source()), prior=Belief()).write(tmp_path / "refused.fits")
     with pytest.raises(ValueError, match="no place for events"):
         dataset.write(tmp_path / "refused.fits", format="ogip")
-    with pytest.warns(BasilWarning, match="another spatial model"):
-        dataset.likelihood = PSFLikelihood(Blob())
+    dataset.likelihood = PSFLikelihood(Blob())
     with pytest.raises(ValueError, match="Blob cannot be stored"):
         dataset.write(tmp_path / "refused.fits")
     assert sorted(os.listdir(tmp_path)) == ["points.ecsv", "points.fits"]
@@ -274,13 +283,14 @@ def test_a_dataset_of_version_3_still_opens():
     assert_within_a_tenth_of_the_errors(estimate(with_model([dataset], source())), expected["norm"])
 
 
+@pytest.mark.filterwarnings("ignore:.*as after a cut in energy")
 def test_a_dataset_of_version_4_and_a_template_of_version_2_still_open():
     expected = json.loads((SAMPLES / "simulated_v4.json").read_text())
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v4.fits.gz")
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     template = TemplateLikelihood.read(SAMPLES / "simulated_template_v2.fits.gz")
     results = []
-    for likelihood in (dataset.likelihood, PSFLikelihood() * template):
+    for likelihood in (dataset.likelihood, PSFLikelihood(scale_error=0) * template):
         dataset.likelihood = likelihood
         results.append(estimate(with_model([dataset], lst_source()), [0.316228, 1, 10] * u.TeV))
     assert_allclose(*(values(points, "ts") for points in results), rtol=1e-3)
@@ -293,13 +303,15 @@ def test_a_dataset_of_version_5_still_opens():
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     with pytest.warns(BasilWarning, match="rate drops"):
         points = estimate(with_model([dataset], source()), [0.316228, 10] * u.TeV)
-    assert_allclose(values(points), expected["norm"], rtol=1e-3)
+    # When it was stored, its pause still lowered the flux. The truth is 1.
+    assert expected["norm"][0] < 0.7 and abs(pulls(points)) < 3
 
 
-def test_an_older_file_may_hide_an_attached_psf_and_a_scale_is_warned_of():
+@pytest.mark.filterwarnings("ignore:.*as after a cut in energy")
+def test_an_older_file_may_hide_an_attached_psf_and_a_scale_is_refused():
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v4.fits.gz")
     dataset.likelihood = PSFLikelihood(scale_error=0.1)
-    with pytest.warns(BasilWarning, match="too old to say whether its PSF came from attach_psf"):
+    with pytest.raises(ValueError, match="too old to say whether its PSF came from attach_psf"):
         estimate(with_model([dataset], lst_source()))
 
 
@@ -319,3 +331,9 @@ def test_a_dataset_of_version_7_still_opens():
     assert repr(dataset.likelihood).endswith(" * TimeLikelihood()")
     points = estimate(with_model([dataset], flares.Flare(100).model()), flares.AXIS.bounds)
     assert_within_a_tenth_of_the_errors(points, expected["norm"])
+
+
+@pytest.mark.parametrize("version", [1, 7])
+def test_a_stored_dataset_keeps_its_exact_psf_and_alpha(version):
+    dataset = BasilDataset.read(SAMPLES / f"simulated_dataset_v{version}.fits.gz")
+    assert dataset.alpha_error == 0 and "scale_error=0.15" not in repr(dataset.likelihood)

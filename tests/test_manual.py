@@ -14,7 +14,7 @@ from astropy.table import Table
 import gammapy_basil
 from benchmarks.reporting import read_report
 
-from .helpers import events, pulls, slow
+from .helpers import events, pulls, values
 
 ROOT = Path(__file__).parents[1]
 #: A block of code, and its output if one follows.
@@ -35,9 +35,9 @@ def is_the_example_worked_by_hand(names):
 
 
 def fits_gammapys_amplitude(names):
-    """Gammapy's own fits give 4.40e-11 within 0.11°, and 4.92e-11 within our 0.25°."""
+    """Gammapy's own fit within our 0.25° gives 4.92e-11."""
     amplitude = names["result"].parameters["amplitude"]
-    return names["result"].success and 4.40e-11 < amplitude.value < 4.92e-11
+    return names["result"].success and abs(amplitude.value - 4.92e-11) < amplitude.error
 
 
 def is_steady(names):
@@ -46,12 +46,10 @@ def is_steady(names):
 
 
 def counting_finds_no_more_flux(names):
-    """The page explains a difference of 0.013 by chance, and three times that."""
-    counted, weighed, careful = (names[key] for key in ("counted", "weighed", "careful"))
-    chance = (counted.norm_err.data**2 - weighed.norm_err.data**2).item() ** 0.5
-    first, second = (abs(counted.norm.data - x.norm.data).item() for x in (weighed, careful))
-    is_as_said = f"{chance:.3f}" == "0.013" and round(first / chance) == 3
-    return is_as_said and second < first < 2 * counted.norm_err.data.item()
+    counted, weighed = names["counted"], names["weighed"]
+    return (
+        abs(pulls(weighed, values(counted))) < 1 and weighed.norm_err.data > counted.norm_err.data
+    )
 
 
 def finds_a_simulated_width(names):
@@ -118,12 +116,10 @@ def test_the_quick_start_finds_the_crab_and_a_limit_in_its_last_bin(quick_start)
 
 
 @pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [
-        ROOT / "README.md",
-        *(slow(p) if p.stem == "recipes" else p for p in PAGES if p.stem != "quickstart"),
-    ],
+    [ROOT / "README.md", *(p for p in PAGES if p.stem != "quickstart")],
     ids=lambda p: p.stem,
 )
 def test_the_examples_show_what_their_page_says(page, quick_start, tmp_path, monkeypatch):

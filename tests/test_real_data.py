@@ -8,14 +8,19 @@ from gammapy.estimators import FluxPointsEstimator
 from gammapy.makers import WobbleRegionsFinder
 from gammapy.modeling import Fit
 from numpy.testing import assert_allclose
-from scipy import stats
 
 from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood, TemplateLikelihood
 from gammapy_basil.simulation.reduction import circle, reduce
 from testbed import real_data
 from testbed.real_data import CRAB_EDGES, compare, crab_model
 
-from .helpers import counts_only, estimate, values, with_model
+from .helpers import as_exact, counts_only, estimate, values, with_model
+
+
+def test_by_default_the_crab_has_the_flux_of_counting_in_a_wide_region(crab, crab_observations):
+    band, wide = CRAB_EDGES[[0, -1]], reduce(crab_observations, circle(0.33))
+    counted = FluxPointsEstimator(band).run(with_model([wide.stack_reduce()], crab_model()))
+    assert_allclose(values(estimate(crab, band)), values(counted), rtol=0.04)
 
 
 def test_hess_crab_agrees_with_gammapy_and_is_more_significant(crab, crab_cut):
@@ -24,9 +29,9 @@ def test_hess_crab_agrees_with_gammapy_and_is_more_significant(crab, crab_cut):
     assert gain >= 1.10
 
 
-def test_hess_crab_fit_has_smaller_errors_than_wstat(crab, crab_cut):
-    fits = []
-    for datasets in (crab, with_model([counts_only(d) for d in crab_cut], crab_model())):
+def test_hess_crab_fit_has_smaller_errors_than_wstat_with_the_same_uncertainties(crab, crab_cut):
+    ours, fits = with_model([as_exact(crab.stack_reduce())], crab_model()), []
+    for datasets in (ours, with_model([counts_only(d) for d in crab_cut], crab_model())):
         assert Fit().run(datasets).success
         fits.append(np.array([[p.value, p.error] for p in datasets.parameters.free_parameters]).T)
     (ours, our_errors), (theirs, their_errors) = fits
@@ -41,14 +46,6 @@ def test_hess_crab_stacked_agrees_with_joint(crab):
 
 
 # One position in run 29526 has a ring of events, which the goodness of fit rightly reports.
-@pytest.mark.filterwarnings("ignore:The signal's shape:gammapy_basil.BasilWarning")
-@pytest.mark.slow
-def test_empty_fields_show_no_more_sources_than_chance(gammapy_data):
-    ts = real_data.empty_field_ts(positions=3)
-    assert ts.size > 350
-    for sigma in (2, 3):
-        low, high = stats.binom.interval(0.99, ts.size, stats.norm.sf(sigma))
-        assert low <= np.sum(ts > sigma**2) <= high
 
 
 def test_ogip_files_give_counts_only_points(gammapy_data):
@@ -91,7 +88,7 @@ def test_rad_max_data_work_on_counts_and_with_a_theta2_template(magic):
 
 
 # The last 500 s of run 20283 have no events, and count as good time.
-@pytest.mark.filterwarnings("ignore:.*rate drops for a while in run 20283")
+@pytest.mark.filterwarnings("ignore:Run 20283.*rate drops")
 @pytest.mark.slow
 def test_msh_15_52_needs_its_spatial_model(gammapy_data):
     datasets, edges = (
@@ -104,13 +101,12 @@ def test_msh_15_52_needs_its_spatial_model(gammapy_data):
     assert pull < 1.5
     assert gain > 1.1
     for dataset in datasets:
-        with pytest.warns(BasilWarning, match="keeps its containment correction"):
-            dataset.likelihood = PSFLikelihood()
+        dataset.likelihood = PSFLikelihood()
     with pytest.warns(BasilWarning, match="signal's shape in θ².*disagrees"):
         assert values(estimate(datasets, edges)) < 0.8 * values(extended)
 
 
-@pytest.mark.filterwarnings("ignore:.*rate drops for a while in run 33790")
+@pytest.mark.filterwarnings("ignore:Run 33790.*rate drops")
 @pytest.mark.slow
 def test_the_flare_agrees_with_one_reduction_per_bin(gammapy_data):
     ours, theirs = real_data.flare_curves(real_data.hess_observations([33789, 33790]))
@@ -130,7 +126,5 @@ def test_a_run_without_off_regions_is_left_out_by_name(crab_observations):
         points = estimate(datasets, CRAB_EDGES)
     assert_allclose(values(points), values(estimate(list(datasets)[2:], CRAB_EDGES)))
     with pytest.warns(BasilWarning, match="2352. has no Off region"):
-        assert (
-            datasets.stack_reduce().counts.data.sum()
-            == Datasets(datasets[2:]).info_table()["counts"].sum()
-        )
+        stack = datasets.stack_reduce()
+    assert stack.counts.data.sum() == sum(x.counts.data[x.mask.data].sum() for x in datasets[2:])

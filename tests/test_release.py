@@ -24,7 +24,7 @@ CORRECTED = {
 }
 
 #: What the one model of the background and the pixels have changed by more, as the most that it
-#: moves each quantity in errors. These are the measured changes, rounded up, and docs/upgrading.md
+#: moves each quantity in errors. These are the measured changes, rounded up, and CHANGELOG.md
 #: names them. tests/inference/test_background.py and the closure tests hold the right values.
 NEW_BACKGROUND = {
     # Its shape is now a smooth curve.
@@ -45,6 +45,9 @@ NEW_BACKGROUND = {
     "H.E.S.S. Crab": {"fit": 0.2},
 }
 
+#: The arguments whose default has changed. CHANGELOG.md has the upgrade step of each.
+NEW_DEFAULTS = {"scale_error", "alpha_error", "containment_correction", "given"}
+
 pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
 
 
@@ -57,7 +60,8 @@ def test_every_released_name_argument_and_flag_is_kept(commit):
             continue
         # An argument that had to be given may gain a default.
         required = [own for own, _, default in arguments if default is None]
-        today[name] = [[own, kind, None if own in required else d] for own, kind, d in today[name]]
+        kept = dict.fromkeys(required) | {x[0]: x[2] for x in arguments if x[0] in NEW_DEFAULTS}
+        today[name] = [[own, kind, kept.get(own, d)] for own, kind, d in today[name]]
         in_order = [argument for argument in arguments if argument[1].startswith("POSITIONAL")]
         assert today[name][: len(in_order)] == in_order, name
         assert all(argument in today[name] for argument in arguments), name

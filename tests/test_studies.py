@@ -118,19 +118,3 @@ def test_gain_of_a_faint_gaussian_source_on_a_known_background():
     assert_allclose(expected.saved, 1 - 0.8145, atol=1e-3)
     assert_allclose(expected.by_off_area, 0, atol=1e-5)
     assert_allclose(expected.cut.radius, sigma * np.sqrt(2 * 1.256), atol=gain.RADII[0])
-
-
-@pytest.mark.slow
-def test_ctao_errors_are_those_of_the_forecast(gammapy_data):
-    observation = gain.observe()
-    signal, background = gain.expected_counts(observation)
-    expected = gain.forecast(
-        0.1 * signal, background, gain.count_regions(observation, gain.LAYOUTS[0])
-    )
-    norm, error, *cuts = gain.simulate(observation, 0.1, expected, background[-1], 12)
-    bright = expected.variance < 0.1**2
-    assert bright.sum() >= 5
-    assert_allclose(error.mean(axis=0)[bright], np.sqrt(expected.variance[bright]), rtol=0.05)
-    variances = (expected.variance, expected.cut.variance, expected.wide_cut.variance)
-    for estimates, variance in zip((norm, *cuts), variances, strict=True):
-        assert_within_errors(trials.bias(((estimates - 1) / np.sqrt(variance)).ravel()), 0)

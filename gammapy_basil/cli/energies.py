@@ -7,7 +7,7 @@ import numpy as np
 from gammapy.analysis import AnalysisConfig
 from gammapy.analysis.config import EnergyAxisConfig
 from gammapy.data import Observation
-from gammapy.datasets import Datasets
+from gammapy.datasets import Datasets, SpectrumDatasetOnOff
 
 from ..utils.limits import LIMITS
 
@@ -75,7 +75,7 @@ def set_fit_range(config: AnalysisConfig, datasets: Datasets) -> None:
         raise ValueError("fit.fit_range holds no whole energy bin inside the safe range. Widen it.")
 
 
-def used_edges(datasets: Datasets) -> u.Quantity:
+def used_edges(datasets: Sequence[SpectrumDatasetOnOff]) -> u.Quantity:
     """Return the edges of the energy bins in which any dataset is analysed."""
     bins = np.any([dataset.mask.data.ravel() for dataset in datasets], axis=0)
     return datasets[0].counts.geom.axes["energy"].edges[np.r_[bins, False] | np.r_[False, bins]]

@@ -15,6 +15,7 @@ from gammapy.modeling.models import (
 )
 
 from ..datasets.components import components_of
+from ..datasets.core import BasilDataset
 from ..datasets.fluxes import scale_parameters
 from ..utils.messages import listed, warn
 from ..utils.types import Array
@@ -54,28 +55,29 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
                 f"{listed(datasets.names)}. Remove that key."
             )
         model.datasets_names = None
-    stack = datasets if len(datasets) == 1 else Datasets([datasets.stack_reduce()])
+    # Not in a `Datasets`, which keeps putting back the errors that its models were set with.
+    stack = datasets[0] if len(datasets) == 1 else datasets.stack_reduce()
     fitted = _fit_stack(stack, models, config.flux_points.source)
     datasets.models = list(stack.models)
     return fitted
 
 
-def _fit_stack(datasets: Datasets, models: Models, source: str) -> Fitted:
-    datasets.models = models
-    _freeze_distant_models(datasets, models, source)
+def _fit_stack(stack: BasilDataset, models: Models, source: str) -> Fitted:
+    stack.models = models
+    _freeze_distant_models(stack, models, source)
     if not len(models.parameters.free_parameters):
         return Fitted(None, False)
 
     start = models.copy()
-    converged = _fit_above_zero(datasets, source)
-    best = datasets.stat_sum()
-    ts = _stat_without(source, datasets, models) - best
-    is_positive = np.all(models[source].spectral_model(used_edges(datasets)).value >= 0)
+    converged = _fit_above_zero(stack, source)
+    best = stack.stat_sum()
+    ts = _stat_without(source, stack, models) - best
+    is_positive = np.all(models[source].spectral_model(used_edges([stack])).value >= 0)
     is_reference = bool(converged and ts >= MIN_TS and is_positive)
-    datasets.models = models
+    stack.models = models
     if not is_reference:
-        _fit_other_models(datasets, start, source)
-        datasets.models = start
+        _fit_other_models(stack, start, source)
+        stack.models = start
         problem = (
             f"{source} is too faint to fit its spectrum"
             if ts < MIN_TS or not is_positive
@@ -89,43 +91,38 @@ def _fit_stack(datasets: Datasets, models: Models, source: str) -> Fitted:
     return Fitted(models if converged else None, is_reference)
 
 
-def _fit(datasets: Datasets) -> bool:
-    """Fit the datasets' models, and return whether that converged."""
-    free = datasets.models.parameters.free_parameters
+def _fit(stack: BasilDataset) -> bool:
+    """Fit the stack's models, and return whether that converged."""
+    free = stack.models.parameters.free_parameters
     start = free.value
     with blame("The fit"), np.errstate(all="ignore"):  # the minimiser tries absurd values
-        result = Fit().run(_anew(datasets))
-        found, lowest = free.value, datasets.stat_sum()
+        result = Fit().run([stack])
+        found, lowest = free.value, stack.stat_sum()
         # From a flux that is far too low, the fit can end in a false minimum, with a spectrum so
         # steep that all events have migrated from below the threshold.
         _set(free, start)
-        if _fit_fluxes_first(datasets) < lowest - NOTABLE_GAIN:
-            result = Fit().run(_anew(datasets))
+        if _fit_fluxes_first(stack) < lowest - NOTABLE_GAIN:
+            result = Fit().run([stack])
         else:
             _set(free, found)
     return bool(result.success)
 
 
-def _anew(datasets: Datasets) -> Datasets:
-    """Return another container: one that has been fitted keeps putting that fit's errors back."""
-    return Datasets(list(datasets))
-
-
-def _fit_fluxes_first(datasets: Datasets) -> float:
+def _fit_fluxes_first(stack: BasilDataset) -> float:
     """Fit the amplitudes alone, and then all that is free. Return the statistic."""
-    scales = {id(each) for model in datasets.models for each in scale_parameters(model)}
-    free = datasets.models.parameters.free_parameters
+    scales = {id(each) for model in stack.models for each in scale_parameters(model)}
+    free = stack.models.parameters.free_parameters
     shapes = [each for each in free if id(each) not in scales]
     if not 0 < len(shapes) < len(free):
         return np.inf
     for parameter in shapes:
         parameter.frozen = True
-    Fit().optimize(datasets)
+    Fit().optimize([stack])
     for parameter in shapes:
         parameter.frozen = False
     if all(each.value <= 0 for each in free if id(each) in scales):  # nothing to find a shape for
         return np.inf
-    return Fit().optimize(datasets).total_stat
+    return Fit().optimize([stack]).total_stat
 
 
 def _set(parameters: Parameters, values: Array) -> None:
@@ -133,12 +130,12 @@ def _set(parameters: Parameters, values: Array) -> None:
         parameter.value = value
 
 
-def _fit_above_zero(datasets: Datasets, source: str) -> bool:
+def _fit_above_zero(stack: BasilDataset, source: str) -> bool:
     """Fit with no other flux below 0, and return whether that converged.
 
     A flux that ends at 0 stays free, so that the errors and the points allow for it.
     """
-    models = datasets.models
+    models = stack.models
     absent: list[tuple[Parameter, float]] = []
     start = [(parameter, parameter.value) for parameter in models.parameters.free_parameters]
     # One that shares its amplitude with the source stands and falls with that.
@@ -148,7 +145,7 @@ def _fit_above_zero(datasets: Datasets, source: str) -> bool:
         for scale in scale_parameters(model)
         if all(scale is not own for own in models[source].parameters)
     ]
-    converged = _fit(datasets)
+    converged = _fit(stack)
     while negative := [(m, scale) for m, scale in others if scale.value <= 0 and not scale.frozen]:
         # The clearest goes first, since it may have pushed the others down.
         model, scale = min(negative, key=lambda pair: pair[1].value / (pair[1].error or np.inf))
@@ -156,14 +153,14 @@ def _fit_above_zero(datasets: Datasets, source: str) -> bool:
         for parameter, value in start:
             parameter.value = parameter.value if parameter.frozen else value
         scale.value, scale.frozen = 0, True
-        if not model.spectral_model(used_edges(datasets)).value.any():
+        if not model.spectral_model(used_edges([stack])).value.any():
             _freeze_own(model, [each for each in models if each is not model])
-        converged = _fit(datasets) if len(models.parameters.free_parameters) else True
+        converged = _fit(stack) if len(models.parameters.free_parameters) else True
     for scale, error in absent:
         scale.value, scale.error, scale.frozen = NEXT_TO_NOTHING * error, error, False
     if absent and converged:
         with blame("The fit"), np.errstate(all="ignore"):
-            converged = Fit().covariance(datasets).success
+            converged = Fit().covariance([stack]).success
     return converged
 
 
@@ -178,9 +175,9 @@ def _free_besides(source: str, models: Models) -> list[SkyModel]:
     return [m for m in models if m.name != source and len(m.parameters.free_parameters)]
 
 
-def _freeze_distant_models(datasets: Datasets, models: Models, source: str) -> None:
+def _freeze_distant_models(stack: BasilDataset, models: Models, source: str) -> None:
     """Freeze the models that put no event into the On region: no fit of them could converge."""
-    near = {model for dataset in datasets for model in components_of(dataset).models}
+    near = set(components_of(stack).models)
     for model in _free_besides(source, models):
         if model not in near:
             _freeze_own(model, near)
@@ -195,18 +192,18 @@ def _with_scaled(source: str, models: Models) -> Models:
     return Models([scaled if model.name == source else model for model in models])
 
 
-def _stat_without(source: str, datasets: Datasets, models: Models) -> float:
+def _stat_without(source: str, stack: BasilDataset, models: Models) -> float:
     """Return the best statistic at zero flux, where the other models may take its events."""
     null = _with_scaled(source, models.copy())
     null[source].spectral_model.norm.value = 0
     null[source].freeze()
-    datasets.models = null
+    stack.models = null
     if _free_besides(source, null):
-        _fit(datasets)
-    return datasets.stat_sum()
+        _fit(stack)
+    return stack.stat_sum()
 
 
-def _fit_other_models(datasets: Datasets, models: Models, source: str) -> None:
+def _fit_other_models(stack: BasilDataset, models: Models, source: str) -> None:
     """Fit all models but the source's in place, beside a source of fixed shape and free flux.
 
     The points hold the others' shapes. Left at its starting ones, a bright neighbour would hand
@@ -215,8 +212,8 @@ def _fit_other_models(datasets: Datasets, models: Models, source: str) -> None:
     free = [model.name for model in _free_besides(source, models)]
     if not free:
         return
-    datasets.models = _with_scaled(source, models)
-    if not _fit_above_zero(datasets, source):
+    stack.models = _with_scaled(source, models)
+    if not _fit_above_zero(stack, source):
         raise ValueError(
             f"The fit of {listed(free)} did not converge, and the flux of {source} depends on it. "
             "In --model, start it nearer to the truth, or freeze what the data cannot tell."

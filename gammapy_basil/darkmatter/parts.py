@@ -86,6 +86,7 @@ class Part(NamedTuple):
         """Invert `content`, for a result with ``n_masses``."""
         times = list(zip(content["runs"], *content["times"].T.tolist(), strict=True))
         scans = [content[key] and Scans(**content[key]) for key in SCANS]
+        # Version 1 lacks them.
         events = content["events"] if "events" in content else events_of(scans[0], n_masses)
         factor = content["log10_factor"], content["log10_factor_error"]
         return cls(content["target"], *factor, times, content["provenance"], events, *scans)

@@ -76,7 +76,6 @@ def _is_within(times: Array, gti: Array) -> Array:
     """Return which ``times`` lie in a ``gti``, but for its rounding."""
     slack = np.minimum(ROUNDING_SECONDS, ROUNDING_SHARE * np.diff(gti))
     ends = union(gti + slack * [-1, 1]).ravel()
-
     return ends.searchsorted(times, side="right") % 2 == 1
 
 

@@ -1,7 +1,7 @@
 """Checking the datasets and their models, and measuring their runs."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import TypeAlias
 
 import astropy.units as u
@@ -89,10 +89,12 @@ class Inputs:
             [model for model in each.models if model not in own]
             for each, own in zip(self.components, measured, strict=True)
         ]
-        others = list(dict.fromkeys(model for models in self.known for model in models))
+        # Another target, whose datasets the source is not set on, has no bearing on the source.
+        beside = (models for models, own in zip(self.known, measured, strict=True) if own)
+        others = list(dict.fromkeys(chain(*beside)))
         if any(free_scales(model, self.model) for model in others):
             # A free norm is one model's, in all datasets.
-            self.known = [others] * len(self.datasets)
+            self.known = [list(dict.fromkeys(chain(others, *self.known)))] * len(self.datasets)
         self.known_names = [
             list(dict.fromkeys(model.name for model in models if model is not None))
             for models in zip_longest(*self.known)

@@ -6,7 +6,7 @@ import astropy.units as u
 import numpy as np
 from gammapy.data import Observation
 from gammapy.datasets import SpectrumDatasetOnOff
-from gammapy.irf import EffectiveAreaTable2D
+from gammapy.irf import EffectiveAreaTable2D, PSFMap
 from gammapy.makers import SpectrumDatasetMaker
 
 from ..datasets.maps import axis_edges, exposure_of, map_like, mask_of, values_of
@@ -64,7 +64,8 @@ def correct_containment(
     source, edges = source_of(run.likelihood), axis_edges(dataset.exposure, "energy_true")
     # The corrections that the exposure may have so far, per true energy.
     shares = {"source": source.containment(geometry, run.psf)}
-    if geometry.radius is not None:  # Gammapy's, exactly as it computes it
+    # Gammapy's, exactly as it computes it. It makes none from a map of the PSF.
+    if geometry.radius is not None and not isinstance(observation.psf, PSFMap):
         where = {"offset": offset * u.deg, "energy_true": np.sqrt(edges[1:] * edges[:-1]) * u.TeV}
         share = observation.psf.containment(rad=geometry.radius * u.deg, **where)
         shares = {"point": np.ravel(np.asarray(share, dtype=float)), **shares}

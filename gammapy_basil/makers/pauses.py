@@ -16,6 +16,8 @@ PARTS, USUAL_QUANTILE = 15, 0.7
 LENGTHS = np.unique(np.geomspace(1, MAX_STEPS, 46).round().astype(int))
 #: Events this close to the source in RA and Dec, in deg, may follow its own changes.
 NEAR_SOURCE = 0.4
+#: For each of those, at most so many of the source's events lie further out, and follow it too.
+TAIL = 0.3
 #: A rate is low below this share of the usual one. A run's zenith angle changes it by less.
 LOW = 0.8
 #: The TS with which it must be lower than that. Of the some 10⁴ independent trials in a run, one in
@@ -43,11 +45,15 @@ def find_pauses(events: Table, source: tuple[float, float], gti: Array) -> Array
     duration = np.diff(gti).sum()
     if len(events) < LEAST_TS or duration < PARTS:
         return np.empty((0, 3))
-    seconds = _seconds_away_from(source, events)
-    seconds = seconds[gti.ravel().searchsorted(seconds, side="right") % 2 == 1]
+    seconds, is_near = _seconds_of(events), _is_near(source, events)
+    is_good = gti.ravel().searchsorted(seconds, side="right") % 2 == 1
     n_steps = min(int(duration), MAX_STEPS)
-    counts, edges = np.histogram(good_time_before(gti, seconds), n_steps, (0, duration))
-    usual = _usual_rate(counts)
+    edges = np.linspace(0, duration, n_steps + 1)
+    counts, near = (
+        np.histogram(good_time_before(gti, seconds[is_good & keep]), n_steps, (0, duration))[0]
+        for keep in (~is_near, is_near)
+    )
+    usual = _usual_rate(np.asarray(counts - TAIL * near))
 
     pauses, counts = [], counts.astype(float)
     for _ in range(n_steps if usual else 0):
@@ -62,22 +68,26 @@ def find_pauses(events: Table, source: tuple[float, float], gti: Array) -> Array
 
 def _usual_rate(counts: Array) -> float:
     """Return the events per step while the camera takes data."""
-    rates = [part.mean() for part in np.array_split(counts, PARTS)]
+    rates = [max(part.mean(), 0) for part in np.array_split(counts, PARTS)]
     # After a pause of most of the run, only the fullest part tells. It may hold a flash instead, so
     # it counts for half, and less three standard deviations.
     fullest = max(rates) - 3 * np.sqrt(max(rates) * PARTS / counts.size)
     return float(max(np.quantile(rates, USUAL_QUANTILE), fullest / 2))
 
 
-def _seconds_away_from(source: tuple[float, float], events: Table) -> Array:
-    """Return the times of the events that are not near a source."""
+def _is_near(source: tuple[float, float], events: Table) -> Array:
+    """Return which events lie `NEAR_SOURCE`."""
     ra, dec = (np.asarray(u.Quantity(events[key], "deg").value) for key in ("RA", "DEC"))
     across = ((ra - source[0] + 180) % 360 - 180) * np.cos(np.radians(source[1]))
-    is_away = np.maximum(np.abs(across), np.abs(dec - source[1])) > NEAR_SOURCE
+    return ~(np.maximum(np.abs(across), np.abs(dec - source[1])) > NEAR_SOURCE)
+
+
+def _seconds_of(events: Table) -> Array:
+    """Return the events' times."""
     # Converting every time to another scale would take longer than the rest of the maker.
     times = events["TIME"]
     days = np.asarray((times.jd1 - times.jd1[0]) + (times.jd2 - times.jd2[0]))
-    return to_seconds(times[0]) + days[is_away] * DAY
+    return to_seconds(times[0]) + days * DAY
 
 
 def _clearest_dip(counts: Array, low: float) -> tuple[int, int, float]:

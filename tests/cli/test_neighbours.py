@@ -122,10 +122,11 @@ def test_a_free_neighbours_error_is_in_the_points(run_with):
     free = run_with(models, beside(0.05))
     assert "The flux of crab" not in free.stderr
     assert (free.points.sqrt_ts.data < 4).all()
+    limits = free.points.flux_ul.data.sum()  # the next run replaces the files
     models[1].freeze()
     exact = run_with(models, beside(0.05))
     assert "The flux of crab is taken as exact" in exact.stderr
-    assert free.points.flux_ul.data.sum() > exact.points.flux_ul.data.sum()
+    assert limits > exact.points.flux_ul.data.sum()
 
 
 @pytest.mark.slow

@@ -254,11 +254,14 @@ def test_the_time_of_a_steady_signal_says_nothing(empty):
     assert_allclose(limit(timed), limit(empty), rtol=1e-6)
 
 
-def test_a_deep_exposure_is_warned_of_an_exact_alpha():
-    deep = counts_only(observed(planned(500), 0))
-    deep.alpha_error = 0
-    _, said = said_by(run, DarkMatterTarget(deep, LOG_J, name="Segue 1"))
-    assert any("alpha is taken as exact" in each and "Segue 1" in each for each in said)
+def test_a_deep_exposures_limit_allows_for_an_error_of_alpha():
+    deep = observed(planned(500), 0)
+    usual, exact = (counts_only(deep) for _ in range(2))
+    exact.alpha_error = 0
+    wide, narrow = (
+        said_by(run, DarkMatterTarget(x, LOG_J))[0].to_table()["expected"] for x in (usual, exact)
+    )
+    assert (wide[:, 2] > 1.02 * narrow[:, 2]).all()
 
 
 def test_a_run_in_two_targets_is_an_error(empty):
@@ -299,20 +302,6 @@ def test_bad_targets_and_spectra_name_their_cure(empty):
             limit(empty, channel)
     with pytest.raises(ValueError, match="NaN, infinite or negative"):
         limit(empty, lambda mass: lambda energy: (mass / 2 - energy) / u.TeV**2)
-
-
-@pytest.mark.slow
-def test_the_limit_covers_a_signal_whose_factor_is_misstated():
-    holds, _ = dark_matter.covered(soft, 1, [0.3, 0.6], 3, 100, 0)
-    assert stats.binom.cdf(100 * holds, 100, 0.95) > 1e-3
-
-
-@pytest.mark.slow
-def test_the_quick_bands_are_those_of_simulations(empty):
-    ratios = dark_matter.quick_over_simulated(DarkMatterTarget(empty, LOG_J), soft, [2], 400)
-    # Of 400 simulations, the median errs by 3% and the outer quantiles by 5%.
-    assert_allclose(ratios, 1, atol=0.2)
-    assert_allclose(ratios.mean(), 1, atol=0.1)
 
 
 @pytest.mark.slow

@@ -13,12 +13,11 @@ from gammapy_basil import (
     BasilDataset,
     BasilLightCurveEstimator,
     BasilMaker,
-    BasilWarning,
     OnOffPosterior,
 )
 from gammapy_basil.simulation.observation import START, plan_observation
 
-from ..helpers import BAND, estimate, faked, source, values, with_model
+from ..helpers import counts_only, estimate, faked, source, values, with_model
 from ..stats.literal import log_weights
 
 ONE_BIN = [1, 1.258925] * u.TeV
@@ -61,7 +60,7 @@ def test_an_absurd_value_is_refused(value, dataset):
     ):
         with pytest.raises(ValueError, match=r"give 0\.01 for 1%"):
             state()
-    assert dataset.alpha_error == 0
+    assert dataset.alpha_error == 0.01
 
 
 def deep_run(alpha_error, number=0):
@@ -116,19 +115,14 @@ def test_an_exact_run_beside_an_uncertain_one_is_not_diluted():
     runs = with_model([deep_run(0.0), deep_run(0.05, 1)], source(4e-9))
     # The inverse-variance mean of the two.
     expected = np.hypot(*(1 / expected_error(run) for run in runs)) ** -1
-    with pytest.warns(BasilWarning, match="alpha is taken as exact"):
-        points = estimate(runs, ONE_BIN)
-    assert_allclose(values(points, "norm_err"), expected, rtol=0.03)
+    assert_allclose(values(estimate(runs, ONE_BIN), "norm_err"), expected, rtol=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:Using counts only")
-def test_one_percent_that_would_matter_is_said_once(dataset):
-    # 1% of 40 000 events is 1.4 times √(On + Off).
-    with pytest.warns(BasilWarning, match=r"1% in it .* up to 1\.[34] times") as caught:
-        estimate(deep_run(0.0), ONE_BIN)
-    assert sum("alpha is taken as exact" in str(each.message) for each in caught) == 1
-    estimate(deep_run(0.001), ONE_BIN)
-    estimate(dataset, BAND)
+@pytest.mark.parametrize("convert", [lambda run: run, counts_only], ids=["events", "plain"])
+def test_by_default_it_is_one_percent(convert):
+    found = values(estimate(convert(deep_run(None)), ONE_BIN), "norm_err")
+    assert_allclose(found, expected_error(deep_run(0.01)), rtol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")

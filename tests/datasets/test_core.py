@@ -4,11 +4,11 @@ import pickle
 
 import astropy.units as u
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
+from gammapy.data import GTI
 from gammapy.datasets import Datasets, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.maps import MapAxis, RegionGeom
-from gammapy.modeling.models import ExpDecayTemporalModel, TemplateNPredModel
+from gammapy.modeling.models import TemplateNPredModel
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gammapy_basil import (
@@ -207,21 +207,26 @@ def test_sorting_the_events_changes_nothing(dataset, column):
 def test_a_new_gti_is_followed_or_refused(runs):
     with pytest.raises(ValueError, match="stack's GTI"):
         runs.stack_reduce().gti = runs[0].gti
-    decay = source(temporal_model=ExpDecayTemporalModel(t0="1 h", t_ref=START.utc.mjd * u.d))
-    expected = values(estimate(with_model([runs[0]], decay)))
+    interval = START + [0, 10] * u.min
+    expected = values(estimate(with_model([runs[0].select_time(interval)], source())))
+    # The exposure is the user's to set, with the GTI.
+    runs[0].gti, runs[0].exposure = GTI.create(interval[:1], interval[1:]), runs[0].exposure / 2
+    with pytest.warns(BasilWarning, match="outside its good time intervals.*dropped"):
+        assert_allclose(values(estimate(runs[0])), expected, rtol=0.03)
     runs[0].gti = runs[1].gti
-    with pytest.warns(BasilWarning, match="outside its good time intervals"):
-        assert_allclose(values(estimate(runs[0])), expected * np.e, rtol=1e-5)
-    with pytest.raises(ValueError, match="outside its good time intervals"):
-        BasilLightCurveEstimator().run(runs[0])
+    with pytest.raises(ValueError, match="No event of run 0 lies in its good time"):
+        estimate(runs[0])
 
 
-def test_a_stack_warns_of_what_it_would_hide(runs):
-    with pytest.warns(BasilWarning, match="count twice"):
-        runs.stack_reduce().stack(runs[1])
+def test_a_stack_keeps_each_runs_fit_range(runs):
     runs[2].mask_fit = runs[2].counts.geom.energy_mask(3 * u.TeV, 100 * u.TeV)
-    with pytest.warns(BasilWarning, match="another mask_fit"):
-        runs.stack_reduce()
+    stack = with_model([runs.stack_reduce()], source())
+    assert_allclose(values(estimate(stack)), values(estimate(runs)), rtol=1e-5)
+
+
+def test_a_stack_refuses_a_run_that_it_has_and_names_one_that_it_leaves_out(runs):
+    with pytest.raises(ValueError, match="count twice"):
+        runs.stack_reduce().stack(runs[1])
     runs[2].counts_off = None
     with pytest.warns(BasilWarning, match="no Off region"):
         assert u.allclose(runs.stack_reduce().gti.time_sum, 40 * u.min)

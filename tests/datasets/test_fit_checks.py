@@ -6,7 +6,7 @@ from gammapy.datasets import Datasets
 from gammapy.modeling import Fit
 from gammapy.modeling.models import PointSpatialModel
 
-from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood
+from gammapy_basil import BasilMaker, PSFLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, reduce
 
@@ -63,25 +63,27 @@ def test_a_start_from_next_to_no_events_is_refused_and_can_be_corrected(dataset)
 
 
 @pytest.mark.parametrize("use", [estimate, Datasets.stat_sum], ids=["points", "fit"])
-def test_a_run_that_is_given_twice_is_named(runs, use):
+def test_a_run_that_is_given_twice_is_refused_each_time(runs, use):
     twice = with_model([runs.stack_reduce(), runs[1].copy()], source())
-    assert any("run 1 are given more than once" in message for message in said_by(use, twice)[1])
+    for _ in range(2):
+        with pytest.raises(ValueError, match="run 1 are given more than once"):
+            use(twice)
 
 
 def test_so_are_plain_counts_that_are_given_twice(dataset):
     plain = counts_only(dataset)
-    _, said = said_by(estimate, with_model([plain.copy("a"), plain.copy("b"), dataset], source()))
-    assert any("run 1, a, b are given more than once" in message for message in said)
+    with pytest.raises(ValueError, match="run 1, a, b are given more than once"):
+        estimate(with_model([plain.copy("a"), plain.copy("b"), dataset], source()))
 
 
-def test_parts_of_a_run_are_named_only_if_they_overlap(observation, dataset):
+def test_parts_of_a_run_are_refused_only_if_they_overlap(observation, dataset):
     def parts(*minutes):
         times = (observation.tstart + pair * u.min for pair in minutes)
         each = (reduce([observation.select_time(t)], circle(0.25), BasilMaker())[0] for t in times)
         return with_model([part.copy() for part in each], source())
 
     estimate(parts([0, 15], [15, 30]))
-    with pytest.warns(BasilWarning, match="more than once"):
+    with pytest.raises(ValueError, match="more than once"):
         estimate(parts([0, 20], [15, 30]))
     low, high = dataset.copy(), dataset.copy()
     low.mask_fit = dataset.counts.geom.energy_mask(energy_max=1.01 * u.TeV)

@@ -22,6 +22,7 @@ from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning, PS
 from gammapy_basil.datasets.fluxes import reaches_region
 from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import AXIS_TRUE, circle
+from testbed import exact
 
 from ..helpers import (
     BAND,
@@ -47,7 +48,7 @@ def point_at(position, name="source"):
 def test_no_result_depends_on_what_was_called_before(observation):
     """The source is near the rim, where Gammapy's test on pixels loses it."""
     model = point_at(TARGET)
-    maker = BasilMaker(PSFLikelihood(model.spatial_model), containment_correction=True)
+    maker = exact.maker(PSFLikelihood(model.spatial_model, scale_error=0))
     region = circle(0.25, TARGET.directional_offset_by(180 * u.deg, 0.2 * u.deg))
     reduced = maker.run(plain_run(observation, region, corrected=False), observation)
     estimator = BasilFluxPointsEstimator(EDGES)
@@ -124,14 +125,18 @@ def test_the_datasets_psf_corrects_the_flux_once_also_in_a_stack(observation):
     corrected = [BasilMaker().run(plain_run(run), run) for run in (observation, wide)]
     expected = values(estimate(with_model(corrected, source())))
     for datasets in (runs, [runs.stack_reduce()]):
-        assert_allclose(values(estimate(with_model(datasets, point_at(TARGET)))), expected, 0.005)
-
-    with pytest.warns(BasilWarning, match="no spatial model, so the psf"):
-        estimate(with_model(runs, source()))
+        for model in (point_at(TARGET), source()):
+            assert_allclose(values(estimate(with_model(datasets, model))), expected, 0.005)
     with pytest.raises(ValueError, match="either none may have a psf"):
         runs[0].stack(corrected[1])
-    with pytest.warns(BasilWarning, match="a second time"):
-        BasilMaker(containment_correction=True).run(with_psf(observation), observation)
+
+
+@pytest.mark.parametrize("correction", [None, False])
+def test_nor_does_npred_apply_it_twice(observation, correction):
+    ours = BasilMaker(containment_correction=correction).run(with_psf(observation), observation)
+    expected = with_model([plain_run(observation)], source())[0].npred_signal().data
+    for model in (point_at(TARGET), source()):
+        assert_allclose(with_model([ours], model)[0].npred_signal().data, expected, rtol=0.005)
 
 
 @pytest.mark.slow

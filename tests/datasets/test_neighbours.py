@@ -12,12 +12,12 @@ from gammapy.modeling.models import (
     PointSpatialModel,
 )
 
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning, PSFLikelihood
+from gammapy_basil import BasilFluxPointsEstimator, BasilWarning
 from gammapy_basil.inference import scored
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation, sample_observation
 from gammapy_basil.simulation.reduction import circle, reduce
-from testbed import camera, scenes
+from testbed import camera, exact, scenes
 from testbed.scenes import Blob
 
 from ..helpers import BAND, estimate, faked, north, pulls, source, values, with_model
@@ -27,7 +27,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The flux of .* is taken as exact
 
 
 def point_at(position, amplitude, name):
-    return source(amplitude, name=name, spatial_model=PointSpatialModel.from_position(position))
+    point = PointSpatialModel.from_position(position)
+    point.freeze()
+    return source(amplitude, name=name, spatial_model=point)
 
 
 def both(position):
@@ -42,7 +44,7 @@ def pair(request):
     run, other = (sample_observation(planned, m, seed) for seed, m in enumerate(both(position)))
     gammas = other.events.table[other.events.table["MC_ID"] == 1]
     run.events.table = vstack([run.events.table, gammas], metadata_conflicts="silent")
-    return reduce([run], circle(0.25), BasilMaker())[0], position
+    return reduce([run], circle(0.25), exact.maker())[0], position
 
 
 def test_each_source_keeps_its_own_events(pair):
@@ -88,18 +90,18 @@ def test_two_sources_beside_the_centre_each_keep_their_place():
     run, other = (sample_observation(planned, m, seed) for seed, m in enumerate(models))
     gammas = other.events.table[other.events.table["MC_ID"] == 1]
     run.events.table = vstack([run.events.table, gammas], metadata_conflicts="silent")
-    datasets = with_model(reduce([run], circle(0.25), BasilMaker()), *models)
+    datasets = with_model(reduce([run], circle(0.25), exact.maker()), *models)
     assert abs(pulls(estimate(datasets, BAND, source="target"))) < 3
 
 
-def test_a_uniform_known_model_is_warned_of(dataset):
+def test_a_uniform_known_model_is_refused(dataset):
     glow = source(1e-13, name="glow", spatial_model=ConstantSpatialModel())
-    with pytest.warns(BasilWarning, match="glow is a uniform glow"):
+    with pytest.raises(ValueError, match="glow is a uniform glow"):
         estimate(with_model([dataset], source(), glow), BAND)
 
 
 def test_a_bright_neighbour_among_many_events_is_not_compressed_away(monkeypatch):
-    dataset = faked(plan_observation(20 * u.h), 0, likelihood=PSFLikelihood() * lst1_template(200))
+    dataset = faked(plan_observation(20 * u.h), 0, likelihood=exact.PSF * lst1_template(200))
     background = dataset.background
     dataset.models = [point_at(TARGET, 1e-12, "target"), point_at(north(0.25), 1e-10, "neighbour")]
     dataset.fake(background, 1)

@@ -6,7 +6,6 @@ import pytest
 from astropy.table import Table
 from gammapy.modeling import Fit, Sampler
 from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel, UniformPrior
-from scipy import stats
 
 from benchmarks.positions import sky, sky_real
 from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood, TemplateLikelihood
@@ -14,7 +13,7 @@ from gammapy_basil.simulation.observation import TARGET, plan_observation
 from testbed import camera, real_data
 from testbed.scenes import Blob, draw, reduced
 
-from ..helpers import faked, north, plain_run, said_by, slow, source, with_model
+from ..helpers import faked, north, plain_run, said_by, source, with_model
 
 
 @pytest.mark.parametrize(
@@ -38,15 +37,6 @@ def test_a_fit_from_a_wrong_start_finds_the_truth(truth, free, options):
             < 4 * parameter.error
         )
     assert model.spatial_model.lat_0.error < 0.01
-
-
-@pytest.mark.parametrize("size", [6, slow(40)])
-def test_the_errors_of_a_faint_fit_are_its_scatter(size):
-    pulls = sky.fits(sky.AT_8, size, seed=100)
-    for name in ("amplitude", *sky.ALL):
-        assert abs(pulls[name].mean()) < 0.2 + 4 / size**0.5
-        low, high = stats.binom.interval(0.9999, size, 0.683)
-        assert low <= sum(abs(pulls[name]) < 1) <= high
 
 
 def test_a_gradient_of_the_background_does_not_move_a_source():
@@ -120,12 +110,22 @@ def test_so_is_one_whose_shape_is_held(sigma, runs_out, is_in_likelihood):
         assert any("source runs out" in message for message in said_by(action)[1]) == runs_out
 
 
-@pytest.mark.parametrize("blob", [Blob(1000, 0, 0.1), Blob(1000, 0.05)], ids=["wide", "displaced"])
-def test_a_spatial_model_that_a_theta2_template_cannot_apply_is_warned_of(blob):
+def with_theta2_template(blob):
     dataset = reduced(draw([blob], 600, np.random.default_rng(0)), [blob.model()])
     dataset.likelihood = TemplateLikelihood.from_on_off("THETA2", dataset)
-    for action in (dataset.stat_sum, lambda: camera.point(dataset)):
-        assert any("model of source is not applied" in message for message in said_by(action)[1])
+    return dataset
+
+
+def test_a_theta2_template_gives_an_extended_model_its_whole_flux():
+    found = camera.point(with_theta2_template(Blob(5000, 0, 0.15)))
+    assert abs(found["norm"] - 1) < 4 * found["norm_errp"] < 0.1  # the region holds 3/4 of it
+
+
+def test_and_refuses_a_displaced_one():
+    dataset = with_theta2_template(Blob(1000, 0.05))
+    for action in (dataset.stat_sum, dataset.stat_sum, lambda: camera.point(dataset)):
+        with pytest.raises(ValueError, match="cannot be applied"):
+            action()
 
 
 @pytest.mark.slow
@@ -198,11 +198,19 @@ def test_slices_of_the_psf_keep_a_points_flux_and_curvature_in_pixels(scale_erro
     assert short == pytest.approx(long, rel=0.02)
 
 
-def test_a_flux_that_is_only_the_regions_is_said_to_be(observation):
-    spatial = GaussianSpatialModel.from_position(TARGET, sigma="0.1 deg")
-    spatial.freeze()
-    dataset = BasilMaker(PSFLikelihood(spatial)).run(
-        plain_run(observation, corrected=False), observation
+@pytest.mark.parametrize("corrected", [False, True])
+def test_a_shapes_containment_is_the_same_wherever_it_is_stated(observation, corrected):
+    spatial = GaussianSpatialModel.from_position(TARGET, sigma="0.15 deg")
+    plain, likelihood = plain_run(observation, corrected=corrected), PSFLikelihood(spatial)
+    in_maker, later, on_model = (
+        BasilMaker(x).run(plain, observation) for x in (likelihood, None, None)
     )
-    with pytest.warns(BasilWarning, match="its flux is that inside the On region"):
-        with_model([dataset], source(spatial_model=spatial)).stat_sum()
+    later.likelihood = likelihood
+    in_maker.models = later.models = [source()]
+    on_model.models = [source(spatial_model=spatial)]
+    # The share of a Gaussian within 0.25 deg, widened by the PSF's core.
+    bare = with_model([plain_run(observation, corrected=False)], source())[0].npred_signal()
+    share = in_maker.npred_signal().data[15].item() / bare.data[15].item()
+    assert share == pytest.approx(-np.expm1(-(0.25**2) / (2 * (0.15**2 + 0.05**2))), abs=0.03)
+    for dataset in (later, on_model):
+        assert dataset.npred_signal().data == pytest.approx(in_maker.npred_signal().data, rel=3e-3)

@@ -11,7 +11,6 @@ from gammapy.modeling.models import (
 )
 from numpy.testing import assert_allclose
 
-from benchmarks.accuracy.closure import fit_offsets
 from benchmarks.positions import neighbours
 from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.inference.likelihood import FOR_FITS
@@ -98,13 +97,6 @@ def test_a_fit_of_a_deep_exposure_is_unbiased():
     assert Fit().run([dataset]).success
     for found, truth in zip(dataset.models.parameters.free_parameters, (2.5, 3e-11), strict=True):
         assert abs(found.value - truth) < 4 * found.error < 0.05 * truth
-
-
-@pytest.mark.slow
-def test_fits_are_unbiased_with_right_errors():
-    pulls = np.divide(*fit_offsets(size=60, runs=10, seed=1))
-    assert (np.abs(pulls.mean(axis=0)) < 3 / np.sqrt(60)).all()
-    assert (np.abs(pulls.std(axis=0) - 1) < 3 / np.sqrt(120)).all()
 
 
 def test_joint_and_stacked_fits_agree_and_give_profiles_and_contours(runs):

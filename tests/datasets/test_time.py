@@ -17,7 +17,6 @@ from gammapy.modeling.models import (
     UniformPrior,
 )
 from numpy.testing import assert_allclose
-from scipy import stats
 
 from benchmarks.times import timing
 from gammapy_basil import (
@@ -35,7 +34,7 @@ from gammapy_basil.simulation.reduction import circle, prepare
 from testbed import camera, flares
 from testbed.flares import AXIS, GOOD, TIMED, Flare, background, mjd, reduced
 
-from ..helpers import counts_only, estimate, pulls, said_by, slow, source, values, with_model
+from ..helpers import counts_only, estimate, pulls, said_by, source, values, with_model
 
 BAND = AXIS.bounds
 
@@ -80,24 +79,6 @@ def test_the_peaks_error_is_the_width_over_the_root_of_the_events():
     assert_found(model, truth.model())
     expected = truth.width / dataset.npred_signal().data.sum() ** 0.5
     assert peak.error * flares.DAY == pytest.approx(expected, rel=0.1)
-
-
-@pytest.mark.parametrize("size", [6, slow(50)])
-def test_a_fits_errors_are_its_scatter_on_a_background_that_doubles(size):
-    rate = timing.RATES["Doubles at the peak"]
-    found = timing.fits(
-        Flare(300, lag=100), timing.FLARE_PARAMETERS, size, 100, rate=rate, events=1000
-    )
-    for name in ("amplitude", *timing.FLARE_PARAMETERS):
-        assert abs(found[name].mean()) < 0.2 + 4 / size**0.5
-        low, high = stats.binom.interval(0.9999, size, 0.683)
-        assert low <= sum(abs(found[name]) < 1) <= high
-
-
-@pytest.mark.parametrize("size", [10, slow(100)])
-def test_a_background_that_halves_makes_no_afterglow(size):
-    found = timing.empty(timing.RATES["Halves after 200 s"], size, seed=100)
-    assert ((found > 2).sum(axis=0) <= stats.binom.ppf(0.9999, size, 0.023)).all()
 
 
 def two_nights(truth, models, **options):

@@ -14,7 +14,7 @@ from testbed.transient import thin
 
 from ..helpers import counts_only, faked, source, values, with_model
 
-BOTH = PSFLikelihood() * EnergyLikelihood()
+BOTH = PSFLikelihood(scale_error=0) * EnergyLikelihood()
 WIDE = [0.1, 100] * u.TeV
 
 

@@ -31,7 +31,7 @@ from ..helpers import EDGES, estimate, faked, slow, source, values, with_model
 
 WIDE = [0.1, 1, 3.16, 10, 31.6, 100] * u.TeV
 LIKELIHOODS = [
-    PSFLikelihood(),
+    PSFLikelihood(scale_error=0),
     PSFLikelihood() * EnergyLikelihood(),
     PSFLikelihood(scale_error=0.1) * lst1_template(200),
 ]
@@ -90,16 +90,17 @@ def check_random_model(run, rng):
     assert (signal <= 1.5 * counts + 1).all()
 
 
-@pytest.mark.parametrize("size", [8, slow(150)])
-def test_any_reference_model_ends_with_a_result_or_a_reason(run, size):
+def test_any_reference_model_ends_with_a_result_or_a_reason(run, size=8):
     rng = np.random.default_rng(size)
     for _ in range(size):
         check_random_model(run, rng)
 
 
 def test_a_known_source_of_absurd_flux_ends_with_a_reason(dataset):
+    other = source(1e10, name="other")
+    other.freeze()
     with pytest.raises(ValueError, match="fluxes are of the size"):
-        estimate(with_model([dataset], source(), source(1e10, name="other")))
+        estimate(with_model([dataset], source(), other))
 
 
 @pytest.mark.parametrize(
@@ -131,8 +132,8 @@ def test_points_where_the_model_is_zero_are_named_drawn_and_stored(
         points = estimate(with_model([dataset], model), WIDE)
     said = " ".join(str(each.message) for each in caught)
     assert "31.6–100 TeV" in said
-    assert ("predicts no event at" in said) == (not values(points, "success").all())
-    assert "have migrated from other energies" in said
+    # The point above 3.16 TeV has events, but all of them have migrated there.
+    assert values(points, "success")[1] and np.isnan(values(points, "norm_ul")[2:]).all()
     ax = points.plot_violin(plt.subplots()[1], "e2dnde", yscale=yscale)
     ax.figure.canvas.draw()
     assert np.isfinite(ax.get_ylim()).all()
@@ -146,19 +147,8 @@ def test_a_model_that_predicts_no_event_gets_no_limit_from_gammapy(dataset, othe
     model = line(0.07)
     dataset.mask_fit = dataset.counts.geom.energy_mask(1 * u.TeV)
     estimator = ParameterEstimator(selection_optional=["ul"], reoptimize=False)
-    with pytest.warns(BasilWarning, match="line predicts .* events"):
-        result = estimator.run(with_model([dataset], model, *others), model.parameters["amplitude"])
-    assert not result["success"] and np.isnan(result["amplitude_ul"])
-
-
-def test_each_step_of_a_scan_is_told_when_it_predicts_next_to_nothing(dataset):
-    model, dataset.mask_fit = cutoff(1, 1), dataset.counts.geom.energy_mask(1 * u.TeV)
-    model.spectral_model.lambda_.frozen = True
-    datasets = with_model([dataset], model)
-    datasets.stat_sum()
-    model.spectral_model.lambda_.value = 100
-    with pytest.warns(BasilWarning, match="its error and limit mean nothing"):
-        datasets.stat_sum()
+    with pytest.raises(ValueError, match=r"line predicts .* events"):
+        estimator.run(with_model([dataset], model, *others), model.parameters["amplitude"])
 
 
 def test_too_many_points_times_datasets_are_refused_before_any_work(runs, monkeypatch):

@@ -13,11 +13,22 @@ from gammapy.estimators.utils import (
 from gammapy.modeling.models import ExpDecayTemporalModel
 from numpy.testing import assert_allclose
 
-from gammapy_basil import BasilLightCurveEstimator, BasilMaker, BasilWarning
+from gammapy_basil import BasilLightCurveEstimator, BasilWarning
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import circle, reduce
+from testbed import exact
 
-from ..helpers import EDGES, counts_only, estimate, faked, pulls, source, values, with_model
+from ..helpers import (
+    EDGES,
+    as_exact,
+    counts_only,
+    estimate,
+    faked,
+    pulls,
+    source,
+    values,
+    with_model,
+)
 
 
 def bins(*minutes):
@@ -46,10 +57,10 @@ def test_run_by_run_it_has_gammapys_layout(runs):
 
 def test_a_short_bin_equals_its_own_reduction(observation, dataset):
     intervals = bins(0, 7, 20)
-    ours = curve(dataset, [Time(pair).utc for pair in intervals])
+    ours = curve(as_exact(dataset), [Time(pair).utc for pair in intervals])
     for index, interval in enumerate(intervals):
         part = with_model(
-            reduce([observation.select_time(interval)], circle(0.25), BasilMaker()), source()
+            reduce([observation.select_time(interval)], circle(0.25), exact.maker()), source()
         )
         assert_allclose(values(ours)[index], values(estimate(part)), rtol=1e-5)
     assert ours.gti.time_start.scale == "utc"
@@ -81,7 +92,7 @@ def test_exposure_follows_the_gtis():
 
 
 def test_a_bin_without_events_gives_a_limit(dataset):
-    points = curve(dataset, bins(1, 1.00001), energy_edges=[1, 10] * u.TeV)
+    points = curve(as_exact(dataset), bins(1, 1.00001), energy_edges=[1, 10] * u.TeV)
     nu = dataset.npred_signal().data[10:20].sum() * 1e-5 / 30
     assert points.counts.data.sum() == 0 and points.is_ul.data.all()
     assert_allclose(values(points, "norm_ul") * nu, -np.log(1 - 0.9544997), rtol=1e-3)

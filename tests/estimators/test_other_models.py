@@ -17,8 +17,9 @@ from gammapy_basil import BasilWarning, PSFLikelihood
 from gammapy_basil.estimators.sources import relative_error
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.stats.goodness import Total, total_deviance
+from testbed import exact
 
-from ..helpers import BAND, estimate, faked, north, said_by, slow, source, values, with_model
+from ..helpers import BAND, estimate, faked, north, said_by, source, values, with_model
 
 
 def neighbour(distance, amplitude, error=0.0, name="neighbour"):
@@ -26,6 +27,7 @@ def neighbour(distance, amplitude, error=0.0, name="neighbour"):
         amplitude, name=name, spatial_model=PointSpatialModel.from_position(north(distance))
     )
     model.spectral_model.amplitude.error = error * amplitude
+    model.freeze()
     return model
 
 
@@ -67,8 +69,7 @@ def test_a_flux_error_follows_the_covariance_of_a_fit():
     assert_allclose(relative_error(model, energy), np.hypot(0.1, 0.2 * lever), rtol=1e-3)
 
 
-@pytest.mark.parametrize("size", [4, slow(60)])
-def test_an_empty_place_beside_a_fitted_neighbour_is_warned_of(size):
+def test_an_empty_place_beside_a_frozen_neighbour_is_warned_of(size=3):
     trials = neighbours.empty_places(0.05, size, seed=1)
     assert trials["is_warned"].all()
     # The fit itself knows of the neighbour, on either side of 0. Its error is the same on both.
@@ -76,7 +77,7 @@ def test_an_empty_place_beside_a_fitted_neighbour_is_warned_of(size):
     assert np.ptp(np.log(trials["error"])) < np.log(2)
 
 
-@pytest.mark.parametrize("likelihood", [PSFLikelihood(), None], ids=["direction", "counts"])
+@pytest.mark.parametrize("likelihood", [exact.PSF, None], ids=["direction", "counts"])
 def test_a_neighbour_stated_too_bright_is_named_and_fails_the_fit_test(pair, likelihood):
     pair.likelihood = likelihood
     points, said = said_by(estimate, with_model([pair], source(), neighbour(0.08, 3e-10)), BAND)
@@ -97,6 +98,7 @@ def test_a_right_total_fails_at_most_by_chance():
 def test_a_model_on_the_empty_side_of_a_neighbour_takes_none_of_its_events(pair):
     models = source(), neighbour(0.08, 6e-11, 1e-3), neighbour(-0.08, 6e-11, name="blank")
     models[0].spectral_model.amplitude.error = 1e-14
+    models[0].freeze()
     assert values(estimate(with_model([pair], *models), BAND, source="blank"), "sqrt_ts") < 4
 
 

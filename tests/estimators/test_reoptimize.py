@@ -7,12 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
-from benchmarks.positions import sky
 from gammapy_basil import BasilFluxPoints, BasilLightCurveEstimator, BasilWarning
 from testbed import camera
 from testbed.scenes import Blob, draw, reduced
 
-from ..helpers import estimate, said_by, slow, values
+from ..helpers import estimate, said_by, values
 
 BAND = camera.AXIS.bounds
 SOURCE, NEIGHBOUR = Blob(150), Blob(600, 0.07j)
@@ -31,11 +30,11 @@ def scanned(dataset, norms, **options):
 
 def by_hand(dataset, parameter, grid, log_prior, norms):
     """Return the log of the mean likelihood over a grid, each from a point with all else fixed."""
-    start, each = parameter.value, []
+    start, each, parameter.frozen = parameter.value, [], True
     for value in grid:
         parameter.value = value
         each.append(scanned(dataset, norms))
-    parameter.value = start
+    parameter.value, parameter.frozen = start, False
     return logsumexp(np.array(each) + np.reshape(log_prior, (-1, 1)), axis=0)
 
 
@@ -51,7 +50,17 @@ def test_a_neighbours_norm_is_integrated_as_on_a_grid(true_events, error):
     expected = by_hand(dataset, amplitude, factors * amplitude.value, log_prior, norms)
     if error:
         amplitude.prior = GaussianPrior(mu=amplitude.value, sigma=error * amplitude.value)
-    assert_allclose(np.diff(scanned(dataset, norms, reoptimize=True)), np.diff(expected), atol=0.1)
+    assert_allclose(np.diff(scanned(dataset, norms)), np.diff(expected), atol=0.1)
+
+
+@pytest.mark.parametrize("factor", [0.1, 0, -1])
+def test_the_start_of_a_free_amplitude_does_not_matter(factor):
+    dataset = scene(SOURCE, NEIGHBOUR, models=[SOURCE.model(), NEIGHBOUR.model("other")])
+    expected = estimate(dataset, BAND)
+    dataset.models["other"].spectral_model.amplitude.value *= factor
+    found, error = estimate(dataset, BAND), values(expected, "norm_err").item()
+    for name in ("norm", "norm_err", "norm_ul"):
+        assert_allclose(values(found, name), values(expected, name), atol=0.05 * error)
 
 
 def test_so_is_a_size_under_its_prior():
@@ -81,22 +90,6 @@ def test_and_a_position_under_a_pointing_error():
     expected = by_hand(dataset, latitude, latitude.value + 0.02 * pulls, log_prior, norms)
     latitude.prior = GaussianPrior(mu=latitude.value, sigma=0.02)
     assert_allclose(scanned(dataset, norms, reoptimize=True), expected, atol=0.15)
-
-
-@pytest.mark.parametrize("size", [15, slow(150)])
-def test_beside_a_bright_neighbour_chance_makes_no_source_and_intervals_cover(size):
-    empty, filled = sky.beside(0.05, 0, size, seed=100), sky.beside(0.05, 300, size, seed=101)
-    assert sum(empty["ts"] > 4) <= stats.binom.ppf(0.9999, size, 0.023)
-    low, high = stats.binom.interval(0.9999, size, 0.683)
-    assert low <= sky.covers(filled).sum() <= high
-
-
-@pytest.mark.parametrize("size", [4, slow(40)])
-def test_a_source_of_unknown_size_keeps_its_flux(size):
-    truth, model = Blob(1000, 0, 0.08), Blob(1000, 0, 0.02).model(free=["sigma"])
-    found = sky.points([truth], [model], size, seed=100)
-    assert abs(found["norm"].mean() - 1) < 4 * found["norm_errp"].mean() / size**0.5 < 0.15
-    assert sky.covers(found).sum() >= stats.binom.ppf(1e-4, size, 0.683)
 
 
 def test_the_result_is_stored_and_the_models_are_left_alone(tmp_path):
@@ -130,7 +123,6 @@ def test_what_stays_held_is_named():
 @pytest.mark.parametrize(
     ("owner", "name", "changes", "words"),
     [
-        (1, "amplitude", {"value": 0}, "cannot be scaled"),
         (1, "amplitude", {"prior": UniformPrior(min=-2, max=-1)}, "allow no flux"),
         (0, "lat_0", {"prior": UniformPrior(min=30, max=31)}, "lat_0 of model source cannot be"),
     ],

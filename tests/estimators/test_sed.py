@@ -30,7 +30,17 @@ from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 from gammapy_basil.stats.goodness import Histograms, residuals
 
-from ..helpers import EDGES, counts_only, estimate, faked, pulls, source, values, with_model
+from ..helpers import (
+    EDGES,
+    as_exact,
+    counts_only,
+    estimate,
+    faked,
+    pulls,
+    source,
+    values,
+    with_model,
+)
 
 ONE_BIN = AXIS.edges[10:12]
 
@@ -38,6 +48,7 @@ ONE_BIN = AXIS.edges[10:12]
 def plain(dataset, n_on, n_off):
     result = counts_only(copy.deepcopy(dataset))
     result.counts.data[...], result.counts_off.data[...] = n_on, n_off
+    result.alpha_error = 0
     return result
 
 
@@ -80,7 +91,7 @@ def test_one_cell_is_the_papers_posterior_with_the_folded_psf(dataset, observati
     n_off, alpha = dataset.counts_off.data[10].item(), dataset.alpha.data[10].item()
     expected = OnOffPosterior(len(table), n_off, alpha, np.log(ratio))
 
-    points = estimate(dataset, ONE_BIN, selection_optional="all", n_sigma_ul=1.959964)
+    points = estimate(as_exact(dataset), ONE_BIN, selection_optional="all", n_sigma_ul=1.959964)
     low, high = expected.credible_interval(0.6826895)
     for name, value in [
         ("norm", expected.mode),
@@ -172,6 +183,7 @@ def test_datasets_on_shifted_axes_are_combined(runs):
 def test_other_components_are_known_signal(runs):
     whole = estimate(runs)
     with_model(runs, source(1e-11, name="other"), source(2e-11))
+    runs.models["other"].freeze()
     for name in ("source", 1, -1):
         part = estimate(runs, source=name)
         assert_allclose(2 * values(part) + 1, 3 * values(whole), rtol=1e-5)
@@ -431,7 +443,9 @@ def test_the_residuals_of_a_right_model_have_their_chi2(has_shape, alpha):
 def test_the_residuals_show_a_psf_that_is_too_narrow():
     run, estimator = plan_observation(5 * u.h), BasilFluxPointsEstimator([0.3, 10] * u.TeV)
     right, wrong = (
-        estimator.plot_diagnostics(faked(run, 0, truth=PSFLikelihood(scale=scale)))[0]
+        estimator.plot_diagnostics(faked(run, 0, truth=PSFLikelihood(scale=scale, scale_error=0)))[
+            0
+        ]
         for scale in (1, 1.5)
     )
     noise, misfit = (ax.figure.axes[1].lines[-1].get_ydata() for ax in (right, wrong))

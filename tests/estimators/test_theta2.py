@@ -11,14 +11,13 @@ from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
     BasilMaker,
-    BasilWarning,
     EnergyLikelihood,
 )
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, reduce
 from testbed.camera import AXIS, FIELD, Camera
 
-from ..helpers import BAND, EDGES, counts_only, estimate, faked, source, with_model
+from ..helpers import BAND, EDGES, counts_only, estimate, faked, pulls, source, with_model
 
 
 def drawn(ax):
@@ -88,7 +87,6 @@ def test_unscored_directions_have_no_model_and_plain_counts_no_plot(dataset):
         estimator.plot_theta2(counts_only(dataset))
 
 
-def test_a_region_as_narrow_as_a_cut_gets_a_hint(observation):
-    with pytest.warns(BasilWarning, match=r"as narrow as a cut.*about 0\.25 deg"):
-        narrow = reduce([observation], circle(0.1), BasilMaker())
-    assert estimate(with_model(narrow, source())).success.data.all()
+def test_a_region_as_narrow_as_a_cut_gives_the_right_flux(observation):
+    narrow = reduce([observation], circle(0.1), BasilMaker())
+    assert abs(pulls(estimate(with_model(narrow, source())))).max() < 3.5

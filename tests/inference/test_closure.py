@@ -3,14 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from scipy import stats
 
 from benchmarks.backgrounds import alpha, slope
 from testbed.binned import Binned
-from testbed.experiment import RADIUS, Experiment, bend_background, summarise
-
-from ..helpers import slow
+from testbed.experiment import RADIUS, Experiment, bend_background
 
 SIZE = 400
 CASES = [case for case in alpha.cases() if not case.with_gammaness]
@@ -18,14 +15,6 @@ CASES = [case for case in alpha.cases() if not case.with_gammaness]
 
 def is_at_chance(points):
     return np.sum(points["ts"] > 4) <= stats.binom.isf(0.001, len(points), 0.02275)
-
-
-@pytest.mark.parametrize("case", [slow(CASES[0]), CASES[1]], ids=["1% at 1e5", "5% at 1e3"])
-def test_an_alpha_drawn_from_its_error_is_covered_and_fakes_no_source(case):
-    result = summarise(case.simulate(SIZE, 4))
-    assert abs(result["bias"].value) < 3 * result["bias"].error
-    assert abs(result["interval"].value - 0.683) < 3 * 0.47 / np.sqrt(SIZE)
-    assert is_at_chance(replace(case, s=0).simulate(SIZE, 5))
 
 
 def test_the_same_alpha_taken_as_exact_fakes_sources():

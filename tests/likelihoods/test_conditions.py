@@ -26,13 +26,16 @@ from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import circle, reduce
 from testbed import telescope
 
-from ..helpers import LST, estimate, events, pulls, values, with_model
+from ..helpers import LST, estimate, events, pulls, said_by, values, with_model
 from ..helpers import lst_source as truth
 
 FULL = LST / "full" / "dl3_LST-1.Run00001.fits.gz"
 #: These runs were simulated with their own PSF.
 PSF = PSFLikelihood(scale_error=0)
 EDGES = [0.316228, 1, 10] * u.TeV
+
+# To keep the files small, they have no events below 0.25 TeV.
+pytestmark = pytest.mark.filterwarnings("ignore:.*as after a cut in energy")
 
 
 @pytest.fixture(scope="module")
@@ -227,10 +230,12 @@ def test_gammas_that_do_not_match_the_psf_are_warned_of(gammas, factor):
 
 
 @pytest.mark.parametrize("edges", [[0.01, 300], [0.01, 0.2, 300]])
-def test_wide_energy_bins_are_no_mismatch_with_the_psf(gammas, edges, recwarn):
+def test_wide_energy_bins_are_no_mismatch_with_the_psf(gammas, edges):
     axis = MapAxis.from_energy_edges(edges * u.TeV)
-    reduced(load(), TemplateLikelihood.from_events("GAMMANESS", gammas, None, axis))
-    assert not [each for each in recwarn if each.category is BasilWarning]
+    _, said = said_by(
+        reduced, load(), TemplateLikelihood.from_events("GAMMANESS", gammas, None, axis)
+    )
+    assert not any("not of one analysis" in message for message in said)
 
 
 def test_what_needs_a_background_sample_says_so(template):

@@ -27,7 +27,6 @@ from gammapy_basil.likelihoods.psf_table import RAD, RING_AREAS
 from gammapy_basil.likelihoods.template import template_of
 from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
-from testbed.experiment import summarise
 from testbed.populations import AXIS, COLUMN, Population, flux_point, king_theta2, with_events
 from testbed.transient import light_curve
 
@@ -106,14 +105,6 @@ def test_the_slices_hold_their_shares_of_a_psf():
     assert_allclose(
         slices @ RING_AREAS / (psf @ RING_AREAS)[:, None], [SLICE_WIDTHS] * 2, atol=1e-6
     )
-
-
-@pytest.mark.slow
-def test_a_faint_source_is_unbiased_where_the_product_is_not(population):
-    product, both, _ = map(summarise, joint.points(population, 300, 20_000, 60, 5))
-    assert product["bias"].value > 3 * product["bias"].error
-    assert abs(both["bias"].value) < 3 * both["bias"].error
-    assert abs(both["interval"].value - 0.683) < 3 * both["interval"].error
 
 
 def test_the_plain_product_overstates_a_faint_source(population, template):
@@ -262,16 +253,6 @@ def test_an_uneven_background_is_warned_of(population, template, across, words):
     assert any(words in str(each.message) for each in caught)
 
 
-@pytest.mark.slow
-def test_the_default_error_keeps_an_uneven_background_from_making_a_source(population):
-    # Half of this background is as gamma-like as the gammas, so 3% of it is many events.
-    background = np.r_[population.of_gammas, population.of_background]
-    crowded = Population(population.theta2, population.of_gammas, background)
-    ts, guarded = joint.empty_fields(crowded, 300_000, 0.03, False, True, 1, 20, 14)
-    assert np.mean(ts > 4) > 0.3
-    assert np.sum(guarded > 4) <= stats.binom(20, 0.023).ppf(0.999)
-
-
 def test_gamma_like_events_that_are_commoner_in_the_on_region_are_no_source(population):
     """On has the very events of Off, and 3% more of those in the gammas' upper two thirds."""
     rng = np.random.default_rng(14)
@@ -287,16 +268,6 @@ def test_gamma_like_events_that_are_commoner_in_the_on_region_are_no_source(popu
             flux_point(dataset, x).ts.data for x in (default.with_background_error(0), default)
         )
     assert even > 25 and uneven < 4
-
-
-@pytest.mark.slow
-def test_the_default_error_leaves_a_source_unbiased(population, template):
-    rng, dataset, found = np.random.default_rng(15), population.dataset(400), []
-    for _ in range(30):
-        with_events(dataset, *population.observe(400, 20_000, rng))
-        found.append(pulls(flux_point(dataset, PSF * template)))
-    assert abs(np.mean(found)) < 3 / np.sqrt(30)
-    assert np.std(found) < 1 + 3 / np.sqrt(2 * 30)
 
 
 @pytest.mark.parametrize("error", [0.03, 0.2])

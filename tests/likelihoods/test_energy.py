@@ -29,7 +29,7 @@ from testbed.transient import light_curve
 
 from ..helpers import counts_only, estimate, events, faked, pulls, source, values, with_model
 
-BOTH = PSFLikelihood() * EnergyLikelihood()
+BOTH = PSFLikelihood(scale_error=0) * EnergyLikelihood()
 WIDE = [0.1, 100] * u.TeV
 
 
@@ -72,7 +72,9 @@ def test_alone_and_with_many_off_events_it_is_the_papers_posterior_for_known_spe
 
 
 def test_one_stray_event_at_50_tev_is_no_detection():
-    dataset = prepare(plan_observation(5 * u.min), circle(0.25), 0.2, BasilMaker(BOTH))
+    dataset = prepare(
+        plan_observation(5 * u.min), circle(0.25), 0.2, BasilMaker(BOTH, alpha_error=0)
+    )
     background = dataset.background.copy()
     background.data[10:] = 0  # no Off event above 1 TeV
     background.data[26] = 30
@@ -115,6 +117,7 @@ def test_it_works_beside_every_nuisance_and_a_known_source():
     maker = BasilMaker(likelihood, alpha_error=0.05)
     dataset = prepare(plan_observation(0.5 * u.h), circle(0.25), 0.2, maker)
     dataset.models = [source(1e-11, 2), source(1e-11, 3, "known")]
+    dataset.models["known"].freeze()
     dataset.fake(dataset.background, 2)
     assert abs(pulls(estimate(dataset, WIDE))) < 3
     assert abs(pulls(light_curve(dataset, 2, WIDE))).max() < 3
@@ -134,7 +137,7 @@ def test_event_probabilities_add_up_to_the_signal_and_favour_its_energies():
 
 
 def test_a_source_at_the_sensitivity_has_that_significance():
-    dataset = prepare(plan_observation(1 * u.h), circle(0.25), 0.2, BasilMaker(BOTH))
+    dataset = prepare(plan_observation(1 * u.h), circle(0.25), 0.2, BasilMaker(BOTH, alpha_error=0))
     background, dataset.models = dataset.background.copy(), [source(1e-12, 1.7)]
     dataset.fake(background, 4)
     points = estimate(dataset, WIDE, selection_optional=["sensitivity"])
@@ -195,11 +198,10 @@ def test_p_values_are_uniform_for_the_right_index():
     assert stats.kstest(p_values, "uniform").pvalue > 0.001
 
 
-def test_bins_too_wide_to_tell_energies_apart_are_warned_of(dataset):
+def test_bins_too_wide_to_tell_energies_apart_give_the_right_flux(dataset):
     axis = MapAxis.from_energy_bounds(0.1, 100, nbin=3, unit="TeV")
     dataset = scored(with_model([dataset.resample_energy_axis(axis)], source()))
-    with pytest.warns(BasilWarning, match="under two per decade"):
-        estimate(dataset, WIDE)
+    assert abs(pulls(estimate(dataset, WIDE))) < 3.5
 
 
 def test_it_survives_a_file(runs, tmp_path):

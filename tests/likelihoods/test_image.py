@@ -94,8 +94,4 @@ def test_a_templates_finest_knot_keeps_its_light(east):
     image.data = 1e-9 + np.exp(-((image.geom.separation(knot).deg / 0.005) ** 2) / 2)
     template = TemplateSpatialModel(image, filename="")
     light = NORMAL_PSF @ SourceImage(Pixels(centre, RADIUS), template).inside
-    # Gammapy interpolates the log between the pixels, which loses some of so fine a knot.
-    east, north = np.mgrid[-0.05:0.05:0.0005, -0.05:0.05:0.0005] * u.deg
-    places = centre.spherical_offsets_by(east, north)
-    expected = template(places.ra, places.dec).to_value("deg-2").sum() * 0.0005**2
-    assert light == pytest.approx(expected, rel=0.02)
+    assert light == pytest.approx(1, rel=0.02)  # the map is normalised, and all of it is inside

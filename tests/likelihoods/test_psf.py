@@ -43,13 +43,13 @@ def test_the_flux_is_whole_with_our_correction_and_the_regions_without(extended)
     share = np.mean(signal.radec.separation(TARGET).deg < 0.25)
     assert share < 0.85
     assert values(inside) / values(whole) == pytest.approx(share, abs=0.025)
-    with pytest.warns(BasilWarning, match="correction of a point"):
-        analyse(extended, ELONGATED, whole=False, gammapys=True)
+    swapped = estimate(analyse(extended, ELONGATED, whole=None, gammapys=True), ALL)
+    assert_allclose(values(swapped), values(whole), rtol=1e-3)
 
 
 def test_an_extended_source_scored_as_a_point_is_noticed(extended):
-    with pytest.warns(BasilWarning, match="signal's shape in θ².*spatial_model"):
-        assert estimate(analyse(extended, None), ALL).p_value < 1e-6
+    with pytest.warns(BasilWarning, match="goodness of fit.*spatial_model"):
+        estimate(analyse(extended, None), ALL)
 
 
 def test_a_point_off_the_centre_gives_its_flux(observation):

@@ -4,6 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from gammapy.data import FixedPointingInfo
 from gammapy.datasets import MapDataset, SpectrumDataset
 from gammapy.irf import EnergyDependentMultiGaussPSF, PSFMap
 from gammapy.makers import (
@@ -19,7 +20,7 @@ from gammapy.utils.regions import compound_region_to_regions
 from numpy.testing import assert_allclose, assert_array_equal
 from regions import CircleAnnulusSkyRegion, EllipseSkyRegion, RectangleSkyRegion
 
-from gammapy_basil import BasilDataset, BasilMaker, BasilWarning, PSFLikelihood
+from gammapy_basil import BasilDataset, BasilMaker, PSFLikelihood
 from gammapy_basil.likelihoods.king import king_table
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import ENERGY, OFFSET, TARGET
@@ -120,22 +121,21 @@ def test_all_psf_classes_give_the_same_points(observation):
     assert_allclose(results, np.mean(results), rtol=2e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*as narrow as a cut")
-def test_a_missing_containment_correction_is_warned_of(observation):
-    energy = np.geomspace(0.2, 1, 5) * u.TeV
-    loss = 1 - observation.psf.containment(rad=0.15 * u.deg, energy_true=energy, offset=0.7 * u.deg)
-    with pytest.warns(BasilWarning, match="run 1 has no containment correction") as caught:
-        reduce([observation], circle(0.15), BasilMaker(), containment_correction=False)
-    stated = float(str(caught[-1].message).split("about ")[1].split("%")[0]) / 100
-    assert loss.min() < stated < loss.max()
+@pytest.mark.parametrize("theirs", [False, True])
+@pytest.mark.parametrize("ours", [None, False, True])
+def test_the_containment_applies_once_unless_both_makers_leave_it_off(observation, ours, theirs):
+    maker, region = BasilMaker(containment_correction=ours), circle(0.15)
+    (found,) = reduce([observation], region, maker, containment_correction=theirs)
+    (expected,) = reduce([observation], region, containment_correction=theirs or ours is not False)
+    assert_allclose(found.exposure.data, expected.exposure.data, rtol=2e-3)
 
 
-def test_our_containment_correction_is_gammapys_for_a_point(observation, dataset):
-    maker = BasilMaker(containment_correction=True)
-    (ours,) = reduce([observation], circle(0.25), maker, containment_correction=False)
-    assert_allclose(ours.exposure.data, dataset.exposure.data, rtol=1e-3)
-    with pytest.raises(ValueError, match="corrected for containment already"):
-        reduce([observation], circle(0.25), maker)
+def test_a_drift_run_is_refused(observation):
+    (plain,) = reduce([observation], circle(0.25))
+    zenith = SkyCoord(0, 80, unit="deg", frame="altaz")
+    drifting = observation.copy(in_memory=True, pointing=FixedPointingInfo(fixed_altaz=zenith))
+    with pytest.raises(ValueError, match="drift run"):
+        BasilMaker().run(plain, drifting)
 
 
 def test_errors_name_their_cause_and_are_logged(observation, caplog):

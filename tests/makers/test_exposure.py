@@ -1,3 +1,5 @@
+from itertools import product
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -28,15 +30,12 @@ def test_a_constant_factor_neither_fakes_nor_hides_a_correction(request, real, c
     run = fixture[0] if real else fixture
     bare, corrected = (plain_run(run, corrected=c, centre_only=centre_only) for c in (False, True))
     whole = OURS.run(bare, run).exposure.data
-    for factor in (0.5, 0.9, 1.1):
-        assert_allclose(OURS.run(scaled(bare, factor), run).exposure.data, factor * whole, 1e-6)
-        BasilMaker().run(scaled(corrected, factor), run)
-        with pytest.raises(ValueError, match="corrected for containment already"):
-            OURS.run(scaled(corrected, factor), run)
-        with pytest.warns(BasilWarning, match="has no containment correction"):
-            BasilMaker().run(scaled(bare, factor), run)
-    with pytest.raises(ValueError, match="corrected for containment already"):
-        OURS.run(OURS.run(bare, run), run)
+    usable = whole > 0.1 * whole.max()
+    for factor in (0.5, 1.1):
+        for maker, plain in product([BasilMaker(), OURS], [bare, corrected]):
+            found = maker.run(scaled(plain, factor), run).exposure.data
+            assert_allclose(found[usable], factor * whole[usable], rtol=0.005)
+    assert_allclose(OURS.run(OURS.run(bare, run), run).exposure.data, whole, rtol=1e-6)
 
 
 def test_a_correction_that_cannot_be_told_is_said_to_be_so(observation):
@@ -61,18 +60,18 @@ def test_a_binned_psf_has_gammapys_containment(crab_observations, radius):
 
 
 @pytest.mark.parametrize("factor", [0.5, 1.2, 3])
-def test_a_psf_that_is_not_normalised_is_named(crab_observations, factor):
+def test_a_psf_that_is_not_normalised_is_refused(crab_observations, factor):
     psf = crab_observations[0].psf
     run = crab_observations[0].copy(
         in_memory=True, psf=PSF3D(psf.axes, factor * psf.data, psf.unit)
     )
-    with pytest.warns(BasilWarning, match=f"PSF of run 23523 integrates to {factor},"):
+    with pytest.raises(ValueError, match=f"PSF of run 23523 integrates to {factor},"):
         BasilMaker().run(plain_run(run), run)
 
 
-def test_an_attached_psf_that_is_not_normalised_is_named(magic):
+def test_an_attached_psf_that_is_not_normalised_is_refused(magic):
     psf = magic_psf().to_psf3d(np.linspace(0, 1.5, 300) * u.deg)
-    with pytest.warns(BasilWarning, match=r"integrates to 0\.[45]"):
+    with pytest.raises(ValueError, match=r"integrates to 0\.[45]"):
         attach_psf(magic[0], PSF3D(psf.axes, psf.data / 2, psf.unit))
 
 

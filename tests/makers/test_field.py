@@ -13,10 +13,9 @@ from gammapy.maps import MapAxis, RegionGeom, WcsGeom
 from gammapy.modeling import Fit
 from gammapy.modeling.models import PointSpatialModel
 from numpy.testing import assert_allclose
-from regions import EllipseSkyRegion, PointSkyRegion
+from regions import PointSkyRegion
 from scipy import stats
 
-from benchmarks.backgrounds import background
 from gammapy_basil import (
     BasilDataset,
     BasilLightCurveEstimator,
@@ -38,10 +37,9 @@ from testbed.camera import (
     observation,
     on_sky,
 )
-from testbed.experiment import summarise
 
 from ..helpers import estimate, pulls, said_by, source, values, with_model
-from ..inference.test_background import MANY_ERRORS, is_at_chance
+from ..inference.test_background import MANY_ERRORS
 
 CAMERA = Camera(100, 300, electrons=0.02)
 REGION = circle(0.3, on_sky(0, -0.5))
@@ -97,49 +95,6 @@ def background_model(half_width=3.0, lowest=0.1, highest=10, is_radial=False):
     )
     data = at**-2.7 * acceptance(lon.center.value[:, None], lat.center.value, at)
     return Background3D([energy, lon, lat], data, unit="s-1 MeV-1 sr-1")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "region",
-    [
-        circle(0.3, on_sky(0, 0)),
-        circle(0.3, on_sky(1, -1)),
-        EllipseSkyRegion(on_sky(0, 0.6).galactic, 1 * u.deg, 0.4 * u.deg, 30 * u.deg),
-    ],
-    ids=["on the axis", "far out", "an ellipse"],
-)
-def test_the_excess_of_an_empty_field_scatters_as_wstat_says(region):
-    rng = np.random.default_rng(2)
-    datasets = [plain(Camera(0, 200).draw(rng), region) for _ in range(100)]
-    excess = [
-        d.excess.data.sum() / ((1 + d.alpha.data) * d.background.data).sum() ** 0.5
-        for d in datasets
-    ]
-    assert abs(np.mean(excess)) < MANY_ERRORS / len(excess) ** 0.5
-    assert abs(np.std(excess) - 1) < MANY_ERRORS / (2 * len(excess)) ** 0.5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("offset", [0, 1.4])
-def test_the_flux_is_unbiased_and_covered(offset):
-    (points,) = Camera(40, 100, offset, 0.02).trials(100, 5, FIELD)
-    result = summarise(points)
-    assert abs(result["bias"].value) < MANY_ERRORS * result["bias"].error
-    assert abs(result["interval"].value - 0.683) < MANY_ERRORS * result["interval"].error
-
-
-@pytest.mark.slow
-def test_a_gammaness_that_changes_across_the_camera_fakes_no_source():
-    """Here the centre is by far the most gamma-like, so the field alone would say too little."""
-
-    class Steep(Camera):
-        def scores(self, offset_squared, rng):
-            return rng.beta(2.5 - 0.1 * offset_squared, 3)
-
-    (points,) = Steep(0, 3000).trials(40, 6, FIELD)
-    assert is_at_chance(points["ts"], 2)
-    assert is_at_chance(points["ts"], 1)
 
 
 def test_a_bright_sources_tail_is_no_background(events):
@@ -396,13 +351,6 @@ def test_the_crabs_background_agrees_with_the_reflected_regions(use_background_m
     )
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("gammapy_data")
-def test_blank_places_of_real_runs_are_at_chance():
-    for ts, _ in (background.hess_places(real_data.EMPTY_RUNS[::2], 2), background.magic_places(5)):
-        assert is_at_chance(ts, 2) and is_at_chance(ts, 3)
-
-
 def test_events_in_a_cone_about_the_source_give_the_right_background_or_are_refused(events):
     region, distance = circle(0.3, on_sky(0, -0.5)), abs(events[0] + 1j * events[1] + 0.5j)
     with pytest.raises(ValueError, match="not cut in θ"):
@@ -410,14 +358,6 @@ def test_events_in_a_cone_about_the_source_give_the_right_background_or_are_refu
     whole, cone = (plain(x, region) for x in (events, events[:, distance < 1.3]))
     error = (cone.alpha.data * cone.background.data).sum() ** 0.5
     assert abs(cone.background.data.sum() - whole.background.data.sum()) < MANY_ERRORS * error
-
-
-@pytest.mark.slow
-def test_with_the_energy_the_p_value_allows_for_the_fits_error_in_each_bin():
-    camera, rng = Camera(0, 3000, offset=0, radius=0.8), np.random.default_rng(7)
-    datasets = (camera.dataset(camera.draw(rng), FIELD, EnergyLikelihood()) for _ in range(150))
-    p_values = np.ravel([estimate(dataset, AXIS.bounds).p_value for dataset in datasets])
-    assert np.sum(p_values < 0.05) <= stats.binom.isf(1e-3, p_values.size, 0.05)
 
 
 @pytest.mark.slow

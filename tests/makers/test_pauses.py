@@ -1,15 +1,15 @@
-"""Times in which the whole camera takes too few events."""
+"""Pauses of the camera, and events outside the good time."""
 
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import Table
-from gammapy.data import EventList
+from gammapy.data import GTI, EventList
+from gammapy.datasets import Datasets
 from numpy.testing import assert_allclose
 
 from gammapy_basil import (
     BasilDataset,
-    BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
     BasilMaker,
     BasilWarning,
@@ -19,15 +19,15 @@ from gammapy_basil.simulation.reduction import circle, reduce
 from gammapy_basil.utils.times import to_time
 from testbed import real_data
 
-from ..helpers import said_by, source, with_model
+from ..helpers import BAND, estimate, said_by, source, values, with_model
 
-GTI = np.array([[0.0, 700], [900, 1900]])
+GOOD = np.array([[0.0, 700], [900, 1900]])
 
 
 def pauses_in(seconds, dec=1.0):
     events = Table({"TIME": to_time(seconds, "utc")})
     events["RA"], events["DEC"] = 0 * seconds * u.deg, (0 * seconds + dec) * u.deg
-    return find_pauses(events, (0, 0), GTI)
+    return find_pauses(events, (0, 0), GOOD)
 
 
 def steady(rng, rate=10):
@@ -61,33 +61,45 @@ def test_the_end_of_a_bright_flare_is_none():
     assert not len(pauses_in(np.r_[background, flare], np.r_[0 * background + 1, 0 * flare]))
 
 
-def test_the_points_that_a_pause_lowers_are_named_after_stacking_and_storing(observation, tmp_path):
+def test_nor_is_the_end_of_its_tail_where_there_is_hardly_any_background():
+    rng = np.random.default_rng(3)
+    away = np.r_[steady(rng, 0.1), rng.uniform(0, 600, 2000)]
+    flare = rng.uniform(0, 600, 20_000)
+    assert not len(pauses_in(np.r_[away, flare], np.r_[0 * away + 1, 0 * flare]))
+
+
+def test_a_pause_is_cut_out_as_select_time_would_and_said_once(observation, tmp_path):
     minutes = (observation.events.time - observation.tstart).to_value("min")
     events = EventList(observation.events.table[(minutes < 12) | (minutes > 18)])
     run = observation.copy(in_memory=True, events=events)
-    reduce([run], circle(0.25), BasilMaker()).stack_reduce().write(tmp_path / "run.fits")
-    datasets = with_model([BasilDataset.read(tmp_path / "run.fits")], source())
-    band, times = [0.1, 100] * u.TeV, observation.tstart + [0, 10, 20, 30] * u.min
+    datasets, (message,) = said_by(reduce, [run], circle(0.25), BasilMaker())
+    assert "rate drops" in message and "cut out" in message
+    datasets.stack_reduce().write(tmp_path / "run.fits")
+    stored = with_model([BasilDataset.read(tmp_path / "run.fits")], source())
+    assert stored[0].gti.time_sum.to_value("min") == pytest.approx(24, abs=0.1)
 
-    with pytest.warns(
-        BasilWarning, match="rate drops for a while in run 1.*0.1–100 TeV is too low"
-    ):
-        BasilFluxPointsEstimator(band).run(datasets)
-    with pytest.warns(BasilWarning, match="in run 1.*a fitted flux is (19|20|21)% too low"):
-        datasets.stat_sum()
-    estimator = BasilLightCurveEstimator([times[i : i + 2] for i in range(3)], energy_edges=band)
-    _, (message,) = said_by(estimator.run, datasets)
-    assert message.count("MJD") == 1 and f"MJD {times[1].mjd:.4f}" in message
-    with pytest.warns(
-        BasilWarning, match=r"to \d% in run 1, for 3[56]\d s.*no change of the source"
-    ):
-        assert len(estimator.bayesian_blocks(datasets)) >= 3
-    datasets[0].fake(datasets[0].counts_off * 0.2, 0)
-    BasilFluxPointsEstimator(band).run(datasets)
+    parts = [observation.select_time(observation.tstart + x * u.min) for x in ([0, 12], [18, 30])]
+    by_hand = [reduce([part], circle(0.25), BasilMaker())[0].copy() for part in parts]
+    by_hand = with_model([Datasets(by_hand).stack_reduce()], source())
+    assert_allclose(values(estimate(stored, BAND)), values(estimate(by_hand, BAND)), rtol=0.01)
+    assert_allclose(stored[0].npred_signal().data, by_hand[0].npred_signal().data, rtol=0.005)
+    assert len(BasilLightCurveEstimator(energy_edges=BAND).bayesian_blocks(stored, 1e-3)) == 1
 
 
-def test_the_pause_in_the_pks_flare_is_named(hess):
-    datasets = reduce([hess.obs(33790)], circle(0.25, real_data.PKS), BasilMaker())
-    datasets.models = [real_data.power_law(1.4e-10, 3.6)]
-    with pytest.warns(BasilWarning, match="in run 33790"):
-        BasilLightCurveEstimator(energy_edges=[0.2, 10] * u.TeV).bayesian_blocks(datasets)
+def test_the_real_pause_in_the_pks_flare_is_cut_out(hess):
+    with pytest.warns(BasilWarning, match="Run 33790: .* rate drops"):
+        (dataset,) = reduce([hess.obs(33790)], circle(0.25, real_data.PKS), BasilMaker())
+    lost = hess.obs(33790).gti.time_sum - dataset.gti.time_sum
+    assert 8 * u.s < lost < 16 * u.s
+
+
+def test_events_outside_the_good_time_are_dropped(observation):
+    interval = observation.tstart + [0, 15] * u.min
+    run = observation.copy(in_memory=True, gti=GTI.create(interval[:1], interval[1:]))
+    (ours,), (message,) = said_by(reduce, [run], circle(0.25), BasilMaker())
+    assert "outside its good time intervals" in message
+    (expected,) = reduce([observation.select_time(interval)], circle(0.25))
+    # A GTI's rounding is allowed for, which is worth an event or two.
+    for name in ("counts", "counts_off"):
+        assert_allclose(getattr(ours, name).data.sum(), getattr(expected, name).data.sum(), atol=6)
+    assert_allclose(ours.exposure.data, expected.exposure.data, rtol=1e-3)

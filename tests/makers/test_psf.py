@@ -118,7 +118,9 @@ def test_scale_error_averages_over_psfs_that_are_attached_wider_and_narrower(poi
         return -values(points, "stat_scan").ravel() / 2
 
     pulls, weights = roots_hermitenorm(5)
-    each = [log_m(attached(point_like, scale=np.exp(error * pull))) for pull in pulls]
+    each = [
+        log_m(attached(point_like, scale=np.exp(error * pull), scale_error=0)) for pull in pulls
+    ]
     expected = logsumexp(each, axis=0, b=weights[:, None] / weights.sum())
     assert_allclose(log_m(attached(point_like, scale_error=error)), expected, atol=0.01)
 

@@ -8,8 +8,8 @@ from astropy.table import Table
 from gammapy.data import EventList, FixedPointingInfo
 from gammapy.irf import RadMax2D
 from gammapy.makers import WobbleRegionsFinder
-from gammapy.maps import MapAxis, WcsGeom
-from numpy.testing import assert_allclose, assert_array_equal
+from gammapy.maps import MapAxis, RegionNDMap, WcsGeom
+from numpy.testing import assert_array_equal
 from regions import CircleAnnulusSkyRegion, EllipseSkyRegion, PointSkyRegion, RectangleSkyRegion
 
 from gammapy_basil import BasilMaker, BasilWarning
@@ -45,6 +45,7 @@ def random_run(observation, seed):
     table["RA"] = at.ra.wrap_at(rng.choice([180, 360]) * u.deg).deg.astype(precision) * u.deg
     table["DEC"] = at.dec.deg.astype(precision) * u.deg
     table["ENERGY"] = table["ENERGY"].quantity.to(rng.choice(["GeV", "TeV"])).astype(precision)
+    table["TIME"] = observation.tstart + np.linspace(0, 30, size) * u.min
     table["EVENT_ID"] = np.arange(size)
     table.meta |= {"RA_PNT": pointing.ra.deg, "DEC_PNT": pointing.dec.deg}
 
@@ -56,7 +57,7 @@ def random_run(observation, seed):
     elif rng.random() < 0.6:
         lon, lat = centre.spherical.lon.deg, centre.spherical.lat.deg
         projection = rng.choice(["CAR", "AIT", "TAN"])
-        reference = (lon + 20, 0.8 * lat if projection == "TAN" else 0)
+        reference = (lon + 1, lat - np.sign(lat))
         wcs = WcsGeom.create(skydir=reference, proj=projection, frame=centre.frame.name, binsz=0.01)
     run = observation.copy(
         in_memory=True,
@@ -73,7 +74,7 @@ def random_run(observation, seed):
 def test_the_events_are_gammapys_in_any_frame_projection_precision_and_region(observation, seed):
     run, plain = random_run(observation, seed)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The projection|RAD_MAX of run", BasilWarning)
+        warnings.filterwarnings("ignore", "RAD_MAX of run", BasilWarning)
         dataset = BasilMaker().run(plain, run)
     for events, counts in ((dataset.events, plain.counts), (dataset.events_off, plain.counts_off)):
         refilled = counts.copy(data=np.zeros(counts.data.shape))
@@ -84,12 +85,13 @@ def test_the_events_are_gammapys_in_any_frame_projection_precision_and_region(ob
     assert dataset.events_off.table["THETA2"].max() < 0.21**2  # each is in its own region
 
 
-def test_a_projection_that_changes_the_regions_area_is_named(observation):
+def test_a_region_that_its_projection_stretches_is_counted_on_the_sky_or_refused(observation):
     wcs = WcsGeom.create(skydir=(TARGET.ra.deg, 0), npix=10, binsz=0.01, proj="CAR").wcs
-    with pytest.warns(BasilWarning, match="projection") as caught:
-        BasilMaker().run(plain_run(observation, wcs=wcs), observation)
-    stated = float(str(caught[0].message).split("gives it ")[1].split("%")[0])
-    assert_allclose(stated / 100, np.cos(TARGET.dec), atol=0.005)
+    with pytest.warns(BasilWarning, match="projection.*counted anew"):
+        dataset = BasilMaker().run(plain_run(observation, wcs=wcs), observation)
+    assert_array_equal(dataset.counts.data, plain_run(observation).counts.data)
+    with pytest.raises(ValueError, match="Leave out the wcs"):
+        BasilMaker().run(plain_run(observation, REGIONS[1](TARGET), False, wcs), observation)
 
 
 def test_off_counts_without_a_region_are_refused_as_a_ring_backgrounds(observation):
@@ -98,3 +100,16 @@ def test_off_counts_without_a_region_are_refused_as_a_ring_backgrounds(observati
     dataset.counts_off = dataset.counts.copy(data=dataset.counts_off.data)
     with pytest.raises(ValueError, match="cut from a map, as after RingBackgroundMaker"):
         BasilMaker().run(dataset, observation)
+
+
+def test_an_off_region_that_overlaps_the_on_region_is_refused(observation):
+    near = observation.get_pointing_icrs(observation.tmid).directional_offset_by(0, 0.2 * u.deg)
+    plain = plain_run(observation, circle(0.25, near))
+    plain.counts_off = RegionNDMap.create(
+        circle(0.25, near.directional_offset_by(180 * u.deg, 0.4 * u.deg)), plain.counts.geom.axes
+    )
+    plain.counts_off.fill_events(observation.events)
+    plain.acceptance = plain.acceptance_off = plain.counts.copy(data=1.0)
+    plain.mask_safe = None
+    with pytest.raises(ValueError, match="overlaps the On region"):
+        BasilMaker().run(plain, observation)

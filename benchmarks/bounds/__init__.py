@@ -1,0 +1,1 @@
+"""The long statistical studies, as tests that fail on a missed bound."""
