@@ -1,5 +1,7 @@
 """Events without chance, which show a bias in a single analysis."""
 
+from collections import Counter
+
 import numpy as np
 from scipy import stats
 
@@ -7,12 +9,12 @@ from scipy import stats
 class Expected:
     """Stands in for a random generator, and spreads its draws as evenly as they can lie.
 
-    A count is its expectation. Successive draws of one size are the dimensions of a Sobol sequence,
+    A count is its expectation. All draws of one size are the dimensions of a Sobol sequence,
     so that they fill their joint range evenly too.
     """
 
     def __init__(self):
-        self._size, self._dimensions = None, 0
+        self._draws = Counter()
 
     def poisson(self, mean):
         return round(mean)
@@ -20,9 +22,9 @@ class Expected:
     def random(self, size):
         if np.ndim(size):
             return np.transpose([self.random(size[0]) for _ in range(size[1])])
-        self._dimensions = 1 + self._dimensions * (size == self._size)
-        self._size, log2 = size, int(size).bit_length()
-        points = stats.qmc.Sobol(self._dimensions, scramble=False).random_base2(log2)
+        self._draws[size] += 1
+        log2 = int(size).bit_length()
+        points = stats.qmc.Sobol(self._draws[size], scramble=False).random_base2(log2)
         return points[:size, -1] + 0.5 ** (log2 + 1)
 
     def uniform(self, low, high, size):

@@ -24,8 +24,8 @@ CORRECTED = {
 }
 
 #: What the one model of the background and the pixels have changed by more, as the most that it
-#: moves each quantity in errors. These are the measured changes, rounded up, and CHANGELOG.md
-#: names them. tests/inference/test_background.py and the closure tests hold the right values.
+#: moves each quantity in errors. These are the measured changes, rounded up.
+#: tests/inference/test_background.py and the closure tests hold the right values.
 NEW_BACKGROUND = {
     # Its shape is now a smooth curve.
     "small sample": {

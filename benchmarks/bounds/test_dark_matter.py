@@ -8,6 +8,7 @@ from gammapy_basil import (
     DarkMatterTarget,
 )
 from testbed.dwarfs import LOG_J, soft
+from tests.darkmatter.test_estimator import empty  # noqa: F401
 
 
 def test_the_limit_covers_a_signal_whose_factor_is_misstated():
