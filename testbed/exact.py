@@ -1,8 +1,13 @@
-"""Settings that take the PSF and α as exact, for simulations in which they are."""
+"""Settings that take the PSF, α and a template as exact, for simulations in which they are."""
 
 from gammapy_basil import BasilMaker, PSFLikelihood
 
 PSF = PSFLikelihood(scale_error=0)
+
+
+def even(template):
+    """Return a template whose background is the same all over the camera."""
+    return template.with_background_error(0)
 
 
 def maker(likelihood=None, **options):

@@ -154,7 +154,7 @@ def thin(dataset, background, source, rng):
 def small_template():
     """Return a gammaness template whose background sample is too small to count."""
     samples = [gammaness_sample(*each, 0) for each in (("simulation", 50_000), ("background", 150))]
-    return TemplateLikelihood.from_events("GAMMANESS", *samples)
+    return exact.even(TemplateLikelihood.from_events("GAMMANESS", *samples))
 
 
 def median_sigma(points):

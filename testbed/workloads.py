@@ -30,7 +30,8 @@ def ctao_run(livetime, axis, likelihood, irfs=None, number=0, offset=0.7, radius
 
 def gammaness(a=4.0):
     signal, background = stats.beta(a, 1.5), stats.beta(1.5, 4)
-    return TemplateLikelihood.from_functions("GAMMANESS", signal.pdf, background.pdf, (0, 1))
+    template = TemplateLikelihood.from_functions("GAMMANESS", signal.pdf, background.pdf, (0, 1))
+    return exact.even(template)
 
 
 def uncertain_shapes():

@@ -14,7 +14,7 @@ from gammapy_basil.simulation.reduction import circle, reduce
 from testbed import real_data
 from testbed.real_data import CRAB_EDGES, compare, crab_model
 
-from .helpers import as_exact, counts_only, estimate, values, with_model
+from .helpers import as_exact, counts_only, estimate, pulls, said_by, values, with_model
 
 
 def test_by_default_the_crab_has_the_flux_of_counting_in_a_wide_region(crab, crab_observations):
@@ -100,13 +100,16 @@ def test_msh_15_52_needs_its_spatial_model(gammapy_data):
     pull, gain = compare(extended, counts)
     assert pull < 1.5
     assert gain > 1.1
+    # As a point it loses half of its flux, unless the events may widen the PSF.
     for dataset in datasets:
         dataset.likelihood = PSFLikelihood()
+    assert abs(pulls(said_by(estimate, datasets, edges)[0], values(extended))) < 1.5
     with pytest.warns(BasilWarning, match="signal's shape in θ².*disagrees"):
-        assert values(estimate(datasets, edges)) < 0.8 * values(extended)
+        assert values(estimate(list(map(as_exact, datasets)), edges)) < 0.8 * values(extended)
 
 
 @pytest.mark.filterwarnings("ignore:Run 33790.*rate drops")
+@pytest.mark.filterwarnings("ignore:The signal's shape in energy")  # its spectrum is curved
 @pytest.mark.slow
 def test_the_flare_agrees_with_one_reduction_per_bin(gammapy_data):
     ours, theirs = real_data.flare_curves(real_data.hess_observations([33789, 33790]))

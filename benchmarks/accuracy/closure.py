@@ -36,7 +36,7 @@ def from_own_off(signal, dataset):
         "GAMMANESS", "ENERGY"
     ]
     own["ENERGY"] = 1.0
-    return TemplateLikelihood.from_events("GAMMANESS", signal, own)
+    return exact.even(TemplateLikelihood.from_events("GAMMANESS", signal, own))
 
 
 def own_off(s, background, alpha):

@@ -145,7 +145,7 @@ def uneven_points(population, background, size, seed):
         kept = headroom * rng.random(len(on)) < factor, headroom * rng.random(len(off)) < 1
         with_events(dataset, on[kept[0]], off[kept[1]])
         with warnings.catch_warnings(action="ignore", category=BasilWarning):
-            each = template, template.with_background_error(UNEVENNESS)
+            each = exact.even(template), template.with_background_error(UNEVENNESS)
             points = [flux_point(dataset, exact.PSF * own) for own in each]
         results.append([[own.ts.data.item(), own.p_value.item()] for own in points])
     return np.array(results)

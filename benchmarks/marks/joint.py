@@ -9,6 +9,7 @@ from astropy.table import vstack
 from benchmarks.reporting import instrument_tables, report
 from gammapy_basil import BasilWarning, PSFLikelihood
 from gammapy_basil.utils.parallel import run_tasks
+from testbed import exact
 from testbed.experiment import summarise
 from testbed.populations import COLUMN, RADIUS, Population, flux_point, with_events
 from testbed.transient import as_table
@@ -35,7 +36,7 @@ def points(population, signal, background, size, seed, sample=LARGE_SAMPLE, adde
         if not number or sample < LARGE_SAMPLE:
             own = rng.integers(2**32)
             templates = [
-                population.template(sample, np.random.default_rng(own), given)
+                exact.even(population.template(sample, np.random.default_rng(own), given))
                 for given in (None, "THETA2")
             ]
             templates = [template.with_background_error(0) for template in templates]
@@ -100,7 +101,7 @@ def empty_fields(population, background, change, across, is_step, n_runs, size, 
     runs = [exact_run(population, np.sqrt(background) / n_runs, run) for run in range(n_runs)]
     for run in runs:
         run.models = list(runs[0].models)
-    template = population.template(100_000, rng, "THETA2", 1000)
+    template = exact.even(population.template(100_000, rng, "THETA2", 1000))
     likelihoods = PSF * template.with_background_error(0), PSF * template
     for _ in range(size):
         for run in runs:

@@ -78,8 +78,8 @@ def covered(channel, mass, errors, times, size, seed, method="likelihood-ratio",
             targets.append(DarkMatterTarget(dataset, rng.normal(LOG_J, error), error))
         return table(targets, channel, [mass], method=method)[0]
 
-    exact = [DarkMatterTarget(observed(plan, rng), LOG_J) for plan in plans]
-    usual = table(exact, channel, [mass], n_simulations=40, random_state=rng)["expected"][0, 2]
+    empty = [DarkMatterTarget(observed(plan, rng), LOG_J) for plan in plans]
+    usual = table(empty, channel, [mass], n_simulations=40, random_state=rng)["expected"][0, 2]
     rows = [limit(times * usual) for _ in range(size)]
     return np.mean([[row["limit"] > times * usual, "cover" in row["note"]] for row in rows], axis=0)
 

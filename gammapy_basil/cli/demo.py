@@ -88,11 +88,11 @@ def run_demo(output: Path) -> None:
     with staged(output, ("flux_points.fits", "violin.png"), overwrite=True) as folder:
         data = _hess_crab() or _simulated()
         click.echo(f"{data.title}\n{data.note}\n")
-        wide = reduce(data.observations, circle(WIDE), BasilMaker())
+        wide = reduce(data.observations, circle(WIDE), BasilMaker()).stack_reduce()
         cut = reduce(data.observations, circle(CUT))
         model = _crab_like()
         wide.models = [model]
-        if not Fit().run(wide).success:
+        if not Fit().run([wide]).success:
             raise RuntimeError("The spectral fit failed. Check the files in $GAMMAPY_DATA.")
         cut.models = [model.copy(name=model.name)]  # one reference shape, so the points compare
 

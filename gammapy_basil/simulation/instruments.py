@@ -68,7 +68,9 @@ class Gammaness:
 def lst1_template(intensity: int, signal: str = "simulation") -> TemplateLikelihood:
     """Return the exact template of the "simulation" or the "excess" over the background."""
     densities = (Gammaness(intensity, population).pdf for population in (signal, "background"))
-    return TemplateLikelihood.from_functions("GAMMANESS", next(densities), next(densities), (0, 1))
+    of_gammas, of_background = densities
+    template = TemplateLikelihood.from_functions("GAMMANESS", of_gammas, of_background, (0, 1))
+    return template.with_background_error(0)
 
 
 def magic_psf(gamma: float = 2.5) -> PSFKing:

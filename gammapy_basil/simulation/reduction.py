@@ -73,7 +73,9 @@ def prepare(
     empty = SpectrumDataset.create(
         RegionGeom.create(region, axes=[axis]), energy_axis_true=axis_true
     )
-    dataset = SpectrumDatasetMaker(["exposure", "edisp", "background"]).run(empty, observation)
+    is_corrected = maker.containment_correction is None and isinstance(region, CircleSkyRegion)
+    steps = SpectrumDatasetMaker(["exposure", "edisp", "background"], is_corrected)
+    dataset = steps.run(empty, observation)
     on_off = SpectrumDatasetOnOff.from_spectrum_dataset(
         dataset=dataset,
         acceptance=alpha,

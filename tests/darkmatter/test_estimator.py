@@ -22,6 +22,7 @@ from gammapy_basil import (
     PSFLikelihood,
     TimeLikelihood,
 )
+from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
 from testbed import workloads
@@ -64,11 +65,11 @@ def test_counts_alone_give_the_limit_of_wstat():
 
 @pytest.mark.parametrize(
     "likelihood",
-    [None, slow(PSFLikelihood(scale_error=0.1) * workloads.gammaness())],
+    [None, slow(PSFLikelihood(scale_error=0.1) * lst1_template(80))],
     ids=["energy", "width and gammaness"],
 )
 def test_the_limit_is_that_of_a_fit_with_every_mark_and_nuisance(likelihood):
-    dataset = observed(planned(10, likelihood), 1)
+    dataset = observed(planned(100, likelihood), 1)  # with few events, the limit would be raised
     dataset.alpha_error = 0.02
     ours = limit(dataset, mass=3)
     # The fit takes the response at each true-energy bin's centre, which is good to 2%.

@@ -65,9 +65,11 @@ def test_a_file_keeps_every_note(tmp_path):
     assert "No limit" in notes[0] and "excess" in notes[1]
 
 
-def test_the_file_of_version_1_opens():
-    rows = DarkMatterLimits.read(DATA / "simulated_dark_matter_v1.fits.gz").to_table()
-    for name, stored in json.loads((DATA / "simulated_dark_matter_v1.json").read_text()).items():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_opens(version):
+    rows = DarkMatterLimits.read(DATA / f"simulated_dark_matter_v{version}.fits.gz").to_table()
+    record = json.loads((DATA / f"simulated_dark_matter_v{version}.json").read_text())
+    for name, stored in record.items():
         assert_allclose(rows[name], stored, rtol=1e-3)
 
 

@@ -132,8 +132,8 @@ def test_exact_runs_merge_with_their_like_whatever_the_order_of_observation():
     background = one.counts.copy(data=np.eye(30)[10].reshape(-1, 1, 1) * 500)
     runs = with_model([one.copy(str(index)) for index in range(60)], source(2e-10))
     for index, run in enumerate(runs):
-        run.fake(background, index)
         run.gti = GTI.create(index * u.h, (index + 1) * u.h)
+        run.fake(background, index)
         run.alpha_error = 0.1 * (index % 2)
     expected = np.hypot(expected_error(*runs[::2]) ** -1, expected_error(*runs[1::2]) ** -1) ** -1
     assert_allclose(values(estimate(runs, ONE_BIN), "norm_err"), expected, rtol=0.05)

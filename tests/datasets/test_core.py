@@ -22,7 +22,7 @@ from gammapy_basil import (
 from gammapy_basil.simulation.observation import START
 from gammapy_basil.simulation.reduction import AXIS, circle, reduce
 
-from ..helpers import EDGES, counts_only, estimate, source, values, with_model
+from ..helpers import EDGES, counts_only, estimate, pulls, source, values, with_model
 
 
 def norms(*datasets, edges=EDGES):
@@ -212,7 +212,7 @@ def test_a_new_gti_is_followed_or_refused(runs):
     # The exposure is the user's to set, with the GTI.
     runs[0].gti, runs[0].exposure = GTI.create(interval[:1], interval[1:]), runs[0].exposure / 2
     with pytest.warns(BasilWarning, match="outside its good time intervals.*dropped"):
-        assert_allclose(values(estimate(runs[0])), expected, rtol=0.03)
+        assert abs(pulls(estimate(runs[0]), expected)).max() < 0.5  # an event may be at its end
     runs[0].gti = runs[1].gti
     with pytest.raises(ValueError, match="No event of run 0 lies in its good time"):
         estimate(runs[0])

@@ -326,8 +326,7 @@ def test_an_extended_source_folds_it(population, template):
     for table in (on, off):
         table["REGION_PA"] = rng.uniform(-180, 180, len(table))
     dataset = with_events(population.dataset(len(gammas)), on, off)
-    with pytest.warns(BasilWarning, match="another spatial model"):
-        dataset.likelihood = PSFLikelihood(shape) * template
+    dataset.likelihood = PSFLikelihood(shape, scale_error=0) * template
     points = estimate(dataset, [1, 2] * u.TeV)  # which would warn of a wrong link
     assert abs(pulls(points)) < 3
 
@@ -349,6 +348,8 @@ def test_it_works_in_stacks_and_files_beside_all_else(template, tmp_path, scale_
         source(),
         source(1e-11, name="near", spatial_model=PointSpatialModel.from_position(north(0.2))),
     )[:n_models]
+    for neighbour in models[1:]:
+        neighbour.freeze()
     runs = []
     for number, own in enumerate([template, template.with_cut(0.3), plain]):
         likelihood = PSFLikelihood(scale_error=scale_error) * own.with_alternatives(other)
