@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from gammapy.analysis import AnalysisConfig
-from gammapy.datasets import Datasets
+from gammapy.datasets import Datasets, SpectrumDatasetOnOff
 from gammapy.modeling import Fit, Parameter, Parameters
 from gammapy.modeling.models import (
     Models,
@@ -15,7 +15,6 @@ from gammapy.modeling.models import (
 )
 
 from ..datasets.components import components_of
-from ..datasets.core import BasilDataset
 from ..datasets.fluxes import scale_parameters
 from ..utils.messages import listed, warn
 from ..utils.types import Array
@@ -62,7 +61,7 @@ def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fi
     return fitted
 
 
-def _fit_stack(stack: BasilDataset, models: Models, source: str) -> Fitted:
+def _fit_stack(stack: SpectrumDatasetOnOff, models: Models, source: str) -> Fitted:
     stack.models = models
     _freeze_distant_models(stack, models, source)
     if not len(models.parameters.free_parameters):
@@ -91,7 +90,7 @@ def _fit_stack(stack: BasilDataset, models: Models, source: str) -> Fitted:
     return Fitted(models if converged else None, is_reference)
 
 
-def _fit(stack: BasilDataset) -> bool:
+def _fit(stack: SpectrumDatasetOnOff) -> bool:
     """Fit the stack's models, and return whether that converged."""
     free = stack.models.parameters.free_parameters
     start = free.value
@@ -108,7 +107,7 @@ def _fit(stack: BasilDataset) -> bool:
     return bool(result.success)
 
 
-def _fit_fluxes_first(stack: BasilDataset) -> float:
+def _fit_fluxes_first(stack: SpectrumDatasetOnOff) -> float:
     """Fit the amplitudes alone, and then all that is free. Return the statistic."""
     scales = {id(each) for model in stack.models for each in scale_parameters(model)}
     free = stack.models.parameters.free_parameters
@@ -130,7 +129,7 @@ def _set(parameters: Parameters, values: Array) -> None:
         parameter.value = value
 
 
-def _fit_above_zero(stack: BasilDataset, source: str) -> bool:
+def _fit_above_zero(stack: SpectrumDatasetOnOff, source: str) -> bool:
     """Fit with no other flux below 0, and return whether that converged.
 
     A flux that ends at 0 stays free, so that the errors and the points allow for it.
@@ -175,7 +174,7 @@ def _free_besides(source: str, models: Models) -> list[SkyModel]:
     return [m for m in models if m.name != source and len(m.parameters.free_parameters)]
 
 
-def _freeze_distant_models(stack: BasilDataset, models: Models, source: str) -> None:
+def _freeze_distant_models(stack: SpectrumDatasetOnOff, models: Models, source: str) -> None:
     """Freeze the models that put no event into the On region: no fit of them could converge."""
     near = set(components_of(stack).models)
     for model in _free_besides(source, models):
@@ -192,7 +191,7 @@ def _with_scaled(source: str, models: Models) -> Models:
     return Models([scaled if model.name == source else model for model in models])
 
 
-def _stat_without(source: str, stack: BasilDataset, models: Models) -> float:
+def _stat_without(source: str, stack: SpectrumDatasetOnOff, models: Models) -> float:
     """Return the best statistic at zero flux, where the other models may take its events."""
     null = _with_scaled(source, models.copy())
     null[source].spectral_model.norm.value = 0
@@ -203,7 +202,7 @@ def _stat_without(source: str, stack: BasilDataset, models: Models) -> float:
     return stack.stat_sum()
 
 
-def _fit_other_models(stack: BasilDataset, models: Models, source: str) -> None:
+def _fit_other_models(stack: SpectrumDatasetOnOff, models: Models, source: str) -> None:
     """Fit all models but the source's in place, beside a source of fixed shape and free flux.
 
     The points hold the others' shapes. Left at its starting ones, a bright neighbour would hand

@@ -1,7 +1,7 @@
 """The dataset that keeps its events."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import NoReturn
@@ -15,7 +15,7 @@ from astropy.time import Time
 from gammapy.data import GTI, EventList
 from gammapy.datasets import DATASET_REGISTRY, MapDataset, SpectrumDataset, SpectrumDatasetOnOff
 from gammapy.maps import MapAxis, RegionGeom, RegionNDMap
-from gammapy.modeling.models import DatasetModels
+from gammapy.modeling.models import DatasetModels, SkyModel
 from gammapy.stats import FIT_STATISTICS_REGISTRY
 from matplotlib.axes import Axes
 
@@ -31,6 +31,7 @@ from . import io, stacking, time_selection
 from .evaluator import use_region_evaluators
 from .events import to_event_list
 from .fake import fake_runs
+from .flare_time import prepare_free_times
 from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
 from .refill import fill_maps, renew_alpha
 from .run import Run, residual_image
@@ -63,7 +64,6 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     tag = "BasilDataset"
     counts: RegionNDMap
     counts_off: RegionNDMap | None
-    models: DatasetModels | None
     _gtis: list[GTI]
     _meta_tables: list[Table]
 
@@ -89,6 +89,17 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     @property
     def _runs(self) -> tuple[Run, ...]:
         return self._run_set.runs
+
+    @property
+    def models(self) -> DatasetModels | None:
+        """The models that are set on it."""
+        models = super().models
+        prepare_free_times(models)
+        return models
+
+    @models.setter
+    def models(self, models: Iterable[SkyModel] | SkyModel | None) -> None:
+        SpectrumDatasetOnOff.models.fset(self, models)
 
     @property
     def events(self) -> EventList:

@@ -55,8 +55,9 @@ class BasilMaker(Maker):
     Parameters
     ----------
     likelihood : `EventLikelihood` or dict, optional
-        What scores the events, or a dict of likelihoods by observation ID. By default
-        ``PSFLikelihood() * EnergyLikelihood()``, without the first for a run that has no PSF.
+        What scores the events, or a dict of likelihoods by observation ID, in which None stands for
+        counts alone. By default ``PSFLikelihood() * EnergyLikelihood()``, without the first for a
+        run that has no PSF.
     phase_maker : `~gammapy.makers.PhaseBackgroundMaker`, optional
         The maker that defined On and Off by phase. It leaves no record of its intervals.
     containment_correction : bool, optional
@@ -80,7 +81,7 @@ class BasilMaker(Maker):
 
     def __init__(
         self,
-        likelihood: MarkLikelihood | Mapping[int | str, MarkLikelihood] | None = None,
+        likelihood: MarkLikelihood | Mapping[int | str, MarkLikelihood | None] | None = None,
         phase_maker: PhaseBackgroundMaker | None = None,
         *,
         containment_correction: bool | None = None,

@@ -89,7 +89,8 @@ def hidden_sources(images: Array, places: Array, n_on: float) -> list[Spot]:
 
     ``images`` are 0 but under that mask. The other arguments are those of `more_masked`.
     """
-    images, spots = images.copy(), []
+    images = images.copy()
+    spots: list[Spot] = []
     while True:
         deviations = _deviations(images)
         pixel = int(deviations.argmax())
