@@ -75,6 +75,8 @@ def assert_same_points(one, other, rtol=1e-6):
             assert_allclose([*b.logpdf(norm), b.ts], [*a.logpdf(norm), a.ts], rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_datasets_come_back_whole(runs, dataset, tmp_path):
     uncertain = lst1_template(80).with_alternatives(lst1_template(80, "excess"))
     marked = faked(
@@ -100,6 +102,7 @@ def test_datasets_come_back_whole(runs, dataset, tmp_path):
     assert type(stored.slice_by_energy(1 * u.TeV, 10 * u.TeV)[0]) is BasilDataset
 
 
+@pytest.mark.slow
 def test_real_runs_come_back_whole(crab, magic, tmp_path):
     rad_max = real_data.magic_datasets(magic, False, BasilMaker())
     template = TemplateLikelihood.from_on_off("THETA2", rad_max)
@@ -137,6 +140,7 @@ def test_flux_points_come_back_whole(runs, tmp_path, options, sed_type):
     assert_same_points(points, BasilFluxPoints.from_hdulist(stored.to_hdulist()))
 
 
+@pytest.mark.oldest
 def test_a_light_curve_with_one_energy_bin_keeps_its_flux(runs, tmp_path):
     times = (START + [0, 10, 20] * u.min).utc
     curve = BasilLightCurveEstimator([times[:2], times[1:]], energy_edges=[0.5, 50] * u.TeV).run(
@@ -174,6 +178,7 @@ print(json.dumps([m.data.ravel().tolist() for m in maps]))
         assert_allclose(theirs, ours.data.ravel(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_stored_is_tabulated_or_refused(dataset, tmp_path):
     class Blob(GaussianSpatialModel):
         tag = ("Blob",)
@@ -263,6 +268,7 @@ def test_files_of_version_1_still_open():
     assert_allclose(values(curve.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-6)
 
 
+@pytest.mark.oldest
 def test_files_of_version_2_still_open():
     expected = json.loads((SAMPLES / "simulated_v2.json").read_text())
     dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v2.fits.gz")

@@ -67,11 +67,14 @@ def check_backend(runs, backend):
         estimate(runs, prior=Broken(), **options)
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_processes_give_the_same_results(runs):
     check_backend(runs, "multiprocessing")
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_a_local_ray_gives_the_same_results_on_loopback(runs, observation):
     """Ray runs in a process of its own, so that it is gone afterwards."""
     script = """

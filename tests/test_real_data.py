@@ -17,18 +17,23 @@ from testbed.real_data import CRAB_EDGES, compare, crab_model
 from .helpers import as_exact, counts_only, estimate, pulls, said_by, values, with_model
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_by_default_the_crab_has_the_flux_of_counting_in_a_wide_region(crab, crab_observations):
     band, wide = CRAB_EDGES[[0, -1]], reduce(crab_observations, circle(0.33))
     counted = FluxPointsEstimator(band).run(with_model([wide.stack_reduce()], crab_model()))
     assert_allclose(values(estimate(crab, band)), values(counted), rtol=0.04)
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_hess_crab_agrees_with_gammapy_and_is_more_significant(crab, crab_cut):
     pull, gain = compare(estimate(crab, CRAB_EDGES), FluxPointsEstimator(CRAB_EDGES).run(crab_cut))
     assert pull < 1.5
     assert gain >= 1.10
 
 
+@pytest.mark.slow
 def test_hess_crab_fit_has_smaller_errors_than_wstat_with_the_same_uncertainties(crab, crab_cut):
     ours, fits = with_model([as_exact(crab.stack_reduce())], crab_model()), []
     for datasets in (ours, with_model([counts_only(d) for d in crab_cut], crab_model())):
@@ -48,6 +53,7 @@ def test_hess_crab_stacked_agrees_with_joint(crab):
 # One position in run 29526 has a ring of events, which the goodness of fit rightly reports.
 
 
+@pytest.mark.slow
 def test_ogip_files_give_counts_only_points(gammapy_data):
     folder = gammapy_data / "joint-crab/spectra/hess"
     plain = [SpectrumDatasetOnOff.read(folder / f"pha_obs{n}.fits") for n in real_data.CRAB_RUNS]
@@ -60,12 +66,15 @@ def test_ogip_files_give_counts_only_points(gammapy_data):
     assert compare(ours, theirs)[0] < 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_magic_crab_agrees_with_rad_max_and_is_more_significant(magic):
     pull, gain = compare(*real_data.magic_points(magic))
     assert pull < 1.5
     assert gain >= 1.25
 
 
+@pytest.mark.slow
 def test_rad_max_data_work_on_counts_and_with_a_theta2_template(magic):
     datasets, edges = (
         real_data.magic_datasets(magic, False, BasilMaker()),
@@ -119,6 +128,7 @@ def test_the_flare_agrees_with_one_reduction_per_bin(gammapy_data):
     assert np.mean(ours.norm_err.data / theirs.norm_err.data) < 0.9
 
 
+@pytest.mark.slow
 def test_a_run_without_off_regions_is_left_out_by_name(crab_observations):
     # These two runs point 0.5° from the Crab, and the others 1.5°.
     datasets = reduce(

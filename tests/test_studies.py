@@ -59,6 +59,7 @@ def test_cuts_keep_the_stated_share(variable):
     assert (np.abs(kept - wanted) <= 4 * np.sqrt(wanted * (1 - wanted) / x.size)).all()
 
 
+@pytest.mark.slow
 def test_theta2_precision_is_that_of_the_poisson_variances_and_the_bound():
     errors, best = efficiency.scan(THETA2, 800), efficiency.best_cut(THETA2)
     assert 0.7 <= efficiency.EFFICIENCIES[best] <= 0.8  # the paper's range
@@ -77,6 +78,7 @@ def test_a_variable_without_information_has_the_bound_of_the_counts():
     assert trials.best_precision(blind, 100, 1000) == pytest.approx(np.sqrt(100 + 4000 / 3) / 100)
 
 
+@pytest.mark.slow
 def test_mismatch_gives_the_expected_bias():
     variable = gammaness(200)
     assert mismatch.expected_bias(replace(variable, simulated=variable.signal)) == pytest.approx(0)
@@ -86,12 +88,14 @@ def test_mismatch_gives_the_expected_bias():
     assert_within_errors(trials.bias(half), mismatch.cut_bias(variable, 0.5))
 
 
+@pytest.mark.oldest
 def test_trials_do_not_depend_on_the_workers():
     case = (RANGES["medium"], 10, 100, trials.STANDARD_CUTS, 12)
     for one, two in zip(trials.simulate(*case, 1), trials.simulate(*case, 2), strict=True):
         assert_array_equal(one, two)
 
 
+@pytest.mark.slow
 def test_a_quick_run_leaves_the_manual_alone(tmp_path, monkeypatch):
     monkeypatch.setattr(reporting, "OUTPUT", reporting.OUTPUT)
     Settings.parse("", "", ["--quick"])

@@ -1,12 +1,14 @@
 """A gammaness that depends on the direction, on a background that is uneven."""
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from benchmarks.marks import joint
 from testbed.experiment import summarise
 from testbed.populations import Population, flux_point, with_events
 from tests.helpers import pulls
+from tests.likelihoods import test_dependence as quick
 from tests.likelihoods.test_dependence import PSF, population, template  # noqa: F401
 
 
@@ -33,3 +35,8 @@ def test_the_default_error_leaves_a_source_unbiased(population, template):
         found.append(pulls(flux_point(dataset, PSF * template)))
     assert abs(np.mean(found)) < 3 / np.sqrt(30)
     assert np.std(found) < 1 + 3 / np.sqrt(2 * 30)
+
+
+@pytest.mark.filterwarnings("ignore:.*not of one analysis")  # the PSFs differ on purpose
+def test_it_works_in_stacks_and_files_beside_an_uncertain_width(template, tmp_path):
+    quick.test_it_works_in_stacks_and_files_beside_all_else(template, tmp_path, 0.1, 1)

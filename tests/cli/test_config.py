@@ -166,6 +166,7 @@ THETA68 = [0.1, 1, 10] * u.TeV, [0.16, 0.08, 0.06] * u.deg
     ],
     ids=["plain", "as a spreadsheet saves it", "a comment", "a title", "ECSV"],
 )
+@pytest.mark.oldest
 def test_a_table_of_theta68_gives_kings_psf(tmp_path, text):
     path = tmp_path / ("psf.csv" if text else "psf.ecsv")
     if text:

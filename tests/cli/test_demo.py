@@ -28,6 +28,8 @@ def log_parabola(amplitude, alpha, beta):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_without_data_it_simulates_says_so_and_replaces_its_files(tmp_path, monkeypatch):
     monkeypatch.setenv("GAMMAPY_DATA", str(tmp_path))
     (tmp_path / "basil-demo").mkdir()

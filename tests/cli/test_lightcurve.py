@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose
 
 from gammapy_basil import BasilFluxPoints
 
-from ..helpers import slow
 from .conftest import INJECTED, is_by_chance, pulls
 
 BANDS = {"light_curve.energy_edges": {"min": "0.5 TeV", "max": "8 TeV", "nbins": 2}}
@@ -23,7 +22,8 @@ def test_none_is_made_unless_the_config_asks(plain):
     assert not list(plain.folder.glob("light_curve*"))
 
 
-@pytest.mark.parametrize("stack", [True, slow(False)])
+@pytest.mark.parametrize("stack", [True, False])
+@pytest.mark.slow
 def test_by_default_each_run_is_a_bin(brief, stack):
     outcome = brief(BANDS | {"observations.obs_ids": [1, 2], "datasets.stack": stack})
     curve = checked_curve(outcome)
@@ -62,11 +62,12 @@ def test_it_says_where_it_differs_from_the_request(brief):
     "changes",
     [
         {"light_curve.source": "other"},
-        slow({"light_curve.parameters": {"n_sgima": 2}}),
-        slow({"light_curve.time_intervals": {"start": "2010-01-01", "stop": "2010-01-02"}}),
+        {"light_curve.parameters": {"n_sgima": 2}},
+        {"light_curve.time_intervals": {"start": "2010-01-01", "stop": "2010-01-02"}},
     ],
 )
 @pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.slow
 def test_a_fault_in_it_is_named_and_the_flux_points_are_kept(brief, plain_brief, changes):
     outcome = brief(changes)
     assert "The light curve is not made" in outcome.stderr
@@ -75,6 +76,8 @@ def test_a_fault_in_it_is_named_and_the_flux_points_are_kept(brief, plain_brief,
 
 
 @pytest.mark.usefixtures("blank_pictures")
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_it_and_the_points_end_where_the_events_do(brief):
     band = {"min": "0.5 TeV", "max": "8 TeV", "nbins": 1}
     span = {"min": "1 TeV", "max": "4 TeV"}

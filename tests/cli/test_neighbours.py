@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from gammapy_basil.cli import fit
 from gammapy_basil.simulation.observation import TARGET
 
-from ..helpers import slow
 from .conftest import INJECTED, ONE_RUN, is_by_chance, pulls
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
@@ -45,7 +44,8 @@ def run_with(run, tmp_path):
 
 
 # An empty place may have any TS by chance, so the limit that decides between the two ways is moved.
-@pytest.mark.parametrize(("least_ts", "is_too_faint"), [(np.inf, True), slow(-np.inf, False)])
+@pytest.mark.parametrize(("least_ts", "is_too_faint"), [(np.inf, True), (-np.inf, False)])
+@pytest.mark.slow
 def test_a_bright_neighbours_starting_flux_makes_no_source_of_an_empty_place(
     run_with, monkeypatch, least_ts, is_too_faint
 ):
@@ -60,6 +60,7 @@ def test_a_bright_neighbours_starting_flux_makes_no_source_of_an_empty_place(
     assert ("too faint to fit" in low.stderr) == is_too_faint
 
 
+@pytest.mark.slow
 def test_a_neighbour_that_cannot_be_fitted_stops_the_run(run_with, monkeypatch):
     monkeypatch.setattr(fit, "_fit", lambda datasets: False)
     outcome = run_with([model("empty"), model("crab", north=0)], beside(0.2))
@@ -116,6 +117,7 @@ def test_and_warned_of_if_it_is_frozen(run_with):
     assert "other has no spatial model" in run_with([model("crab"), other]).stderr
 
 
+@pytest.mark.slow
 def test_a_free_neighbours_error_is_in_the_points(run_with):
     models = [model("empty"), model("crab", 6e-11, north=0)]
     models[0].freeze()

@@ -73,6 +73,7 @@ def test_so_does_one_that_is_stopped_as_it_starts():
         assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
+@pytest.mark.slow
 def test_plots_that_fail_are_named_and_lose_no_result(brief, plain_brief, monkeypatch):
     def fail(self, path, **options):
         path.write_text("half")
@@ -86,6 +87,7 @@ def test_plots_that_fail_are_named_and_lose_no_result(brief, plain_brief, monkey
         assert f"{name}.png is not written. OverflowError: too many ticks" in outcome.stderr
 
 
+@pytest.mark.slow
 def test_a_line_is_drawn_though_it_is_zero_at_most_points(run, tmp_path):
     line = GaussianSpectralModel(amplitude="1e-12 cm-2 s-1", mean="1 TeV", sigma="0.01 TeV")
     line.mean.frozen = line.sigma.frozen = True

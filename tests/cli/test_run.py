@@ -20,12 +20,12 @@ from gammapy_basil.simulation.instruments import magic_psf
 from gammapy_basil.simulation.observation import TARGET
 from testbed.real_data import CRAB_RUNS
 
-from ..helpers import slow
 from .conftest import INJECTED, ONE_RUN, invoke, is_by_chance, pulls, settings
 
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
+@pytest.mark.oldest
 def test_points_and_fit_recover_the_simulated_source(plain):
     assert is_by_chance(pulls(plain.points, INJECTED))
     fitted = Models.read(plain.folder / "fitted_model.yaml")["crab"].spectral_model
@@ -45,6 +45,7 @@ def test_the_table_shows_what_plain_gammapy_reads_from_the_file(plain):
     assert plain.stdout.strip() in (plain.folder / "summary.txt").read_text()
 
 
+@pytest.mark.oldest
 def test_the_datasets_keep_their_events_and_the_plots_are_drawn(plain):
     (dataset,) = plain.datasets
     assert isinstance(dataset, BasilDataset)
@@ -59,6 +60,7 @@ def test_its_defaults_are_the_librarys(plain, dataset):
     assert own.alpha_error == BasilMaker().alpha_error == 0.01
 
 
+@pytest.mark.slow
 def test_the_real_crab_with_no_option_agrees_with_counting_in_a_wide_region(hess, tmp_path):
     region = {"frame": "icrs", "lon": "83.63308 deg", "lat": "22.0145 deg", "radius": "0.25 deg"}
     config = {
@@ -82,6 +84,7 @@ def test_the_real_crab_with_no_option_agrees_with_counting_in_a_wide_region(hess
     assert_allclose(outcome.points.flux.quantity, counted.flux.quantity, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_without_axes_every_event_is_used_and_the_points_keep_their_edges(brief, store):
     edges = {"min": "0.3 TeV", "max": "7 TeV", "nbins": 2}
     outcome = brief(
@@ -99,8 +102,9 @@ def test_without_axes_every_event_is_used_and_the_points_keep_their_edges(brief,
 
 @pytest.mark.parametrize(
     "true",
-    [{"min": "1 TeV", "max": "4 TeV", "nbins": 9}, slow(dict.fromkeys(["min", "max", "nbins"]))],
+    [{"min": "1 TeV", "max": "4 TeV", "nbins": 9}, dict.fromkeys(["min", "max", "nbins"])],
 )
+@pytest.mark.slow
 def test_a_short_or_absent_true_axis_gives_the_flux_of_a_wide_one(brief, plain_brief, true):
     outcome = brief({"datasets.geom.axes.energy_true": true})
     assert_allclose(outcome.points.flux.data, plain_brief.points.flux.data, rtol=0.01)
@@ -119,6 +123,7 @@ def test_two_jobs_and_a_windows_file_give_the_same_points(plain, store, tmp_path
     assert "Runs: 100%" in outcome.stderr
 
 
+@pytest.mark.slow
 def test_unusable_runs_the_stacking_and_gammapys_containment_change_no_number(run, plain):
     changes = {"datasets.stack": False, "datasets.containment_correction": False}
     outcome = run({"observations.obs_ids": [1, 2, 3, 4], **changes})
@@ -136,6 +141,7 @@ def test_unusable_runs_the_stacking_and_gammapys_containment_change_no_number(ru
     assert_allclose(found, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_parts_of_a_run_have_their_own_exposure(brief):
     # Run 1 starts at 23:00 TT and lasts 30 minutes.
     start, stop = ([f"2020-01-01T23:{m}:00" for m in pair] for pair in (("01", "15"), ("08", "22")))
@@ -157,6 +163,7 @@ def test_a_template_is_scored_beside_the_psf(brief, plain_brief, tmp_path):
     assert is_by_chance(pulls(points, INJECTED))
 
 
+@pytest.mark.slow
 def test_a_model_file_is_fitted_and_its_position_is_scored(run, plain_brief, tmp_path):
     spectrum = LogParabolaSpectralModel(
         amplitude="1e-11 cm-2 s-1 TeV-1", reference="1 TeV", alpha=2.3, beta=0
@@ -173,6 +180,7 @@ def test_a_model_file_is_fitted_and_its_position_is_scored(run, plain_brief, tmp
     assert "spatial parameters of crab are frozen" in outcome.stderr
 
 
+@pytest.mark.slow
 def test_an_empty_region_gives_limits_for_the_starting_shape(run):
     region = {"frame": "icrs", "lon": "84.3 deg", "lat": "22.7 deg", "radius": "0.15 deg"}
     outcome = run(ONE_RUN | {"datasets.on_region": region})
@@ -185,6 +193,7 @@ def test_an_empty_region_gives_limits_for_the_starting_shape(run):
     assert ((share > 0) & (share < 0.1)).all()
 
 
+@pytest.mark.slow
 def test_earlier_results_are_replaced_only_with_overwrite(brief, tmp_path):
     # The first ones are with the background of the whole field, whose events end at 1 deg.
     field = {"method": "fov_background", "parameters": {"max_offset": "1 deg"}}
@@ -209,6 +218,7 @@ def test_earlier_results_are_replaced_only_with_overwrite(brief, tmp_path):
     assert (folder / "notes.txt").read_text() == "old"
 
 
+@pytest.mark.slow
 def test_a_late_failure_leaves_nothing(brief, tmp_path, monkeypatch):
     def full(*args, **kwargs):
         raise OSError("No space left on device")
@@ -239,7 +249,8 @@ def test_point_like_runs_ask_for_required_irf_and_a_psf(run, magic, changes):
     assert all(word in outcome.stderr.splitlines()[-1] for word in ("required_irf", "--psf"))
 
 
-@pytest.mark.parametrize("name", ["psf.csv", slow("psf.fits")])
+@pytest.mark.parametrize("name", ["psf.csv", "psf.fits"])
+@pytest.mark.slow
 def test_magic_with_a_psf_file_agrees_with_gammapys_point_like_fit(run, magic, tmp_path, name):
     magic_psf().write(tmp_path / "psf.fits")
     table = "energy [GeV],theta68 [deg]\n95,0.16\n240,0.11\n950,0.075\n9500,0.062\n"
@@ -266,6 +277,7 @@ def test_an_error_of_alpha_widens_the_errors(brief, plain_brief):
     assert uncertain.points.ts.data[0] < plain_brief.points.ts.data[0]
 
 
+@pytest.mark.slow
 def test_flags_set_the_psfs_width_and_leave_the_energy_out(brief, plain_brief):
     flags = "--no-energy", "--psf-scale", 1.02, "--psf-scale-error", 0, "--alpha-error", 0
     outcome = brief(None, *flags)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from gammapy_basil import TemplateLikelihood, read_simulation
 from gammapy_basil.cli import main
 
-from ..helpers import LST, lst_source, slow
+from ..helpers import LST, lst_source
 from .conftest import invoke, pulls, settings
 
 GAMMAS, CONFIG = LST / "simulated_lstchain.h5", LST / "lstchain.json"
@@ -27,6 +27,7 @@ def template(tmp_path):
     return template
 
 
+@pytest.mark.slow
 def test_it_writes_the_librarys_template_and_its_plot(template, tmp_path):
     result = template("--cut", "intensity", 100, "inf", "--index", 3, "--progress")
     gammas = read_simulation(GAMMAS, 3, cuts={"intensity": (100, np.inf)})
@@ -39,7 +40,8 @@ def test_it_writes_the_librarys_template_and_its_plot(template, tmp_path):
     assert plt.imread(tmp_path / "gammaness.png").std() > 0.01
 
 
-@pytest.mark.parametrize("kind", ["full", slow("point")])
+@pytest.mark.parametrize("kind", ["full", "point"])
+@pytest.mark.slow
 def test_the_two_commands_recover_the_injected_spectrum(template, tmp_path, kind):
     assert template("--config", CONFIG, "--background-error", 0.03).exit_code == 0
     bounds = {"min": "0.316 TeV", "max": "10 TeV"}
@@ -61,6 +63,8 @@ def test_the_two_commands_recover_the_injected_spectrum(template, tmp_path, kind
     assert "Warning" not in outcome.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_an_earlier_template_is_replaced_only_with_overwrite(template, tmp_path):
     path = tmp_path / "gammaness.fits"
     path.write_text("old")

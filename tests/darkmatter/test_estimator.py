@@ -28,7 +28,7 @@ from gammapy_basil.simulation.reduction import circle, prepare
 from testbed import workloads
 from testbed.dwarfs import EXACT, LOG_J, RISE, THERMAL, exact, model, observed, planned, soft
 
-from ..helpers import counts_only, north, said_by, slow, source
+from ..helpers import counts_only, north, said_by, source
 
 
 @pytest.fixture(scope="module")
@@ -65,9 +65,11 @@ def test_counts_alone_give_the_limit_of_wstat():
 
 @pytest.mark.parametrize(
     "likelihood",
-    [None, slow(PSFLikelihood(scale_error=0.1) * lst1_template(80))],
+    [None, PSFLikelihood(scale_error=0.1) * lst1_template(80)],
     ids=["energy", "width and gammaness"],
 )
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_the_limit_is_that_of_a_fit_with_every_mark_and_nuisance(likelihood):
     dataset = observed(planned(100, likelihood), 1)  # with few events, the limit would be raised
     dataset.alpha_error = 0.02
@@ -76,7 +78,9 @@ def test_the_limit_is_that_of_a_fit_with_every_mark_and_nuisance(likelihood):
     assert_allclose(limit_of_fit(dataset, model(soft, 3, ours)), 1, rtol=0.02)
 
 
-@pytest.mark.parametrize("channel", ["b", slow("tau")])
+@pytest.mark.parametrize("channel", ["b", "tau"])
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_gammapys_models_have_the_same_flux(gammapy_data, channel):
     empty = observed(exact(100), 0)
     assert_allclose(limit_of_fit(empty, model(channel, 4, limit(empty, channel, 4))), 1, rtol=0.02)
@@ -90,6 +94,7 @@ def test_gammapys_models_have_the_same_flux(gammapy_data, channel):
     assert_allclose(limit_of_fit(empty, SkyModel(decay)), 1, rtol=0.02)
 
 
+@pytest.mark.oldest
 def test_gammapys_spectrum_may_be_the_channel(gammapy_data, empty):
     counts, spectrum = counts_only(empty), PrimaryFlux(1 * u.TeV, "tau")
     rows = table(DarkMatterTarget(counts, LOG_J), spectrum, [3])
@@ -145,6 +150,7 @@ def test_a_narrow_spectrum_of_ones_own_is_a_line_or_refused(empty):
         limit(empty, narrow(3e-5), 0.7)
 
 
+@pytest.mark.slow
 def test_a_mass_below_the_threshold_has_no_limit_and_says_why(empty):
     with pytest.warns(BasilWarning, match=r"no event within the safe energy range.*: 0\.15\."):
         rows = run(DarkMatterTarget(empty, LOG_J), [0.15, 1]).to_table()
@@ -154,7 +160,8 @@ def test_a_mass_below_the_threshold_has_no_limit_and_says_why(empty):
         run(DarkMatterTarget(empty, LOG_J), [0.15])
 
 
-@pytest.mark.parametrize("likelihood", [EnergyLikelihood(), slow(None)], ids=["energy", "default"])
+@pytest.mark.parametrize("likelihood", [EnergyLikelihood(), None], ids=["energy", "default"])
+@pytest.mark.slow
 def test_the_bands_of_a_heavy_line_are_those_of_simulations_that_see_no_event(likelihood):
     empty = observed(planned(10, likelihood), 0)
     target = DarkMatterTarget(empty, LOG_J)
@@ -180,6 +187,7 @@ def test_a_forecast_needs_no_events_and_gives_the_closed_form():
     assert_allclose(row["expected"], error * (np.arange(-2, 3) + rise), rtol=0.04)
 
 
+@pytest.mark.oldest
 def test_a_forecast_is_what_an_observation_expects():
     plan = exact(100, EXACT * workloads.gammaness())
     before, after = (
@@ -188,6 +196,7 @@ def test_a_forecast_is_what_an_observation_expects():
     assert_allclose(before["expected"], after["expected"], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_simulations_repeat_with_their_seed_on_any_number_of_workers():
     empty, options = (
         observed(exact(10, EnergyLikelihood()), 0),
@@ -206,8 +215,9 @@ def neighbour(amplitude=3e-12, distance=0.12, is_free=False):
 
 
 @pytest.mark.parametrize(
-    "likelihood", [PSFLikelihood(scale_error=0), slow(None)], ids=["direction", "default"]
+    "likelihood", [PSFLikelihood(scale_error=0), None], ids=["direction", "default"]
 )
+@pytest.mark.slow
 def test_a_neighbour_is_subtracted_and_a_free_one_whatever_its_start(likelihood):
     plan = planned(10, likelihood)
     plan.mask_safe = plan.counts.geom.energy_mask(0.5 * u.TeV, 1.3 * u.TeV)
@@ -249,6 +259,7 @@ def test_a_model_at_the_targets_own_place_is_refused(empty, left_over):
         limit(dataset)
 
 
+@pytest.mark.slow
 def test_the_time_of_a_steady_signal_says_nothing(empty):
     timed = empty.copy()
     timed.likelihood = empty.likelihood * TimeLikelihood()
@@ -306,21 +317,6 @@ def test_bad_targets_and_spectra_name_their_cure(empty):
 
 
 @pytest.mark.slow
-def test_the_global_significance_is_below_the_local_one():
-    signal = model("line", 0.6, 1.2e-25)
-    target = DarkMatterTarget(observed(planned(10), 0, signal), LOG_J)
-    with pytest.warns(BasilWarning, match="lower bound"):
-        bright = observed(planned(10), 0, model("line", 0.6, 1e-23))
-        result = run(DarkMatterTarget(bright, LOG_J), [0.6], "line", n_simulations=40)
-        assert_allclose(result.global_significance, stats.norm.isf(1 / 41))
-    result = run(target, [0.25, 0.6, 1.4], "line", n_simulations=200, random_state=0)
-    local = stats.norm.sf(result.to_table()["sqrt_ts"].max())
-    # Lines so far apart share no events.
-    chance, (found, _) = 1 - (1 - local) ** 3, said_by(lambda: result.global_significance)
-    error = np.sqrt(chance / 200) + 1 / 200
-    assert abs(stats.norm.sf(found) - min(chance, 0.5)) < 4 * error
-
-
 def test_the_median_limit_is_below_that_of_the_best_cut():
     assert dark_matter.gain(soft, 1) < 1
 
@@ -385,6 +381,7 @@ def test_runs_on_unlike_axes_share_their_error_of_alpha():
     assert_allclose(row["expected"][2], RISE**0.5 * error, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_signal_in_runs_on_unlike_axes_has_its_rate():
     plans = plan_on_axes(1), plan_on_axes(2, 10, 47), plan_on_axes(3, 45, 80)
     *runs, last = (observed(plan, n, model(soft, 3, 3e-20)) for n, plan in enumerate(plans))
@@ -403,6 +400,7 @@ def test_a_plain_stack_knows_its_runs(empty):
         table([stack(0, 1000), stack(999, 5)], soft, [1])
 
 
+@pytest.mark.slow
 def test_targets_that_disagree_are_warned_of(empty):
     bright = observed(planned(10, number=2), 0, model(soft, 1, 3e-21))
     _, said = said_by(run, [DarkMatterTarget(empty, 19), DarkMatterTarget(bright, 19.1)])

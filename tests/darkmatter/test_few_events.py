@@ -74,6 +74,7 @@ def test_an_ordinary_limit_is_the_likelihood_ratios(events, n_on, background):
     )
 
 
+@pytest.mark.slow
 def test_the_limits_change_smoothly_with_the_background(events):
     results = [run(counted(4, background)) for background in np.geomspace(1.5, 12, 19)]
     each = [[events(x), events(x, "expected")[-1]] for x in results]
@@ -92,6 +93,7 @@ def test_an_uncertain_factor_weakens_such_a_limit(events):
 
 
 @pytest.mark.parametrize("background", [0.01, 20])
+@pytest.mark.oldest
 def test_stored_and_combined_results_exclude_three_events_in_all(events, background, tmp_path):
     stored = []
     for number in 1, 2:

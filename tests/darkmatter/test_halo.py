@@ -27,7 +27,7 @@ from testbed.camera import FIELD, THREE_REGIONS, Camera
 from testbed.dwarfs import EXACT, LOG_J, planned, soft
 from testbed.scenes import Blob, draw, reduced
 
-from ..helpers import counts_only, north, said_by, slow, source
+from ..helpers import counts_only, north, said_by, source
 
 SIGMA = 0.15
 HALO = GaussianSpatialModel.from_position(TARGET, sigma=SIGMA * u.deg)
@@ -69,6 +69,7 @@ def usual():
 
 
 @pytest.mark.parametrize("shape", [None, HALO], ids=["point", "halo"])
+@pytest.mark.slow
 def test_an_uncorrected_exposure_changes_nothing_whatever_the_likelihoods_shape(usual, shape):
     assert_allclose(median(scored_as(shape, False), HALO, "total"), usual, rtol=0.01)
 
@@ -81,6 +82,7 @@ def test_a_map_is_as_its_model(counted, unit):
     assert_allclose(median(counted, halo, "total"), median(counted, HALO, "total"), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_cusp_from_jfactory_keeps_its_light(counted):
     geom = WcsGeom.create(skydir=TARGET, binsz=0.02, npix=16)
     factory = JFactory(geom, profiles.NFWProfile(r_s=0.2 * u.kpc), 30 * u.kpc)
@@ -128,6 +130,7 @@ def test_bad_halos_name_their_cure():
         median(plan, Map.from_geom(wide, data=HALO.evaluate_geom(wide).value), 0.5 * u.deg)
 
 
+@pytest.mark.slow
 def test_the_likelihoods_shape_is_the_halo_unless_another_is_given(usual):
     plan = scored_as(HALO)
     assert_allclose(median(plan, None, "region"), usual * within(0.25), rtol=0.01)
@@ -142,7 +145,8 @@ def wide():
     return sample_observation(plan, source(1e-16, spatial_model=HALO), 0)
 
 
-@pytest.mark.parametrize("halo", [None, slow(PointSpatialModel.from_position(TARGET))])
+@pytest.mark.parametrize("halo", [None, PointSpatialModel.from_position(TARGET)])
+@pytest.mark.slow
 def test_a_point_gets_its_containment_once_whichever_maker_has_applied_it(wide, halo):
     def limit(by_gammapy, by_us):
         maker = BasilMaker(EXACT if halo else None, containment_correction=by_us)
@@ -160,6 +164,7 @@ def test_a_psf_on_a_corrected_dataset_does_not_correct_it_again(counted):
     assert_allclose(median(dataset, point), median(counted), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_plain_datasets_psf_gives_the_containment(counted):
     plain = [counts_only(counted).copy() for _ in range(2)]
     for each in plain:

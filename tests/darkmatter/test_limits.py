@@ -44,6 +44,7 @@ def joint(targets):
     return run(*targets, n_simulations=40)
 
 
+@pytest.mark.oldest
 def test_a_file_keeps_everything_and_has_a_plain_table(joint, tmp_path):
     joint.write(tmp_path / "limits.fits", checksum=True)
     again = DarkMatterLimits.read(tmp_path / "limits.fits", checksum=True)
@@ -73,6 +74,7 @@ def test_a_file_of_each_version_opens(version):
         assert_allclose(rows[name], stored, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_separate_files_combine_to_the_joint_result(targets, tmp_path):
     for index, target in enumerate(targets):
         run(target).write(tmp_path / f"{index}.fits")
@@ -90,6 +92,7 @@ def test_separate_files_combine_to_the_joint_result(targets, tmp_path):
         DarkMatterLimits.combine([parts[0], run(targets[1], method="posterior")])
 
 
+@pytest.mark.slow
 def test_the_masses_may_come_in_another_order(targets):
     masses = [2, 0.5, 5] * u.TeV
     first = run(targets[0], masses=masses)
@@ -97,6 +100,7 @@ def test_the_masses_may_come_in_another_order(targets):
     assert_same(*(DarkMatterLimits.combine([first, each]) for each in (same, other)))
 
 
+@pytest.mark.slow
 def test_one_name_is_one_factor(datasets):
     halves = [run(DarkMatterTarget(each, 19, 1.0, name="Draco")) for each in datasets]
     whole = run(DarkMatterTarget(datasets, 19, 1.0))
@@ -106,6 +110,7 @@ def test_one_name_is_one_factor(datasets):
         DarkMatterLimits.combine([halves[0], run(DarkMatterTarget(datasets[1], 18, name="Draco"))])
 
 
+@pytest.mark.slow
 def test_simulations_that_not_all_have_are_named(targets):
     with pytest.warns(BasilWarning, match="uses none"):
         combined = DarkMatterLimits.combine([run(targets[0]), run(targets[1], n_simulations=40)])
@@ -174,6 +179,7 @@ def test_a_damaged_glike_table_names_its_line(tmp_path, text, message):
         DarkMatterLimits.read_glike(tmp_path / "a.txt", "a", 0, "b")
 
 
+@pytest.mark.oldest
 def test_the_plot_has_the_limits_the_bands_and_each_target(joint):
     ax = joint.plot()
     ax.figure.canvas.draw()  # a name that is no formula must not be taken for one

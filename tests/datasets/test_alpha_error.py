@@ -37,6 +37,7 @@ def averaged_literally(log_ratio, n_off, alpha, error):
 
 @pytest.mark.parametrize(("n_on", "n_off", "error"), [(4, 0, 0.3), (40, 60, 0.2), (215, 435, 0.1)])
 @pytest.mark.parametrize("spread", [0, 1.5])
+@pytest.mark.oldest
 def test_the_posterior_is_the_papers_averaged_over_alpha(n_on, n_off, error, spread):
     log_ratio = np.random.default_rng(n_on).normal(0, spread, n_on)
     posterior = OnOffPosterior(n_on, n_off, 1 / 3, log_ratio, alpha_error=error)
@@ -84,6 +85,7 @@ def expected_error(*runs):
 
 
 @pytest.mark.filterwarnings("ignore:Using counts only")
+@pytest.mark.slow
 def test_points_light_curves_and_fits_have_the_error_of_the_closed_form():
     run = deep_run(0.02)
     expected = expected_error(run)
@@ -98,6 +100,7 @@ def test_points_light_curves_and_fits_have_the_error_of_the_closed_form():
 
 
 @pytest.mark.filterwarnings("ignore:Using counts only")
+@pytest.mark.slow
 def test_runs_with_different_errors_err_together_in_stacks_and_files(tmp_path):
     runs = with_model([deep_run(0.02), deep_run(0.021, 1)], source(4e-9))
     stack = runs.stack_reduce()

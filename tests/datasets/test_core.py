@@ -74,6 +74,8 @@ def test_changes_to_the_maps_are_followed(runs, stacked):
         norms(*Datasets([dataset]).slice_by_energy(1 * u.TeV, 10 * u.TeV))
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_copies_slices_and_pickles_keep_the_events(runs, dataset):
     for whole in (dataset, runs.stack_reduce()):
         expected = norms(whole)
@@ -91,6 +93,7 @@ def test_copies_slices_and_pickles_keep_the_events(runs, dataset):
             assert_allclose(norms(other), expected, rtol=1e-6)
 
 
+@pytest.mark.oldest
 def test_resampling_sums_the_safe_bins_and_keeps_alpha(runs):
     expected = values(estimate(runs, sum_over_energy_groups=True))
     coarse = [d.resample_energy_axis(MapAxis.from_energy_edges(AXIS.edges[5:21:5])) for d in runs]
@@ -107,6 +110,7 @@ def test_resampling_sums_the_safe_bins_and_keeps_alpha(runs):
     assert_allclose(sparse.alpha.data[sparse.mask_safe.data], 0.2, rtol=1e-6)
 
 
+@pytest.mark.oldest
 def test_tables_and_conversions_are_those_of_the_counts(runs):
     plain = Datasets([counts_only(d) for d in runs])
     for cumulative in (False, True):
@@ -127,6 +131,7 @@ def test_tables_and_conversions_are_those_of_the_counts(runs):
     "name",
     ["plot_counts", "plot_excess", "plot_masks", "plot_residuals_spectral", "plot_fit", "peek"],
 )
+@pytest.mark.oldest
 def test_plots_draw_something(dataset, name):
     getattr(dataset, name)(*[plt.gca()] if name == "plot_masks" else [])
     assert any(ax.has_data() or ax.patches for ax in plt.gcf().axes)
@@ -143,6 +148,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.oldest
 def test_what_cannot_work_is_refused(dataset, name):
     with pytest.raises(NotImplementedError, match=r"spectrum|region|energy"):
         getattr(dataset, name)(*REFUSED[name])
@@ -163,6 +169,7 @@ def test_counts_without_events_are_never_scored(dataset):
         estimate(changed)
 
 
+@pytest.mark.oldest
 def test_empty_datasets_have_no_events():
     geom = RegionGeom.create(circle(0.2), axes=[AXIS])
     for empty in (BasilDataset.create(geom), BasilDataset.from_geoms(geom)):
@@ -190,6 +197,7 @@ def test_every_public_method_of_the_base_class_has_been_considered():
     assert {name for name, _ in members if name[0] != "_"} == set(considered.split())
 
 
+@pytest.mark.oldest
 def test_clearing_the_cache_is_refused_since_nothing_could_be_reloaded(dataset):
     with pytest.raises(NotImplementedError, match="lazily"):
         dataset.reset_data_cache()
@@ -232,12 +240,14 @@ def test_a_stack_refuses_a_run_that_it_has_and_names_one_that_it_leaves_out(runs
         assert u.allclose(runs.stack_reduce().gti.time_sum, 40 * u.min)
 
 
+@pytest.mark.slow
 def test_the_summary_says_that_its_significance_is_of_the_counts(dataset):
     info = dataset.info_dict()
     assert info["sqrt_ts"] == counts_only(dataset).info_dict()["sqrt_ts"]
     assert "plain counts" in info["sqrt_ts_type"]
 
 
+@pytest.mark.slow
 def test_the_events_of_several_runs_carry_no_single_runs_header(observation):
     datasets = []
     for number, seconds in ((1, 100.0), (2, 250.0)):

@@ -27,6 +27,7 @@ def simulations(livetime, alpha, model):
 @pytest.mark.parametrize(
     ("livetime", "alpha"), [(10 * u.s, 1), (0.5 * u.h, 0.2)], ids=["sparse", "slope"]
 )
+@pytest.mark.slow
 def test_many_runs_are_told_to_stack_only_when_they_are_fitted_together(livetime, alpha):
     # Half an hour has 140 background events: too few for a slope to matter in any one run.
     many = simulations(livetime, alpha, source(1e-13))
@@ -50,6 +51,7 @@ def test_free_spatial_parameters_are_refused_in_a_fit_of_counts_alone(dataset):
     assert Fit().run(datasets).success
 
 
+@pytest.mark.slow
 def test_a_start_from_next_to_no_events_is_refused_and_can_be_corrected(dataset):
     datasets = with_model([dataset], source(1e-25))
     index, amplitude = datasets.parameters.free_parameters
@@ -76,6 +78,7 @@ def test_so_are_plain_counts_that_are_given_twice(dataset):
         estimate(with_model([plain.copy("a"), plain.copy("b"), dataset], source()))
 
 
+@pytest.mark.slow
 def test_parts_of_a_run_are_refused_only_if_they_overlap(observation, dataset):
     def parts(*minutes):
         times = (observation.tstart + pair * u.min for pair in minutes)

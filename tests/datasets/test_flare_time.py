@@ -22,6 +22,8 @@ def fitted(start, is_bounded=False):
 
 
 @pytest.mark.parametrize("start", [620, 1500, -DAY], ids=["near", "far", "a day early"])
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_it_is_found_within_the_good_time_with_the_error_of_a_mean(start):
     _, time = fitted(start)
     error = TRUTH.width / TRUTH.events**0.5

@@ -45,6 +45,7 @@ def point_at(position, name="source"):
 
 
 @pytest.mark.filterwarnings("ignore:The spatial parameters .* are free")
+@pytest.mark.slow
 def test_no_result_depends_on_what_was_called_before(observation):
     """The source is near the rim, where Gammapy's test on pixels loses it."""
     model = point_at(TARGET)
@@ -78,6 +79,7 @@ def test_no_result_depends_on_what_was_called_before(observation):
             assert_allclose(calls[name](dataset), alone[name], err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_model_that_moves_is_followed(dataset):
     model = point_at(north(3))
     model.spatial_model.freeze()
@@ -119,6 +121,7 @@ def with_psf(observation):
 
 
 @pytest.mark.filterwarnings("ignore:The signal's shape")  # one run is given too wide a PSF
+@pytest.mark.slow
 def test_the_datasets_psf_corrects_the_flux_once_also_in_a_stack(observation):
     wide = observation.copy(in_memory=True, psf=responses(0.08)["psf"], obs_id=2)
     runs = Datasets([BasilMaker().run(with_psf(run), run) for run in (observation, wide)])

@@ -61,6 +61,7 @@ def test_each_source_keeps_its_own_events(pair):
         assert values(points, "norm_err") < values(from_counts, "norm_err")
 
 
+@pytest.mark.slow
 def test_a_fit_finds_both_fluxes(pair):
     dataset, position = pair
     models = Models(list(both(position)))
@@ -77,6 +78,7 @@ def test_a_fit_finds_both_fluxes(pair):
     assert abs(npred - counts) < 3 * np.sqrt(counts)
 
 
+@pytest.mark.slow
 def test_a_source_in_an_off_region_is_warned_of(dataset):
     # The pointing is 0.7 deg north of the target, and the Off regions lie on a ring about it.
     with pytest.warns(BasilWarning, match="neighbour lies in an Off region"):
@@ -84,6 +86,7 @@ def test_a_source_in_an_off_region_is_warned_of(dataset):
     estimate(with_model([dataset], *both(north(0.7))), BAND)
 
 
+@pytest.mark.slow
 def test_two_sources_beside_the_centre_each_keep_their_place():
     models = point_at(north(0.09), 1e-11, "target"), point_at(north(-0.07), 1e-10, "neighbour")
     planned = plan_observation(2 * u.h)
@@ -100,6 +103,7 @@ def test_a_uniform_known_model_is_refused(dataset):
         estimate(with_model([dataset], source(), glow), BAND)
 
 
+@pytest.mark.slow
 def test_a_bright_neighbour_among_many_events_is_not_compressed_away(monkeypatch):
     dataset = faked(plan_observation(20 * u.h), 0, likelihood=exact.PSF * lst1_template(200))
     background = dataset.background
@@ -112,6 +116,7 @@ def test_a_bright_neighbour_among_many_events_is_not_compressed_away(monkeypatch
     assert abs(pulls(whole)) < 3
 
 
+@pytest.mark.slow
 def test_of_two_neighbours_at_one_distance_the_real_one_gets_the_flux():
     real, blank = Blob(500, 0.15), Blob(500, -0.15)
     models = [real.model("real"), blank.model("blank")]
@@ -134,6 +139,7 @@ def test_fake_puts_a_neighbours_events_where_it_lies(angle):
     assert (abs(offsets.mean(axis=1)) < 4 * offsets.std(axis=1) / len(gammas) ** 0.5).all()
 
 
+@pytest.mark.slow
 def test_an_event_is_the_sources_on_its_own_side_alone():
     source, other = Blob(500, 0.1), Blob(500, -0.1)
     events = scenes.draw([source, other], 100, np.random.default_rng(0))

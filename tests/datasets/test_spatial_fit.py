@@ -27,6 +27,8 @@ from ..helpers import faked, north, plain_run, said_by, source, with_model
     ],
     ids=["gaussian", "disc", "shell", "point with gammaness", "field"],
 )
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_a_fit_from_a_wrong_start_finds_the_truth(truth, free, options):
     model = truth._replace(events=0.7 * truth.events, place=truth.place - 0.04).model(free=free)
     dataset = reduced(draw([truth], 600, np.random.default_rng(0)), [model], **options)
@@ -39,6 +41,7 @@ def test_a_fit_from_a_wrong_start_finds_the_truth(truth, free, options):
     assert model.spatial_model.lat_0.error < 0.01
 
 
+@pytest.mark.slow
 def test_a_gradient_of_the_background_does_not_move_a_source():
     # The background rises by 40% per deg to the north. Without that term, this is 10σ off.
     truth = Blob(12_000, 0, 0.08)
@@ -88,6 +91,7 @@ def test_the_flux_is_the_whole_one_whichever_maker_corrected_the_exposure():
     assert expected[0] == pytest.approx(expected[1], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_source_that_runs_out_of_the_region_is_warned_of():
     truth = Blob(3000, 0, 0.25)
     model = truth._replace(size=0.1).model(free=["sigma"])
@@ -116,6 +120,7 @@ def with_theta2_template(blob):
     return dataset
 
 
+@pytest.mark.oldest
 def test_a_theta2_template_gives_an_extended_model_its_whole_flux():
     found = camera.point(with_theta2_template(Blob(5000, 0, 0.15)))
     assert abs(found["norm"] - 1) < 4 * found["norm_errp"] < 0.1  # the region holds 3/4 of it
@@ -180,6 +185,7 @@ def test_a_sharp_edge_leaves_no_jitter_for_a_minimiser(kind, name):
 
 
 @pytest.mark.parametrize("scale_error", [0, 0.05])
+@pytest.mark.slow
 def test_slices_of_the_psf_keep_a_points_flux_and_curvature_in_pixels(scale_error):
     rng, truth = np.random.default_rng(0), Blob(3000)
     east, north, score, energy = camera.Camera(0, 0, offset=0).gammas(100_000, rng)

@@ -17,7 +17,17 @@ from gammapy_basil.inference.likelihood import FOR_FITS
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import AXIS
 
-from ..helpers import EDGES, counts_only, estimate, faked, said_by, slow, source, values, with_model
+from ..helpers import (
+    EDGES,
+    as_exact,
+    counts_only,
+    estimate,
+    faked,
+    said_by,
+    source,
+    values,
+    with_model,
+)
 
 EXACT = PSFLikelihood(scale_error=0)
 
@@ -49,6 +59,7 @@ def test_on_counts_it_is_the_papers_marginal_likelihood(dataset):
 
 
 @pytest.mark.parametrize("likelihood", [EXACT, PSFLikelihood()])
+@pytest.mark.oldest
 def test_it_folds_the_psf_with_the_current_spectrum(dataset, likelihood):
     dataset.likelihood, dataset.alpha_error = likelihood, 0
     part = with_model([dataset.slice_by_idx({"energy": slice(6, 7)})], source(index=1.5))
@@ -65,6 +76,7 @@ def test_it_folds_the_psf_with_the_current_spectrum(dataset, likelihood):
     assert abs(part.stat_sum() - before) > 1000 * tolerance
 
 
+@pytest.mark.slow
 def test_it_is_smooth_and_bounded_through_zero_flux(dataset):
     amplitude, stats = dataset.models[0].spectral_model.amplitude, []
     for amplitude.value in [-1e-19, 0, 1e-19, -1e-9]:
@@ -74,7 +86,8 @@ def test_it_is_smooth_and_bounded_through_zero_flux(dataset):
     assert stats[3] > 100
 
 
-@pytest.mark.parametrize("settings", [{"likelihood": EXACT, "alpha_error": 0}, slow({})])
+@pytest.mark.parametrize("settings", [{"likelihood": EXACT, "alpha_error": 0}, {}])
+@pytest.mark.slow
 def test_a_flux_below_zero_leaves_a_close_neighbour_a_smooth_statistic(settings):
     place, neighbour = neighbours.models(0.05)
     dataset = faked(plan_observation(2 * u.h), 0, model=source(4e-11, 2.6), **settings)
@@ -99,6 +112,7 @@ def test_a_fit_of_a_deep_exposure_is_unbiased():
         assert abs(found.value - truth) < 4 * found.error < 0.05 * truth
 
 
+@pytest.mark.slow
 def test_joint_and_stacked_fits_agree_and_give_profiles_and_contours(runs):
     results, runs = [], exact(runs)
     for datasets in (runs, [runs.stack_reduce()], [runs[0], counts_only(runs[1]), runs[2]]):
@@ -120,6 +134,8 @@ def test_joint_and_stacked_fits_agree_and_give_profiles_and_contours(runs):
 
 
 @pytest.mark.filterwarnings("ignore:Several datasets of model source have alpha_error")
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_gammapys_estimator_and_its_dataset_take_ours(runs):
     ours, theirs = estimate(runs), FluxPointsEstimator(EDGES, selection_optional=["ul"]).run(runs)
     assert (np.abs(values(theirs) - values(ours)) < 0.3 * values(ours, "norm_err")).all()
@@ -136,7 +152,7 @@ def test_gammapys_estimator_and_its_dataset_take_ours(runs):
 
 @pytest.mark.slow
 def test_the_sampler_finds_the_fits_amplitude(dataset):
-    spectrum = dataset.models[0].spectral_model
+    spectrum = as_exact(dataset).models[0].spectral_model
     spectrum.index.frozen = True
     Fit().run([dataset])
     best, error = spectrum.amplitude.value, spectrum.amplitude.error

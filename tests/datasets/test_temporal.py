@@ -80,6 +80,8 @@ KINDS = "linear", "decay", "gaussian", "generalised", "power law", "template", "
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_every_temporal_model_is_read_at_the_right_time(short_run, kind):
     scale = {"tt": "utc", "utc": "tt"}[short_run.gti.time_start.scale]
     temporal, half = temporal_model(kind, scale), [START + [0.5, 1] * LENGTH]
@@ -145,6 +147,7 @@ def test_a_template_is_dark_beyond_its_ends(run):
 
 
 @pytest.mark.filterwarnings("ignore:The light-curve template of source covers only")
+@pytest.mark.slow
 def test_a_template_that_starts_late_is_drawn_and_measured(run):
     model = source(3e-9, temporal_model=burst())
     run.models = [model]
@@ -192,6 +195,7 @@ def test_light_before_an_onset_is_refused(run, temporal):
             use()
 
 
+@pytest.mark.slow
 def test_a_template_in_flux_units_is_its_spectrum(run):
     axes = [
         MapAxis.from_energy_bounds(0.01, 1000, nbin=5, unit="TeV"),
@@ -247,6 +251,7 @@ def with_rows(observation, minutes):
     return with_model([BasilMaker().run(plain_run(run), run)], source())
 
 
+@pytest.mark.slow
 def test_rows_out_of_order_or_overlapping_change_nothing(observation):
     tidy = with_rows(observation, [[0, 7], [14, 30]])
     with pytest.warns(BasilWarning, match="overlap.*lowered by 17.9%"):

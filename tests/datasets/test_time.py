@@ -58,6 +58,7 @@ def assert_found(model, truth):
     ],
     ids=["linear", "quadratic with the default factors", "time alone"],
 )
+@pytest.mark.slow
 def test_a_fit_finds_a_flare_and_its_lag_across_a_gap(likelihood, order):
     truth, free = Flare(2000, lag=120, order=order), timing.FLARE_PARAMETERS
     model = truth._replace(peak=800, width=250, lag=0).model(free)
@@ -69,6 +70,7 @@ def test_a_fit_finds_a_flare_and_its_lag_across_a_gap(likelihood, order):
 
 # This camera has so little background that the flash's tail passes for its usual rate.
 @pytest.mark.filterwarnings("ignore:The whole camera's rate drops")
+@pytest.mark.slow
 def test_the_peaks_error_is_the_width_over_the_root_of_the_events():
     truth = Flare(2000, peak=400, width=3)
     model = truth._replace(peak=402).model(["t_ref", "sigma"])
@@ -96,6 +98,7 @@ def two_nights(truth, models, **options):
 
 
 @pytest.mark.parametrize("is_stacked", [False, True])
+@pytest.mark.slow
 def test_a_flare_of_a_day_is_fitted_across_runs(is_stacked):
     truth = Flare(200_000, peak=30_000, width=40_000)
     model = truth._replace(width=50_000).model(["sigma"])
@@ -112,6 +115,7 @@ def test_a_flare_of_a_day_is_fitted_across_runs(is_stacked):
     assert abs(pulls(estimate(datasets, BAND))) < 1
 
 
+@pytest.mark.slow
 def test_a_run_that_does_not_score_the_time_keeps_its_mean():
     truth = Flare(200_000, peak=30_000, width=40_000)
     runs = two_nights(truth, [truth.model()])
@@ -149,6 +153,7 @@ def test_each_source_has_its_own_light_curve_and_its_own_events():
         assert_found(model, truth.model())
 
 
+@pytest.mark.slow
 def test_a_neighbour_in_time_is_integrated_out_with_a_free_position():
     early, late = Flare(400, 300, 50), Flare(800, 1400, 50)
     rng, models = (
@@ -176,6 +181,7 @@ def test_a_template_is_its_tabulated_curve():
     assert run_with(truth, [model]).stat_sum() == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_sensitivity_is_the_flux_of_that_significance():
     truth = Flare(100, 400, 30)
     found = estimate(
@@ -195,6 +201,7 @@ def test_a_wrong_light_curve_fails_the_test_in_its_panel():
     plt.close(axes[0].figure)
 
 
+@pytest.mark.slow
 def test_fake_delays_each_event_by_its_energy_and_a_file_keeps_the_factor(tmp_path):
     truth = Flare(20_000, 300, 10, lag=100)
     dataset = run_with(Flare(0), [truth.model()])
@@ -212,6 +219,7 @@ def test_fake_delays_each_event_by_its_energy_and_a_file_keeps_the_factor(tmp_pa
         assert found.mean() - 300 == pytest.approx(expected.mean() - 300, rel=0.04)
 
 
+@pytest.mark.oldest
 def test_a_light_curve_has_its_bins_in_place_of_the_mark():
     dataset = run_with(Flare(300), [Flare(300).model()])
     estimator = BasilLightCurveEstimator(energy_edges=BAND)
@@ -222,6 +230,7 @@ def test_a_light_curve_has_its_bins_in_place_of_the_mark():
         estimator.run(with_model([dataset], Flare(300, lag=10).model()))
 
 
+@pytest.mark.oldest
 def test_a_lag_moves_light_out_of_a_run_without_the_mark_and_gammapy_refuses_it():
     truth = Flare(20_000, 1700, 50, lag=100)
     dataset = run_with(truth, [truth.model()], likelihood=PSFLikelihood())
@@ -232,6 +241,7 @@ def test_a_lag_moves_light_out_of_a_run_without_the_mark_and_gammapy_refuses_it(
         counts_only(dataset).stat_sum()
 
 
+@pytest.mark.slow
 def test_free_times_that_cannot_be_fitted_are_refused():
     truth = Flare(200_000, peak=30_000, width=40_000)
     model = truth._replace(width=50_000).model(["sigma"])
@@ -307,6 +317,7 @@ def test_a_samplers_first_draw_and_a_steady_dataset_are_not_refused():
     assert two_nights(Flare(100), [flare, steady]).stat_sum() < 0
 
 
+@pytest.mark.slow
 def test_doubtful_errors_of_a_lag_are_warned_of():
     def flare_of(events):
         truth = Flare(events, lag=0)

@@ -31,6 +31,7 @@ def assert_same(found, expected, model):
     assert_allclose(values(estimate(found)), values(estimate(expected)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_part_of_a_run_is_its_new_reduction_and_can_be_stored(observation, dataset, tmp_path):
     interval = (START + [3, 17] * u.min).utc
     before = dataset.counts.data.copy()
@@ -52,6 +53,7 @@ def test_so_is_a_part_of_a_stack_of_real_runs(gammapy_data):
     assert_same(found, expected, real_data.power_law(1e-10, 3.4))
 
 
+@pytest.mark.oldest
 def test_the_parts_of_a_stack_add_up_to_it(runs):
     stack = with_model([runs.stack_reduce()], source())[0]
     edges = START + [-1, 10, 70, 200] * u.min

@@ -38,6 +38,8 @@ def flare(likelihood=None):
 
 
 @pytest.mark.parametrize("likelihood", [None, BOTH, EnergyLikelihood()])
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_blocks_find_a_flare_and_the_estimator_takes_them(estimator, likelihood):
     dataset = flare(likelihood)
     estimator.time_intervals = estimator.bayesian_blocks(dataset)
@@ -52,10 +54,12 @@ def test_blocks_find_a_flare_and_the_estimator_takes_them(estimator, likelihood)
     assert curve.counts.data.sum() == dataset.counts.data.sum()
 
 
+@pytest.mark.slow
 def test_unlike_runs_of_a_steady_source_are_one_block(estimator, runs):
     assert_allclose(minutes(estimator.bayesian_blocks(runs)), [[0, 140]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_change_between_runs_leaves_the_gap_out(estimator):
     runs = [
         faked(plan_observation(10 * u.min, obs_id=n, start=START + n * u.h), n, model=source(flux))
@@ -65,6 +69,7 @@ def test_a_change_between_runs_leaves_the_gap_out(estimator):
     assert_allclose([minutes(blocks)[-2, 1], *minutes(blocks)[-1]], [10, 60, 70], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gap_within_a_run_and_runs_at_the_same_time_are_no_change(estimator):
     runs = [faked(plan_observation(30 * u.min, obs_id=n), n) for n in range(2)]
     runs[0].gti = GTI.create(START + [0, 20] * u.min, START + [5, 28] * u.min)
@@ -93,18 +98,22 @@ def test_blocks_warn_of_a_wrong_spectrum(estimator, dataset):
         estimator.bayesian_blocks(dataset, 0.25)
 
 
+@pytest.mark.slow
 def test_a_significance_bin_has_ten_signal_events(estimator):
     dataset = faked(plan_observation(3 * u.min), 0, likelihood=BOTH)
     estimator.time_intervals = estimator.significance_bins(dataset, 3)
     assert (values(estimator.run(dataset), "npred_excess")[:-1] >= 10).all()
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_a_run_without_events_is_one_bin(estimator):
     dataset = faked(plan_observation(1 * u.ms + 0.01 * u.s), 0, likelihood=BOTH)
     assert not dataset.counts.data.any()
     assert len(estimator.bayesian_blocks(dataset)) == len(estimator.significance_bins(dataset)) == 1
 
 
+@pytest.mark.slow
 def test_significance_bins_just_reach_it_and_tile_the_time(estimator):
     dataset = flare(BOTH)
     estimator.time_intervals = estimator.significance_bins(dataset, 12)

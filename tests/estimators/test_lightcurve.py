@@ -41,6 +41,7 @@ def curve(datasets, intervals=None, **options):
     return BasilLightCurveEstimator(intervals, **options).run(datasets)
 
 
+@pytest.mark.slow
 def test_run_by_run_it_has_gammapys_layout(runs):
     ours = curve(runs, energy_edges=EDGES[1:])
     theirs = LightCurveEstimator(energy_edges=EDGES[1:], selection_optional=["ul"]).run(
@@ -98,6 +99,7 @@ def test_a_bin_without_events_gives_a_limit(dataset):
     assert_allclose(values(points, "norm_ul") * nu, -np.log(1 - 0.9544997), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_flare_is_recovered_in_bins_of_few_events():
     decay = source(temporal_model=ExpDecayTemporalModel(t0="2 h", t_ref=START.utc.mjd * u.d))
     dataset, edges = faked(plan_observation(3 * u.h), 1, model=decay), np.arange(0, 181.0)
@@ -115,6 +117,7 @@ def test_a_flare_is_recovered_in_bins_of_few_events():
 
 
 @pytest.mark.parametrize("time_format", ["iso", "mjd"])
+@pytest.mark.slow
 def test_gammapys_plots_and_variability_functions_work(dataset, time_format):
     points = curve(dataset, bins(0, 10, 20, 30), selection_optional="all")
     flux = values(points, "flux")
@@ -144,6 +147,7 @@ def test_a_violin_too_narrow_to_see_has_no_edge_that_would_pass_for_an_error_bar
     assert violin.get_linewidth()[0] == 0
 
 
+@pytest.mark.slow
 def test_event_probabilities_come_from_their_time_bin(dataset):
     estimator = BasilLightCurveEstimator(bins(0, 10), energy_edges=EDGES)
     table = estimator.signal_probabilities(dataset)

@@ -99,6 +99,7 @@ def test_violins_adopt_the_units_of_a_plot_that_is_there(runs):
         points.plot_violin(sed_type="likelihood")
 
 
+@pytest.mark.oldest
 def test_samples_are_independent_draws_of_each_point(points):
     samples = points.sample(4000, "dnde", random_state=0)
     assert samples.shape == (4000, 5) and np.isnan(samples[:, 0]).all()
@@ -130,6 +131,7 @@ def test_slices_copies_and_stacks_keep_the_posteriors(runs, points):
         )
 
 
+@pytest.mark.oldest
 def test_tables_and_maps_hold_the_values_and_say_that_posteriors_are_gone(points):
     for sed_type in ("dnde", "e2dnde", "flux", "eflux", "likelihood"):
         options = {"sed_type": sed_type, "reference_model": points.reference_model}
@@ -174,6 +176,7 @@ def expected_signal(datasets):
 
 
 @pytest.mark.parametrize("is_curve", [False, True])
+@pytest.mark.oldest
 def test_every_property_of_a_point_at_zero_is_a_number(blank, is_curve, tmp_path):
     options = {"energy_edges": EDGES, "selection_optional": "all"}
     blank[2].mask_safe = blank[1].mask_safe  # so that every run has exposure in every point

@@ -48,6 +48,7 @@ def test_a_result_and_its_file_say_how_it_was_made(runs, tmp_path, name):
     assert stored.encode().decode("unicode_escape") == name.rstrip()
 
 
+@pytest.mark.oldest
 def test_a_templates_errors_and_any_region_are_recorded():
     region = EllipseSkyRegion(TARGET, 0.5 * u.deg, 0.4 * u.deg)
     angular, template = uncertain_shapes().members

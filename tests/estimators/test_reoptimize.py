@@ -40,6 +40,7 @@ def by_hand(dataset, parameter, grid, log_prior, norms):
 
 @pytest.mark.parametrize("true_events", [600, 0], ids=["bright", "absent"])
 @pytest.mark.parametrize("error", [None, 0.05], ids=["flat", "catalogue"])
+@pytest.mark.slow
 def test_a_neighbours_norm_is_integrated_as_on_a_grid(true_events, error):
     other = NEIGHBOUR._replace(events=true_events or 20).model("other")
     dataset = scene(SOURCE, NEIGHBOUR._replace(events=true_events), models=[SOURCE.model(), other])
@@ -63,6 +64,7 @@ def test_the_start_of_a_free_amplitude_does_not_matter(factor):
         assert_allclose(values(found, name), values(expected, name), atol=0.05 * error)
 
 
+@pytest.mark.slow
 def test_so_is_a_size_under_its_prior():
     truth = Blob(150, 0.02, 0.07)
     model = truth.model(free=["sigma"])
@@ -77,6 +79,7 @@ def test_so_is_a_size_under_its_prior():
     assert_allclose(scanned(dataset, norms, reoptimize=True), expected, atol=0.15)
 
 
+@pytest.mark.slow
 def test_and_a_position_under_a_pointing_error():
     truth = Blob(200, 0.05 + 0.03j)
     model = truth._replace(place=0.05).model(free=["lat_0"])
@@ -92,6 +95,7 @@ def test_and_a_position_under_a_pointing_error():
     assert_allclose(scanned(dataset, norms, reoptimize=True), expected, atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_result_is_stored_and_the_models_are_left_alone(tmp_path):
     models = [Blob(150, 0, 0.05).model(free=["sigma"]), NEIGHBOUR.model("other")]
     dataset = scene(SOURCE, NEIGHBOUR, models=models)
@@ -127,6 +131,7 @@ def test_what_stays_held_is_named():
         (0, "lat_0", {"prior": UniformPrior(min=30, max=31)}, "lat_0 of model source cannot be"),
     ],
 )
+@pytest.mark.slow
 def test_a_parameter_without_room_is_refused(owner, name, changes, words):
     models = [SOURCE.model(free=["lat_0"]), NEIGHBOUR.model("other")]
     for key, value in changes.items():
@@ -135,6 +140,7 @@ def test_a_parameter_without_room_is_refused(owner, name, changes, words):
         estimate(scene(SOURCE, NEIGHBOUR, models=models), BAND, reoptimize=True)
 
 
+@pytest.mark.slow
 def test_so_are_a_second_component_and_the_parameters_of_blocks():
     dataset = scene(SOURCE, models=[SOURCE.model(), Blob(1).model("second")])
     with pytest.warns(BasilWarning, match="flux of second is held"):

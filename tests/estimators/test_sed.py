@@ -57,6 +57,8 @@ def estimate_counts(*args, **kwargs):
         return estimate(*args, **kwargs)
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_quantities_shapes_and_metadata_are_gammapys(runs):
     edges, selection = [0.9, 2.9, 11] * u.TeV, ["errn-errp", "ul", "scan"]
     ours = estimate(runs, edges, selection_optional=selection, n_sigma=2, n_sigma_ul=3)
@@ -137,6 +139,7 @@ def test_deficits_and_empty_bins_give_limits(dataset, n_on, n_off):
     assert 0 < values(points, "norm_sensitivity") < np.inf
 
 
+@pytest.mark.slow
 def test_points_without_exposure_are_nan_and_spare_the_others(runs):
     edges = [0.01, 0.05, 0.2, 1, 100, 300] * u.TeV
     points, theirs = (
@@ -260,6 +263,7 @@ def test_the_exposure_error_is_a_log_normal_factor(dataset, n_on, error):
         (LogUniformPrior(min=0.01, max=10), stats.loguniform(0.01, 10).pdf),
     ],
 )
+@pytest.mark.oldest
 def test_gammapy_priors_multiply_the_likelihood(dataset, prior, density):
     counts = plain(dataset, 9, 20)
     flat, points = (estimate_counts(counts, ONE_BIN, prior=p) for p in (None, prior))
@@ -310,6 +314,7 @@ def test_the_norms_settings_are_used(dataset):
     assert (values(points, "norm_ul") < 0.5).all()
 
 
+@pytest.mark.slow
 def test_the_sensitivity_is_close_to_gammapys_on_counts(dataset):
     counts = plain(dataset, 30, 200)
     theirs = FluxPointsEstimator(ONE_BIN, selection_optional=["sensitivity"]).run([counts])
@@ -320,6 +325,7 @@ def test_the_sensitivity_is_close_to_gammapys_on_counts(dataset):
     assert_allclose(ours.norm_sensitivity.data, theirs.norm_sensitivity.data, rtol=0.1)
 
 
+@pytest.mark.oldest
 def test_signal_probabilities_are_calibrated_and_keep_every_event(runs):
     estimator = BasilFluxPointsEstimator(EDGES)
     table, points = estimator.signal_probabilities(runs), estimator.run(runs)

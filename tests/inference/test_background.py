@@ -15,8 +15,6 @@ from gammapy_basil.stats.posterior import Posterior
 from testbed.binned import GAMMAS, T_EDGES, Binned, counts_alone
 from testbed.camera import Camera
 
-from ..helpers import slow
-
 #: A test fails by chance this often.
 CHANCE = 1e-3
 MANY_ERRORS = stats.norm.isf(CHANCE / 2)
@@ -142,7 +140,8 @@ def test_no_off_event_makes_a_jump_where_unlike_runs_come_apart(others):
     assert abs(np.diff(norm) / error[1:]).max() < 0.1
 
 
-@pytest.mark.parametrize(("sample", "first"), [(6000, 597), slow(None, 254), slow(0, 20)])
+@pytest.mark.parametrize(("sample", "first"), [(6000, 597), (None, 254), (0, 20)])
+@pytest.mark.slow
 def test_one_uninformative_off_event_changes_little(sample, first):
     camera = Camera(15, first / 2.5 + 8)
     likelihood = PSFLikelihood() if sample is None else camera.likelihood(sample)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from benchmarks.backgrounds import alpha, slope
@@ -17,11 +18,13 @@ def is_at_chance(points):
     return np.sum(points["ts"] > 4) <= stats.binom.isf(0.001, len(points), 0.02275)
 
 
+@pytest.mark.slow
 def test_the_same_alpha_taken_as_exact_fakes_sources():
     exact = replace(CASES[0], s=0, alpha_error=0, plausible_slope=0)
     assert not is_at_chance(exact.simulate(SIZE, 5, true_alpha_error=0.01))
 
 
+@pytest.mark.slow
 def test_a_slope_twice_the_plausible_one_fakes_no_source():
     case = Binned(0, 3000, plausible_slope=0.07, with_gammaness=False)
     assert is_at_chance(case.simulate(SIZE, 6, slope=-0.14))

@@ -42,6 +42,7 @@ def test_well_filled_bins_keep_their_own_counts():
     assert_allclose(fit.expected, counts, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_any_counts_can_be_smoothed():
     rng = np.random.default_rng(1)
     for _ in range(300):
@@ -98,6 +99,7 @@ def test_the_level_is_that_of_trying_every_partition(monkeypatch):
 
 
 @pytest.mark.parametrize("scatter", [0.03, 0.1, 0.4])
+@pytest.mark.slow
 def test_levels_cover_the_truth(scatter):
     rng = np.random.default_rng(2)
     truth = stats.lognorm(scatter).rvs((4000, 20), rng)

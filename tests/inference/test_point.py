@@ -46,12 +46,14 @@ def assert_agrees_with_brute_force(case):
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("nuisance", NUISANCES)
+@pytest.mark.slow
 def test_mode_interval_and_limit_are_within_2_percent_of_the_error(size, nuisance):
     assert_agrees_with_brute_force(Binned(*SIZES[size], **NUISANCES[nuisance]))
 
 
 @pytest.mark.parametrize("size", ["faint in millions", "millions"])
 @pytest.mark.parametrize("nuisance", NUISANCES)
+@pytest.mark.slow
 def test_so_they_are_with_compressed_rows(size, nuisance, monkeypatch):
     monkeypatch.setattr(scored, "MANY_ROWS", 100)
     assert_agrees_with_brute_force(Binned(*SIZES[size], **NUISANCES[nuisance]))

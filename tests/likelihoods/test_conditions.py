@@ -77,6 +77,7 @@ def expected(template):
     return points(load(), template)
 
 
+@pytest.mark.oldest
 def test_a_table_of_cuts_applies_as_if_it_were_typed_in(template, expected):
     assert abs(pulls(expected)).max() < 3
     by_hand = points(Observation.read(FULL), with_recorded_cut(template))
@@ -84,6 +85,7 @@ def test_a_table_of_cuts_applies_as_if_it_were_typed_in(template, expected):
     assert_allclose(values(expected), values(by_hand), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_global_cut_applies_as_if_it_were_typed_in(template):
     run, silent = load("point"), load("point")
     silent.aeff.meta.clear()
@@ -117,6 +119,7 @@ def changed_run(folder, change):
 
 
 @pytest.mark.parametrize("change", [as_interpolated, as_magic_cta_pipe])
+@pytest.mark.slow
 def test_the_table_is_found_in_its_other_forms(template, expected, tmp_path, change):
     found = points(changed_run(tmp_path, change), template)
     assert_allclose(found.ts.data, expected.ts.data, rtol=1e-6)
@@ -146,6 +149,7 @@ def test_a_few_gammas_that_seem_cut_harder_than_the_data_are_warned_of(gammas):
     reduced(load("point"), template_from(gammas[gammas["GAMMANESS"] > 0.4]))  # as the data were
 
 
+@pytest.mark.slow
 def test_gammas_with_a_cut_that_changes_with_energy_are_refused():
     rng, node = np.random.default_rng(0), 15
     columns, theta = telescope.gammas(10 ** rng.uniform(-1, 1.5, 300_000), node, rng)
@@ -164,6 +168,7 @@ def elsewhere(gammas, altitude):
     return moved
 
 
+@pytest.mark.slow
 def test_a_run_takes_the_nearest_pointing_in_files_too(gammas, expected, tmp_path):
     several = vstack([elsewhere(gammas, 50), gammas, elsewhere(gammas, 30)])
     template_from(several).write(tmp_path / "template.fits")
@@ -182,6 +187,7 @@ def test_a_run_far_from_every_pointing_is_warned_of(gammas):
         reduced(load(), template_from(vstack([elsewhere(gammas, 50), elsewhere(gammas, 30)])))
 
 
+@pytest.mark.slow
 def test_a_run_takes_the_simulation_of_its_responses_though_another_is_nearer(
     gammas, expected, tmp_path
 ):
@@ -194,6 +200,7 @@ def test_a_run_takes_the_simulation_of_its_responses_though_another_is_nearer(
     assert_allclose(estimate(stored, EDGES).ts.data, expected.ts.data, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_that_crosses_north_does_not_point_south():
     site = plan_observation(1 * u.h).observatory_earth_location
     frame = AltAz(obstime=START + 10 * u.min, location=site)
@@ -222,6 +229,7 @@ def test_a_pointing_that_no_header_gives_is_computed_as_astropy_does():
 
 
 @pytest.mark.parametrize("factor", [0.6, 1.6])
+@pytest.mark.slow
 def test_gammas_that_do_not_match_the_psf_are_warned_of(gammas, factor):
     other = gammas.copy()
     other["THETA2"] *= factor**2

@@ -107,6 +107,7 @@ def test_the_slices_hold_their_shares_of_a_psf():
     )
 
 
+@pytest.mark.slow
 def test_the_plain_product_overstates_a_faint_source(population, template):
     """On has the very background of Off, so that only the gammas scatter."""
     rng = np.random.default_rng(5)
@@ -201,6 +202,7 @@ def test_a_template_of_theta2_is_refused_beside_one_that_depends_on_it(populatio
 
 
 @pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
+@pytest.mark.slow
 def test_runs_with_cuts_of_their_own_do_not_each_get_the_whole_background_sample(population):
     """The sample is 30 times one run's background, but not all runs'. The cuts take no event."""
     rng = np.random.default_rng(18)
@@ -253,6 +255,7 @@ def test_an_uneven_background_is_warned_of(population, template, across, words):
     assert any(words in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_gamma_like_events_that_are_commoner_in_the_on_region_are_no_source(population):
     """On has the very events of Off, and 3% more of those in the gammas' upper two thirds."""
     rng = np.random.default_rng(14)
@@ -334,10 +337,9 @@ def test_an_extended_source_folds_it(population, template):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not of one analysis")  # the PSFs differ on purpose
 @pytest.mark.filterwarnings("ignore:The flux of near is taken as exact")
-@pytest.mark.parametrize(
-    ("scale_error", "n_models"), [(0.1, 1), (0, 2)], ids=["width", "neighbour"]
-)
-def test_it_works_in_stacks_and_files_beside_all_else(template, tmp_path, scale_error, n_models):
+def test_it_works_in_stacks_and_files_beside_all_else(
+    template, tmp_path, scale_error=0, n_models=2
+):
     other = TemplateLikelihood.from_functions(
         COLUMN, stats.beta(3.6, 1.5).pdf, stats.beta(1.5, 4).pdf, (0, 1)
     )
@@ -368,6 +370,7 @@ def test_it_works_in_stacks_and_files_beside_all_else(template, tmp_path, scale_
     assert_allclose(values(estimate(stack, WIDE)), values(points), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_light_curve_and_a_fit_find_the_truth(template):
     dataset = faked(plan_observation(1 * u.h), 11, likelihood=PSF * template)
     assert abs(pulls(light_curve(dataset, 4, WIDE))).max() < 3

@@ -39,6 +39,7 @@ def scored(datasets, likelihood=BOTH):
     return datasets
 
 
+@pytest.mark.oldest
 def test_it_is_a_factor_like_the_others():
     assert isinstance(EnergyLikelihood(), EventLikelihood)
     with pytest.raises(ValueError, match="Two factors score ENERGY"):
@@ -110,6 +111,7 @@ def test_runs_with_and_without_it_combine(runs):
 
 
 @pytest.mark.filterwarnings("ignore:The flux of .* is taken as exact")
+@pytest.mark.slow
 def test_it_works_beside_every_nuisance_and_a_known_source():
     template = lst1_template(200)
     uncertain = template.with_alternatives(lst1_template(200, "excess"))
@@ -136,6 +138,7 @@ def test_event_probabilities_add_up_to_the_signal_and_favour_its_energies():
     assert np.mean((probability - is_signal) ** 2) < 0.9 * np.mean((blind - is_signal) ** 2)
 
 
+@pytest.mark.slow
 def test_a_source_at_the_sensitivity_has_that_significance():
     dataset = prepare(plan_observation(1 * u.h), circle(0.25), 0.2, BasilMaker(BOTH, alpha_error=0))
     background, dataset.models = dataset.background.copy(), [source(1e-12, 1.7)]
@@ -186,6 +189,7 @@ def test_a_wrong_index_shows_in_the_p_value_the_warning_and_the_plot(dataset):
     assert_allclose(unmasked, dataset.counts.data[dataset.mask.data].sum(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_for_the_right_index():
     dataset = prepare(
         plan_observation(0.5 * u.h), circle(0.25), 0.2, BasilMaker(EnergyLikelihood())
@@ -204,6 +208,7 @@ def test_bins_too_wide_to_tell_energies_apart_give_the_right_flux(dataset):
     assert abs(pulls(estimate(dataset, WIDE))) < 3.5
 
 
+@pytest.mark.oldest
 def test_it_survives_a_file(runs, tmp_path):
     stack = with_model([scored(runs).stack_reduce()], source())[0]
     stack.write(tmp_path / "stack.fits")
@@ -212,6 +217,7 @@ def test_it_survives_a_file(runs, tmp_path):
     assert_allclose(read.stat_sum(), stack.stat_sum(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_short_bins_keep_their_own_counts(dataset):
     before = light_curve(dataset, 6, WIDE)
     after = light_curve(*scored([dataset]), 6, WIDE)

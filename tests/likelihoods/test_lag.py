@@ -51,6 +51,7 @@ def test_it_is_the_model_at_an_earlier_time_also_from_a_file(kind, order, tmp_pa
         assert not each.lag.frozen
 
 
+@pytest.mark.oldest
 def test_a_file_keeps_a_link_to_the_delayed_models_parameter(tmp_path):
     one, other = gaussian(), ExpDecayTemporalModel(scale="tt")
     one.t_ref = other.t_ref

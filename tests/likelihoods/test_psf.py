@@ -35,6 +35,7 @@ def analyse(observation, model, whole=True, gammapys=False):
     )
 
 
+@pytest.mark.slow
 def test_the_flux_is_whole_with_our_correction_and_the_regions_without(extended):
     whole, inside = (estimate(analyse(extended, ELONGATED, flag), ALL) for flag in (True, False))
     assert abs(pulls(whole)) < 3
@@ -96,6 +97,7 @@ def test_a_sky_template_scores_like_its_model_and_both_can_be_stored(extended, t
     assert_allclose(*results, rtol=5e-3)
 
 
+@pytest.mark.oldest
 def test_bad_input_is_named(observation):
     with pytest.raises(TypeError, match="SpatialModel"):
         PSFLikelihood(source())

@@ -101,6 +101,7 @@ def test_weights_and_energy_dependence_are_followed():
             likelihood.log_ratio(events([0.5], 100))
 
 
+@pytest.mark.oldest
 def test_histograms_and_functions_are_normalised_over_the_cut():
     edges, expected = np.linspace(0, 1, 201), SIGNAL.logpdf(X) - BACKGROUND.logpdf(X)
     for likelihood in (
@@ -268,6 +269,7 @@ def test_data_that_are_nearly_all_signal_are_not_taken_for_cut_ones():
     assert np.abs(pulls(estimate(dataset))).max() < 3
 
 
+@pytest.mark.slow
 def test_the_background_is_uneven_by_default_and_a_file_keeps_what_it_has(tmp_path):
     """A mark that tells nothing leaves the counts, of which each third is uncertain by 3%."""
     flat = TemplateLikelihood.from_functions("FLAT", np.ones_like, np.ones_like, (0, 1))

@@ -75,6 +75,7 @@ def test_events_are_the_counts_and_give_the_true_flux(observation, variant):
     ],
     ids=type,
 )
+@pytest.mark.slow
 def test_other_regions_give_the_true_flux(observation, region):
     maker = BasilMaker(containment_correction=True)
     (dataset,) = with_model(
@@ -86,6 +87,7 @@ def test_other_regions_give_the_true_flux(observation, region):
     assert points.p_value > 0.001  # so the Off events are turned onto the On region
 
 
+@pytest.mark.slow
 def test_events_at_a_circles_edge_are_decided_as_gammapy_does(observation):
     plain = reduce([observation], circle(0.25))[0]
     centre = compound_region_to_regions(plain.counts_off.geom.region)[2].center
@@ -98,6 +100,7 @@ def test_events_at_a_circles_edge_are_decided_as_gammapy_does(observation):
     assert_events_are_counts(reduce([crowded], circle(0.25), BasilMaker())[0])
 
 
+@pytest.mark.slow
 def test_all_psf_classes_give_the_same_points(observation):
     names = EnergyDependentMultiGaussPSF.required_parameters
     data = np.zeros((ENERGY.nbin, OFFSET.nbin), dtype=[(name, "f8") for name in names])
@@ -130,6 +133,7 @@ def test_the_containment_applies_once_unless_both_makers_leave_it_off(observatio
     assert_allclose(found.exposure.data, expected.exposure.data, rtol=2e-3)
 
 
+@pytest.mark.oldest
 def test_a_drift_run_is_refused(observation):
     (plain,) = reduce([observation], circle(0.25))
     zenith = SkyCoord(0, 80, unit="deg", frame="altaz")
@@ -175,6 +179,7 @@ def test_a_later_safe_mask_keeps_bins_without_off_counts(observation, dataset):
 
 
 @pytest.mark.parametrize(("stack", "n_jobs"), [(False, 1), (False, 2), (True, 1), (True, 2)])
+@pytest.mark.slow
 def test_datasets_maker_keeps_the_events(observation, stack, n_jobs):
     observations = [observation, observation.copy(in_memory=True, obs_id=2)]
     makers = [

@@ -25,6 +25,7 @@ def scaled(dataset, factor):
 
 @pytest.mark.parametrize("centre_only", [True, False])
 @pytest.mark.parametrize("real", [False, True])
+@pytest.mark.slow
 def test_a_constant_factor_neither_fakes_nor_hides_a_correction(request, real, centre_only):
     fixture = request.getfixturevalue("crab_observations" if real else "observation")
     run = fixture[0] if real else fixture
@@ -76,6 +77,7 @@ def test_an_attached_psf_that_is_not_normalised_is_refused(magic):
 
 
 @pytest.mark.parametrize("maker", [BasilMaker(), OURS], ids=["theirs", "ours"])
+@pytest.mark.slow
 def test_a_run_beyond_its_responses_is_left_out_with_the_reason(crab_observations, maker):
     region = circle(0.25, TARGET.directional_offset_by(90 * u.deg, 1.5 * u.deg))
 

@@ -122,6 +122,7 @@ def test_it_works_in_points_fits_and_light_curves(dataset):
     assert abs(pulls(curve)).max() < MANY_ERRORS
 
 
+@pytest.mark.slow
 def test_blocks_find_a_flare(events):
     flare = Camera(60, 0).draw(np.random.default_rng(1))
     run = observation(np.c_[events, flare])
@@ -135,6 +136,7 @@ def test_blocks_find_a_flare(events):
     assert abs(starts - 20).min() < 0.5 and abs(starts - 22).min() < 0.5
 
 
+@pytest.mark.slow
 def test_files_stacks_and_slices_keep_the_fit(dataset, tmp_path):
     dataset.mask_safe.data[0] = False
     (model,), edges = dataset.models, AXIS.edges[1:]
@@ -162,6 +164,7 @@ def test_a_stack_may_mix_both_backgrounds(dataset):
     assert abs(pulls(results[0])) < MANY_ERRORS
 
 
+@pytest.mark.slow
 def test_fake_draws_the_fits_error_too(dataset):
     dataset.likelihood, expected, found = PSFLikelihood(), dataset.background, []
     for seed in range(150):
@@ -200,6 +203,7 @@ def test_the_tail_of_another_source_is_no_background(events, size, sigma, exclus
     assert abs(shift(dataset, plain(events, maker=FieldBackgroundMaker(mask(0, 0.7, 0.8))))) < 0.75
 
 
+@pytest.mark.oldest
 def test_a_mask_takes_a_source_out_without_a_word(events):
     maker = FieldBackgroundMaker(mask(0.8, 0.4, 0.5))
     with_, said = said_by(plain, np.c_[events, gammas_at(0.8, 0.4, 400)], maker=maker)
@@ -207,6 +211,7 @@ def test_a_mask_takes_a_source_out_without_a_word(events):
     assert abs(shift(with_, plain(events, maker=maker))) < 0.15  # 2% of it lies beyond the mask
 
 
+@pytest.mark.slow
 def test_the_background_has_no_step_where_a_source_begins_to_be_masked(events):
     """Masking all of it at once would move the background by about one error."""
     gammas, faint, bright = gammas_at(0, 0.2, 256), 0, 256
@@ -265,6 +270,8 @@ def test_a_lumpy_field_has_a_larger_error_or_is_refused(events):
         "a small radial model",
     ],
 )
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_what_a_background_model_does_not_know_is_filled_in(events, options, unknown, empty):
     maker, model = FieldBackgroundMaker(use_background_model=True), background_model(**options)
     model.data[unknown] = empty
@@ -326,6 +333,7 @@ def test_bad_input_is_named(events, dataset):
         TemplateLikelihood.from_on_off("GAMMANESS", dataset)
 
 
+@pytest.mark.oldest
 def test_the_residuals_of_a_right_fit_are_standard_normal(dataset):
     (ax,) = dataset.plot_residuals()
     residuals = ax.images[0].get_array().compressed()

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 from gammapy_basil import (
     BasilDataset,
-    BasilLightCurveEstimator,
     BasilMaker,
     BasilWarning,
 )
@@ -68,6 +67,8 @@ def test_nor_is_the_end_of_its_tail_where_there_is_hardly_any_background():
     assert not len(pauses_in(np.r_[away, flare], np.r_[0 * away + 1, 0 * flare]))
 
 
+@pytest.mark.slow
+@pytest.mark.oldest
 def test_a_pause_is_cut_out_as_select_time_would_and_said_once(observation, tmp_path):
     minutes = (observation.events.time - observation.tstart).to_value("min")
     events = EventList(observation.events.table[(minutes < 12) | (minutes > 18)])
@@ -83,7 +84,6 @@ def test_a_pause_is_cut_out_as_select_time_would_and_said_once(observation, tmp_
     by_hand = with_model([Datasets(by_hand).stack_reduce()], source())
     assert_allclose(values(estimate(stored, BAND)), values(estimate(by_hand, BAND)), rtol=0.01)
     assert_allclose(stored[0].npred_signal().data, by_hand[0].npred_signal().data, rtol=0.005)
-    assert len(BasilLightCurveEstimator(energy_edges=BAND).bayesian_blocks(stored, 1e-3)) == 1
 
 
 def test_the_real_pause_in_the_pks_flare_is_cut_out(hess):

@@ -101,6 +101,7 @@ def point_like(observation):
 
 @pytest.mark.filterwarnings("ignore:The signal's shape")
 @pytest.mark.parametrize("scale", [0.8, 1.25])
+@pytest.mark.slow
 def test_a_scale_gives_the_flux_of_a_psf_that_is_attached_so_wide(point_like, scale, tmp_path):
     nominal, expected = (values(estimate(attached(point_like, width))) for width in (1, scale))
     attached(point_like, scale=scale).stack_reduce().write(tmp_path / "stack.fits")
@@ -110,6 +111,7 @@ def test_a_scale_gives_the_flux_of_a_psf_that_is_attached_so_wide(point_like, sc
 
 
 @pytest.mark.filterwarnings("ignore:The signal's shape")
+@pytest.mark.slow
 def test_scale_error_averages_over_psfs_that_are_attached_wider_and_narrower(point_like):
     band, norms, error = [1, 2] * u.TeV, np.array([0.7, 1, 1.3]), 0.03
 
@@ -125,6 +127,7 @@ def test_scale_error_averages_over_psfs_that_are_attached_wider_and_narrower(poi
     assert_allclose(log_m(attached(point_like, scale_error=error)), expected, atol=0.01)
 
 
+@pytest.mark.oldest
 def test_an_observations_file_remembers_the_cut_that_was_undone(point_like, tmp_path):
     run = attach_psf(point_like, wider(1))
     run.aeff.write(tmp_path / "aeff.fits")

@@ -71,6 +71,7 @@ def random_run(observation, seed):
 
 
 @pytest.mark.parametrize("seed", range(36))
+@pytest.mark.slow
 def test_the_events_are_gammapys_in_any_frame_projection_precision_and_region(observation, seed):
     run, plain = random_run(observation, seed)
     with warnings.catch_warnings():

@@ -19,6 +19,7 @@ def assert_calibrated(points):
 
 
 @pytest.mark.parametrize("name", [x for x in SOURCES if "elongated" not in x and "unlike" not in x])
+@pytest.mark.slow
 def test_flux_and_errors_are_right(name):
     points = SOURCES[name].simulate(600, seed=1)
     assert np.median(points["ts"]) > 25

@@ -49,6 +49,7 @@ def test_fake_draws_what_gammapys_sampler_does():
     )
 
 
+@pytest.mark.slow
 def test_the_array_recipe_draws_what_gammapys_sampler_does():
     planned = plan_observation(3 * u.h, responses(slope=0))
     (sampled,) = reduce(
@@ -96,6 +97,7 @@ def test_a_reduced_run_can_be_faked_with_gammapys_random_states(dataset):
         dataset.fake(dataset.background * np.nan)
 
 
+@pytest.mark.slow
 def test_prod5_responses_are_enough(gammapy_data):
     irfs = load_irf_dict_from_file(
         gammapy_data / "cta-caldb/Prod5-North-20deg-AverageAz-4LSTs09MSTs.180000s-v0.1.fits.gz"

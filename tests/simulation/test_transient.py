@@ -20,11 +20,13 @@ def assert_at_most_chance(ts):
         assert np.sum(ts > sigma**2) <= stats.binom.isf(0.001, len(ts), stats.norm.sf(sigma))
 
 
+@pytest.mark.slow
 def test_a_changing_background_makes_no_flare(change="doubles", runs=4):
     (points,) = Transient(0, background=change).points(runs, 3, 20)
     assert_at_most_chance(points["ts"])
 
 
+@pytest.mark.slow
 def test_a_wrong_index_biases_a_decade_about_as_in_gammapy():
     ratios, _ = energy.wrong_index(Transient(wrong_by=0.5), AXIS.edges[[2, 7]], 5, 6)
     ours, _, theirs = ratios.mean(axis=2)
@@ -32,6 +34,7 @@ def test_a_wrong_index_biases_a_decade_about_as_in_gammapy():
 
 
 @pytest.mark.parametrize("run", [Transient()])
+@pytest.mark.slow
 def test_blocks_raise_false_alarms_as_stated(run, monkeypatch):
     monkeypatch.setattr(adaptive, "STEPS", 128)
     alarms = sum(times.size > 0 for times in blocks.changes(run, 80, 7, false_alarm=0.25))

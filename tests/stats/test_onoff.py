@@ -72,6 +72,7 @@ log_ratios = st.one_of(st.floats(-6, 6), st.floats(-800, 800), st.just(-np.inf))
     st.integers(0, 30) | st.floats(0, 5) | st.floats(0, 1e5),
     st.floats(np.log(1e-4), np.log(20)),
 )
+@pytest.mark.slow
 def test_agrees_with_the_papers_recursion(log_ratio, n_off, log_alpha):
     assert_matches_literal(np.array(log_ratio), n_off, np.exp(log_alpha))
 
@@ -112,6 +113,7 @@ def test_event_order_is_irrelevant(n_on):
     assert_allclose([one.signal_probability.sum(), one.mean - 1], mean_count, atol=1e-6 * one.std)
 
 
+@pytest.mark.slow
 def test_ten_million_certain_events_give_a_gamma_distribution():
     n = 10**7
     posterior = OnOffPosterior(n, 10, 0.1, np.full(n, 60.0))
@@ -136,6 +138,7 @@ def test_methods_treat_the_ends_as_scipy_does():
     assert pickle.loads(pickle.dumps(posterior)).upper_limit() == pytest.approx(-np.log(0.05))
 
 
+@pytest.mark.slow
 def test_the_truths_rank_is_uniform_under_the_prior():
     ranks = posterior_ranks(size=1500, total=60, alpha=0.4, seed=4)
     assert stats.kstest(ranks, "uniform").pvalue > 0.001
