@@ -13,7 +13,7 @@ from gammapy_basil import (
 )
 from gammapy_basil.cli.report import BLUE, ORANGE
 from gammapy_basil.simulation.reduction import circle, reduce
-from testbed import real_data
+from testbed import exact, real_data
 
 
 def draw_posterior(ax, points, index):
@@ -52,9 +52,9 @@ def posteriors():
 
 
 def wrong_shape():
-    """The diagnostics of an extended source that is scored as a point."""
+    """The diagnostics of an extended source that is scored as a point, with an exact PSF."""
     runs = real_data.hess_observations(real_data.MSH_RUNS)
-    datasets = reduce(runs, circle(0.3, real_data.MSH), BasilMaker())
+    datasets = reduce(runs, circle(0.3, real_data.MSH), exact.maker())
     datasets.models = [real_data.power_law(5.7e-12, 2.27)]
     axes = BasilFluxPointsEstimator([0.4, 1, 40] * u.TeV).plot_diagnostics(datasets, (9, 4.4))
     credit_hess(axes[0].figure, "MSH 15-52, eight runs")
@@ -65,7 +65,10 @@ def blocks():
     """The flare of PKS 2155-304, in one-minute bins and in Bayesian blocks."""
     datasets, estimator = real_data.flare_night()
     datasets.models = [real_data.crab_model(1e-10, 3.5, 0.1)]  # a log-parabola to start from
-    assert Fit().run(datasets).success
+    stack = datasets.stack_reduce()
+    stack.models = datasets.models
+    assert Fit().run([stack]).success
+    datasets.models = stack.models
     minutes = estimator.run(datasets)
     estimator.time_intervals = estimator.bayesian_blocks(datasets)
     in_blocks = estimator.run(datasets)

@@ -1,6 +1,6 @@
 """The numbers of the detection plot: events against θ², and two significances."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import astropy.units as u
 import numpy as np
@@ -20,7 +20,12 @@ CUT_STEP = 0.01
 
 
 def detection(
-    runs: Sequence[MeasuredRun], norm: float, sqrt_ts: float, cut: u.Quantity | None, n_bins: int
+    runs: Sequence[MeasuredRun],
+    norm: float,
+    sqrt_ts: float,
+    fitted: Mapping[str, Array],
+    cut: u.Quantity | None,
+    n_bins: int,
 ) -> Detection:
     """Return what the plot shows.
 
@@ -30,6 +35,8 @@ def detection(
         With events.
     norm, sqrt_ts : float
         Of one point for all their cells.
+    fitted : mapping
+        That point's signal in the fine bins of each mark, with its nuisances at their best values.
     cut, n_bins
         As in `BasilFluxPointsEstimator.plot_theta2`.
     """
@@ -53,7 +60,7 @@ def detection(
         significance = WStatCountsStatistic(n_on, n_off, mean_alpha).sqrt_ts
         return Counted(within, n_on, float(n_off), float(mean_alpha), float(significance))
 
-    below, region = _signal_below(runs, edges, norm), counted(radius)
+    below, region = _signal_below(runs, edges, norm, fitted.get(POSITION)), counted(radius)
     return Detection(
         edges,
         histogram(on),
@@ -99,9 +106,14 @@ def _events(each: MeasuredRun, is_on: bool) -> Array:
     return np.array([theta2, np.repeat(each.alpha, sizes), np.repeat(worth, sizes), is_field])
 
 
-def _signal_below(runs: Sequence[MeasuredRun], theta2: Array, norm: float) -> Array | None:
-    """Return the models' events below each ``theta2``, or None if a run does not score θ²."""
-    total = np.zeros(theta2.size)
+def _signal_below(
+    runs: Sequence[MeasuredRun], theta2: Array, norm: float, fitted: Array | None = None
+) -> Array | None:
+    """Return the models' events below each ``theta2``, or None if a run does not score θ².
+
+    They are as stated, unless the ``fitted`` events in each bin of the position are given.
+    """
+    parts = []
     for each in runs:
         names = [name for name in (POSITION, THETA2_FRACTION, THETA2) if name in each.marks]
         if not names:
@@ -114,7 +126,13 @@ def _signal_below(runs: Sequence[MeasuredRun], theta2: Array, norm: float) -> Ar
         units = np.ones(len(events)) if names[0] == THETA2 else _radii(each) ** 2
         for unit in np.unique(units):
             in_bin = events.sum(axis=1)[units == unit] @ shapes[units == unit]
-            total += np.interp(theta2, unit * mark.edges, np.r_[0, np.cumsum(in_bin)])
+            parts.append((names[0], unit * mark.edges, in_bin))
+
+    stated, total = sum(in_bin for name, _, in_bin in parts if name == POSITION), 0 * theta2
+    for name, edges, in_bin in parts:
+        if name == POSITION and fitted is not None:
+            in_bin = fitted * np.divide(in_bin, stated, out=0 * in_bin, where=in_bin > 0)
+        total += np.interp(theta2, edges, np.r_[0, np.cumsum(in_bin)])
     return total
 
 

@@ -24,7 +24,7 @@ from ..visualization.distributions import energy_label
 from ..visualization.theta2 import plot_detection
 from .checks import warn_of_results
 from .detection import detection
-from .estimate import Options, Result, estimate, event_probabilities, level
+from .estimate import Options, Result, estimate, event_probabilities, fitted_histograms, level
 from .inputs import AnyDatasets, Inputs, checked, require_events
 from .io import Entry, Extras
 from .plan import PER_DATASET, Plan
@@ -393,11 +393,13 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             raise ValueError("No dataset has exposure in energy_edges. Check them and the masks.")
         whole, point_of = self._all_cells(inputs, with_times=False)
         options = Options(FLAT, 0.0, self.n_sigma, self.n_sigma_ul, None, None)
-        result = estimate(Selection(whole, np.arange(point_of.size)), options)
+        selection = Selection(whole, np.arange(point_of.size))
+        result = estimate(selection, options)
         band = energy_label(*inputs.binning.axis.bounds.to_value("TeV"))
         warn_of_results([result], [band], inputs.known_names)
-        fitted = result.posterior.mode, result.posterior.ts**0.5
-        shown = detection(inputs.runs, *fitted, theta_cut, n_bins)
+        fitted = {x.name: x.histograms.signal for x in fitted_histograms(selection, options)[0]}
+        norm, sqrt_ts = result.posterior.mode, result.posterior.ts**0.5
+        shown = detection(inputs.runs, norm, sqrt_ts, fitted, theta_cut, n_bins)
         return plot_detection(ax, shown, f"{inputs.model.name}, {band}")
 
     def _in_time(self, datasets: list[SpectrumDatasetOnOff]) -> list[SpectrumDatasetOnOff]:

@@ -66,7 +66,7 @@ def plot_detection(ax: Axes | None, detection: Detection, title: str) -> Axes:
     sizes = {"fontsize": "small", "title_fontsize": "small"}
     ax.legend(title="\n".join(lines), alignment="left", loc="upper right", **sizes)
     # The legend takes the upper half of the right side.
-    tops = on + on**0.5
+    tops = np.maximum(on + on**0.5, 0 if source is None else off + source)
     top = max(1.08 * tops.max(), 2.3 * tops[centres > 0.4 * edges[-1]].max(initial=0), 1)
     ax.set(xlabel="θ² [deg²]", ylabel="Events", xlim=edges[[0, -1]], ylim=(0, top))
     ax.set_title(title, loc="left", parse_math=False)

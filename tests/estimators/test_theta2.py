@@ -12,6 +12,7 @@ from gammapy_basil import (
     BasilLightCurveEstimator,
     BasilMaker,
     EnergyLikelihood,
+    PSFLikelihood,
 )
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, reduce
@@ -90,3 +91,10 @@ def test_unscored_directions_have_no_model_and_plain_counts_no_plot(dataset):
 def test_a_region_as_narrow_as_a_cut_gives_the_right_flux(observation):
     narrow = reduce([observation], circle(0.1), BasilMaker())
     assert abs(pulls(estimate(with_model(narrow, source())))).max() < 3.5
+
+
+def test_the_model_has_the_fitted_width_of_the_psf():
+    wide, stated = PSFLikelihood(scale=1.3, scale_error=0), PSFLikelihood()
+    dataset = faked(plan_observation(5 * u.h), 0, likelihood=stated, truth=wide)
+    on, (_, model), _ = drawn(BasilFluxPointsEstimator(EDGES).plot_theta2(dataset))
+    assert abs((on - model) / model**0.5).max() < 4.5
