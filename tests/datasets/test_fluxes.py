@@ -7,12 +7,15 @@ import pytest
 from gammapy.datasets import Datasets
 from gammapy.datasets.evaluator import MapEvaluator
 from gammapy.makers import SpectrumDatasetMaker
-from gammapy.maps import MapAxis
+from gammapy.maps import Map, MapAxis
 from gammapy.modeling.models import (
     ConstantFluxSpatialModel,
     ConstantSpatialModel,
     GaussianSpatialModel,
     PointSpatialModel,
+    PowerLawNormSpectralModel,
+    SkyModel,
+    TemplateSpatialModel,
 )
 from gammapy.modeling.selection import NestedModelSelection
 from numpy.testing import assert_allclose
@@ -198,3 +201,32 @@ def test_an_asimov_test_is_refused_under_its_name(runs):
     selection = NestedModelSelection([runs.models[0].spectral_model.amplitude], [0])
     with pytest.raises(ValueError, match=r"NestedModelSelection\.ts_asimov"):
         selection.ts_asimov(runs)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The signal's shape")  # the source is a point
+def test_a_source_in_a_templates_corner_counts(dataset):
+    image = Map.create(skydir=TARGET.spherical_offsets_by(*[1, 1] * u.deg), npix=221, binsz=0.01)
+    image.data = np.exp(-((image.geom.separation(TARGET).deg / 0.03) ** 2) / 2)
+    shapes = (
+        TemplateSpatialModel(image, filename=""),
+        GaussianSpatialModel.from_position(TARGET, sigma="0.03 deg"),
+    )
+    found, expected = (
+        estimate(with_model([dataset], source(spatial_model=x)), BAND) for x in shapes
+    )
+    assert_allclose(values(found), values(expected), rtol=0.01)
+
+
+def test_a_shape_that_cannot_be_folded_with_the_psf_is_refused(dataset):
+    unfolded = source(spatial_model=GaussianSpatialModel.from_position(TARGET, sigma="0.1 deg"))
+    unfolded.apply_irf["psf"] = False
+    with pytest.raises(ValueError, match="default apply_irf"):
+        estimate(with_model([dataset], unfolded))
+    image = Map.create(skydir=TARGET, npix=21, binsz=0.01, unit="cm-2 s-1 TeV-1 sr-1")
+    image.data += 1e-6
+    in_flux = SkyModel(
+        PowerLawNormSpectralModel(), TemplateSpatialModel(image, normalize=False, filename="")
+    )
+    with pytest.raises(ValueError, match="normalize=True"):
+        estimate(with_model([dataset], in_flux))

@@ -75,3 +75,8 @@ def test_tables_have_the_p_value_and_open_in_gammapy(runs):
         table = points.to_table()
         assert_array_equal(table["p_value"], points.p_value)
         assert np.array_equal(FluxPoints.from_table(table).norm.data, points.norm.data)
+
+
+def test_it_has_a_priors_weight(runs):
+    points = estimate(runs, BAND, prior=GaussianPrior(mu=1, sigma=2, weight=4))
+    assert "weight=4" in points.meta["provenance"]["prior"]

@@ -457,3 +457,16 @@ def test_the_residuals_show_a_psf_that_is_too_narrow():
     noise, misfit = (ax.figure.axes[1].lines[-1].get_ydata() for ax in (right, wrong))
     assert 0.001 < stats.chi2.sf(np.sum(noise**2), noise.size - 1) < 0.999
     assert misfit[0] < -3 and misfit[-6:].max() > 3
+
+
+def test_counts_alone_have_no_p_value(dataset):
+    assert np.isnan(estimate_counts(counts_only(dataset)).p_value).all()
+
+
+def test_by_default_a_faint_point_has_its_limit_and_is_drawn_as_one(dataset):
+    with pytest.warns(BasilWarning, match="counts only"):
+        points = BasilFluxPointsEstimator(ONE_BIN).run(plain(dataset, 0, 0))
+    signal = values(points, "norm_ul") * dataset.npred_signal().data[10].item()
+    assert points.is_ul.data.all() and signal == pytest.approx(-np.log(1 - 0.9544997), rel=1e-4)
+    (arrow,) = points.plot(sed_type="flux").containers
+    assert_allclose(arrow.lines[0].get_xydata()[:, 1], values(points, "flux_ul"))

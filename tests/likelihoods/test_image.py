@@ -95,3 +95,18 @@ def test_a_templates_finest_knot_keeps_its_light(east):
     template = TemplateSpatialModel(image, filename="")
     light = NORMAL_PSF @ SourceImage(Pixels(centre, RADIUS), template).inside
     assert light == pytest.approx(1, rel=0.02)  # the map is normalised, and all of it is inside
+
+
+def template_of(pixels):
+    """Return a map of 21 × 21 pixels of 0.05 deg, in which only some have light."""
+    image = Map.create(skydir=on_sky(0, 0), npix=21, binsz=0.05, frame="icrs")
+    image.data[pixels] = 1
+    return TemplateSpatialModel(image, filename="")
+
+
+@pytest.mark.parametrize("pixel", [(10, 10), (2, 2)], ids=["centre", "corner"])
+def test_a_templates_lone_pixel_keeps_its_light(pixel):
+    template = template_of(pixel)
+    place = template.map.geom.to_image().get_coord().skycoord[pixel]
+    light = NORMAL_PSF @ SourceImage(Pixels(place, RADIUS), template).inside
+    assert light == pytest.approx(1, rel=0.02)
