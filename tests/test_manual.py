@@ -149,7 +149,7 @@ def test_the_readmes_figures_are_those_of_the_tables():
         return [float(x) for x in re.findall(r"\d+\.?\d*", cell)]
 
     (significance, _), (error, _) = (
-        numbers("public_data", "H.E.S.S. Crab", f"{name} over Gammapy's")
+        numbers("public_data", "H.E.S.S. Crab, 1", f"{name} over the cut's")
         for name in ("√ΣTS", "Relative error")
     )
     times = numbers("summary", "A faint source", TIME)

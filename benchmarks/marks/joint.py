@@ -39,7 +39,6 @@ def points(population, signal, background, size, seed, sample=LARGE_SAMPLE, adde
                 exact.even(population.template(sample, np.random.default_rng(own), given))
                 for given in (None, "THETA2")
             ]
-            templates = [template.with_background_error(0) for template in templates]
         on, off = population.observe(signal, background, rng)
         if added:
             more, _ = population.observe(added * signal, 0, np.random.default_rng([seed, number]))
@@ -101,7 +100,7 @@ def empty_fields(population, background, change, across, is_step, n_runs, size, 
     runs = [exact_run(population, np.sqrt(background) / n_runs, run) for run in range(n_runs)]
     for run in runs:
         run.models = list(runs[0].models)
-    template = exact.even(population.template(100_000, rng, "THETA2", 1000))
+    template = population.template(100_000, rng, "THETA2", 1000)
     likelihoods = PSF * template.with_background_error(0), PSF * template
     for _ in range(size):
         for run in runs:
