@@ -9,7 +9,6 @@ from .datasets.core import BasilDataset
 from .estimators.lightcurve import BasilLightCurveEstimator
 from .estimators.points import BasilFluxPoints
 from .estimators.sed import BasilFluxPointsEstimator
-from .inference.onoff import OnOffPosterior
 from .likelihoods.core import EventLikelihood
 from .likelihoods.energy import EnergyLikelihood
 from .likelihoods.king import king_psf
@@ -20,6 +19,7 @@ from .likelihoods.time import TimeLikelihood
 from .makers.core import BasilMaker
 from .makers.field import FieldBackgroundMaker
 from .makers.psf import attach_psf
+from .paper.onoff import OnOffPosterior
 from .simulation.arrays import simulate_on_off
 from .simulation.dl2.read import read_simulation
 from .utils.messages import BasilWarning

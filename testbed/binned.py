@@ -9,18 +9,17 @@ import numpy as np
 from astropy.table import Table
 from scipy import stats
 
-from gammapy_basil.datasets.marks import joined_mark
-from gammapy_basil.inference.measurement import (
-    SHIFT_KNOTS,
-    WIDTH_KNOTS,
-    Counts,
-    Mark,
-    Measurement,
-    Shapes,
-    Slope,
-)
-from gammapy_basil.inference.point import Point
-from gammapy_basil.stats.posterior import Posterior
+from gammapy_basil.engine.posterior import Posterior
+from gammapy_basil.engine.terms import KNOTS
+from gammapy_basil.forward.build import build
+from gammapy_basil.forward.cells import Cells
+from gammapy_basil.forward.counts import Counts
+from gammapy_basil.forward.marks.base import Shapes
+from gammapy_basil.forward.marks.position import PositionMark
+from gammapy_basil.forward.marks.slope import Slope
+from gammapy_basil.forward.marks.template import TemplateMark
+from gammapy_basil.forward.sources import Source
+from gammapy_basil.likelihoods.direction import POSITION, SLOPE_PER_DEG2
 
 from .experiment import GAMMA, RADIUS, SIGMA
 
@@ -88,63 +87,91 @@ class Binned:
         rng, truth, rows = np.random.default_rng(seed), replace(self, alpha_error=error), []
         for _ in range(size):
             histograms = truth.draw(rng, alpha=rng.normal(), slope=slope)
-            posterior = Posterior(Point(self.measurement(*histograms)).likelihood)
+            posterior = posterior_of(self.cells(*histograms))
             mode, (low, high) = posterior.mode, posterior.credible_interval(0.6827)
             in_events = np.array([mode, mode - low, high - mode, posterior.upper_limit(0.9545)])
             rows.append([*in_events / (self.s or 1), posterior.ts])
         return Table(rows=rows, names=["norm", "norm_errn", "norm_errp", "norm_ul", "ts"])
 
-    def measurement(self, on, off):
-        """Return what the inference is told."""
-        exact, one = np.array([np.inf]), np.ones(1)
-
-        def shapes(tables, is_widened=False):
-            return Shapes(np.atleast_2d(tables)[None], exact, np.zeros((1, 1), int), is_widened)
+    def cells(self, on, off):
+        """Return what the engine is told."""
 
         def counts(histogram):
             histogram = histogram if self.with_gammaness else histogram.sum(axis=1)
             bins = np.array(histogram.nonzero())
             return Counts(np.array([bins.shape[1]]), bins, histogram[histogram > 0] * 1.0)
 
-        position = shapes(self.position(WIDTH_KNOTS if self.width_error else 0.0), True)
-        gammaness = shapes(self.gammaness(SHIFT_KNOTS if self.shift_error else 0.0))
-        hadrons = shapes(self.hadrons)._replace(sample_sizes=one * self.sample)
-        slope = Slope(one * self.plausible_slope, off.sum(axis=1)[None] * 1.0)
-        marks = (
-            Mark("position", T_EDGES, position, shapes(self.sloped(0.0)), one > 0, slope),
-            Mark("gammaness", H_EDGES, gammaness, hadrons, one > 0),
-        )
-        first = np.zeros(1, int)
-        return Measurement(
-            run=first,
-            slot=first,
-            pool=first,
-            energy=one,
-            alpha=one * self.alpha,
-            alpha_error=one[None] * self.alpha_error,
-            signal=one[None],
-            reference=one,
-            marks=marks[: 1 + self.with_gammaness],
-            on=counts(on),
-            off=counts(off),
-        )
+        radius = np.array([self.plausible_slope / SLOPE_PER_DEG2]) ** 0.5
+        light = self.position(KNOTS.pulls if self.width_error else np.zeros(1))
+        position = _position(T_EDGES, light, Slope(radius, off.sum(axis=1)[None] * 1.0))
+        shapes = self.gammaness(KNOTS.pulls if self.shift_error else np.zeros(1)).clip(0)
+        hadrons = Shapes.separate(self.hadrons[None], self.sample, np.zeros(1, int))
+        tables = shapes[:1], shapes[None, :, None], np.array([np.inf])
+        gammaness = TemplateMark("gammaness", H_EDGES, hadrons, np.ones(1, bool), *tables)
+        marks = (position, gammaness)[: 1 + self.with_gammaness]
+        return _cells(marks, counts(on), counts(off), self.alpha, self.alpha_error)
 
 
-def counts_alone(n_on, n_off, alpha, alpha_error, signal):
-    """Return the measurement of runs without marks, given arrays of their counts."""
-    runs = len(n_on)
+@dataclass(frozen=True, eq=False)
+class TabulatedPosition(PositionMark):
+    """A position whose signal is given, as (knot, bin), in place of any PSF."""
+
+    light: np.ndarray
+
+    def share(self, shape):
+        return 1.0
+
+    @property
+    def _n_knots(self):
+        return len(self.light)
+
+    def _light(self, source, events, part, n_knots):
+        return self.light[:n_knots, None] * np.bincount(part, events.sum(axis=1))[:, None]
+
+
+def _position(edges, light, slope):
+    first = np.zeros(slope.radius.size, int)
+    flat, is_scored = Shapes.separate(np.diff(edges)[None], np.inf, first), first < edges.size - 2
+    return TabulatedPosition(
+        POSITION, edges, flat, is_scored, False, [], first, first, slope, light
+    )
+
+
+def _cells(marks, on, off, alpha, alpha_error, signal=1.0):
+    runs = on.sizes.size
     each, first = np.ones(runs), np.zeros(runs, int)
-    on, off = (Counts(first + 1, first[None], each * counts) for counts in (n_on, n_off))
-    return Measurement(
+    return Cells(
         run=np.arange(runs),
+        dataset=first,
+        is_phased=first > 0,
         slot=first,
         pool=first,
         energy=each,
         alpha=alpha * each,
         alpha_error=alpha_error * each[:, None],
-        signal=(signal * each)[:, None],
-        reference=np.ones(1),
-        marks=(joined_mark("", [None], [runs]),),
+        response=(signal * each)[:, None],
+        acceptance=each,
+        marks=marks,
         on=on,
         off=off,
     )
+
+
+def counts_alone(n_on, n_off, alpha, alpha_error, signal):
+    """Return the cells of runs without marks, given arrays of their counts."""
+    runs = len(n_on)
+    first = np.zeros(runs, int)
+    on, off = (Counts(first + 1, first[None], np.ones(runs) * counts) for counts in (n_on, n_off))
+    position = _position(
+        np.array([0.0, 1]), np.ones((1, 1)), Slope(0.0 * first, np.zeros((runs, 1)))
+    )
+    return _cells((position,), on, off, alpha, alpha_error, signal)
+
+
+def built(cells):
+    """Return the model and the layout of such cells. A flux of 1 gives their response."""
+    return build(cells, [Source("source", np.ones((cells.run.size, 1)))])
+
+
+def posterior_of(cells):
+    return Posterior(built(cells)[0].curve())

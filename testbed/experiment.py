@@ -16,9 +16,9 @@ from gammapy.maps import MapAxis
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
 from gammapy_basil.datasets.core import BasilDataset
-from gammapy_basil.datasets.maps import map_like
-from gammapy_basil.datasets.run_set import run_set_of
 from gammapy_basil.estimators.sed import BasilFluxPointsEstimator
+from gammapy_basil.forward.maps import map_like
+from gammapy_basil.forward.run_set import run_set_of
 from gammapy_basil.likelihoods.core import EventLikelihood
 from gammapy_basil.simulation.instruments import Gammaness
 from gammapy_basil.simulation.observation import plan_observation, responses

@@ -13,9 +13,9 @@ from gammapy.maps import MapAxis
 from scipy import optimize, special, stats
 
 from gammapy_basil import BasilFluxPointsEstimator, TemplateLikelihood
-from gammapy_basil.datasets.events import Events
-from gammapy_basil.datasets.maps import map_like
-from gammapy_basil.datasets.run_set import put_runs, run_set_of
+from gammapy_basil.forward.events import Events
+from gammapy_basil.forward.maps import map_like
+from gammapy_basil.forward.run_set import put_runs, run_set_of
 from gammapy_basil.simulation.observation import ENERGY, OFFSET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
 

@@ -15,8 +15,8 @@ from gammapy_basil import (
     EnergyLikelihood,
     TemplateLikelihood,
 )
-from gammapy_basil.datasets.maps import map_like
-from gammapy_basil.datasets.run_set import put_runs, run_set_of
+from gammapy_basil.forward.maps import map_like
+from gammapy_basil.forward.run_set import put_runs, run_set_of
 
 from . import exact
 from .experiment import gammaness_sample

@@ -7,7 +7,7 @@ from gammapy.irf import load_irf_dict_from_file
 from gammapy.maps import MapAxis
 from scipy import stats
 
-from gammapy_basil import PSFLikelihood, TemplateLikelihood
+from gammapy_basil import EnergyLikelihood, PSFLikelihood, TemplateLikelihood
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
 
@@ -32,6 +32,10 @@ def gammaness(a=4.0):
     signal, background = stats.beta(a, 1.5), stats.beta(1.5, 4)
     template = TemplateLikelihood.from_functions("GAMMANESS", signal.pdf, background.pdf, (0, 1))
     return exact.even(template)
+
+
+def default_shapes():
+    return PSFLikelihood() * gammaness().with_background_error(0.03) * EnergyLikelihood()
 
 
 def uncertain_shapes():

@@ -12,6 +12,7 @@ from gammapy.makers import (
     WobbleRegionsFinder,
 )
 from gammapy.maps import RegionGeom
+from gammapy.modeling import Fit
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 from regions import PointSkyRegion
 
@@ -112,3 +113,11 @@ def pulls(points, truth=1.0):
 
 def events(x, energy=1.0, column="GAMMANESS"):
     return Table({column: x, "ENERGY": np.broadcast_to(energy, np.shape(x)) * u.TeV})
+
+
+def profile_at_one_value(datasets):
+    """Take the quickest way through `Fit`."""
+    datasets = Datasets(datasets)
+    parameter = datasets.models[0].spectral_model.parameters[0]
+    parameter.scan_values = [parameter.value]
+    return Fit().stat_profile(datasets, parameter)["stat_scan"].item()

@@ -1,11 +1,11 @@
-"""What each release gave, and what it promised.
+"""Results and public names, as a record holds them.
 
-With a release installed, ``python -m tests.release COMMIT`` writes its record to tests/data.
+``python -m tests.release`` writes that record anew. Do so only for a change that is meant to move
+results, and give it an upgrade step in CHANGELOG.md.
 """
 
 import inspect
 import json
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,11 @@ import gammapy_basil
 from gammapy_basil import (
     BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
+    BasilMaker,
+    DarkMatterEstimator,
+    DarkMatterTarget,
     EnergyLikelihood,
+    FieldBackgroundMaker,
     PSFLikelihood,
     TemplateLikelihood,
 )
@@ -29,16 +33,11 @@ from gammapy_basil.cli import main as command
 from gammapy_basil.simulation.instruments import Gammaness, lst1_template
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
-from testbed import exact, real_data, workloads
+from testbed import camera, dwarfs, exact, flares, real_data, scenes, workloads
 
-FIRST, SECOND = "3f0c151", "f534968"
+RECORD = Path(__file__).parent / "data" / "release.json"
 EDGES = [0.2, 0.5, 1.26, 4, 20, 100] * u.TeV
-#: The records are of an exact PSF and alpha and an even background, which were the defaults.
-PSF = exact.PSF
-
-
-def record_of(commit):
-    return Path(__file__).parent / "data" / f"release_{commit}.json"
+PSF, USUAL = exact.PSF, PSFLikelihood() * EnergyLikelihood()
 
 
 def simulated(likelihoods, minutes=10, amplitude=1e-11, truth=None, runs=3, **maker):
@@ -64,20 +63,46 @@ def sampled(background_size):
     return TemplateLikelihood.from_events("GAMMANESS", signal, background).with_background_error(0)
 
 
-def hess(numbers, centre, model, edges):
-    datasets = reduce(real_data.hess_observations(numbers), circle(0.25, centre), exact.maker())
+def hess(numbers, centre, model, edges, **background):
+    runs = real_data.hess_observations(numbers)
+    datasets = reduce(runs, circle(0.25, centre), BasilMaker(), **background)
     datasets.models = [model]
     return datasets, edges
 
 
 def magic(wide):
-    maker = exact.maker(PSF if wide else EnergyLikelihood())
+    maker = BasilMaker(None if wide else EnergyLikelihood())
     datasets = real_data.magic_datasets(real_data.magic_observations(), wide, maker)
     if not wide:
         template = TemplateLikelihood.from_on_off("THETA2", datasets)
         for dataset in datasets:
             dataset.likelihood = template
     return datasets, real_data.MAGIC_AXIS.edges[::2]
+
+
+def in_camera(maker):
+    sky = camera.Camera(60, 400)
+    likelihood = sky.likelihood(2000) * EnergyLikelihood()
+    dataset = sky.dataset(sky.draw(np.random.default_rng(0)), maker, likelihood)
+    return Datasets([dataset]), camera.AXIS.bounds
+
+
+def flare(truth, *free):
+    rng = np.random.default_rng(0)
+    events = np.hstack([truth.draw(rng), flares.background(500, rng)])
+    return Datasets([flares.reduced(events, [truth.model(free)])]), flares.AXIS.bounds
+
+
+def scene(blobs, background, *free):
+    models = [blobs[0].model(free=free), *(each.model("neighbour") for each in blobs[1:])]
+    events = scenes.draw(blobs, background, np.random.default_rng(0))
+    return Datasets([scenes.reduced(events, models, USUAL)]), camera.AXIS.edges[[0, 1, 3]]
+
+
+def neighbours(is_free):
+    datasets, edges = scene([scenes.Blob(60), scenes.Blob(200, 0.15)], 600)
+    datasets.models["neighbour"].spectral_model.amplitude.frozen = not is_free
+    return datasets, edges
 
 
 def alternatives(*intensities):
@@ -106,11 +131,20 @@ SIMULATED = {
     "uncertain PSF": lambda: simulated([PSFLikelihood(scale_error=0.1)]),
     "one alternative": lambda: simulated([PSF * alternatives(200)]),
     "two alternatives": lambda: simulated([alternatives(200, 80)]),
-}
-SIMULATED |= {  # from the second release
     "energy": lambda: simulated([PSF * EnergyLikelihood()]),
     "energy, faint": lambda: simulated([PSF * EnergyLikelihood()], minutes=60, amplitude=3e-13),
     "energy alone": lambda: simulated([EnergyLikelihood()]),
+    "defaults": lambda: simulated([USUAL], alpha_error=0.01),
+    "defaults, faint": lambda: simulated([USUAL], 60, 3e-13, alpha_error=0.01),
+    "defaults, few events": lambda: simulated([USUAL], 0.5, 3e-12, alpha_error=0.01),
+    "defaults, gammaness": lambda: simulated([USUAL * sampled(3000)], truth=lst1_template(80)),
+    "field": lambda: in_camera(camera.FIELD),
+    "time": lambda: flare(flares.Flare(150), "t_ref", "sigma"),
+    "lag": lambda: flare(flares.Flare(500, lag=60), "lag"),
+    "held neighbour": lambda: neighbours(is_free=False),
+    "free neighbour": lambda: neighbours(is_free=True),
+    "free position": lambda: scene([scenes.Blob(80, 0.04)], 600, "lon_0", "lat_0"),
+    "free size": lambda: scene([scenes.Blob(300, 0, 0.07)], 600, "sigma"),
     "uncertain alpha": lambda: simulated([PSF], minutes=600, amplitude=1e-12, alpha_error=0.02),
     "uneven background": lambda: simulated(
         [PSF * lst1_template(200).with_background_error(0.03)], minutes=600, amplitude=1e-12
@@ -121,6 +155,14 @@ REAL = {
         hess, real_data.CRAB_RUNS, TARGET, real_data.crab_model(), real_data.CRAB_EDGES
     ),
     "PKS 2155-304": partial(hess, [33789], real_data.PKS, real_data.power_law(2e-10, 3.4), EDGES),
+    "H.E.S.S. Crab, field": partial(
+        hess,
+        real_data.CRAB_RUNS,
+        TARGET,
+        real_data.crab_model(),
+        real_data.CRAB_EDGES,
+        background_maker=FieldBackgroundMaker(),
+    ),
     "MAGIC Crab": partial(magic, True),
     "MAGIC Crab, RAD_MAX": partial(magic, False),
     "campaign": partial(workloads.campaign, 10, 4e5),
@@ -128,25 +170,52 @@ REAL = {
 
 
 def results(case):
-    """Return each quantity with its error, as pairs of lists."""
+    """Return each quantity with its error, as pairs of lists. That of √TS is 1, or a 15th of it."""
     datasets, edges = case()
-    datasets.models = [model.copy("source") for model in datasets.models]
-    points = BasilFluxPointsEstimator(edges, selection_optional="all").run(datasets)
+    datasets.models = [model.copy(model.name) for model in datasets.models]
+    estimator = BasilFluxPointsEstimator(edges, selection_optional="all", reoptimize=True)
+    points = estimator.run(datasets)
     times = datasets[0].gti.time_start[0] + np.linspace(0, 1, 3) * datasets[0].gti.time_sum
     bins = [times[:2], times[1:]]
-    curve = BasilLightCurveEstimator(bins, energy_edges=edges[[2, -1]]).run(datasets)
     names = ("norm", "norm_errn", "norm_errp", "norm_ul", "norm_sensitivity")
     result = {name: [points[name].data, points.norm_err.data] for name in names}
-    result["sqrt_ts"] = [points.sqrt_ts.data, np.ones(points.norm.data.shape)]
-    result["light curve"] = [curve.norm.data, curve.norm_err.data]
+    result["sqrt_ts"] = [points.sqrt_ts.data, np.maximum(points.sqrt_ts.data / 15, 1)]
+    if "lag" not in datasets.parameters.names:
+        band = edges[[edges.size // 3, -1]]
+        curve = BasilLightCurveEstimator(bins, energy_edges=band).run(datasets)
+        result["light curve"] = [curve.norm.data, curve.norm_err.data]
 
     stack = Datasets([datasets.stack_reduce()])
     stack.models = datasets.models
     stack[0].mask_fit = stack[0].counts.geom.energy_mask(edges[0], edges[-1])
-    if np.nansum(points.ts.data) > 50 and Fit().run(stack).success:
+    if np.nansum(points.ts.data) > 50 and Fit(optimize_opts={"strategy": 2}).run(stack).success:
         best, error = np.transpose([[p.value, p.error] for p in stack.parameters.free_parameters])
         result |= {"fit": [best, error], "fit error": [error, error]}
+    return as_lists(result)
+
+
+def dark_matter(channel):
+    """Return `results` for two targets. An expected limit is taken as two errors."""
+    plans = [dwarfs.planned(20, number=number) for number in (1, 2)]
+    targets = [DarkMatterTarget(dwarfs.observed(x, i), 19, 0.3) for i, x in enumerate(plans)]
+    table = DarkMatterEstimator([0.5, 2, 20] * u.TeV, channel).run(targets).to_table()
+    error = table["expected"][:, 2] / 2
+    result = {
+        "limit": [table["limit"], error],
+        "bands": [table["expected"], table["expected"] / 2],
+        "sqrt_ts": [table["sqrt_ts"], np.ones(len(table))],
+    }
+    return as_lists(result)
+
+
+def as_lists(result):
     return {name: [np.ravel(x).tolist() for x in pair] for name, pair in result.items()}
+
+
+CASES = {name: partial(results, case) for name, case in (SIMULATED | REAL).items()} | {
+    "dark matter": partial(dark_matter, dwarfs.soft),
+    "dark matter, a line": partial(dark_matter, "line"),
+}
 
 
 def interface():
@@ -176,9 +245,9 @@ def interface():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    content = {name: results(case) for name, case in (SIMULATED | REAL).items()}
+    content = {name: case() for name, case in CASES.items()}
     lines = (
         f"{json.dumps(k)}: {json.dumps(v)}"
         for k, v in [("interface", interface()), *content.items()]
     )
-    record_of(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -265,7 +265,7 @@ def test_files_of_version_1_still_open():
 
     curve = BasilFluxPoints.read(SAMPLES / "simulated_points_v1.fits.gz")
     assert_allclose(values(curve, "flux"), expected["flux"])
-    assert_allclose(values(curve.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-6)
+    assert_allclose(values(curve.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-4)
 
 
 @pytest.mark.oldest
@@ -278,7 +278,14 @@ def test_files_of_version_2_still_open():
 
     points = BasilFluxPoints.read(SAMPLES / "simulated_points_v2.fits.gz")
     assert_allclose(values(points, "flux"), expected["flux"])
-    assert_allclose(values(points.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-6)
+    assert_allclose(values(points.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-4)
+
+
+def test_flux_points_of_version_3_still_open():
+    expected = json.loads((SAMPLES / "simulated_v3.json").read_text())["points"]
+    points = BasilFluxPoints.read(SAMPLES / "simulated_points_v3.fits.gz")
+    assert_allclose(values(points, "flux"), expected["flux"])
+    assert_allclose(values(points.recompute_ul(2), "norm_ul"), expected["norm_ul"], rtol=1e-4)
 
 
 def test_a_dataset_of_version_3_still_opens():

@@ -7,9 +7,7 @@ from gammapy.stats import wstat
 from scipy import optimize
 
 from benchmarks.reporting import report
-from gammapy_basil.inference.point import Point
-from gammapy_basil.stats.posterior import Posterior
-from testbed.binned import GAMMAS, HADRONS, Binned, counts_alone
+from testbed.binned import GAMMAS, HADRONS, Binned, counts_alone, posterior_of
 from testbed.experiment import Estimate, summarise
 
 #: The On background, the error of alpha, and a signal of about 5σ with θ² alone.
@@ -32,14 +30,14 @@ def expected_ts(case):
     """Return the TS of the expected events: ours, and that of the best cut with alpha profiled."""
     signal = case.s * np.outer(case.position(0), GAMMAS)
     background = case.background * np.outer(case.sloped(0), HADRONS)
-    measurement = case.measurement(signal + background, background / case.alpha)
+    cells = case.cells(signal + background, background / case.alpha)
     # As (cut in t, cut in gammaness, pull).
     s, b = (x[:, ::-1].cumsum(axis=0).cumsum(axis=1)[..., None] for x in (signal, background))
     s, b = (s, b) if case.with_gammaness else (s[:, -1:], b[:, -1:])
     pull = np.linspace(0, 6, 121)
     alpha = case.alpha * np.exp(case.alpha_error * pull)
     of_cuts = (wstat(s + b, b / case.alpha, alpha, 0) + pull**2).min(axis=2)
-    return Posterior(Point(measurement).likelihood).ts, of_cuts.max()
+    return posterior_of(cells).ts, of_cuts.max()
 
 
 def time_to_detection(case):
@@ -73,8 +71,8 @@ def report_many_runs(size=1500):
         results = []
         for _ in range(size):
             on = rng.poisson(s + 4000 * np.exp(0.05 * rng.normal()), 100)
-            measurement = counts_alone(on, rng.poisson(4000, 100), 1.0, 0.05, 1000)
-            posterior = Posterior(Point(measurement).likelihood)
+            cells = counts_alone(on, rng.poisson(4000, 100), 1.0, 0.05, 1000)
+            posterior = posterior_of(cells)
             low, high = posterior.credible_interval(0.6827)
             results.append([posterior.mode - 1, low < 1 < high, posterior.ts > 4, posterior.ts > 9])
         bias, covered, two, three = map(Estimate.of, np.transpose(results))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed.experiment import summarise
-from tests.inference.test_closure import CASES, SIZE, is_at_chance
+from tests.engine.test_closure import CASES, SIZE, is_at_chance
 
 
 @pytest.mark.parametrize("case", [CASES[0], CASES[1]], ids=["1% at 1e5", "5% at 1e3"])

@@ -11,7 +11,7 @@ from testbed.binned import Binned
 from testbed.camera import FIELD, THREE_REGIONS, Camera
 from testbed.experiment import summarise
 from testbed.populations import Population
-from tests.inference.test_background import CHANCE, MANY_ERRORS, is_at_chance
+from tests.engine.test_background import CHANCE, MANY_ERRORS, is_at_chance
 
 
 @pytest.mark.parametrize("alpha", [1 / 3, 1 / 20])

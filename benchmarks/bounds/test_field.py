@@ -19,8 +19,8 @@ from testbed.camera import (
     on_sky,
 )
 from testbed.experiment import summarise
+from tests.engine.test_background import MANY_ERRORS, is_at_chance
 from tests.helpers import estimate
-from tests.inference.test_background import MANY_ERRORS, is_at_chance
 from tests.makers.test_field import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore:The field of run", "ignore:A smooth acceptance")

@@ -236,11 +236,10 @@ def campaign_rows():
     def pickled(events):
         return pickle.dumps(workloads.campaign(events=events))
 
-    def runs(is_uncertain=False, events=4e6):
+    def runs(likelihood=None, events=4e6):
         datasets, edges = pickle.loads(pickled(events))
-        likelihood = workloads.uncertain_shapes() if is_uncertain else datasets[0].likelihood
-        for dataset in datasets:
-            dataset.likelihood, dataset.alpha_error = likelihood, 0.01 * is_uncertain
+        for dataset in datasets if likelihood else ():
+            dataset.likelihood, dataset.alpha_error = likelihood, 0.01
         return datasets, edges
 
     def points(datasets, edges, *more, kind=BasilFluxPointsEstimator):
@@ -261,16 +260,11 @@ def campaign_rows():
     counts = stack(datasets, workloads.counts_only)
     gammapy = seconds(lambda: points(counts, edges, kind=FluxPointsEstimator))
     exact, against = first_call(points), "`FluxPointsEstimator` on the stacked counts"
-    yield "Campaign: ten points, exact shapes", against, exact, gammapy, "s", -8
-    all_uncertain = first_call(points, is_uncertain=True)
-    yield (
-        "With PSF, template, slope and α uncertain",
-        "the same",
-        all_uncertain,
-        gammapy,
-        "s",
-        -1,
-    )
+    default = first_call(points, likelihood=workloads.default_shapes())
+    yield "Campaign: ten points at the defaults", against, default, gammapy, "s", -1
+    unsure = first_call(points, likelihood=workloads.uncertain_shapes())
+    yield "With a template's alternative, without the energy", "the same", unsure, gammapy, "s", -1
+    yield "With exact shapes and α", "the same", exact, gammapy, "s", -1
     with_sensitivity = first_call(lambda *both: points(*both, "sensitivity"))
     yield "With the sensitivity", "without it", with_sensitivity, exact, "s", 2
     yield "With ten times the events", "4 × 10⁶", first_call(points, events=4e7), exact, "s", 12
@@ -284,7 +278,7 @@ def campaign_rows():
     yield "Its extra memory", "the event tables", extra, tables / 1e6, "MB", 1
     wstat = fit(datasets, workloads.counts_only)
     yield "`Fit` of the campaign's stack, exact shapes", "WStat", fit(datasets), wstat, "s", 10
-    yield "With all uncertain", "WStat", fit(runs(is_uncertain=True)[0]), wstat, "s", 100
+    yield "At the defaults", "WStat", fit(runs(workloads.default_shapes())[0]), wstat, "s", 100
 
 
 def energy_rows():

@@ -12,7 +12,7 @@ from scipy import stats
 from benchmarks.accuracy.closure import fit_offsets
 from benchmarks.reporting import report
 from gammapy_basil import BasilFluxPointsEstimator, BasilLightCurveEstimator, BasilWarning
-from gammapy_basil.datasets.maps import map_like
+from gammapy_basil.forward.maps import map_like
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.utils.parallel import run_tasks
 from testbed import real_data

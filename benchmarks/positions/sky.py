@@ -9,7 +9,7 @@ from gammapy.modeling import Fit
 
 from benchmarks.reporting import report, run_parts
 from gammapy_basil import BasilFluxPointsEstimator, BasilWarning
-from gammapy_basil.inference import free_shape
+from gammapy_basil.forward import free_shape
 from testbed.camera import AXIS, FIELD, THREE_REGIONS, Camera, point
 from testbed.scenes import Blob, draw, reduced
 

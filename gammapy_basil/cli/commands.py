@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ..datasets.run import USUAL_ALPHA_ERROR
+from ..forward.run import USUAL_ALPHA_ERROR
 from ..likelihoods.given import is_theta2
 from ..likelihoods.psf import USUAL_SCALE_ERROR
 from ..likelihoods.template import BACKGROUND_ERROR

@@ -18,7 +18,7 @@ from gammapy.modeling.models import (
     SpectralModel,
 )
 
-from ..estimators.estimate import level
+from ..estimators.estimate import probability_within
 from ..estimators.sed import BasilFluxPointsEstimator
 from ..makers.core import BasilMaker
 from ..simulation.observation import TARGET, plan_observation, sample_observation
@@ -99,7 +99,7 @@ def run_demo(output: Path) -> None:
         wanted = ["errn-errp", "ul"]
         points = BasilFluxPointsEstimator(EDGES, selection_optional=wanted).run(wide)
         # Gammapy's limit is one-sided, so this is our level.
-        limit_level = level(points.n_sigma_ul)
+        limit_level = probability_within(points.n_sigma_ul)
         one_sided = NormalDist().inv_cdf(limit_level)
         estimator = FluxPointsEstimator(EDGES, selection_optional=wanted, n_sigma_ul=one_sided)
         standard = estimator.run(cut)

@@ -14,8 +14,8 @@ from gammapy.modeling.models import (
     SkyModel,
 )
 
-from ..datasets.components import components_of
-from ..datasets.fluxes import scale_parameters
+from ..forward.fluxes import scale_parameters
+from ..forward.placement import placement_of
 from ..utils.messages import listed, warn
 from ..utils.types import Array
 from .console import blame
@@ -176,7 +176,7 @@ def _free_besides(source: str, models: Models) -> list[SkyModel]:
 
 def _freeze_distant_models(stack: SpectrumDatasetOnOff, models: Models, source: str) -> None:
     """Freeze the models that put no event into the On region: no fit of them could converge."""
-    near = set(components_of(stack).models)
+    near = set(placement_of(stack).models)
     for model in _free_besides(source, models):
         if model not in near:
             _freeze_own(model, near)

@@ -11,9 +11,9 @@ import numpy as np
 from gammapy.analysis import AnalysisConfig
 from gammapy.datasets import Datasets
 
-from ..datasets.run_set import run_set_of
 from ..estimators.lightcurve import BasilLightCurveEstimator
 from ..estimators.points import BasilFluxPoints
+from ..forward.run_set import run_set_of
 from ..utils.messages import warn
 from ..utils.times import to_time
 from . import report

@@ -9,8 +9,8 @@ from gammapy.modeling.models import (
     SpectralModel,
 )
 
-from ..datasets.fluxes import has_free_place
 from ..estimators.freedom import free_scales
+from ..forward.fluxes import has_free_place
 from ..utils.files import Content
 from ..utils.messages import listed, warn
 from ..utils.text import read_yaml

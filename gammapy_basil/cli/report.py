@@ -13,7 +13,7 @@ from gammapy.modeling.models import Models, SpectralModel
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..estimators.estimate import level
+from ..estimators.estimate import probability_within
 from ..estimators.points import BasilFluxPoints
 from ..utils.types import Array
 from .console import or_warning
@@ -141,7 +141,7 @@ def save_violins(
         )  # matplotlib lists lines first
         ax.legend([handles[i] for i in order], [labels[i] for i in order], loc="lower left")
         if points.is_ul.data.any():
-            note = f"Arrows: {level(points.n_sigma_ul):.2%} upper limits"
+            note = f"Arrows: {probability_within(points.n_sigma_ul):.2%} upper limits"
             ax.text(0.97, 0.96, note, transform=ax.transAxes, ha="right", va="top", size="small")
         figure.savefig(path, dpi=200)
 

@@ -12,19 +12,19 @@ from gammapy.data import Observation
 from gammapy.datasets import Datasets
 from gammapy.modeling.models import Models, SpatialModel
 
-from ..datasets.fluxes import has_free_place
-from ..datasets.run import residual_image
-from ..datasets.run_set import run_set_of
-from ..estimators.estimate import level
+from ..checks.field import residual_image
+from ..estimators.estimate import probability_within
 from ..estimators.points import BasilFluxPoints
 from ..estimators.provenance import PROVENANCE
 from ..estimators.sed import BasilFluxPointsEstimator
-from ..inference.measurement import check_alpha_error
+from ..forward.fluxes import has_free_place
+from ..forward.run_set import run_set_of
 from ..likelihoods.energy import EnergyLikelihood
 from ..likelihoods.given import is_theta2
 from ..likelihoods.psf import USUAL_SCALE_ERROR, PSFLikelihood
 from ..likelihoods.template import TemplateLikelihood
 from ..utils.files import versions
+from ..utils.limits import check_alpha_error
 from ..utils.messages import BasilWarning
 from ..visualization.field import plot_fields
 from . import lightcurve, report
@@ -206,7 +206,7 @@ def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:
 
 def _results(datasets: Datasets, models: Models, fitted: Fitted, points: BasilFluxPoints) -> str:
     runs = dict.fromkeys(run.name for dataset in datasets for run in run_set_of(dataset).runs)
-    interval, limit = level(points.n_sigma), level(points.n_sigma_ul)
+    interval, limit = probability_within(points.n_sigma), probability_within(points.n_sigma_ul)
     columns = [
         report.energy_column(points),
         *report.flux_columns(points, "E^2 dN/dE"),

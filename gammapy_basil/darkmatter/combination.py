@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ..stats.scans import Limits, Scans, Target, background_events, fluctuated, limits
 from ..utils.arrays import ramp
 from ..utils.types import Array
 from .few_events import SOME_BACKGROUND, covering_limits, drawn, fewest_events
 from .parts import Part, Settings
+from .scans import Limits, Scans, Target, background_events, fluctuated, limits
 
 #: The expected limits are the median, and the ends of the 68% and the 95% band.
 QUANTILES = ndtr(np.arange(-2, 3))

@@ -2,30 +2,36 @@
 
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
 from gammapy.estimators import Estimator
 from gammapy.utils.parallel import ParallelMixin
 
-from ..inference.empty import EmptyFields
-from ..inference.measurement import Measurement
-from ..inference.model import Strengths
-from ..inference.search import Search
-from ..stats.scans import Scans
+from ..engine.model import Model
+from ..forward.build import WIDEST_IN_FITS, build
+from ..forward.cells import Cells
+from ..forward.expected import Expected
+from ..forward.layout import Layout
+from ..forward.sources import Source
 from ..utils.limits import check_limit
 from ..utils.parallel import check_backend, run_tasks
 from ..utils.random import generator
 from ..utils.types import Seed
+from .empty import EmptyFields
 from .inputs import observed_times, prepared
 from .limits import DarkMatterLimits, warn_of_limits
 from .measure import Exposure
 from .parts import Part, Settings, check_parts, checked_masses
+from .scans import Scans
 from .spectra import PROCESSES, Channel, Spectra, name_of_channel
 from .target import DarkMatterTarget, name_of, share_of_halo
 
 #: With fewer simulations, none is expected beyond the 95% band.
 LEAST_SIMULATIONS = 40
+#: None stands for a mass that gives no event.
+SourcesByMass: TypeAlias = Sequence[Sequence[Source] | None]
 
 
 class DarkMatterEstimator(Estimator, ParallelMixin):
@@ -119,7 +125,7 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
         `DarkMatterLimits`
         """
         settings = self._settings()
-        parts, exposures, strengths = [], [], []
+        parts, exposures, sources = [], [], []
         spectra = Spectra(self.channel, PROCESSES[self.process])
         for name, target in _named(targets):
             whole_factor = 10**target.log10_factor / share_of_halo(target)
@@ -136,13 +142,13 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
                     "halo": shape,
                     "factor_within": str(target.factor_within),
                 }
-                own = [exposure.strengths(spectra, x, whole_factor) for x in settings.masses]
+                own = [exposure.sources_at(spectra, x, whole_factor) for x in settings.masses]
                 events = np.array(list(map(exposure.events, own))) / spectra.process.usual_rate
                 parts.append(Part(name, *factor, list(observed_times(datasets)), made, events))
                 exposures.append(exposure)
-                strengths.append(own)
+                sources.append(own)
         check_parts(parts)
-        if all(own is None for each in strengths for own in each):
+        if all(own is None for each in sources for own in each):
             raise ValueError(
                 "No mass gives any photon within the safe energy range of any target. Check the "
                 "masses and their unit, and the datasets' masks and exposure."
@@ -151,7 +157,7 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
             exposure.warn_of_data(part.target)
 
         rng = generator(self.random_state)
-        each = zip(parts, exposures, strengths, strict=True)
+        each = zip(parts, exposures, sources, strict=True)
         result = DarkMatterLimits(settings, [self._scanned(*own, rng) for own in each])
         warn_of_limits(result)
         return result
@@ -160,27 +166,35 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
         self,
         part: Part,
         exposure: Exposure,
-        strengths: Sequence[Strengths | None],
+        masses: SourcesByMass,
         rng: np.random.Generator,
     ) -> Part:
-        """Return a ``part`` with the scans of its ``exposure``, for each mass's ``strengths``."""
+        """Return a ``part`` with its ``exposure``'s scans, for the sources of all ``masses``."""
         unit, number = PROCESSES[self.process].usual_rate, self.n_simulations
-        measurement, workers = exposure.measurement, (self.n_jobs, self.parallel_backend)
-        if measurement is None:
-            flat = Scans.stack([Scans.of(None)] * len(strengths))
+        if not exposure.runs:
+            flat = Scans.stack([Scans.of(None)] * len(masses))
             simulated = Scans.stack([flat] * number, axis=1) if number else None
             return part._replace(observed=flat, expected=flat, simulated=simulated)
-        search = Search(measurement)
-        part = part._replace(
-            observed=None if exposure.is_forecast else _scans(search, False, strengths, unit),
-            expected=_scans(search, True, strengths, unit),
-        )
+
+        model, layout = build(exposure.cells, exposure.sources, WIDEST_IN_FITS)
+        if not exposure.is_forecast:
+            part = part._replace(observed=_scans(model, layout, masses, unit))
+        # Each free neighbour has the flux that fits best without dark matter: a start is a guess.
+        expected = Expected(layout)
+        signal = expected.layout.signals(exposure.sources)[0]
+        amplitudes = np.ones(len(signal.events))
+        if not exposure.is_forecast and any(source.free for source in exposure.sources):
+            amplitudes = model.amplitudes(model.best_fit(0.0))
+        empty = expected.model([signal], amplitudes[1:] @ signal.events[1:])
+        part = part._replace(expected=_scans(empty, expected.layout, masses, unit))
         if not number:
             return part
+
         # Results that are combined later must be independent, even if they had one seed.
-        seed = [int(rng.integers(2**63)), _checksum(part, measurement)]
-        fields = search.empty_fields()
-        tasks = [(fields, [*seed, index], strengths, unit) for index in range(number)]
+        seed = [int(rng.integers(2**63)), _checksum(part, exposure.cells)]
+        fields = EmptyFields(exposure.cells, layout)
+        tasks = [(fields, [*seed, i], exposure.sources, masses, unit) for i in range(number)]
+        workers = self.n_jobs, self.parallel_backend
         scans = run_tasks(_simulate, tasks, *workers, f"Empty fields of {part.target}")
         return part._replace(simulated=Scans.stack(scans, axis=1))
 
@@ -201,19 +215,22 @@ def _named(
         yield f"{key[0]} ({alike.index(key) + 1})" if is_unclear else key[0], target
 
 
-def _checksum(part: Part, measurement: Measurement) -> int:
-    return zlib.crc32(repr((part.target, part.times)).encode() + measurement.n_off.tobytes())
+def _checksum(part: Part, cells: Cells) -> int:
+    return zlib.crc32(repr((part.target, part.times)).encode() + cells.n_off.tobytes())
 
 
-def _scans(
-    search: Search, is_expected: bool, strengths: Sequence[Strengths | None], unit: float
-) -> Scans:
-    """Return a scan for each mass's ``strengths``, which stand for the rate ``unit``."""
-    likelihood = search.expected if is_expected else search.observed
-    return Scans.stack([Scans.of(own and likelihood(own), unit) for own in strengths])
+def _scans(model: Model, layout: Layout, masses: SourcesByMass, unit: float) -> Scans:
+    """Return a scan of a ``model`` for each mass, whose sources stand for the rate ``unit``."""
+    curves = (model.with_signals(layout.signals(own)).curve() if own else None for own in masses)
+    return Scans.stack([Scans.of(curve, unit) for curve in curves])
 
 
 def _simulate(
-    fields: EmptyFields, seed: list[int], strengths: Sequence[Strengths | None], unit: float
+    fields: EmptyFields,
+    seed: list[int],
+    reference: Sequence[Source],
+    masses: SourcesByMass,
+    unit: float,
 ) -> Scans:
-    return _scans(Search(fields.draw(np.random.default_rng(seed))), False, strengths, unit)
+    cells = fields.draw(np.random.default_rng(seed))
+    return _scans(*build(cells, reference, WIDEST_IN_FITS), masses, unit)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.stats import poisson, qmc
 
-from ..stats.scans import FRACTIONS, Limits, Scans, Target, limits
 from ..utils.arrays import ramp
 from ..utils.types import Array
+from .scans import FRACTIONS, Limits, Scans, Target, limits
 
 #: In `background_events`. Up to the first, the limit is the posterior's, which covers at any count.
 #: From the second it is the likelihood ratio's, whose coverage for plain counts is 92% at worst.

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from ..stats.scans import FRACTIONS, Scans, Target
 from ..utils.files import atomic, expand
 from ..utils.text import read_text
 from ..utils.types import Array
 from .parts import Part
+from .scans import FRACTIONS, Scans, Target
 
 #: The rates that are written per decade, from this share of the lowest scan's end up.
 PER_DECADE, LOWEST = 50, 1e-4

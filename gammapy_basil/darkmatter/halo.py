@@ -8,11 +8,11 @@ from astropy.coordinates import SkyCoord
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel, SpatialModel
 
-from ..datasets.components import MISPLACED, Components, source_for
-from ..datasets.fluxes import folds_with_own_psf
-from ..datasets.run import Run
-from ..datasets.run_set import run_set_of
-from ..likelihoods.source import pixels_of
+from ..forward.fluxes import folds_with_own_psf
+from ..forward.placement import MISPLACED, Placement
+from ..forward.run import Run
+from ..forward.run_set import run_set_of
+from ..likelihoods.sky_shape import pixels_of, sky_shape
 from ..utils.messages import listed, warn
 from ..utils.sky import offset_by, polar
 
@@ -26,7 +26,7 @@ def check_halo(
     source: SkyModel,
     name: str,
     datasets: Sequence[SpectrumDatasetOnOff],
-    components: Sequence[Components],
+    placements: Sequence[Placement],
 ) -> None:
     """Raise if a halo cannot be folded with a PSF, and warn if it reaches the Off regions.
 
@@ -34,16 +34,18 @@ def check_halo(
     ----------
     source, name : `~gammapy.modeling.models.SkyModel`, str
         The model with the halo, which comes first in each dataset, and the target's name.
-    datasets, components : sequence
+    datasets, placements : sequence
         The target's datasets, and how each one's models are sorted.
     """
     halo = source.spatial_model
     if halo is None:
         return
-    is_extended = source_for(halo).is_extended
-    for dataset, each in zip(datasets, components, strict=True):
+    is_extended = sky_shape(halo).is_extended
+    for dataset, each in zip(datasets, placements, strict=True):
         is_centred = dataset.counts.geom.center_skydir.separation(halo.position).deg <= MISPLACED
-        if not (each.places[0] or folds_with_own_psf(dataset)) and (is_extended or not is_centred):
+        if not (source in each.placed or folds_with_own_psf(dataset)) and (
+            is_extended or not is_centred
+        ):
             raise ValueError(
                 f"Dataset {dataset.name} cannot fold the halo of {name} with a PSF, so its share "
                 "in the On region is unknown. Use BasilMaker with PSFLikelihood and a region that "
@@ -78,5 +80,5 @@ def _leak(halo: SpatialModel, run: Run) -> float:
     where = SkyCoord(*places, unit="deg").transform_to(halo.frame).spherical
     with np.errstate(all="ignore"):  # a shell takes roots where it is empty
         in_off = np.nan_to_num(halo(where.lon, where.lat).to_value(u.deg**-2)).mean()
-    in_on = source_for(halo).image(pixels).share_in_region / pixels.areas.sum()
+    in_on = sky_shape(halo).image(pixels).share_in_region / pixels.areas.sum()
     return float(in_off / max(in_on, 1e-300))

@@ -14,13 +14,14 @@ from gammapy.astro.darkmatter import (
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 
-from ..datasets.advice import check_places
-from ..datasets.components import MISPLACED, Components, components_of, source_for
-from ..datasets.fluxes import sky_models
-from ..datasets.maps import MapValues, map_like, values_of
-from ..datasets.repeats import TELLING_COUNTS
-from ..datasets.run_set import run_set_of
-from ..utils.messages import listed, warn
+from ..checks.places import check_places
+from ..checks.repeats import TELLING_COUNTS
+from ..checks.runs import warn_of_missing_off
+from ..forward.fluxes import sky_models
+from ..forward.maps import MapValues, map_like, values_of
+from ..forward.placement import MISPLACED, Placement, placement_of
+from ..forward.run_set import run_set_of
+from ..likelihoods.sky_shape import sky_shape
 from ..utils.times import gti_intervals
 from ..utils.types import Array
 from .halo import check_halo
@@ -34,7 +35,7 @@ class Prepared(NamedTuple):
 
     dataset: SpectrumDatasetOnOff
     maps: MapValues
-    components: Components
+    placement: Placement
     #: For a forecast: the On background in each energy bin.
     background: Array | None
 
@@ -52,11 +53,7 @@ def prepared(target: DarkMatterTarget, name: str) -> list[list[Prepared]]:
     The datasets of one list share their errors of alpha and of the PSF. Forecasts have their own.
     """
     source = SkyModel(PowerLawSpectralModel(), target.halo, name=f"dark matter in {name}")
-    if left_out := [dataset.name for dataset in target.datasets if dataset.counts_off is None]:
-        warn(
-            f"No Off region fits in {listed(left_out, 1000)}: left out. A smaller On region or "
-            "exclusion mask would keep such runs."
-        )
+    warn_of_missing_off(target.datasets)
     kinds = defaultdict(list)
     for original in (each for each in target.datasets if each.counts_off is not None):
         dataset, background = copy.copy(original), None
@@ -68,16 +65,16 @@ def prepared(target: DarkMatterTarget, name: str) -> list[list[Prepared]]:
         )
         dataset.models = [source, *known]
         # As a model that may move, a halo gets its whole flux whatever the likelihood's shape is.
-        components = components_of(dataset, [source] if target.halo else [])
-        if source not in components.models:
+        placement = placement_of(dataset, [source] if target.halo else [])
+        if source not in placement.models:
             raise ValueError(
                 f"The halo of {name} lies outside the On region of dataset {dataset.name}. Check "
                 "its position and frame."
             )
-        each = Prepared(dataset, MapValues.of(dataset), components, background)
+        each = Prepared(dataset, MapValues.of(dataset), placement, background)
         kinds[each.telescopes, background is None].append(each)
     every = [each for kind in kinds.values() for each in kind]
-    check_halo(source, name, [x.dataset for x in every], [x.components for x in every])
+    check_halo(source, name, [x.dataset for x in every], [x.placement for x in every])
     _check_models(source, name, every)
     return list(kinds.values())
 
@@ -92,7 +89,7 @@ def _is_forecast(dataset: SpectrumDatasetOnOff) -> bool:
 
 def _check_models(source: SkyModel, name: str, every: Sequence[Prepared]) -> None:
     for each in every:
-        for model in each.components.models[1:]:
+        for model in each.placement.models[1:]:
             if _is_at_place_of(source, model, each.dataset):
                 raise ValueError(
                     f"Model {model.name} lies at the very place of {name}, and would take its "
@@ -104,7 +101,7 @@ def _check_models(source: SkyModel, name: str, every: Sequence[Prepared]) -> Non
                     f"Model {model.name} in the On region of {name} varies in time. Give it its "
                     "mean flux and no temporal model."
                 )
-    check_places([each.dataset for each in every], [each.components for each in every])
+    check_places([each.dataset for each in every], [each.placement for each in every])
 
 
 def _is_at_place_of(source: SkyModel, model: SkyModel, dataset: SpectrumDatasetOnOff) -> bool:
@@ -112,8 +109,8 @@ def _is_at_place_of(source: SkyModel, model: SkyModel, dataset: SpectrumDatasetO
     halo, spatial, geom = source.spatial_model, model.spatial_model, dataset.counts.geom
     if spatial is None or (halo is None and geom.region is None):
         return True
-    own = source_for(spatial)
-    if own.position is None or own.is_extended != source_for(halo).is_extended:
+    own = sky_shape(spatial)
+    if own.position is None or own.is_extended != sky_shape(halo).is_extended:
         return False
     centre = geom.center_skydir if halo is None else halo.position
     return bool(centre.separation(spatial.position).deg <= MISPLACED)

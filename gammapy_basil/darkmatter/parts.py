@@ -7,11 +7,11 @@ from typing import NamedTuple
 import astropy.units as u
 import numpy as np
 
-from ..stats.scans import Scans
 from ..utils.files import Content
 from ..utils.messages import listed
 from ..utils.types import Array
 from .few_events import events_of
+from .scans import Scans
 from .spectra import PROCESSES
 
 METHODS = "likelihood-ratio", "posterior"

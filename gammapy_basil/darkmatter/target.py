@@ -11,8 +11,8 @@ from gammapy.maps import RegionGeom, WcsNDMap
 from gammapy.modeling.models import PointSpatialModel, SpatialModel, TemplateSpatialModel
 from regions import CircleSkyRegion, PointSkyRegion
 
-from ..datasets.run_set import run_set_of
 from ..estimators.inputs import AnyDatasets, checked
+from ..forward.run_set import run_set_of
 from ..likelihoods.aperture import Pixels
 from ..likelihoods.image import SourceImage
 from ..likelihoods.psf import source_of

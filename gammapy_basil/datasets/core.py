@@ -19,25 +19,25 @@ from gammapy.modeling.models import DatasetModels, SkyModel
 from gammapy.stats import FIT_STATISTICS_REGISTRY
 from matplotlib.axes import Axes
 
-from ..inference.measurement import check_alpha_error
+from ..checks.field import residual_image
+from ..checks.templates import check_templates
+from ..forward.events import to_event_list
+from ..forward.maps import MapValues, alpha_of, axis_edges, map_like, values_of
+from ..forward.run import Run
+from ..forward.run_set import HoldsRuns, RunSet, put_runs
 from ..likelihoods.core import MarkLikelihood, check_likelihood, identity_of
 from ..likelihoods.psf import source_of
 from ..utils.files import read_fits, write_fits
+from ..utils.limits import check_alpha_error
 from ..utils.random import generator
 from ..utils.times import gti_intervals, joined_gti, to_gti, union
 from ..utils.types import Array, Seed
 from ..visualization.field import plot_fields
 from . import io, stacking, time_selection
 from .evaluator import use_region_evaluators
-from .events import to_event_list
 from .fake import fake_runs
-from .flare_time import prepare_free_times
-from .maps import MapValues, alpha_of, axis_edges, map_like, values_of
 from .refill import fill_maps, renew_alpha
-from .run import Run, residual_image
-from .run_set import HoldsRuns, RunSet, put_runs
-from .statistic import BasilFitStatistic
-from .template_checks import check_templates
+from .statistic import BasilFitStatistic, Built, prepare_fit
 
 MAPS = ("counts", "counts_off", "acceptance", "acceptance_off", "exposure", "mask_safe", "mask_fit")
 MEMBERS = (*MAPS, "psf", "edisp", "gti", "meta_table", "meta")
@@ -66,6 +66,8 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     counts_off: RegionNDMap | None
     _gtis: list[GTI]
     _meta_tables: list[Table]
+    #: What the statistic has built of its data. It is neither copied nor pickled.
+    _built: Built | None = None
 
     def __init__(
         self, *args: object, stat_type: str = "basil", background: object = None, **kwargs: object
@@ -73,6 +75,9 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
         # SpectrumDatasetMaker passes a background model, which On/Off data have no use for.
         self._run_set = RunSet()
         super().__init__(*args, stat_type=stat_type, **kwargs)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_built": None}
 
     @classmethod
     def _from_plain(
@@ -93,9 +98,9 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     @property
     def models(self) -> DatasetModels | None:
         """The models that are set on it."""
-        models = super().models
-        prepare_free_times(models)
-        return models
+        # This is all that Gammapy asks of a dataset before a minimiser has copied the parameters.
+        prepare_fit()
+        return super().models
 
     @models.setter
     def models(self, models: Iterable[SkyModel] | SkyModel | None) -> None:

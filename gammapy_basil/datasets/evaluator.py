@@ -6,12 +6,17 @@ from gammapy.datasets.evaluator import MapEvaluator
 from gammapy.maps import RegionNDMap
 from gammapy.modeling.models import SkyModel
 
+from ..forward.fluxes import folds_with_own_psf, reaches_region
+from ..forward.maps import MapValues, axis_edges, map_like
+from ..forward.marks.position import PositionMark
+from ..forward.placement import placement_of, position_bins
+from ..forward.run_cells import RunCells
+from ..forward.run_set import run_set_of
+from ..forward.temporal import temporal_factor
+from ..likelihoods.direction import Direction
+from ..likelihoods.psf import source_of
 from ..utils.times import gti_intervals
 from ..utils.types import Array
-from .components import components_of, own_counts
-from .fluxes import folds_with_own_psf, reaches_region
-from .maps import axis_edges, map_like
-from .temporal import temporal_factor
 
 
 class RegionEvaluator(MapEvaluator):
@@ -43,7 +48,7 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
         for part in ("spatial", "temporal")
     )
     has_counts = dataset.counts is not None
-    counts = own_counts(with_runs, components_of(with_runs)) if has_counts and not is_plain else {}
+    counts = _own_counts(with_runs) if has_counts and not is_plain else {}
     for name, evaluator in dataset.evaluators.items():
         model = evaluator.model
         if not isinstance(evaluator, RegionEvaluator):
@@ -54,3 +59,29 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
         if isinstance(model, SkyModel) and has_counts:
             is_inside = reaches_region(model, dataset.counts.geom, folds_with_own_psf(with_runs))
             evaluator.contributes = is_inside or name in counts
+
+
+def _own_counts(dataset: SpectrumDatasetOnOff) -> dict[str, Array]:
+    """Return the expected On events per energy bin that Gammapy cannot give, by model name.
+
+    They are the `Source.events` of each model, with the PSF as the runs state it.
+    """
+    placement = placement_of(dataset)
+    is_all = dataset.psf is not None  # Gammapy would apply that to a corrected exposure too
+    wanted = [x for x in placement.models if is_all or x in placement.placed or x.temporal_model]
+    if not wanted or not run_set_of(dataset).runs:
+        return {}
+    maps = MapValues.of(dataset)
+    result = {model.name: np.zeros(maps.n_on.size) for model in wanted}
+    fluxes = [placement.flux(model, dataset) for model in wanted]
+    for run in run_set_of(dataset).following(maps, dataset.name):
+        if not run.response.any():
+            continue
+        as_stated = [Direction(source_of(run.likelihood))] if placement.placed else []
+        cells = RunCells(run, maps.true_edges, as_stated)
+        position = PositionMark.of([cells], position_bins([], [placement]))
+        for model, flux in zip(wanted, fluxes, strict=True):
+            in_time = temporal_factor(model, run.gti, maps.true_edges)
+            events = (cells.response.T * position.share(placement.shape(model))) @ (flux * in_time)
+            np.add.at(result[model.name], run.bins(maps.edges)[cells.parent], events)
+    return result

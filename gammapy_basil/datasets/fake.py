@@ -7,27 +7,27 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
-from ..inference.images import in_bins
-from ..likelihoods.aperture import Aperture
+from ..checks.times import check_rates
+from ..forward.clock import Clock, rates_in_steps
+from ..forward.events import Events
+from ..forward.maps import axis_edges
+from ..forward.marks.position import PositionMark
+from ..forward.placement import placement_of
+from ..forward.run import Run
+from ..forward.run_cells import BACKGROUND_INDEX, Factors, RunCells, cosmic_rays
+from ..forward.sources import Source
+from ..forward.temporal import temporal_factor
+from ..likelihoods.aperture import PositionBins
 from ..likelihoods.core import MarkLikelihood, scores_theta2
-from ..likelihoods.direction import POSITION
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import POINT_SOURCE, source_of
-from ..likelihoods.source import Source
+from ..likelihoods.sky_shape import SkyShape
 from ..likelihoods.tables import Template
 from ..utils.columns import ENERGY, REGION_PA, THETA2, THETA2_FRACTION
 from ..utils.limits import check_limit
 from ..utils.sky import offset_by
 from ..utils.types import Array
-from .cells import BACKGROUND_INDEX, Cells, Factors, cosmic_rays, folded
-from .clock import Clock, rates_in_steps
-from .components import components_of
-from .events import Events
 from .fake_energies import draw_energies
-from .maps import axis_edges
-from .run import Run
-from .temporal import temporal_factor
-from .time_checks import check_rates
 
 
 def fake_runs(
@@ -39,14 +39,10 @@ def fake_runs(
 ) -> list[Run]:
     """Return the runs with new events, for an expected On background per energy bin."""
     edges, true_edges = axis_edges(dataset.counts), axis_edges(dataset.exposure, "energy_true")
-    components = components_of(dataset)
-    for model in (model for model in components.models if model.temporal_model):
+    placement = placement_of(dataset)
+    for model in (model for model in placement.models if model.temporal_model):
         check_rates(model, (Clock(run.gti) for run in runs), true_edges)
-    places = [None, *components.placed]
-    models = [
-        (model, components.flux(index, dataset), places[components.places[index]])
-        for index, model in enumerate(components.models)
-    ]
+    models = [(x, placement.flux(x, dataset), placement.shape(x)) for x in placement.models]
     # A stack's background is shared among its runs like the counts of a power law.
     weights = [cosmic_rays(true_edges) @ run.response for run in runs]
     if len(runs) == 1 and runs[0].alpha.size == background.size:
@@ -76,9 +72,9 @@ def fake_runs(
         )
     check_limit("events", expected, "Check the model's amplitude and npred_background.")
 
-    factors = Factors(in_pixels=bool(components.placed))
+    factors = Factors()
     return [
-        _Simulator(run, truth, true_edges, factors, rng).run(models, counts)
+        _Simulator(run, truth, true_edges, factors, bool(placement.placed), rng).run(models, counts)
         for run, counts in zip(runs, shared, strict=True)
     ]
 
@@ -106,6 +102,7 @@ class _Simulator:
         truth: MarkLikelihood | None,
         true_edges: Array,
         factors: Factors,
+        has_placed: bool,
         rng: np.random.Generator,
     ) -> None:
         assert run.geometry is not None
@@ -116,13 +113,17 @@ class _Simulator:
         if run.psf is not None and not scores_theta2(truth):
             truth = POINT_SOURCE * truth if truth else POINT_SOURCE
         true_run = replace(run, likelihood=truth)
-        self.cells = Cells(true_run, true_edges, factors.of(true_run))
+        self.cells = RunCells(true_run, true_edges, factors.of(true_run))
         self.every_cell = np.arange(self.cells.parent.size)
-        # Circles of all sizes have the same bins.
-        apertures, _ = source_of(truth).apertures(run.geometry, np.ones(1), factors.in_pixels)
-        self.aperture: Aperture = apertures[0]
+        has_rings = source_of(truth).has_rings(run.geometry) and not has_placed
+        bins = PositionBins.RINGS if has_rings else PositionBins.PIXELS
+        self.position = PositionMark.of([self.cells], bins)
+        radii = run.geometry.radii(np.ones(1))  # circles of all sizes have the same bins
+        self.aperture = source_of(truth).aperture(
+            run.geometry, bins, radii if radii is None else radii.item()
+        )
 
-    def run(self, models: list[tuple[SkyModel, Array, Source | None]], background: Array) -> Run:
+    def run(self, models: list[tuple[SkyModel, Array, SkyShape | None]], background: Array) -> Run:
         """Draw the background, and each model with its flux and any place of its own."""
         run, cells = self.original, self.cells
         parts = cosmic_rays(cells.edges)
@@ -145,37 +146,29 @@ class _Simulator:
         no_energy, is_signal = np.full(cell.size, np.nan), np.zeros(cell.size, bool)
         return _Drawn(cell, area, time, no_energy, is_signal, 0 * cell)
 
-    def _signal(self, model: SkyModel, flux: Array, placed: Source | None) -> _Drawn:
+    def _signal(self, model: SkyModel, flux: Array, placed: SkyShape | None) -> _Drawn:
         gti, rng = self.original.gti, self.rng
         flux = flux * temporal_factor(model, gti, self.cells.true_edges)
-        spectrum = flux
-        if placed is None or self.original.psf is None:
-            per_flux, marks = self.cells.expect(self.every_cell, [])
-        else:
-            per_flux, marks = self.cells.expect(self.every_cell, [placed])
-            flux = np.r_[np.zeros(flux.size), flux]
-        events, areas, slices = per_flux * flux, self.aperture.shares, None
-        by_position = areas
-        for mark in (mark for mark in marks if mark.name == POSITION):
-            shapes = folded(mark.signal, events[:, None])
-            by_position = in_bins(shapes.tables[:, 0], shapes.images)
-            slices = (
-                None if shapes.slices is None else in_bins(shapes.slices, shapes.images).clip(0)
-            )
-        expected = events.sum(axis=1)[:, None] * by_position
-        cumulative = np.cumsum(np.maximum(expected, 0))
+        source = Source(model.name, flux[None], placed if self.original.psf is not None else None)
+        events = self.cells.response.T * flux * self.position.share(source.shape)
+        areas = self.aperture.shares
+        # As (slice of the PSF or 1, cell, bin).
+        in_slices = events.sum(axis=1)[None, :, None] * areas
+        if self.cells.direction is not None:
+            in_slices = self.position.signal(source, events, self.every_cell, None).nominal
+        expected = in_slices.sum(axis=0)
+        cumulative = np.cumsum(expected)
         place = np.searchsorted(
             cumulative, cumulative[-1] * rng.random(rng.poisson(cumulative[-1]))
         )
         cell, index = np.divmod(place, areas.size)
         area_before = (np.cumsum(areas) - areas)[index] + areas[index] * rng.random(cell.size)
-        by_true_energy = events[:, -spectrum.size :]
-        time, energy = self._times(model, by_true_energy, cell), np.full(cell.size, np.nan)
+        time, energy = self._times(model, events, cell), np.full(cell.size, np.nan)
         if self.draws_energies:
-            energy = draw_energies(self.cells, spectrum, expected.sum(axis=1), cell, rng)
+            energy = draw_energies(self.cells, flux, expected.sum(axis=1), cell, rng)
         slice_of = 0 * cell
-        if slices is not None:
-            below = np.cumsum(slices[cell, :, 0, index], axis=1)
+        if len(in_slices) > 1:
+            below = np.cumsum(in_slices[:, cell, index].T, axis=1)
             slice_of = (below < below[:, -1:] * rng.random((cell.size, 1))).sum(axis=1)
         return _Drawn(cell, area_before, time, energy, np.ones(cell.size, bool), slice_of)
 
@@ -220,7 +213,7 @@ class _Simulator:
 
         for template in (factor for factor in cells.factors if isinstance(factor, Template)):
             template.require_background("a simulation")
-            shapes, shape_of = template.shapes_in(cells.setting(self.every_cell))
+            shapes, shape_of = template.shapes_in(cells.setting())
             values = columns[template.name] = np.empty(cell.size)
             for index in dict.fromkeys(shape_of.tolist()):
                 here = np.flatnonzero(shape_of[cell] == index)

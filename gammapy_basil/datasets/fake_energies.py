@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from ..forward.run_cells import RunCells, smearing
 from ..utils.types import Array
-from .cells import Cells, smearing
 
 #: The density is tabulated in this many steps per cell.
 STEPS = 32
@@ -13,7 +13,7 @@ ROUNDS = 3
 
 
 def draw_energies(
-    cells: Cells, flux: Array, expected: Array, cell: Array, rng: np.random.Generator
+    cells: RunCells, flux: Array, expected: Array, cell: Array, rng: np.random.Generator
 ) -> Array:
     """Return each event's energy in TeV.
 
@@ -22,7 +22,7 @@ def draw_energies(
 
     Parameters
     ----------
-    cells : `Cells`
+    cells : `RunCells`
         Those of one run.
     flux : `~numpy.ndarray`
         The source's flux in each true-energy bin, in any unit.

@@ -5,8 +5,7 @@ So one that lacks them is lent some, from just before Gammapy hands it to the mi
 first evaluation of the statistic. The user's model is left with none.
 """
 
-import inspect
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import astropy.units as u
 import numpy as np
@@ -19,18 +18,18 @@ from gammapy.modeling.models import (
     SkyModel,
 )
 
+from ..checks.fits import holders, is_ours
+from ..forward.clock import Clock
+from ..forward.fluxes import scale_parameters
+from ..forward.maps import mask_of
+from ..forward.rates import shape_of, template_curve, template_nodes
+from ..forward.run_set import run_set_of
+from ..forward.temporal import is_timed
 from ..utils.times import DAY, gti_intervals, to_time, union
 from ..utils.types import Array
-from .clock import Clock
-from .fit_checks import holders, is_ours
-from .fluxes import scale_parameters
-from .maps import mask_of
-from .rates import shape_of, template_curve, template_nodes
-from .run_set import run_set_of
-from .temporal import is_timed
 
 #: The methods of `~gammapy.modeling.Fit` that set up a minimiser.
-MINIMISERS = "Fit.optimize", "Fit.covariance", "Fit.confidence", "Fit.stat_contour"
+MINIMISERS = "optimize", "covariance", "confidence", "stat_contour"
 #: A flare is sought at times this many σ apart, but at no more than the second.
 SPACING, MOST_TIMES = 2, 1000
 #: A start is kept if the events show a flare there at this significance, and it is within the
@@ -41,21 +40,12 @@ SEEN, REACH = 3, 3
 _lent: list[tuple[Parameter, float, float]] = []
 
 
-def prepare_free_times(models: Iterable[SkyModel] | None) -> None:
-    """If a minimiser is being set up, give each free, unbounded t_ref a start and bounds.
-
-    A dataset calls this whenever it is asked for its ``models``, since that is all that Gammapy
-    asks of it before the minimiser has copied the parameters.
-    """
-    method, datasets = _starting_fit()
-    if datasets is None or not any(map(_unbounded_time, models or ())):
-        return
-    if not any(map(is_ours, datasets)):  # nothing would return the bounds
-        return
+def prepare_free_times(datasets: Datasets, method: str) -> None:
+    """Give each free, unbounded t_ref in some ``datasets`` what a ``method`` of `Fit` needs."""
     free = {id(time): model for model in datasets.models if (time := _unbounded_time(model))}
-    if method == "Fit.optimize":
+    if method == "optimize":
         _find_flares(list(free.values()), datasets)
-    for model in free.values():
+    for model in free.values() if method in MINIMISERS else ():
         if len(good := _good_time(holders(model, datasets))):
             _lend_bounds(model, good)
 
@@ -65,20 +55,6 @@ def return_bounds() -> None:
     while _lent:
         time, low, high = _lent.pop()
         time.min, time.max = low, high
-
-
-def _starting_fit() -> tuple[str, Datasets | None]:
-    """Return the method of `Fit` that is collecting its parameters, and its datasets, if any is."""
-    frame = inspect.currentframe()
-    # The callers are prepare_free_times, the dataset's and the Datasets' models, and parameters.
-    for _ in range(5):
-        frame = frame and frame.f_back
-    if not (frame and frame.f_code.co_name == "_parse_datasets" and frame.f_back):
-        return "", None
-    method = frame.f_back.f_code.co_qualname
-    # Given Minuit's result, Fit.covariance only reads that.
-    is_done = getattr(frame.f_back.f_locals.get("optimize_result"), "backend", "") == "minuit"
-    return method, frame.f_locals["datasets"] if method in MINIMISERS and not is_done else None
 
 
 def _unbounded_time(model: SkyModel) -> Parameter | None:

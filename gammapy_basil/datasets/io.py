@@ -18,6 +18,11 @@ from gammapy.modeling.models import (
 from gammapy.utils.regions import compound_region_to_regions, regions_to_compound_region
 from regions import Regions
 
+from ..forward.events import Events
+from ..forward.field import Field
+from ..forward.maps import map_like
+from ..forward.run import Phases, Run
+from ..forward.run_set import RunSet
 from ..likelihoods.conditions import Conditions
 from ..likelihoods.core import MarkLikelihood, ProductLikelihood, factors_of
 from ..likelihoods.direction import Direction
@@ -29,11 +34,6 @@ from ..likelihoods.tables import Template
 from ..likelihoods.template import showing
 from ..likelihoods.time import TimeLikelihood, scores_time
 from ..utils.files import Content, pack, unpack
-from .events import Events
-from .field import Field
-from .maps import map_like
-from .run import Phases, Run
-from .run_set import RunSet
 
 #: The telescopes whose responses are often point-like. lstchain calls LST-1 CTA-N.
 POINT_LIKE = "MAGIC", "VERITAS", "CTA-N", "LST", "FACT"

@@ -6,9 +6,9 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import EDispKernelMap
 
+from ..forward.maps import MapValues, alpha_of, axis_edges, exposure_of, map_like, values_of
+from ..forward.run import Run
 from ..utils.types import Array
-from .maps import MapValues, alpha_of, axis_edges, exposure_of, map_like, values_of
-from .run import Run
 
 
 def fill_maps(dataset: SpectrumDatasetOnOff, whole: Sequence[Run], parts: Sequence[Run]) -> None:

@@ -8,10 +8,7 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import EDispKernelMap, PSFMap
 from gammapy.maps import Map
 
-from ..utils.limits import check_limit
-from ..utils.messages import listed, warn
-from ..utils.types import Array
-from .maps import (
+from ..forward.maps import (
     MapValues,
     alpha_of,
     axis_edges,
@@ -21,8 +18,11 @@ from .maps import (
     mask_of,
     values_of,
 )
-from .run import Run
-from .run_set import Identity, RunSet, put_runs, run_set_of
+from ..forward.run import Run
+from ..forward.run_set import Identity, RunSet, put_runs, run_set_of
+from ..utils.limits import check_limit
+from ..utils.messages import listed, warn
+from ..utils.types import Array
 
 CM2_S = "cm2 s"
 

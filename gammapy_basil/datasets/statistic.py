@@ -1,116 +1,158 @@
-"""The BASiL likelihood as a Gammapy fit statistic."""
+"""The BASiL likelihood as a Gammapy fit statistic: build once, replace the signal, take ln m(1)."""
 
-from typing import cast
+import functools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from gammapy.datasets import SpectrumDatasetOnOff
-from gammapy.maps import RegionGeom
+from gammapy.datasets import Datasets, SpectrumDatasetOnOff
+from gammapy.modeling import Fit
 from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
 
-from ..likelihoods.source import pixels_of
-from ..utils.messages import warn
-from ..utils.types import Array, Values
-from .advice import check_places, runs_out, warn_of_extent, warn_of_running_out
-from .clock import Clock
-from .components import Components, components_of, source_for
-from .fit_checks import (
+from ..checks.cuts import check_cuts
+from ..checks.fits import (
     FittedDataset,
-    check_flares,
     check_joint_fit,
+    check_models,
+    check_result,
     check_start,
-    doubt_of_lag,
-    is_minimising,
     is_ours,
-    summing_datasets,
+    warn_of_lag,
 )
-from .flare_time import return_bounds
-from .fluxes import has_free_place, position_outside
-from .forward import ForwardModel
-from .maps import MapValues, check_dataset
-from .run_set import HoldsRuns, run_set_of
-from .temporal import is_timed, temporal_factor
-from .time_checks import check_light_curve, require_fine_energies, require_light_curve
+from ..checks.places import check_places
+from ..checks.runs import check_scoring
+from ..forward.build import WIDEST_IN_FITS, build
+from ..forward.cells import joined
+from ..forward.fluxes import has_free_place
+from ..forward.maps import MapValues, check_dataset
+from ..forward.placement import Placement, placement_of, position_bins
+from ..forward.run_set import HoldsRuns, RunSet, run_set_of
+from ..forward.sources import Source, sources_in
+from ..forward.temporal import is_timed, temporal_factor
+from ..forward.usable import usable_runs
+from ..likelihoods.aperture import PositionBins
+from ..likelihoods.sky_shape import sky_shape
+from ..utils.arrays import count_pairs, normalised
+from ..utils.limits import check_limit
+from ..utils.types import Array
+from .below_zero import log_m_at_any_sign
+from .flare_time import prepare_free_times, return_bounds
+from .running_fit import RunningFit, running_fit
 
-#: A minimiser may try any shape in passing. One that stays for this many steps per free parameter
-#: is at or near a result.
-PATIENCE = 8
+#: Groups and bins are chosen for this power law, so that they stay put as parameters change.
+REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
+#: A minimiser backs away from this value, which it gets where the model overflows or is undefined.
+HOPELESS = 1e30
+#: A true-energy bin that expects fewer events than this expects none. All that it would add is
+#: rounding noise, which a minimiser takes for a curvature, and turns into an error and a limit.
+NO_EVENTS = 1e-12
 
 
-def _last_forward_model(dataset: SpectrumDatasetOnOff) -> ForwardModel | None:
-    kept = run_set_of(dataset).derived.get("forward model")
-    return kept if isinstance(kept, ForwardModel) else None
+def reference_spectrum(true_edges: Array) -> Array:
+    """Return that power law's flux in cm⁻² s⁻¹, in bins with these ``true_edges`` in TeV."""
+    return -np.diff(true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
 
 
-def _forward_model(dataset: SpectrumDatasetOnOff, components: Components) -> ForwardModel:
-    """Return the last forward model, or a new one if what it was made of has changed."""
-    run_set, forward = run_set_of(dataset), _last_forward_model(dataset)
-    maps = MapValues.of(dataset)
-    checksums = [events.checksum() for run in run_set.runs for events in (run.on, run.off)]
-    emitters, _ = components.emitters(is_timed(run_set.runs))
-    layout = [
-        (place, model and model.temporal_model.is_energy_dependent) for place, model in emitters
-    ]
-    key = (checksums, layout, [components.has_image or each.digest for each in components.placed])
-    if forward is None or forward.key != key or not maps.equals(forward.maps):
+class Built:
+    """A ``dataset``'s likelihood, for any models.
+
+    It follows from its ``maps`` and its ``key`` alone: the runs, their events' checksums, and the
+    position's bins.
+    """
+
+    def __init__(
+        self,
+        dataset: SpectrumDatasetOnOff,
+        maps: MapValues,
+        key: tuple[RunSet, list[int], PositionBins],
+    ) -> None:
+        self.maps, self.key = maps, key
+        #: The state of the models that have last been checked outside a fit.
+        self.checked: list[tuple] = []
         check_dataset(dataset)
-        forward = run_set.derived["forward model"] = ForwardModel(dataset, maps, components, key)
-    if forward.checked != (state := list(map(_state, components.models))):
-        check_places([dataset], [components])
-        _warn_of_held_extents(forward, components, dataset.counts.geom)
-        forward.checked = state
-    if forward.clocks and summing_datasets() is None:  # else another dataset may have one
-        require_light_curve(components.models)
-    _check_starts(forward, components)
-    return forward
+        spectrum = reference_spectrum(maps.true_edges)
+        self.runs = usable_runs([dataset], lambda _: spectrum)
+        if not self.runs:
+            return
+        check_scoring(self.runs)
+        self.cells = joined(self.runs, [x.bin for x in self.runs], key[2], is_timed(key[0].runs))
+        check_limit(
+            "cells × true-energy bins in a fit",
+            self.cells.response.size,
+            "Use a coarser energy axis or true-energy axis.",
+        )
+        check_cuts(self.cells)
+        reference = Source("reference", np.tile(spectrum, (len(self.runs), 1)))
+        self.model, self.layout = build(self.cells, [reference], WIDEST_IN_FITS)
+
+        #: In cm² s, as (run, true energy).
+        self.exposure = np.array([each.response[:, each.used].sum(axis=1) for each in self.runs])
+        groups = self.layout.groups
+        shape = groups.weight.size, maps.n_on.size
+        #: Shares each group's statistic evenly among its energy bins.
+        self.to_bins = normalised(1.0 * (count_pairs(groups.of_cell, groups.cells.slot, shape) > 0))
+
+    def sources(self, dataset: SpectrumDatasetOnOff, placement: Placement) -> list[Source]:
+        """Return a ``dataset``'s models as they are now, given their ``placement``."""
+        flux = functools.cache(lambda _, model: placement.flux(model, dataset))
+        measured, clocks = [placement.models], self.cells.clocks
+        return sources_in(self.runs, [placement], flux, measured, clocks, in_fit=True)
 
 
-def _check_starts(forward: ForwardModel, components: Components) -> None:
-    """Check each temporal model as it is at first, since a minimiser or a scan may go anywhere."""
-    for model in components.models if forward.runs else ():
-        temporal, true_edges = model.temporal_model, forward.maps.true_edges
-        if temporal is None or temporal in forward.peaks:
-            continue
-        if any(each.prior is not None for each in temporal.parameters.free_parameters):
-            require_fine_energies(model, true_edges)
-            forward.peaks[temporal] = 1.0  # a sampler starts anywhere
-        else:
-            clocks = forward.clocks or (Clock(each.run.gti) for each in forward.runs)
-            forward.peaks[temporal] = check_light_curve(model, clocks, true_edges)
+def _placement(dataset: SpectrumDatasetOnOff) -> Placement:
+    """Place every model that states where it is, so that a scan of a frozen position has no step.
 
-
-def _components(dataset: SpectrumDatasetOnOff) -> Components:
-    """Sort the models. One whose place was ever free stays placed, so that a scan has no step."""
-    moving = run_set_of(dataset).derived.setdefault("moving", set())
-    assert isinstance(moving, set)
+    Only for an uncorrected exposure is a frozen one meant to give the flux within the region.
+    """
+    is_uncorrected = any(run.is_uncorrected for run in run_set_of(dataset).runs)
     models = [each for each in dataset.models or () if getattr(each, "spatial_model", None)]
-    moving.intersection_update(models)
-    moving.update(filter(has_free_place, models))
-    return components_of(dataset, moving)
+    stated = [x for x in models if sky_shape(x.spatial_model).position and not is_uncorrected]
+    return placement_of(dataset, [*stated, *filter(has_free_place, models)])
 
 
-def _warn_of_held_extents(forward: ForwardModel, components: Components, geom: RegionGeom) -> None:
-    """Warn of the models in the region whose flux is fitted, with a held shape that runs out."""
-    if not (forward.runs and components.has_image and (geometry := forward.runs[0].run.geometry)):
-        return
-    for model in components.models:
-        is_fitted = len(model.spectral_model.parameters.free_parameters) > 0
-        is_placed = source_for(model.spatial_model).position and not has_free_place(model)
-        if is_fitted and is_placed and position_outside(model.position, geom) < 0:
-            warn_of_extent(model, geometry)
+def _built(dataset: SpectrumDatasetOnOff, placement: Placement) -> Built:
+    """Return what the dataset keeps, or build anew if anything that it follows from has changed."""
+    run_set, maps, kept = run_set_of(dataset), MapValues.of(dataset), vars(dataset).get("_built")
+    checksums = [events.checksum() for run in run_set.runs for events in (run.on, run.off)]
+    key = run_set, checksums, position_bins([dataset], [placement], PositionBins.RINGS_OF_PIXELS)
+    if not (isinstance(kept, Built) and kept.key == key and maps.equals(kept.maps)):
+        kept = vars(dataset)["_built"] = Built(dataset, maps, key)
+    return kept
 
 
-def _watch_extents(forward: ForwardModel, components: Components) -> None:
-    """Warn of a model whose place is fitted, once it rests largely outside the region."""
-    for model, place in zip(components.models, components.places, strict=True):
-        if components.has_image and forward.runs and has_free_place(model):
-            geometry = forward.runs[0].run.geometry
-            assert geometry is not None
-            image = components.placed[place - 1].image(pixels_of(geometry))
-            steps = (forward.steps_outside.get(model, 0) + 1) * runs_out(image)
-            forward.steps_outside[model] = steps
-            if steps == PATIENCE * len(model.parameters.free_parameters):
-                warn_of_running_out(model.name, image)
+def _has_data(dataset: SpectrumDatasetOnOff) -> bool:
+    return dataset.counts_off is not None and bool(
+        run_set_of(dataset).runs or dataset.counts.data.any()
+    )
+
+
+def _statistic(dataset: SpectrumDatasetOnOff) -> Array:
+    """Return -2 ln m per energy bin."""
+    if not _has_data(dataset):
+        return np.zeros(dataset.counts.data.size)
+    placement = _placement(dataset)
+    built = _built(dataset, placement)
+    if not (built.runs and placement.models):
+        check_places([dataset], [placement])
+        return np.zeros(built.maps.n_on.size)
+    _require_one_mean(placement.models, built)
+    # A fit checks its models at its start. On its way, they may be anywhere.
+    state = list(map(_state, placement.models))
+    if placement.unplaced or (state != built.checked and running_fit() is None):
+        check_models(_fitted([dataset]), are_all=False)
+        built.checked = state
+
+    sources, reference = (
+        built.sources(dataset, placement),
+        reference_spectrum(built.maps.true_edges),
+    )
+    if not all(np.abs(source.flux / reference).max() < HOPELESS for source in sources):
+        return np.full(built.maps.n_on.size, HOPELESS)
+    events = [(np.abs(source.flux) * built.exposure).sum(axis=0) for source in sources]
+    sources = [
+        x._replace(flux=x.flux * (own >= NO_EVENTS)) for x, own in zip(sources, events, strict=True)
+    ]
+    return -2 * log_m_at_any_sign(built.model, built.layout, sources) @ built.to_bins + 0.0
 
 
 def _state(model: SkyModel) -> tuple:
@@ -119,61 +161,65 @@ def _state(model: SkyModel) -> tuple:
     return model, *parts, [p.value if p.frozen else None for p in model.parameters]
 
 
-def _check_fit(dataset: SpectrumDatasetOnOff) -> None:
-    """Look once at a whole fit, when the last of its datasets has been evaluated."""
-    datasets = summing_datasets()
-    if datasets is None or next(filter(is_ours, reversed(datasets)), None) is not dataset:
+def _require_one_mean(models: Sequence[SkyModel], built: Built) -> None:
+    """Raise if a stack's runs differ in a model's brightness, and the time is not scored."""
+    for model in models if len(built.runs) > 1 and not built.cells.clocks else ():
+        if model.temporal_model is not None:
+            first, *others = (temporal_factor(model, x.run.gti, x.true_edges) for x in built.runs)
+            if not np.allclose(np.array(others), first, rtol=1e-9, atol=0):
+                raise ValueError(
+                    f"Model {model.name} varies in time, and its dataset is a stack. Fit the runs "
+                    "jointly instead, or multiply the likelihood by TimeLikelihood()."
+                )
+
+
+def _fitted(datasets: Iterable[SpectrumDatasetOnOff]) -> list[FittedDataset]:
+    """Return what the checks need of those of some datasets that have usable cells."""
+    result = []
+    for dataset in filter(_has_data, datasets):
+        placement = _placement(dataset)
+        if (built := _built(dataset, placement)).runs:
+            sources = zip(placement.models, built.sources(dataset, placement), strict=True)
+            with np.errstate(invalid="ignore"):  # a model that is NaN has a check of its own
+                events = {
+                    x: float(np.abs(source.events(built.cells)).sum()) for x, source in sources
+                }
+            result.append(FittedDataset(dataset, placement, built.runs, built.layout, events))
+    return result
+
+
+def prepare_fit() -> None:
+    """If a method of Gammapy's `Fit` or `Sampler` is starting now, check it and get it ready."""
+    running = running_fit()
+    if running is None or running.starting is None or not any(map(is_ours, running.starting)):
         return
-    pairs = [(each, _last_forward_model(each)) for each in filter(is_ours, datasets)]
-    fitted = [(each, forward) for each, forward in pairs if forward and forward.likelihood]
-    key, derived = [(id(f), f.checked) for _, f in fitted], run_set_of(dataset).derived
-    if derived.get("checked fit") != key:
-        summaries = [_summary(*pair) for pair in fitted]
-        check_flares(summaries)
-        check_joint_fit(summaries)
-        derived["checked fit"], derived["fitted events"] = key, [each.events for each in summaries]
+    fit, methods, datasets, is_done = running
+    assert datasets is not None
+    steps = methods[1:] if isinstance(fit, Fit) and methods[0] == "run" else methods
+    if not steps:  # the calls that Fit.run makes will come here too
+        return
+    if not is_done:
+        prepare_free_times(datasets, steps[-1])
+    try:
+        if len(steps) == 1:
+            _check_fit(running, _fitted(filter(is_ours, datasets)), datasets)
+    except Exception:
+        return_bounds()
+        raise
+
+
+def _check_fit(running: RunningFit, fitted: list[FittedDataset], every: Datasets) -> None:
+    """Check the ``fitted`` datasets among ``every``, for the method that a user has called."""
+    if running.methods[-1] == "covariance":
+        check_result(fitted)
+        return
+    check_models(fitted, are_all=True)
+    check_joint_fit(fitted)
     # The statistic is right whatever is free. Only a minimiser needs to see every parameter.
-    if derived.get("checked start") != key and is_minimising():
-        check_start([_summary(*pair) for pair in fitted], datasets)
-        derived["checked start"] = key
-    if any(forward.is_timed for _, forward in fitted):
-        events = cast("list[dict[SkyModel, float]]", derived["fitted events"])
-        said, doubt = derived.get("doubt of lag"), doubt_of_lag(events)
-        derived["doubt of lag"] = doubt
-        if doubt and doubt != said:
-            warn(doubt)
-
-
-def _summary(dataset: SpectrumDatasetOnOff, forward: ForwardModel) -> FittedDataset:
-    assert forward.likelihood is not None
-    components, events = _components(dataset), {}
-    for index, (model, place) in enumerate(zip(components.models, components.places, strict=True)):
-        flux = _temporal_factor(model, dataset, forward) * components.flux(index, dataset)
-        events[model] = forward.events(flux, place)
-    return FittedDataset(
-        forward.likelihood,
-        forward.runs,
-        events,
-        components.has_image,
-        forward.peaks if forward.is_timed else {},
-        forward.stated_errors,
-    )
-
-
-def _temporal_factor(
-    model: SkyModel, dataset: SpectrumDatasetOnOff, forward: ForwardModel
-) -> Values:
-    """Return the mean of a model's temporal part, unless the likelihood itself applies that."""
-    if model.temporal_model is None or forward.is_timed:
-        return 1.0
-    runs, edges = run_set_of(dataset).runs, forward.maps.true_edges
-    factor, *others = (temporal_factor(model, run.gti, edges) for run in runs)
-    if others and not np.allclose(np.array(others), factor, rtol=1e-9, atol=0):
-        raise ValueError(
-            f"Model {model.name} varies in time, and dataset {dataset.name} is a stack. Fit its "
-            "runs jointly instead, or multiply its likelihood by TimeLikelihood()."
-        )
-    return factor
+    if running.methods[-1] == "optimize":
+        check_start(fitted, every)
+    if running.methods == ("run", "optimize"):
+        warn_of_lag(fitted, running.fit)
 
 
 class BasilFitStatistic(FitStatistic):
@@ -188,25 +234,9 @@ class BasilFitStatistic(FitStatistic):
                 f"The 'basil' statistic needs events, and dataset {dataset.name} has none. Pass it "
                 "through BasilMaker."
             )
-        return _statistic(dataset)
+        return _statistic(dataset).reshape(dataset.data_shape)
 
     @classmethod
     def stat_sum_dataset(cls, dataset: SpectrumDatasetOnOff) -> float:
         """Return the sum over the bins, in which the masks are already applied."""
-        total = float(cls.stat_array_dataset(dataset).sum())
-        _check_fit(dataset)
-        return total
-
-
-def _statistic(dataset: SpectrumDatasetOnOff) -> Array:
-    if dataset.counts_off is None or not (run_set_of(dataset).runs or dataset.counts.data.any()):
-        return np.zeros(dataset.data_shape)
-    components = _components(dataset)
-    forward = _forward_model(dataset, components)
-    _watch_extents(forward, components)
-    emitters, emitter_of = components.emitters(forward.is_timed)
-    flux = np.zeros((len(emitters), forward.maps.true_edges.size - 1))
-    for index, model in enumerate(components.models):
-        in_time = _temporal_factor(model, dataset, forward)
-        flux[emitter_of[index]] += in_time * components.flux(index, dataset)
-    return forward(flux, components.placed, emitters).reshape(dataset.data_shape)
+        return float(cls.stat_array_dataset(dataset).sum())

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.time import Time
 
+from ..forward.good_time import SHORTEST, during, in_good_time
+from ..forward.run import Run
 from ..utils.times import overlap, to_seconds, to_time
-from .good_time import SHORTEST, during, in_good_time
-from .run import Run
 
 
 def runs_within(runs: Sequence[Run], interval: Time | Sequence[Time], name: str) -> list[Run]:

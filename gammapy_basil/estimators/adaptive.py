@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..inference.blocks import block_starts
-from ..inference.timeline import RunInTime, run_in_time
+from ..checks.results import warn_of_shapes
 from ..utils.limits import check_limit
 from ..utils.times import good_time_before, union
 from ..utils.types import Array
-from .checks import warn_of_shapes
+from .blocks import block_starts
 from .estimate import Options, estimate, significance_and_excess
 from .inputs import Inputs
 from .selection import Selection
-from .time_bins import Selector, run_in_bin
+from .time_bins import TimeBins
+from .timeline import RunInTime, run_in_time
 
 #: Blocks are made of about this many steps of equal good time, and of at least one per run.
 STEPS = 1024
@@ -58,10 +58,10 @@ class _Clock:
 
 
 def bayesian_blocks(
-    inputs: Inputs, selector: Selector, false_alarm: float, options: Options
+    inputs: Inputs, time_bins: TimeBins, false_alarm: float, options: Options
 ) -> Array:
     """Return the intervals within which the norm is constant."""
-    for model in (model for each in inputs.components for model in each.models):
+    for model in (model for each in inputs.placements for model in each.models):
         if model.temporal_model is not None:
             raise ValueError(
                 f"Model {model.name} has a temporal model, but blocks are the changes from a "
@@ -69,8 +69,7 @@ def bayesian_blocks(
             )
     clock = _Clock(inputs)
     # With a wrong spectrum or PSF, unlike runs of a steady source would differ.
-    everything = Selection(selector.whole, np.concatenate(selector.cells_of_run))
-    warn_of_shapes([estimate(everything, options)], inputs.known_names)
+    warn_of_shapes([estimate(inputs.whole, options).findings], [x.name for x in inputs.others])
 
     # No step spans a run's start or end, where the flux is most likely to have changed.
     ends = np.unique(
@@ -81,47 +80,44 @@ def bayesian_blocks(
     edges = np.interp(np.arange(numbers.sum() + 1), np.r_[0, np.cumsum(numbers)], ends)
     steps = clock.intervals(edges)
 
-    runs = [_in_steps(selector, run, steps) for run in range(len(inputs.runs))]
+    runs = [
+        _in_steps(inputs.whole._replace(chosen=cells), each.run.gti, steps)
+        for each, cells in zip(inputs.runs, time_bins.cells_of_run, strict=True)
+    ]
     starts = block_starts(runs, len(steps), false_alarm, options.exposure_error)
     return clock.intervals(edges[np.r_[starts, -1]])
 
 
-def _in_steps(selector: Selector, run: int, steps: Array) -> RunInTime:
-    """Return a run in time steps, without the events that lie outside its good time."""
-    whole, cells = selector.whole, selector.cells_of_run[run]
-    assert whole.times is not None
-    gti, part = whole.good_times[run], whole.measurement.select(cells)
+def _in_steps(run: Selection, gti: Array, steps: Array) -> RunInTime:
+    """Return one ``run`` in time steps, without the events that lie outside its good time."""
+    cells, _ = run.cells()
     seconds = np.diff(good_time_before(gti, steps)).ravel()
     seconds[seconds < min(SHORTEST, seconds.max())] = 0
-
     kept, step_of = [], []
-    for counts, times in zip(
-        (whole.measurement.on, whole.measurement.off), whole.times, strict=True
-    ):
-        time = times[counts.entries_of(cells)]
-        step = np.maximum(steps[:, 0].searchsorted(time, side="right") - 1, 0)
-        is_good = (gti.ravel().searchsorted(time, side="right") % 2 == 1) & (seconds[step] > 0)
-        kept.append(is_good)
+    for counts in cells.on, cells.off:
+        assert counts.time is not None
+        step = np.maximum(steps[:, 0].searchsorted(counts.time, side="right") - 1, 0)
+        is_good = (gti.ravel().searchsorted(counts.time, side="right") % 2 == 1) & (
+            seconds[step] > 0
+        )
+        kept.append(counts.thinned(is_good))
         step_of.append(step[is_good])
-    part = replace(part, on=part.on.thinned(kept[0]), off=part.off.thinned(kept[1]))
-    return run_in_time(part, seconds / seconds.sum(), *step_of)
+    cells = replace(cells, on=kept[0], off=kept[1])
+    return run_in_time(cells, run.sources(), seconds / seconds.sum(), *step_of)
 
 
 def significance_bins(
-    inputs: Inputs, selector: Selector, n_sigma: float, options: Options, atol: float
+    inputs: Inputs, time_bins: TimeBins, n_sigma: float, options: Options
 ) -> Array:
     """Return intervals that each just reach a √TS. The last one has what is left."""
     clock = _Clock(inputs)
-    spans = np.array([each.run.gti[[0, -1], [0, 1]] for each in inputs.runs])
     edges = [0.0]
 
     def is_enough(length: float) -> bool:
         ((start, stop),) = clock.intervals(edges[-1] + np.array([0.0, length]))
-        runs = np.flatnonzero((spans[:, 0] < stop) & (spans[:, 1] > start)).tolist()
-        parts = list(filter(None, (run_in_bin(inputs, run, start, stop, atol) for run in runs)))
-        if not parts:
+        if (selection := time_bins.selection(start, stop)) is None:
             return False
-        sigma, excess = significance_and_excess(selector(parts, start, stop), options)
+        sigma, excess = significance_and_excess(selection, options)
         return sigma >= n_sigma and excess >= LEAST_EXCESS
 
     # The search starts short, since a longer bin may dilute a flare.

@@ -6,21 +6,21 @@ import astropy.units as u
 import numpy as np
 from gammapy.stats import WStatCountsStatistic
 
-from ..datasets.cells import folded
-from ..datasets.measure import MeasuredRun
-from ..inference.images import in_bins
+from ..forward.run_cells import RunCells
 from ..likelihoods.direction import POSITION
-from ..likelihoods.source import pixels_of
+from ..likelihoods.sky_shape import pixels_of
 from ..utils.columns import THETA2, THETA2_FRACTION, read_column
 from ..utils.types import Array
 from ..visualization.theta2 import Counted, Detection
+from .selection import Selection
 
 #: The default cut is a multiple of this, in deg.
 CUT_STEP = 0.01
 
 
 def detection(
-    runs: Sequence[MeasuredRun],
+    runs: Sequence[RunCells],
+    whole: Selection,
     norm: float,
     sqrt_ts: float,
     fitted: Mapping[str, Array],
@@ -31,8 +31,8 @@ def detection(
 
     Parameters
     ----------
-    runs : sequence of `MeasuredRun`
-        With events.
+    runs, whole : sequence of `RunCells`, `Selection`
+        The runs, which have events, and all their cells.
     norm, sqrt_ts : float
         Of one point for all their cells.
     fitted : mapping
@@ -55,12 +55,12 @@ def detection(
         reach = np.inf if within >= radius else within**2
         # A field knows the background within a cut as precisely as that of the whole region.
         n_on, n_off = int(np.sum(on < reach)), worth @ np.logical_or(off < reach, is_field)
-        everywhere = np.concatenate([each.run.alpha[each.cells.parent[each.used]] for each in runs])
+        everywhere = np.concatenate([each.run.alpha[each.parent[each.used]] for each in runs])
         mean_alpha = alpha @ (off < reach) / n_off if n_off else everywhere.mean()
         significance = WStatCountsStatistic(n_on, n_off, mean_alpha).sqrt_ts
         return Counted(within, n_on, float(n_off), float(mean_alpha), float(significance))
 
-    below, region = _signal_below(runs, edges, norm, fitted.get(POSITION)), counted(radius)
+    below, region = _signal_below(runs, whole, edges, norm, fitted.get(POSITION)), counted(radius)
     return Detection(
         edges,
         histogram(on),
@@ -68,7 +68,7 @@ def detection(
         histogram(off, alpha**2) ** 0.5,
         None if below is None else np.diff(below),
         region,
-        counted(_best_cut(runs, norm, region) if cut is None else _checked(cut, radius)),
+        counted(_best_cut(runs, whole, norm, region) if cut is None else _checked(cut, radius)),
         sqrt_ts,
         sum(each.run.live_time for each in runs) / 3600,
         bool(is_field.any()),
@@ -85,48 +85,58 @@ def _checked(cut: u.Quantity, radius: float) -> float:
     return float(cut.to_value("deg"))
 
 
-def _radii(each: MeasuredRun) -> Array:
+def _radii(each: RunCells) -> Array:
     """Return the radius in deg of the circle that holds each cell's On region."""
     geometry = each.run.geometry
     assert geometry is not None
-    radii = geometry.radii(each.cells.energy[each.used])
+    radii = geometry.radii(each.energy[each.used])
     return np.full(each.used.size, pixels_of(geometry).radius) if radii is None else radii
 
 
-def _events(each: MeasuredRun, is_on: bool) -> Array:
+def _events(each: RunCells, is_on: bool) -> Array:
     """Return a run's used events, as (4, event).
 
     The rows are θ² in deg², alpha, what each adds to the Off counts, and whether it is of a field.
     """
     events = each.run.on if is_on else each.run.off
-    rows, sizes = each.cells.events_in(events, each.used)
+    rows, sizes = each.events_in(events)
     theta2 = read_column(events.columns, THETA2, f"run {each.run.name}", rows=rows)
-    worth = each.run.worth[each.cells.parent[each.used]]
+    worth = each.run.worth[each.parent[each.used]]
     is_field = np.full(theta2.size, each.run.field is not None)
     return np.array([theta2, np.repeat(each.alpha, sizes), np.repeat(worth, sizes), is_field])
 
 
 def _signal_below(
-    runs: Sequence[MeasuredRun], theta2: Array, norm: float, fitted: Array | None = None
+    runs: Sequence[RunCells],
+    whole: Selection,
+    theta2: Array,
+    norm: float,
+    fitted: Array | None = None,
 ) -> Array | None:
     """Return the models' events below each ``theta2``, or None if a run does not score θ².
 
     They are as stated, unless the ``fitted`` events in each bin of the position are given.
     """
-    parts = []
-    for each in runs:
-        names = [name for name in (POSITION, THETA2_FRACTION, THETA2) if name in each.marks]
-        if not names:
-            return None
-        mark, strengths = each.marks[names[0]], np.r_[norm, np.ones(each.signal.shape[1] - 1)]
-        events = each.signal * strengths
-        signal = folded(mark.signal, events[:, None])
-        shapes = in_bins(signal.tables[:, 0], signal.images)[signal.of_cell[:, 0]]
+    cells, radii = whole.every, np.concatenate(list(map(_radii, runs)))
+    parts, is_left = [], np.ones(radii.size, dtype=bool)
+    for name in POSITION, THETA2_FRACTION, THETA2:
+        if (index := cells.index_of(name)) is None:
+            continue
+        mark = cells.marks[index]
+        is_own, is_left = is_left & mark.is_scored, is_left & ~mark.is_scored
         # Pixels are counted outwards, so their edges are θ² over the squared radius too.
-        units = np.ones(len(events)) if names[0] == THETA2 else _radii(each) ** 2
-        for unit in np.unique(units):
-            in_bin = events.sum(axis=1)[units == unit] @ shapes[units == unit]
-            parts.append((names[0], unit * mark.edges, in_bin))
+        units, part = np.unique(
+            np.ones(radii.size) if name == THETA2 else radii**2, return_inverse=True
+        )
+        each = (
+            mark.mean_signal(x, x.events(cells) * is_own[:, None], part)
+            * (norm if x.is_measured else 1)
+            for x in whole.every_source
+        )
+        in_bins = np.sum(list(each), axis=0)
+        parts += [(name, unit * mark.edges, own) for unit, own in zip(units, in_bins, strict=True)]
+    if is_left.any():
+        return None
 
     stated, total = sum(in_bin for name, _, in_bin in parts if name == POSITION), 0 * theta2
     for name, edges, in_bin in parts:
@@ -136,14 +146,14 @@ def _signal_below(
     return total
 
 
-def _best_cut(runs: Sequence[MeasuredRun], norm: float, region: Counted) -> float:
+def _best_cut(runs: Sequence[RunCells], whole: Selection, norm: float, region: Counted) -> float:
     """Return the cut in deg with the highest expected significance.
 
     That is for the model at its fitted ``norm``, on the flat background of the whole ``region``. So
     no clump of events can choose it.
     """
     cuts = np.append(np.arange(CUT_STEP, region.radius, CUT_STEP), region.radius)
-    with_source, without = (_signal_below(runs, cuts**2, each) for each in (1, 0))
+    with_source, without = (_signal_below(runs, whole, cuts**2, each) for each in (1, 0))
     if with_source is None or without is None:
         return region.radius
     signal = with_source - without

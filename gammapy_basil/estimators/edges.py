@@ -8,7 +8,7 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.maps import MapAxis
 
-from ..datasets.maps import axis_edges
+from ..forward.maps import axis_edges
 from ..utils.types import Array
 
 

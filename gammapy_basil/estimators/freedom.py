@@ -1,7 +1,7 @@
 """Which free parameters are integrated out of each point, and under which priors."""
 
 import copy
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import astropy.units as u
@@ -9,34 +9,33 @@ import numpy as np
 from gammapy.modeling import Parameter
 from gammapy.modeling.models import SkyModel
 
-from ..datasets.advice import NEEDS_IMAGE
-from ..datasets.components import source_for
-from ..datasets.fluxes import has_free_place, scale_parameters
-from ..inference.images import Image
-from ..inference.point import NormRange
+from ..checks.places import NEEDS_IMAGE
+from ..engine.pull import Pull
+from ..forward.fluxes import has_free_place, scale_parameters
+from ..forward.sources import FreeAmplitude, Source
 from ..likelihoods.aperture import Pixels
 from ..likelihoods.geometry import Geometry
-from ..likelihoods.image import SourceImage
-from ..likelihoods.source import pixels_of
-from ..stats.pull import Pull
+from ..likelihoods.image import centre_of
+from ..likelihoods.sky_shape import SkyShape, pixels_of
 from ..utils.messages import listed, warn
-from ..utils.types import Array
 from .priors import prior_of
 
 #: A size that has a prior but no upper bound reaches to this many of the region's radii.
 WITH_PRIOR = 5
+#: An amplitude that has a prior reaches to at least this many times its value.
+REACH_WITH_PRIOR = 100.0
 #: An amplitude that gives no event, in any of the usual units.
 NEXT_TO_NOTHING = 1e-30
 
 
 class FreePlace:
-    """A `~gammapy_basil.inference.free_shape.FreeShape` for a ``model``'s free spatial parameters.
+    """A `FreeShape` for a ``model``'s free spatial parameters.
 
     Its centre is taken to lie in the On region, of which these are the ``pixels``.
     """
 
     def __init__(self, model: SkyModel, pixels: Pixels) -> None:
-        self._nominal = source_for(model.spatial_model).model
+        self._nominal, self._pixels = model.spatial_model, pixels
         self._moving = copy.deepcopy(model.spatial_model)
         self._pulls = {}
         for parameter in self._moving.parameters.free_parameters:
@@ -69,32 +68,35 @@ class FreePlace:
             raise ValueError(f"within the On region it would range from {low:g} to {high:g}")
         return Pull(log_prior, low, high, parameter.value)
 
-    def images(self, pulls: Array, nominal: tuple[Image, ...]) -> tuple[tuple[Image, ...], bool]:
-        """See `FreeShape`."""
+    def moved(self, sources: Sequence[Source], pulls: Iterable[float]) -> tuple[list[Source], bool]:
+        """See `FreeShape`. They hold until the next call."""
         for (name, pull), value in zip(self._pulls.items(), pulls, strict=True):
-            self._moving.parameters[name].value = float(pull.value(value))
-        images, is_allowed = list(nominal), True
-        for index, image in enumerate(nominal):
-            if isinstance(image, SourceImage) and image.model is self._nominal:
-                moved = images[index] = SourceImage(image.pixels, self._moving)
-                # Outside, any flux at all could hide, and there would be no upper limit.
-                is_allowed &= bool(image.pixels.holds(*moved.centre) > 0.5) or not self._moves
-        return tuple(images), is_allowed
+            self._moving.parameters[name].value = float(pull.value(np.array(value)))
+        shape = SkyShape(self._moving)
+        result = [
+            x._replace(shape=shape, is_moving=True)
+            if x.shape and x.shape.model is self._nominal
+            else x
+            for x in sources
+        ]
+        # Outside, any flux at all could hide, and there would be no upper limit.
+        centre = centre_of(self._pixels, self._moving)
+        return result, not self._moves or bool(self._pixels.holds(*centre) > 0.5)
 
     @property
     def _moves(self) -> bool:
         return "lon_0" in self._pulls or "lat_0" in self._pulls
 
 
-def free_norms(
+def free_amplitudes(
     source: SkyModel, others: Sequence[SkyModel], alike: Collection[SkyModel]
-) -> dict[int, NormRange]:
-    """Return `Freedom.norms`, and say what is free in the other models but held all the same.
+) -> dict[str, FreeAmplitude]:
+    """Return the other models' free amplitudes by name, and say what is free but held.
 
     Parameters
     ----------
     source, others : `~gammapy.modeling.models.SkyModel`, and sequence of them
-        The measured model, and the measurement's further sources in their order.
+        The measured model, and the others.
     alike : collection of `~gammapy.modeling.models.SkyModel`
         The models whose events are scored at the very place of the source's.
     """
@@ -112,14 +114,14 @@ def free_norms(
             "go to the source. Fit its spatial model, and then freeze it."
         )
     return {
-        index: _norm_range(model)
-        for index, model in enumerate(others, 1)
+        model.name: _free_amplitude(model)
+        for model in others
         if free_scales(model, source) and model not in alike
     }
 
 
 def free_place(source: SkyModel, geometry: Geometry | None) -> FreePlace | None:
-    """Return `Freedom.shape`. ``geometry`` is None unless the events tell a place and a shape."""
+    """Return a ``source``'s `FreePlace`. ``geometry`` is None unless events tell its image."""
     if geometry is None:
         warn(
             f"The position and size of {source.name} are held, though they are free: integrating "
@@ -151,7 +153,7 @@ def scalable(model: SkyModel, source: SkyModel) -> Iterator[None]:
             parameter.value = value
 
 
-def _norm_range(model: SkyModel) -> NormRange:
+def _free_amplitude(model: SkyModel) -> FreeAmplitude:
     """Return the prior of a factor on a model's flux, from that of its amplitude."""
     amplitude, *others = (each for each in scale_parameters(model) if not each.frozen)
     if others and any(each.prior is not None for each in (amplitude, *others)):
@@ -166,4 +168,11 @@ def _norm_range(model: SkyModel) -> NormRange:
             f"The bounds and prior of the {amplitude.name} of model {model.name} allow no flux "
             "above 0. Check them: they are in that parameter's own unit."
         )
-    return NormRange(log_prior, max(low, 0.0), high)
+    return FreeAmplitude(
+        log_prior, max(low, 0.0), high, 0.0 if log_prior is None else REACH_WITH_PRIOR
+    )
+
+
+def with_free(sources: Sequence[Source], free: Mapping[str, FreeAmplitude]) -> list[Source]:
+    """Return some ``sources`` with their ``free`` amplitudes, which are by name."""
+    return [x if x.is_measured else x._replace(free=free.get(x.name)) for x in sources]

@@ -13,13 +13,11 @@ from gammapy.estimators import FluxPoints
 from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
 from gammapy.modeling.models import SPECTRAL_MODEL_REGISTRY, SpectralModel, TemplateSpectralModel
 
-from ..stats.curve import DEGREE, Curve
-from ..stats.exposure import SmearedLikelihood, without_exposure_error
-from ..stats.outline import Likelihood, Outline
-from ..stats.posterior import Posterior
-from ..stats.tabulated import TabulatedLikelihood
+from ..engine.curve import Curve
+from ..engine.posterior import Posterior
 from ..utils.files import Content, pack, unpack
 from ..utils.types import Array
+from .panels import curve_of_panels
 from .priors import PriorChoice
 from .provenance import PROVENANCE
 
@@ -31,10 +29,12 @@ HEADER = {"OBJECT": "source", "MADEBY": "gammapy-basil", "GAMMAPY": "gammapy"}
 
 
 @dataclass(frozen=True)
-class Entry:
+class StoredPoint:
     """What a point holds beyond Gammapy's quantities."""
 
-    likelihood: Likelihood
+    #: At the nominal exposure, and that exposure's relative error.
+    curve: Curve
+    exposure_error: float
     posterior: Posterior
     p_value: float
     prior: PriorChoice
@@ -43,7 +43,7 @@ class Entry:
 class Extras(NamedTuple):
     """What flux points hold beyond Gammapy's maps. Points made from a table have neither."""
 
-    #: An `Entry` or None for each point, in the shape of the norm without its spatial axes.
+    #: An `StoredPoint` or None for each point, in the shape of the norm without its spatial axes.
     entries: Array | None = None
     #: The expected signal at norm 1. Gammapy divides by the norm to get it, and ours may be 0.
     excess_ref: RegionNDMap | None = None
@@ -174,34 +174,19 @@ def _model_content(model: SpectralModel, axis: MapAxis) -> Content:
 
 def _entries_content(entries: Array) -> Content:
     priors: dict[int, tuple[int, PriorChoice]] = {}
-    points, panels = [], [np.empty((0, DEGREE + 3))]
+    points, nodes = [], [np.empty((0, 2))]
     for place, entry in enumerate(entries.flat):
-        if entry is None:
-            continue
-        likelihood = entry.likelihood
-        table = TabulatedLikelihood.of(without_exposure_error(likelihood))
-        prior = priors.setdefault(id(entry.prior), (len(priors), entry.prior))[0]
-        curve = table.curve
-        error = likelihood.error if isinstance(likelihood, SmearedLikelihood) else 0.0
-        points.append(
-            [
-                place,
-                curve.start.size,
-                prior,
-                entry.p_value,
-                error,
-                table.null,
-                curve.offset,
-                *table.guess,
-            ]
-        )
-        panels.append(np.column_stack([curve.start, curve.stop, curve.coefficients]))
-    stored = [prior.content() for _, prior in priors.values()]
+        if entry is not None:
+            prior = priors.setdefault(id(entry.prior), (len(priors), entry.prior))[0]
+            points.append(
+                [place, entry.curve.norms.size, prior, entry.p_value, entry.exposure_error]
+            )
+            nodes.append(np.column_stack([entry.curve.norms, entry.curve.values]))
     return {
         "size": entries.size,
         "points": np.array(points),
-        "panels": np.vstack(panels),
-        "priors": stored,
+        "nodes": np.vstack(nodes),
+        "priors": [prior.content() for _, prior in priors.values()],
     }
 
 
@@ -209,12 +194,12 @@ def _entries(content: Content) -> Array:
     choices = [PriorChoice.from_content(prior) for prior in content["priors"]]
     densities = [choice.density() for choice in choices]
     entries, first = np.full(content["size"], None), 0
-    for place, count, prior, p_value, error, null, offset, *guess in content["points"].tolist():
-        panels, first = content["panels"][first : first + int(count)], first + int(count)
-        table = TabulatedLikelihood(
-            Curve(offset, panels[:, 0], panels[:, 1], panels[:, 2:]), null, Outline(*guess)
-        )
-        likelihood: Likelihood = SmearedLikelihood(table, error) if error else table
-        posterior = Posterior(likelihood, densities[int(prior)])
-        entries[int(place)] = Entry(likelihood, posterior, p_value, choices[int(prior)])
+    for place, count, prior, p_value, error, *of_panels in content["points"].tolist():
+        rows, first = slice(first, first + int(count)), first + int(count)
+        if "nodes" in content:  # from version 3
+            curve = Curve(*content["nodes"][rows].T)
+        else:
+            curve = curve_of_panels(content["panels"][rows], *of_panels)
+        posterior = Posterior(curve, densities[int(prior)], error)
+        entries[int(place)] = StoredPoint(curve, error, posterior, p_value, choices[int(prior)])
     return entries

@@ -26,7 +26,7 @@ from . import adaptive
 from .inputs import AnyDatasets, Inputs, checked
 from .plan import Plan
 from .sed import BasilFluxPointsEstimator, Settings
-from .time_bins import RunInBin, Selector, run_in_bin
+from .time_bins import TimeBins
 
 
 class BasilLightCurveEstimator(BasilFluxPointsEstimator):
@@ -105,12 +105,12 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
                 f"{false_alarm}."
             )
         options, inputs = self._options(), self._inputs(_timed(datasets), n_times=1)
-        if inputs.freedom.norms or inputs.freedom.shape:
+        if inputs.free or inputs.shape:
             warn(
                 "Bayesian blocks hold all parameters, free ones too. So a neighbour that varies "
                 "can make blocks of its own. Look at the light curve of each source."
             )
-        blocks = adaptive.bayesian_blocks(inputs, self._selector(inputs), false_alarm, options)
+        blocks = adaptive.bayesian_blocks(inputs, self._time_bins(inputs), false_alarm, options)
         return _as_times(blocks, inputs)
 
     def significance_bins(self, datasets: AnyDatasets, n_sigma: float = 5) -> list[Time]:
@@ -134,16 +134,15 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         if not 1 <= n_sigma < np.inf:
             raise ValueError(f"n_sigma must be a number from 1 up, such as 5; got {n_sigma}.")
         options, inputs = self._options(), self._inputs(_timed(datasets), n_times=1)
-        atol = self.atol.to_value("s")
-        bins = adaptive.significance_bins(inputs, self._selector(inputs), n_sigma, options, atol)
+        bins = adaptive.significance_bins(inputs, self._time_bins(inputs), n_sigma, options)
         return _as_times(bins, inputs)
 
-    def _selector(self, inputs: Inputs) -> Selector:
+    def _time_bins(self, inputs: Inputs) -> TimeBins:
         if not inputs.runs:
             raise ValueError(
                 "No dataset has exposure within energy_edges. Check them and the masks."
             )
-        return Selector(self._all_cells(inputs, with_times=True)[0])
+        return TimeBins(inputs, self.atol.to_value("s"))
 
     def _bins(self, datasets: Sequence[SpectrumDatasetOnOff]) -> tuple[Time, Time]:
         """Return the bins' starts and stops, in order and in the user's time scale."""
@@ -179,13 +178,12 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         touching = np.flatnonzero(first[1:] - last[:-1] < atol)
         last[touching], stop[touching] = first[touching + 1], start[touching + 1]
 
-        members: dict[int, list[RunInBin]] = {}
-        for number, each in enumerate(inputs.runs):
-            gti = each.run.gti
-            for index in range(last.searchsorted(gti[0, 0]), first.searchsorted(gti[-1, 1])):
-                part = run_in_bin(inputs, number, first[index], last[index], atol)
-                if part is not None:
-                    members.setdefault(index, []).append(part)
+        time_bins = TimeBins(inputs, atol) if inputs.runs else None
+        each = {
+            i: time_bins and time_bins.selection(first[i], last[i])
+            for i in np.flatnonzero(has_data).tolist()
+        }
+        members = {index: selection for index, selection in each.items() if selection}
         if not members:
             raise ValueError(
                 "No datasets in the time intervals. The data reach from "
@@ -197,13 +195,8 @@ class BasilLightCurveEstimator(BasilFluxPointsEstimator):
         in_bins = np.concatenate([overlap(good, first[i], last[i], atol) for i in kept])
         axes = [inputs.binning.axis, TimeMapAxis.from_gti(bins)]
         plan = Plan(inputs, axes, to_gti(in_bins, like=bins), [], [], [])
-        whole, point_of = self._all_cells(inputs, with_times=True)
-        select = Selector(whole)
-        in_point = [point_of == energy for energy in range(inputs.binning.axis.nbin)]
         for place, (index, mjd) in enumerate(zip(kept, start[kept].mjd, strict=True)):
-            for energy, wanted in enumerate(in_point):
-                selection = select(members[index], first[index], last[index], wanted)
-                plan.add((place, energy), selection, f" at MJD {mjd:.4f}")
+            plan.add_energies(members[index], (place,), f" at MJD {mjd:.4f}")
         return plan
 
     def _in_time(self, datasets: list[SpectrumDatasetOnOff]) -> list[SpectrumDatasetOnOff]:

@@ -8,7 +8,7 @@ import numpy as np
 from gammapy.data import GTI
 from gammapy.maps import LabelMapAxis, MapAxis, RegionGeom, RegionNDMap, TimeMapAxis
 
-from ..datasets.measure import MeasuredRun
+from ..forward.run_cells import RunCells
 from ..utils.limits import FEWEST_EXPECTED
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
@@ -32,25 +32,31 @@ class Plan(NamedTuple):
     labels: list[str]
     selections: list[Selection]
 
-    def add(self, place: tuple[int, ...], selection: Selection, when: str = "") -> None:
-        """Add a point that can be measured. The last index of ``place`` is its energy."""
-        is_measurable = self.inputs.reach.is_measurable[place[-1]]
-        if is_measurable and selection.expected()[:, 0].sum() > FEWEST_EXPECTED:
-            edges = self.axes[0].edges.to_value("TeV")
-            self.places.append(place)
-            self.labels.append(energy_label(edges[place[-1]], edges[place[-1] + 1]) + when)
-            self.selections.append(selection)
+    def add_energies(
+        self, selection: Selection, place: tuple[int, ...] = (), when: str = ""
+    ) -> None:
+        """Add a point for each energy bin of a ``selection`` in which the source can be measured.
+
+        In a light curve, it has the index ``place``, and ``when`` ends its label.
+        """
+        edges, point_of = self.axes[0].edges.to_value("TeV"), self.inputs.point_of[selection.chosen]
+        for index in np.flatnonzero(self.inputs.reach.is_measurable).tolist():
+            own = selection._replace(chosen=selection.chosen[point_of == index])
+            if own.expected() > FEWEST_EXPECTED:
+                self.places.append((*place, index))
+                self.labels.append(energy_label(edges[index], edges[index + 1]) + when)
+                self.selections.append(own)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the result: (time, energy), or (energy)."""
         return tuple(axis.nbin for axis in reversed(self.axes))
 
-    def used_runs(self) -> list[MeasuredRun]:
+    def used_runs(self) -> list[RunCells]:
         """Return the runs that any point draws on."""
         is_used = np.zeros(len(self.inputs.runs), dtype=bool)
         for selection in self.selections:
-            is_used[selection.whole.measurement.run[selection.cells]] = True
+            is_used[selection.every.run[selection.chosen]] = True
         return list(compress(self.inputs.runs, is_used))
 
     def gathered(self, values: Sequence[object], empty: object, *shape: int) -> Array:

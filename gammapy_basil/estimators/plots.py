@@ -1,7 +1,5 @@
 """Turning flux points and scored events into the arrays that the plots take."""
 
-from collections.abc import Sequence
-
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.container import ErrorbarContainer
 
-from ..inference.measurement import LOG_ENERGY
+from ..checks.goodness import background_deviance, combined_p_value, filled_starts, residuals
+from ..forward.marks.energy import LOG_ENERGY
 from ..likelihoods.direction import POSITION
-from ..stats.goodness import background_deviance, combined_p_value, filled_starts, residuals
 from ..utils.columns import THETA2, THETA2_FRACTION
 from ..utils.types import Array
 from ..visualization.comparisons import Comparison, plot_comparisons
 from ..visualization.violin import Violin, violin_heights
 from .estimate import Options, fitted_histograms
-from .selection import Selection
+from .plan import Plan
 
 MAX_PANELS = 120
 #: A panel's sparse bins are merged until they can be tested, if that leaves this many.
@@ -42,7 +40,8 @@ def plot_violins(
 ) -> Axes:
     """Draw points that have errors and limits with Gammapy, then a violin behind each.
 
-    ``entries`` hold their posteriors, and ``reference`` is the quantity at norm 1 per energy bin.
+    ``entries`` are each point's `StoredPoint` or None, as (energy,) or (time, energy).
+    ``reference`` is the quantity at norm 1 per energy bin.
     """
     ax = plt.gca() if ax is None else ax
     before = len(ax.containers)
@@ -106,19 +105,19 @@ def plot_violins(
 
 
 def plot_diagnostics(
-    points: Sequence[Selection],
-    labels: Sequence[str],
+    plan: Plan,
     options: Options,
     figsize: tuple[float, float] | None,
 ) -> Array:
-    """Draw one panel for each point and variable."""
+    """Draw one panel for each point of a ``plan`` and each variable."""
+    points, labels = plan.selections, plan.labels
     if len(points) > MAX_PANELS:
         raise ValueError(
             f"{len(points)} points are too many to plot. Use at most {MAX_PANELS} wider bins."
         )
     panels = []
     for selection, title in zip(points, labels, strict=True):
-        radii = selection.whole.radius[selection.cells]
+        radii = np.concatenate([each.circle_radii() for each in plan.inputs.runs])[selection.chosen]
         radii = np.unique(radii[~np.isnan(radii)])
         in_all, in_core, region_map = fitted_histograms(selection, options)
         for number, fine in enumerate([*in_all, *in_core]):

@@ -15,17 +15,17 @@ from gammapy.maps import Map, MapAxis, RegionNDMap, TimeMapAxis
 from gammapy.modeling.models import Prior, SkyModel, SpectralModel
 from matplotlib.axes import Axes
 
-from ..stats.exposure import without_exposure_error
-from ..stats.posterior import log_bayes_factor
-from ..stats.priors import NormPrior
-from ..stats.tabulated import TabulatedLikelihood
+from ..engine.exposure import smeared
+from ..engine.posterior import log_evidence
+from ..engine.priors import NormPrior
 from ..utils.files import atomic, expand, read_fits, write_fits
 from ..utils.messages import listed, warn
 from ..utils.random import generator
 from ..utils.types import Array, Seed
 from . import io
-from .estimate import interval_errors, level
-from .io import Entry, Extras
+from .estimate import interval_errors, probability_within
+from .io import Extras, StoredPoint
+from .panels import expected_signal
 from .plots import plot_violins
 from .priors import PriorChoice
 from .provenance import PROVENANCE, merged
@@ -62,7 +62,7 @@ class BasilFluxPoints(FluxPoints):
             )
         return self._extras.entries
 
-    def _each(self, function: Callable[[Entry], float]) -> Array:
+    def _each(self, function: Callable[[StoredPoint], float]) -> Array:
         """Return a number from each point's entry, and NaN where there is none."""
         entries = self._require_entries()
         values = np.full(entries.shape, np.nan)
@@ -100,8 +100,7 @@ class BasilFluxPoints(FluxPoints):
         # A stored likelihood still tells the sum over the datasets.
         if entries is not None and result.data.size == entries.size:
             for place in at_zero:
-                likelihood = without_exposure_error(entries[place].likelihood)
-                result.data[place] = TabulatedLikelihood.of(likelihood).expected_signal()
+                result.data[place] = expected_signal(entries[place].curve)
             outcome = "taken from the likelihood, which holds if no scale_error was set"
         else:
             outcome = "NaN, and so are the error and the limit of npred_excess"
@@ -138,11 +137,12 @@ class BasilFluxPoints(FluxPoints):
         """
         known: dict[int, tuple[NormPrior, float]] = {}
 
-        def factor(entry: Entry) -> float:
+        def factor(entry: StoredPoint) -> float:
             if id(entry.prior) not in known:
                 density = (entry.prior if prior is None else PriorChoice(prior)).density()
                 known[id(entry.prior)] = density, density.log_integral()
-            return log_bayes_factor(entry.likelihood, *known[id(entry.prior)])
+            density, log_integral = known[id(entry.prior)]
+            return log_evidence(smeared(entry.curve, entry.exposure_error), density) - log_integral
 
         return self._each(factor)
 
@@ -216,7 +216,7 @@ class BasilFluxPoints(FluxPoints):
         """
         if unknown := set(kwargs) - ROOT_FINDER_OPTIONS:
             raise TypeError(f"recompute_ul has no argument {listed(sorted(unknown))}.")
-        probability = level(n_sigma_ul)
+        probability = probability_within(n_sigma_ul)
         points = self._with(
             {"norm_ul": self._each(lambda entry: entry.posterior.upper_limit(probability))}
         )
@@ -267,7 +267,7 @@ class BasilFluxPoints(FluxPoints):
         reference = self._reference(sed_type)
         missing = {}
         if not self.has_ul:
-            probability = level(self.n_sigma_ul or 2)
+            probability = probability_within(self.n_sigma_ul or 2)
             missing["norm_ul"] = self._each(lambda entry: entry.posterior.upper_limit(probability))
         if "norm_errn" not in self.available_quantities:
             missing |= {name: self._errors(name) for name in ("norm_errn", "norm_errp")}

@@ -11,7 +11,7 @@ import numpy as np
 from gammapy.modeling import Parameter
 from gammapy.modeling.models import PRIOR_REGISTRY, LogUniformPrior, Prior, UniformPrior
 
-from ..stats.priors import NormPrior, inverse_sqrt
+from ..engine.priors import NormPrior, inverse_sqrt
 from ..utils.files import Content
 from ..utils.types import Array
 

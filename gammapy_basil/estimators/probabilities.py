@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
-from ..datasets.events import joined_table
-from ..datasets.run_set import run_set_of
+from ..forward.events import joined_table
+from ..forward.run_set import run_set_of
 from ..utils.types import Array
 from .plan import Plan
 
@@ -23,7 +23,7 @@ def probability_table(plan: Plan, of_points: Sequence[Array]) -> Table:
             table["SIGNAL_PROBABILITY"] = MaskedColumn(np.full(len(table), np.nan), mask=True)
 
     # The points count the used events of all runs, one run after another.
-    rows = [each.cells.events_in(each.run.on, each.used)[0] for each in inputs.runs]
+    rows = [each.events_in(each.run.on)[0] for each in inputs.runs]
     starts = np.cumsum([0, *map(len, rows)])
     of_entry = np.full(starts[-1], np.nan)
     for selection, values in zip(plan.selections, of_points, strict=True):

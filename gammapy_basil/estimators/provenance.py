@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import Prior
 
-from ..datasets.measure import MeasuredRun
-from ..datasets.run import Run
+from ..forward.run import Run
+from ..forward.run_cells import RunCells
 from ..likelihoods.psf import direction_of
+from ..likelihoods.tables import Template
 from ..utils.files import Content, versions
 from .priors import PriorChoice
 
@@ -15,11 +16,11 @@ from .priors import PriorChoice
 PROVENANCE = "provenance"
 
 
-def of_data(runs: Sequence[MeasuredRun], datasets: Sequence[SpectrumDatasetOnOff]) -> Content:
+def of_data(runs: Sequence[RunCells], datasets: Sequence[SpectrumDatasetOnOff]) -> Content:
     """Describe the ``runs`` of some ``datasets``. Each entry lists the values that occur."""
-    likelihoods = {id(each.run.likelihood): each.run.likelihood for each in runs}.values()
+    likelihoods = dict.fromkeys(each.run.likelihood for each in runs)
     widths = (x.scale_error for each in likelihoods if (x := direction_of(each)))
-    marks = [mark for each in runs for mark in each.marks.values()]
+    templates = [(x, each.run) for each in runs for x in each.factors if isinstance(x, Template)]
     return {
         **versions(),
         "runs": _distinct(each.run.name for each in runs),
@@ -28,10 +29,10 @@ def of_data(runs: Sequence[MeasuredRun], datasets: Sequence[SpectrumDatasetOnOff
         "likelihood": _distinct("counts" if each is None else repr(each) for each in likelihoods),
         "alpha_error": _distinct(each.run.alpha_error for each in runs),
         "scale_error": _distinct(widths),
-        "background_error": _distinct(x.background_error for x in marks if x.background_error),
-        "with_alternatives": _distinct(
-            x.name for x in marks if x.signal.n_nuisances and not x.signal.is_widened
+        "background_error": _distinct(
+            x.background_error for x, run in templates if x.background_error and not run.phases
         ),
+        "with_alternatives": _distinct(x.name for x, _ in templates if len(x.alternatives)),
     }
 
 

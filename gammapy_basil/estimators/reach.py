@@ -4,8 +4,8 @@ import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import SkyModel
 
-from ..datasets.cells import cosmic_rays
-from ..datasets.maps import MapValues
+from ..forward.maps import MapValues
+from ..forward.run_cells import cosmic_rays
 from ..utils.limits import FEWEST_EXPECTED
 from ..utils.messages import listed, warn
 from ..utils.types import Array

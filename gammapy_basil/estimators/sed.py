@@ -15,25 +15,32 @@ from gammapy.modeling.models import Prior
 from gammapy.utils.parallel import ParallelMixin
 from matplotlib.axes import Axes
 
-from ..datasets.maps import mask_of, values_of
-from ..stats.posterior import FLAT
+from ..checks.results import warn_of_results
+from ..engine.posterior import FLAT
+from ..forward.maps import mask_of, values_of
 from ..utils.files import Content
 from ..utils.parallel import check_backend, run_tasks
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
 from ..visualization.theta2 import plot_detection
-from .checks import warn_of_results
 from .detection import detection
-from .estimate import Options, Result, estimate, event_probabilities, fitted_histograms, level
+from .estimate import (
+    Options,
+    Result,
+    estimate,
+    event_probabilities,
+    fitted_histograms,
+    probability_within,
+)
 from .inputs import AnyDatasets, Inputs, checked, require_events
-from .io import Entry, Extras
+from .io import Extras, StoredPoint
 from .plan import PER_DATASET, Plan
 from .plots import plot_diagnostics
 from .points import BasilFluxPoints, with_extras
 from .priors import PriorChoice
 from .probabilities import probability_table
 from .provenance import PROVENANCE, of_data, of_prior
-from .selection import AllCells, Selection
+from .selection import Selection
 
 Outcome = TypeVar("Outcome")
 
@@ -188,8 +195,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             raise ValueError(
                 f"n_sigma_sensitivity must be positive; got {self.n_sigma_sensitivity}."
             )
-        level(self.n_sigma)
-        level(self.n_sigma_ul)
+        probability_within(self.n_sigma)
+        probability_within(self.n_sigma_ul)
         selection = self.selection_optional
         return Options(
             self._prior_choice().density(),
@@ -213,25 +220,14 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
 
     def _inputs(self, datasets: list[SpectrumDatasetOnOff], n_times: int | None = None) -> Inputs:
         settings = self.source, self.energy_edges, self.allow_multiple_telescopes, self.reoptimize
-        return Inputs(datasets, *settings, n_times)
+        return Inputs(datasets, *settings, self.sum_over_energy_groups, n_times)
 
     def _plan(self, datasets: AnyDatasets) -> Plan:
         inputs = self._inputs(checked(datasets))
         plan = Plan(inputs, [inputs.binning.axis], inputs.good_time(), [], [], [])
         if inputs.runs:
-            whole, point_of = self._all_cells(inputs, with_times=False)
-            for index in range(inputs.binning.axis.nbin):
-                plan.add((index,), Selection(whole, np.flatnonzero(point_of == index)))
+            plan.add_energies(inputs.whole)
         return plan
-
-    def _all_cells(self, inputs: Inputs, with_times: bool) -> tuple[AllCells, Array]:
-        """Return the cells of all runs, and the flux points' energy bin that each lies in."""
-        _, first_bins, shifts = inputs.binning
-        keeps_bins_apart = not self.sum_over_energy_groups
-        slots = [(each.bin + shifts[each.dataset]) * keeps_bins_apart for each in inputs.runs]
-        point_of = [first_bins[r.dataset].searchsorted(r.bin, "right") - 1 for r in inputs.runs]
-        whole = AllCells.of(inputs.runs, slots, inputs.known_errors(), inputs.freedom, with_times)
-        return whole, np.concatenate(point_of)
 
     def _map(
         self, function: Callable[[Selection, Options], Outcome], plan: Plan, options: Options
@@ -256,7 +252,9 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         """
         options, plan = self._options(), self._plan(datasets)
         results = self._map(estimate, plan, options)
-        warn_of_results(results, plan.labels, plan.inputs.known_names)
+        warn_of_results(
+            [x.findings for x in results], plan.labels, [x.name for x in plan.inputs.others]
+        )
         return self._flux_points(plan, options, results)
 
     def _flux_points(
@@ -276,7 +274,12 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
             maps[name] = plan.as_map(data, LabelMapAxis(names, name="dataset"))
         maps["success"] = plan.as_map(success)
         prior = self._prior_choice()
-        entries = [Entry(each.likelihood, each.posterior, each.p_value, prior) for each in results]
+        entries = [
+            StoredPoint(
+                each.curve, options.exposure_error, each.posterior, each.findings.p_value, prior
+            )
+            for each in results
+        ]
         meta = {
             "n_sigma": self.n_sigma,
             "n_sigma_ul": self.n_sigma_ul,
@@ -293,12 +296,12 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         inputs = plan.inputs
         return of_data(plan.used_runs(), inputs.datasets) | {
             "source": inputs.model.name,
-            "other_models": [name for names in inputs.known_names for name in names],
+            "other_models": [model.name for model in inputs.others],
             "reoptimize": bool(self.reoptimize),
             "exposure_error": float(self.exposure_error),
             "prior": of_prior(self._prior_choice()),
-            "interval_level": level(self.n_sigma),
-            "limit_level": level(self.n_sigma_ul),
+            "interval_level": probability_within(self.n_sigma),
+            "limit_level": probability_within(self.n_sigma_ul),
         }
 
     def _finish_datasets(
@@ -355,7 +358,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         `~numpy.ndarray` of `~matplotlib.axes.Axes`
         """
         plan = self._plan(datasets)
-        return plot_diagnostics(plan.selections, plan.labels, self._options(), figsize)
+        return plot_diagnostics(plan, self._options(), figsize)
 
     def plot_theta2(
         self,
@@ -391,15 +394,14 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         inputs = self._inputs(self._in_time(require_events(checked(datasets))))
         if not inputs.runs:
             raise ValueError("No dataset has exposure in energy_edges. Check them and the masks.")
-        whole, point_of = self._all_cells(inputs, with_times=False)
         options = Options(FLAT, 0.0, self.n_sigma, self.n_sigma_ul, None, None)
-        selection = Selection(whole, np.arange(point_of.size))
+        selection = inputs.whole
         result = estimate(selection, options)
         band = energy_label(*inputs.binning.axis.bounds.to_value("TeV"))
-        warn_of_results([result], [band], inputs.known_names)
+        warn_of_results([result.findings], [band], [model.name for model in inputs.others])
         fitted = {x.name: x.histograms.signal for x in fitted_histograms(selection, options)[0]}
         norm, sqrt_ts = result.posterior.mode, result.posterior.ts**0.5
-        shown = detection(inputs.runs, norm, sqrt_ts, fitted, theta_cut, n_bins)
+        shown = detection(inputs.runs, selection, norm, sqrt_ts, fitted, theta_cut, n_bins)
         return plot_detection(ax, shown, f"{inputs.model.name}, {band}")
 
     def _in_time(self, datasets: list[SpectrumDatasetOnOff]) -> list[SpectrumDatasetOnOff]:

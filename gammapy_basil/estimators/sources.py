@@ -1,4 +1,4 @@
-"""Which models a flux point measures, and how well it knows the others."""
+"""Which models a flux point measures."""
 
 import copy
 from collections.abc import Sequence
@@ -8,16 +8,9 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
 
-from ..datasets.components import Components
-from ..datasets.fluxes import scale_parameters
-from ..datasets.rates import holds_flux
+from ..forward.placement import Placement
+from ..forward.rates import holds_flux
 from ..utils.messages import listed, warn
-from ..utils.types import Array
-
-#: The relative error that is tried for a known flux whose amplitude states none.
-USUAL_FLUX_ERROR = 0.1
-#: Derivatives are taken over this share of a parameter's error.
-STEP = 1e-3
 
 
 def source_model(datasets: Sequence[SpectrumDatasetOnOff], source: int | str) -> SkyModel:
@@ -47,14 +40,14 @@ def source_model(datasets: Sequence[SpectrumDatasetOnOff], source: int | str) ->
 
 
 def measured_models(
-    source: SkyModel, components: Sequence[Components], energy: u.Quantity
+    source: SkyModel, placements: Sequence[Placement], energy: u.Quantity
 ) -> list[list[SkyModel]]:
     """Return for each dataset the models that the norm scales.
 
     That is the source or, in the datasets of other targets, the models that share its flux. Their
     spectra are compared at ``energy``.
     """
-    elsewhere = {m: None for each in components if source not in each.models for m in each.models}
+    elsewhere = {m: None for each in placements if source not in each.models for m in each.models}
     linked = [model for model in elsewhere if _shares_flux(source, model, energy)]
     if linked:
         warn(
@@ -64,7 +57,7 @@ def measured_models(
         )
     return [
         [source] if source in each.models else [model for model in each.models if model in linked]
-        for each in components
+        for each in placements
     ]
 
 
@@ -82,30 +75,3 @@ def _shares_flux(one: SkyModel, other: SkyModel, energy: u.Quantity) -> bool:
             if all(u.allclose(new(energy), 2 * old(energy), rtol=1e-6) for new, old in pairs):
                 return True
     return False
-
-
-def relative_error(model: SkyModel, energy: Array) -> Array:
-    """Return the relative error of a model's flux at energies in TeV, from its parameters' errors.
-
-    Gammapy's own method draws random samples, and takes a thousand times as long.
-    """
-    errors = np.array([parameter.error for parameter in model.spectral_model.parameters])
-    uncertain = np.flatnonzero(errors > 0)
-    unstated = 0.0 if any(p.error > 0 for p in scale_parameters(model)) else USUAL_FLUX_ERROR
-    if not uncertain.size:
-        return np.full(energy.size, unstated)
-    spectrum = copy.deepcopy(model.spectral_model)
-    flux, changes = spectrum(energy * u.TeV).value, []
-    for index in uncertain.tolist():
-        parameter = spectrum.parameters[index]
-        parameter.value += STEP * errors[index]
-        changes.append((spectrum(energy * u.TeV).value - flux) / STEP)
-        parameter.value -= STEP * errors[index]
-    # A fit leaves its covariance with the whole model.
-    place = [model.parameters.index(model.spectral_model.parameters[i]) for i in uncertain.tolist()]
-    covariance = model.covariance.data[np.ix_(place, place)]
-    correlation = np.clip(np.nan_to_num(covariance / np.outer(*[errors[uncertain]] * 2)), -1, 1)
-    np.fill_diagonal(correlation, 1)
-    relative = np.divide(changes, flux, out=np.zeros((uncertain.size, flux.size)), where=flux > 0)
-    variance = np.einsum("pe,pq,qe->e", relative, correlation, relative)
-    return np.sqrt(np.maximum(variance, 0) + unstated**2)

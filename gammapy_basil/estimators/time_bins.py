@@ -1,76 +1,66 @@
-"""The part of the data that lies between two times. All times are in seconds."""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+"""The runs and cells that lie between two times. All times are in seconds."""
 
 import numpy as np
 
-from ..datasets.measure import MeasuredRun
+from ..forward.run_cells import RunCells
+from ..forward.temporal import temporal_factor
+from ..forward.time_bins import TimeBin
 from ..utils.arrays import split_by
 from ..utils.times import overlap
 from ..utils.types import Array
 from .inputs import Inputs
-from .selection import AllCells, Selection, TimeBin
+from .selection import Selection
 
 
-class RunInBin(NamedTuple):
-    """The part of a run that lies in a time bin."""
+class TimeBins:
+    """Picks time bins from the ``inputs`` of a light curve. Times within ``atol`` are equal."""
 
-    #: Its place among `Inputs.runs`.
-    run: int
-    #: Of each source's expected events.
-    share: Array
-    is_whole: bool
+    def __init__(self, inputs: Inputs, atol: float) -> None:
+        self._inputs, self._atol = inputs, atol
+        self.cells_of_run = split_by(inputs.whole.every.run)
+        self._spans = np.array([each.run.gti[[0, -1], [0, 1]] for each in inputs.runs])
+        models = {model.name: model for each in inputs.placements for model in each.models}
+        self._models = [models[source.name] for source in inputs.whole.every_source]
 
-
-def run_in_bin(
-    inputs: Inputs, number: int, start: float, stop: float, atol: float
-) -> RunInBin | None:
-    """Return the part of a run that lies in a time bin, if that expects any signal."""
-    each = inputs.runs[number]
-    gti = each.run.gti
-    good = overlap(gti, start, stop, atol)
-    if not len(good):
-        return None
-    if start - atol <= gti[0, 0] and gti[-1, 1] <= stop + atol:
-        return RunInBin(number, np.ones(each.signal.shape[1]), True)
-    if each.counts is not None:
-        raise ValueError(
-            f"A time bin holds only part of dataset {each.run.name}, which has no events to "
-            "split. Pass it through BasilMaker, or use bins that hold whole datasets."
+    def selection(self, start: float, stop: float) -> Selection | None:
+        """Return the cells at all energies from ``start`` to ``stop``, if any expects signal."""
+        inputs, (first, last) = self._inputs, self._spans.T
+        is_whole = (start - self._atol <= first) & (last <= stop + self._atol)
+        is_measured = [source.is_measured for source in inputs.whole.every_source]
+        shares = {}
+        for number in np.flatnonzero((first < stop) & (last > start)).tolist():
+            own = self._shares(inputs.runs[number], start, stop, is_whole[number])
+            if own[is_measured].any():
+                shares[number] = own
+        if not shares:
+            return None
+        runs = np.array(list(shares))
+        good_times = [inputs.runs[number].run.gti for number in shares]
+        time_bin = TimeBin(
+            start, stop, runs, good_times, is_whole[runs], np.transpose(list(shares.values()))
         )
-    share = np.diff(good).sum() / np.diff(gti).sum() * _relative_rate(inputs, each, good)
-    return RunInBin(number, share, False) if share[0] > 0 else None
+        chosen = np.concatenate([self.cells_of_run[number] for number in shares])
+        return inputs.whole._replace(chosen=chosen, time_bin=time_bin)
 
-
-def _relative_rate(inputs: Inputs, each: MeasuredRun, intervals: Array) -> Array:
-    """Return each source's rate of events in some intervals, over its mean rate in the run."""
-    result = np.ones(each.signal.shape[1])
-    if all(model.temporal_model is None for model in inputs.components[each.dataset].models):
-        return result
-    per_flux = each.cells.events_per_flux(each.used, inputs.components[each.dataset].placed)
-    during, mean = (
-        inputs.fluxes(each.dataset, each.cells.true_edges, time).reshape(result.size, -1)
-        @ per_flux.sum(axis=0)
-        for time in (intervals, each.run.gti)
-    )
-    return np.divide(during, mean, out=result, where=mean > 0)
-
-
-class Selector:
-    """Picks the cells and events of time bins from those of all runs."""
-
-    def __init__(self, whole: AllCells) -> None:
-        self.whole = whole
-        self.cells_of_run = split_by(whole.measurement.run)
-
-    def __call__(
-        self, parts: Sequence[RunInBin], start: float, stop: float, wanted: Array | None = None
-    ) -> Selection:
-        """Return a time bin's selection: of all cells, or of those for which ``wanted`` is true."""
-        runs, shares, are_whole = zip(*parts, strict=True)
-        cells = np.concatenate([self.cells_of_run[run] for run in runs])
-        sizes = [self.cells_of_run[run].size for run in runs]
-        share, is_whole = np.repeat(shares, sizes, axis=0), np.repeat(are_whole, sizes)
-        here = slice(None) if wanted is None else wanted[cells]
-        return Selection(self.whole, cells[here], TimeBin(start, stop, share[here], is_whole[here]))
+    def _shares(self, each: RunCells, start: float, stop: float, is_whole: bool) -> Array:
+        """Return the share of each source's events in a run that lies in a time bin."""
+        gti = each.run.gti
+        good = overlap(gti, start, stop, self._atol)
+        if is_whole or not len(good):
+            return np.full(len(self._models), float(len(good) > 0))
+        if each.counts is not None:
+            raise ValueError(
+                f"A time bin holds only part of dataset {each.run.name}, which has no events to "
+                "split. Pass it through BasilMaker, or use bins that hold whole datasets."
+            )
+        is_here = [model in self._inputs.placements[each.dataset].models for model in self._models]
+        during, mean = (
+            np.array(
+                [
+                    np.mean(temporal_factor(x, time, each.true_edges)) if y else 0.0
+                    for x, y in zip(self._models, is_here, strict=True)
+                ]
+            )
+            for time in (good, gti)
+        )
+        return np.diff(good).sum() / np.diff(gti).sum() * during / np.where(mean > 0, mean, np.inf)

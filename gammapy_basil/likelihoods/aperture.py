@@ -5,6 +5,8 @@ radius. Anything else has pixels. A flat background is the same in either whatev
 size, so runs and energies can be merged without knowing their rates.
 """
 
+from dataclasses import dataclass, field
+from enum import Enum
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,37 +14,50 @@ from astropy.coordinates import SkyCoord
 from gammapy.maps import WcsGeom
 from regions import PixCoord, SkyRegion
 
-from ..stats.pixels import N_PIXELS, PIXEL_EDGES, PIXELS, east_north, pixel_of, place_in
+from ..utils.sky import Position
 from ..utils.types import Array
+from .pixels import N_PIXELS, N_RINGS, PIXEL_EDGES, PIXELS, east_north, pixel_of, place_in
 from .psf_table import interpolation
 
-T_EDGES = np.linspace(0, 1, 129) ** 2
-T_WIDTHS = np.diff(T_EDGES)
-#: A bin of t is integrated in this many parts.
-PARTS_OF_RING = 4
+#: A circle is integrated in about this many rings.
+N_PARTS = 512
 #: Each side of a pixel is cut into this many parts, to measure how much of it a region covers.
 PARTS_OF_SIDE = 8
 #: The scale of the projection in which a region is measured, in deg.
 SCALE = 1e-3
 
 
+class PositionBins(Enum):
+    """How positions are binned. The value is the number of rings, which have one width."""
+
+    RINGS = 128
+    #: A lone point source has the same likelihood in these as in pixels, so a user may subtract
+    #: its statistic from another model's.
+    RINGS_OF_PIXELS = N_RINGS
+    PIXELS = 0
+
+
 class Rings:
-    """A point source at the centre of a circle, whose ``radius`` is in deg."""
+    """A point source at the centre of a circle with a ``radius`` in deg, in ``n_rings``.
 
-    edges = T_EDGES
-    #: The bins' shares of the area.
-    shares = T_WIDTHS
+    Attributes
+    ----------
+    edges, shares : `~numpy.ndarray`
+        Of the bins in t, and their shares of the area.
+    """
 
-    def __init__(self, radius: float) -> None:
-        self.radius = radius
+    def __init__(self, radius: float, n_rings: int) -> None:
+        self.radius, self.edges = radius, np.linspace(0, 1, n_rings + 1) ** 2
+        self.shares = np.diff(self.edges)
 
     @cached_property
     def matrix(self) -> Array:
         """From a PSF table to the share of the source's events in each bin of t."""
-        theta2 = np.linspace(0, self.radius, PARTS_OF_RING * T_WIDTHS.size + 1) ** 2
+        n_rings = self.shares.size
+        theta2 = np.linspace(0, self.radius, N_PARTS // n_rings * n_rings + 1) ** 2
         parts = interpolation(np.sqrt((theta2[1:] + theta2[:-1]) / 2)).toarray().T
         parts *= np.pi * np.diff(theta2)
-        return parts.reshape(len(parts), T_WIDTHS.size, PARTS_OF_RING).sum(axis=2)
+        return parts.reshape(len(parts), n_rings, -1).sum(axis=2)
 
     @cached_property
     def inside(self) -> Array:
@@ -117,3 +132,21 @@ class Pixels:
 
 Aperture = Rings | Pixels
 rings = lru_cache(maxsize=1024)(Rings)
+
+
+@dataclass(frozen=True)
+class _Region:
+    """A region cannot be hashed, but its description can."""
+
+    description: str
+    region: float | SkyRegion = field(compare=False)
+
+
+def pixels_about(centre: tuple[float, float], region: float | SkyRegion) -> Pixels:
+    """Return the `Pixels` of a ``region`` about a ``centre`` in ICRS deg. Equal ones are one."""
+    return _pixels(centre, _Region(repr(region), region))
+
+
+@lru_cache(maxsize=64)
+def _pixels(centre: Position, region: _Region) -> Pixels:
+    return Pixels(SkyCoord(*centre, unit="deg"), region.region)

@@ -6,10 +6,10 @@ import numpy as np
 from gammapy.datasets import Dataset, Datasets
 from numpy.typing import ArrayLike
 
-from ..stats.binning import MIN_BACKGROUND
 from ..utils.columns import IS_FIELD, IS_SIMULATION, WEIGHT, EventTable
 from ..utils.types import Array
 from . import dependence_estimation, estimation, samples
+from .binning import MIN_BACKGROUND
 from .conditions import described
 from .dependence import Dependence
 from .estimation import Sample, Tables

@@ -1,4 +1,4 @@
-"""How a column's signal depends on the distance from the source: Eq. 12 of the method page.
+"""How a column's signal depends on the distance from the source: Eq. 9 of the method page.
 
 The distance enters as a *slice*: a range of quantiles of the PSF. The column enters as its own
 quantile, a *level*. The dependence is thus a copula, which carries over to a run with another PSF,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ..stats.binning import merge_sparse, to_cdf
 from ..utils.types import Array
+from .binning import merge_sparse, to_cdf
 from .dependence import SLICE_EDGES, SLICE_WIDTHS, Dependence
 from .estimation import BINS_PER_DECADE, Sample, Tables
 

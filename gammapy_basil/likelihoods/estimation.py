@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..stats.binning import to_cdf
 from ..utils.types import Array
+from .binning import to_cdf
 from .shape import slack
 
 BINS_PER_DECADE = 8

@@ -14,10 +14,10 @@ from gammapy.modeling.models import (
 from scipy import fft, sparse
 from scipy.special import j0
 
-from ..stats.pixels import N_PIXELS, PIXELS, east_north, place_in
 from ..utils.types import Array
 from .aperture import Pixels
 from .outlines import transform_of
+from .pixels import N_PIXELS, PIXELS, east_north, place_in
 from .psf_table import RAD, interpolation
 
 #: An extended source's light spills into the region from this far outside, in deg. Its PSF is
@@ -41,7 +41,7 @@ GAUSS_PLACES = east_north(
 
 
 class SourceImage:
-    """An `~gammapy_basil.inference.images.Image` of a spatial model, as its parameters are now.
+    """A spatial model's light about an On region, as its parameters are now.
 
     Parameters
     ----------
@@ -58,18 +58,13 @@ class SourceImage:
         Of the model's light, before the PSF spreads it.
     """
 
-    size, bins = RAD.size, slice(0, N_PIXELS)
-
     def __init__(self, pixels: Pixels, model: SpatialModel | None) -> None:
-        self.pixels, self.model, self.centre = pixels, model, np.zeros(2)
-        self._n_folded = 0
+        self.pixels, self.centre = pixels, centre_of(pixels, model)
         if model is not None and model.is_energy_dependent:
             raise ValueError(
                 "An energy-dependent spatial model is not supported. Analyse each energy range "
                 "with a model of its own."
             )
-        if model is not None and model.evaluation_radius is not None:
-            self.centre = _offsets(pixels, model.frame, *model.position_lonlat)
         east, north, light = self._light(model)
         self.share_in_region = float((light * pixels.holds(east, north[:, None])).sum())
         plane = _plane(pixels.radius)
@@ -123,9 +118,8 @@ class SourceImage:
 
         A thin slice of a PSF rings, and so is negative in places. The slices' sum is not.
         """
-        # The matrix costs as much as this many kernels do, and so pays if the source stays put.
-        self._n_folded += len(kernels)
-        return kernels @ self.matrix if self._n_folded > RAD.size else self._folded(kernels)
+        # The matrix costs as much as this many kernels do.
+        return kernels @ self.matrix if len(kernels) > RAD.size else self._folded(kernels)
 
     @cached_property
     def inside(self) -> Array:
@@ -225,8 +219,11 @@ def _axes(pixels: Pixels, frame: str) -> Array:
     return ends.transform_to(frame).cartesian.xyz.value.T
 
 
-def _offsets(pixels: Pixels, frame: str, lon: float, lat: float) -> Array:
-    """Return how far east and north of the centre a position in rad lies, in deg."""
+def centre_of(pixels: Pixels, model: SpatialModel | None) -> Array:
+    """Return how far east and north of some ``pixels``' centre a ``model`` lies, in deg."""
+    if model is None or model.evaluation_radius is None:
+        return np.zeros(2)
+    frame, (lon, lat) = model.frame, model.position_lonlat
     vector = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
     along, *across = _axes(pixels, frame) @ vector
     return np.degrees(across) / along if along > 0.1 else np.full(2, 180.0)

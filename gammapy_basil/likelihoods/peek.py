@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..inference.measurement import SHIFT_KNOTS
+from ..engine.terms import KNOTS
 from ..utils.types import Array
 from ..visualization.distributions import DensityPanel, plot_densities
 from .conditions import described
@@ -37,7 +37,7 @@ def _panel(shape: Shape, elsewhere: list[Shape]) -> DensityPanel:
 
     inner = edges[1:-1]
     shifted = shape.probabilities(inner)[0][1:]
-    alternatives = shifted[np.resize(SHIFT_KNOTS[1:] == 1, len(shifted))]
+    alternatives = shifted[np.resize(KNOTS.pulls[1:] == 1, len(shifted))]
     parts = {}
     if shape.copula is not None:
         in_slices = shape.in_slices(inner)[:, 0]

@@ -9,7 +9,7 @@ from ..utils.columns import THETA2, EventTable
 from ..utils.types import Array
 from .core import EventLikelihood, MarkLikelihood, members_of
 from .direction import Direction
-from .source import CENTRE, Source
+from .sky_shape import CENTRE, SkyShape
 
 #: How well a PSF's width is known. Real H.E.S.S. runs have 1.02 and 1.21 times the stated one.
 USUAL_SCALE_ERROR = 0.15
@@ -72,7 +72,7 @@ class PSFLikelihood(MarkLikelihood):
                 "scale must lie from 0.1 to 10, and scale_error, a fraction, from 0 to 0.5; "
                 f"got {scale} and {scale_error}."
             )
-        source = CENTRE if spatial_model is None else Source(spatial_model.copy())
+        source = CENTRE if spatial_model is None else SkyShape(spatial_model.copy())
         self._direction = Direction(source, float(scale), float(scale_error))
 
     @property
@@ -111,6 +111,6 @@ def direction_of(likelihood: MarkLikelihood | None) -> Direction | None:
     return None
 
 
-def source_of(likelihood: MarkLikelihood | None) -> Source:
+def source_of(likelihood: MarkLikelihood | None) -> SkyShape:
     """Return the source that a likelihood is about: by default, a point at the region's centre."""
     return (direction_of(likelihood) or Direction()).source

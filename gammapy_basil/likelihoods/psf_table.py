@@ -1,6 +1,5 @@
 """Any of Gammapy's PSFs as one table of densities, against true energy and radius."""
 
-from functools import lru_cache
 from typing import TypeAlias
 
 import astropy.units as u
@@ -99,10 +98,9 @@ def interpolation(radius: Array) -> sparse.csr_array:
     return sparse.csr_array(arrays, (radius.size, RAD.size))
 
 
-@lru_cache(maxsize=128)
-def widening(scale: float) -> Array:
+def widening(scale: float) -> sparse.csr_array:
     """Return the matrix that widens a PSF table by a ``scale``, multiplied from the right."""
-    return interpolation(RAD / scale).T.toarray() / scale**2
+    return sparse.csr_array(interpolation(RAD / scale).T / scale**2)
 
 
 def share_within(table: Array, radius: Array) -> Array:

@@ -7,8 +7,6 @@ import numpy as np
 from gammapy.datasets import Dataset, Datasets
 from numpy.typing import ArrayLike
 
-from ..inference.groups import LARGE_SAMPLE
-from ..inference.terms import SHIFT_PER_SLOPE
 from ..utils.columns import (
     ALT_PNT,
     AZ_PNT,
@@ -23,7 +21,8 @@ from ..utils.columns import (
     read_column,
 )
 from ..utils.types import Array
-from .direction import SLOPE_PER_DEG2
+from .binning import LARGE_SAMPLE
+from .direction import SHIFT_PER_SLOPE, SLOPE_PER_DEG2
 from .estimation import Sample
 from .geometry import Geometry
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..stats.binning import MIN_BACKGROUND, coarsen, floored, quantile_edges
 from ..utils.types import Array
+from .binning import MIN_BACKGROUND, coarsen, floored, quantile_edges
 from .dependence import Copula
 
 

@@ -8,21 +8,38 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inference.measurement import SHIFT_KNOTS, Mark, Shapes
-from ..stats.binning import floored, to_cdf
+from ..engine.terms import KNOTS
 from ..utils.columns import ENERGY, THETA2, UNITS, Columns, read_column
 from ..utils.files import Content
 from ..utils.types import Array
+from .binning import floored, to_cdf
 from .dependence import Dependence
 from .estimation import Tables
-from .factor import Densities, Setting
+from .factor import Setting
 from .shape import Shape, outside
-from .source import Source
 
 #: Energies and radii that differ by less than these shares are equal but for rounding.
 ENERGY_ROUNDING, RADIUS_ROUNDING = 1e-6, 1e-3
 #: A break this close to an edge of a run's bins, in ln E, makes no cell of its own.
 SAME_EDGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """Some of a template's distributions, as probabilities in the bins between common ``edges``."""
+
+    edges: Array
+    #: As (shape, variant, bin). The first variant is the nominal one, and the others are each
+    #: alternative at the other `KNOTS`.
+    signal: Array
+    #: If it depends on the direction, the same as (shape, slice of the PSF, variant, bin).
+    slices: Array | None
+    #: As (shape, bin).
+    background: Array
+    #: For each shape: the sizes of the two samples, and a number that tells the second from others.
+    n_signal: Array
+    n_background: Array
+    samples: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +64,9 @@ class Template:
     #: of its own reach. None if no PSF is scored. It is set by `joint.linked`, and is not stored.
     psf_reach: float | None = np.inf
     #: What `_on_common_bins` gave. Runs that get the very same arrays share their shapes.
-    _binned: dict[tuple[float, ...], Mark] = field(default_factory=dict, init=False, repr=False)
+    _binned: dict[tuple[float, ...], Tabulated] = field(
+        default_factory=dict, init=False, repr=False
+    )
 
     @classmethod
     def of(
@@ -268,44 +287,35 @@ class Template:
         inner = [_within(shape, end) for end in ends for shape in self.shapes]
         return inner if self.psf_reach else [replace(shape, copula=None) for shape in inner]
 
-    def _on_common_bins(self, shapes: Sequence[Shape]) -> Mark:
-        """Return a mark that has these shapes, and no cells yet."""
+    def _on_common_bins(self, shapes: Sequence[Shape]) -> Tabulated:
         edges = np.unique(np.concatenate([shape.edges for shape in shapes]))
         signal, background = zip(
             *(shape.probabilities(edges[1:-1]) for shape in shapes), strict=True
         )
         sizes = np.array([[shape.n_signal, shape.n_background] for shape in shapes]).T
-        none = np.empty((0, 1), dtype=int)
         # No cut changes the table itself, so that tells which sample a background is from.
         samples = np.resize(
             [zlib.crc32(cdf.tobytes()) for cdf in self.tables.background], len(shapes)
         )
         slices = shapes[0].copula and np.array([shape.in_slices(edges[1:-1]) for shape in shapes])
-        return Mark(
-            self.name,
-            edges,
-            Shapes(np.array(signal), sizes[0], none, slices=slices),
-            Shapes(np.array(background)[:, None], sizes[1], none, samples=samples),
-            np.empty(0, dtype=bool),
-            background_error=self.background_error,
+        n_signal, n_background = sizes
+        return Tabulated(
+            edges, np.array(signal), slices, np.array(background), n_signal, n_background, samples
         )
 
-    def densities(self, setting: Setting, others: Sequence[Source]) -> Densities:
-        """See `Factor`. Gammas have the same distribution wherever they come from."""
+    def tabulated(self, setting: Setting) -> tuple[Tabulated, Array]:
+        """Return `shapes_in` a ``setting``, on common bins."""
         ends, end_of = self._ends(setting)
         if ends not in self._binned:
             self._binned[ends] = self._on_common_bins(self._cut_at(ends))
-        mark = self._binned[ends]
-        index = self._shape_index(end_of, setting)[:, None]
-        mark = mark._replace(
-            signal=mark.signal._replace(of_cell=index),
-            background=mark.background._replace(of_cell=index),
-            is_scored=np.ones(len(index), dtype=bool),
-        )
-        return Densities(mark, np.ones((1, 1)))
+        return self._binned[ends], self._shape_index(end_of, setting)
 
     def values(self, setting: Setting, columns: Columns, rows: Array, sizes: Array) -> Array:
-        """See `Factor`. Events that the template does not cover are an error."""
+        """Return the variable for some events. Those that it does not cover are an error.
+
+        ``rows`` are their places in the ``columns``, in order of the ``setting``'s cells, with
+        ``sizes`` in each cell.
+        """
         what = f"run {setting.name}"
         x = read_column(columns, self.column, what, self.unit, rows)
         if not x.size:
@@ -395,11 +405,11 @@ def _within(shape: Shape, theta2: float) -> Shape:
 
 
 def _shifted(nominal: Array, alternatives: Array) -> Array:
-    """Return a CDF, and then its shifts towards each alternative by the pulls `SHIFT_KNOTS`.
+    """Return a CDF, and then its shifts towards each alternative by the pulls `KNOTS`.
 
     A pull of 1 goes all the way. Where a bin would become negative, its neighbours make up for it.
     """
     shifted = (
-        nominal + pull * (other - nominal) for other in alternatives for pull in SHIFT_KNOTS[1:]
+        nominal + pull * (other - nominal) for other in alternatives for pull in KNOTS.pulls[1:]
     )
     return np.array([nominal, *(to_cdf(np.diff(cdf)) for cdf in shifted)])

@@ -11,11 +11,11 @@ from gammapy.datasets import Dataset, Datasets
 from gammapy.maps import MapAxis
 from numpy.typing import ArrayLike
 
-from ..stats.binning import MAX_BINS
 from ..utils.columns import UNITS, EventTable, read_column
 from ..utils.files import pack, read_fits, unpack, write_fits
 from ..utils.types import Array
 from . import building, estimation
+from .binning import MAX_BINS
 from .conditions import Conditions, nearest
 from .core import EventLikelihood, factors_of
 from .estimation import ALL_ENERGIES, Tables

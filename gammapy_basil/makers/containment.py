@@ -9,8 +9,8 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import EffectiveAreaTable2D, PSFMap
 from gammapy.makers import SpectrumDatasetMaker
 
-from ..datasets.maps import axis_edges, exposure_of, map_like, mask_of, values_of
-from ..datasets.run import Run
+from ..forward.maps import axis_edges, exposure_of, map_like, mask_of, values_of
+from ..forward.run import Run
 from ..likelihoods.psf import source_of
 from ..utils.messages import warn
 from ..utils.types import Array

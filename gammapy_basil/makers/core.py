@@ -9,14 +9,13 @@ from gammapy.data import Observation
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.makers import Maker, PhaseBackgroundMaker
 
-from ..datasets.cells import Factors
+from ..checks.templates import check_templates
 from ..datasets.core import MAPS, BasilDataset, members
-from ..datasets.events import Events
-from ..datasets.maps import alpha_of, axis_edges, check_dataset, map_like, response_of, values_of
-from ..datasets.run import USUAL_ALPHA_ERROR, Phases, Run
-from ..datasets.run_set import put_runs
-from ..datasets.template_checks import check_templates
-from ..inference.measurement import check_alpha_error
+from ..forward.events import Events
+from ..forward.maps import alpha_of, axis_edges, check_dataset, map_like, response_of, values_of
+from ..forward.run import USUAL_ALPHA_ERROR, Phases, Run
+from ..forward.run_cells import Factors
+from ..forward.run_set import put_runs
 from ..likelihoods.core import MarkLikelihood, check_likelihood
 from ..likelihoods.direction import require_psf
 from ..likelihoods.energy import EnergyLikelihood
@@ -25,7 +24,7 @@ from ..likelihoods.psf import PSFLikelihood, direction_of
 from ..likelihoods.psf_table import MissingPSFError, require_normalised, tabulate_psf
 from ..likelihoods.tables import Template
 from ..utils.columns import find_column
-from ..utils.limits import check_limit
+from ..utils.limits import check_alpha_error, check_limit
 from ..utils.messages import listed
 from ..utils.sky import polar
 from ..utils.times import gti_intervals

@@ -6,11 +6,11 @@ from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.irf import PSF3D, EffectiveAreaTable2D
 from gammapy.maps import RegionNDMap
 
-from ..datasets.energy_cuts import bins_with_a_cut
-from ..datasets.good_time import in_good_time
-from ..datasets.maps import axis_edges, exposure_of, map_like, mask_of, response_of, values_of
 from ..datasets.refill import fill_maps
-from ..datasets.run import Run
+from ..forward.energy_cuts import bins_with_a_cut
+from ..forward.good_time import in_good_time
+from ..forward.maps import axis_edges, exposure_of, map_like, mask_of, response_of, values_of
+from ..forward.run import Run
 from ..likelihoods.geometry import Geometry
 from ..utils.messages import warn
 from ..utils.times import gti_intervals, to_gti

@@ -12,13 +12,12 @@ from gammapy.makers import Maker
 from gammapy.maps import RegionGeom, WcsNDMap
 from regions import CircleSkyRegion, PointSkyRegion
 
-from ..datasets.field import Field, leading_errors, to_camera, to_sky
-from ..datasets.maps import axis_edges, map_like, values_of
-from ..inference.measurement import worth_of
-from ..stats.acceptance import Acceptance, Places, fit_acceptance
+from ..forward.field import Field, leading_errors, to_camera, to_sky, worth_of
+from ..forward.maps import axis_edges, map_like, values_of
 from ..utils.arrays import count_pairs
 from ..utils.sky import Position, offset_by
 from ..utils.types import Array
+from .acceptance import Acceptance, Places, fit_acceptance
 from .field_checks import check_field, in_blocks, refuse_if_cut
 from .field_model import log_model
 from .field_spots import LEAST_HOLE, Spot, hidden_sources, more_masked, tail_radius, warn_of_spots

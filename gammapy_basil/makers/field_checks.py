@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc
 
-from ..stats.acceptance import N_FEATURES
 from ..utils.messages import warn
 from ..utils.types import Array
+from .acceptance import N_FEATURES
 
 #: The whole field is tested in squares of this many pixels, and is warned of this often by chance.
 BLOCK, FALSE_ALARM = 10, 1e-4

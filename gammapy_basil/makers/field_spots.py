@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from ..datasets.field import to_sky
-from ..stats.goodness import signed_deviations
+from ..checks.goodness import signed_deviations
+from ..forward.field import to_sky
 from ..utils.messages import warn
 from ..utils.sky import Position
 from ..utils.types import Array

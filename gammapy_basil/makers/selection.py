@@ -11,10 +11,10 @@ from gammapy.maps import RegionGeom
 from gammapy.utils.regions import compound_region_to_regions
 from regions import CircleSkyRegion, PointSkyRegion, SkyRegion
 
-from ..datasets.events import Events
-from ..datasets.field import Field
-from ..datasets.maps import mask_of, values_of
-from ..datasets.run import Phases
+from ..forward.events import Events
+from ..forward.field import Field
+from ..forward.maps import mask_of, values_of
+from ..forward.run import Phases
 from ..likelihoods.geometry import Geometry
 from ..utils.columns import IS_FIELD, REGION_PA, THETA2, THETA2_FRACTION, find_column, read_column
 from ..utils.messages import warn

@@ -16,7 +16,7 @@ from gammapy.maps import MapAxis, RegionGeom
 from regions import CircleSkyRegion, SkyRegion
 
 from ..datasets.core import BasilDataset
-from ..datasets.maps import map_like
+from ..forward.maps import map_like
 from ..makers.core import BasilMaker
 from .observation import TARGET
 

@@ -40,6 +40,16 @@ def count_pairs(
     return np.bincount(row * shape[1] + column, weight, shape[0] * shape[1]).reshape(shape)
 
 
+def normalised(values: Array) -> Array:
+    """Return ``values`` over their sum along the last axis, or 0 where that is 0."""
+    return values / np.maximum(values.sum(axis=-1, keepdims=True), 1e-300)
+
+
+def quantiles(probability: Array) -> Array:
+    """Return the quantile at the middle of each bin of ``probability``, along the last axis."""
+    return np.cumsum(probability, axis=-1) - probability / 2
+
+
 def ramp(x: Values, low: Values, high: Values) -> Array:
     """Return 0 for an ``x`` up to ``low``, 1 from ``high``, and a smooth step between them."""
     u = np.clip(np.divide(x - low, high - low), 0, 1)

@@ -18,7 +18,7 @@ from gammapy_basil import (
 from gammapy_basil.simulation.observation import START, plan_observation
 
 from ..helpers import counts_only, estimate, faked, source, values, with_model
-from ..stats.literal import log_weights
+from ..paper.literal import log_weights
 
 ONE_BIN = [1, 1.258925] * u.TeV
 

@@ -2,7 +2,6 @@
 
 import astropy.units as u
 import pytest
-from gammapy.datasets import Datasets
 from gammapy.modeling import Fit
 from gammapy.modeling.models import PointSpatialModel
 
@@ -10,7 +9,15 @@ from gammapy_basil import BasilMaker, PSFLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, reduce
 
-from ..helpers import counts_only, estimate, faked, said_by, source, with_model
+from ..helpers import (
+    counts_only,
+    estimate,
+    faked,
+    profile_at_one_value,
+    said_by,
+    source,
+    with_model,
+)
 
 #: A joint fit of runs with an uncertain PSF or alpha has a warning of its own.
 EXACT = PSFLikelihood(scale_error=0)
@@ -32,9 +39,8 @@ def test_many_runs_are_told_to_stack_only_when_they_are_fitted_together(livetime
     # Half an hour has 140 background events: too few for a slope to matter in any one run.
     many = simulations(livetime, alpha, source(1e-13))
     for dataset in many[:2]:
-        dataset.stat_sum()
-        Datasets([dataset]).stat_sum()
-    _, said = said_by(lambda: [many.stat_sum() for _ in range(2)])
+        profile_at_one_value([dataset])
+    _, said = said_by(profile_at_one_value, many)
     assert len(said) == 1 and "stack_reduce" in said[0]
 
 
@@ -64,7 +70,7 @@ def test_a_start_from_next_to_no_events_is_refused_and_can_be_corrected(dataset)
     assert abs(amplitude.value - 3e-11) < 4 * amplitude.error < 3e-11
 
 
-@pytest.mark.parametrize("use", [estimate, Datasets.stat_sum], ids=["points", "fit"])
+@pytest.mark.parametrize("use", [estimate, profile_at_one_value], ids=["points", "fit"])
 def test_a_run_that_is_given_twice_is_refused_each_time(runs, use):
     twice = with_model([runs.stack_reduce(), runs[1].copy()], source())
     for _ in range(2):

@@ -13,7 +13,6 @@ from gammapy.modeling.models import (
 )
 
 from gammapy_basil import BasilFluxPointsEstimator, BasilWarning
-from gammapy_basil.inference import scored
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import TARGET, plan_observation, sample_observation
 from gammapy_basil.simulation.reduction import circle, reduce
@@ -104,16 +103,12 @@ def test_a_uniform_known_model_is_refused(dataset):
 
 
 @pytest.mark.slow
-def test_a_bright_neighbour_among_many_events_is_not_compressed_away(monkeypatch):
+def test_a_bright_neighbour_among_many_events_leaves_the_target_its_flux():
     dataset = faked(plan_observation(20 * u.h), 0, likelihood=exact.PSF * lst1_template(200))
     background = dataset.background
     dataset.models = [point_at(TARGET, 1e-12, "target"), point_at(north(0.25), 1e-10, "neighbour")]
     dataset.fake(background, 1)
-    monkeypatch.setattr(scored, "MANY_ROWS", np.inf)
-    whole = estimate(dataset, BAND)
-    monkeypatch.setattr(scored, "MANY_ROWS", 100)
-    assert values(estimate(dataset, BAND)) == pytest.approx(values(whole), rel=1e-3)
-    assert abs(pulls(whole)) < 3
+    assert abs(pulls(estimate(dataset, BAND))) < 3
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from gammapy_basil import (
     PSFLikelihood,
     TimeLikelihood,
 )
-from gammapy_basil.datasets.clock import N_STEPS
+from gammapy_basil.forward.clock import N_STEPS
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
 

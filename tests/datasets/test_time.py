@@ -8,7 +8,6 @@ from gammapy.datasets import Datasets
 from gammapy.maps import MapAxis, RegionNDMap
 from gammapy.modeling import Fit
 from gammapy.modeling.models import (
-    ConstantTemporalModel,
     GaussianTemporalModel,
     LightCurveTemplateTemporalModel,
     LinearTemporalModel,
@@ -29,12 +28,21 @@ from gammapy_basil import (
     PSFLikelihood,
     TimeLikelihood,
 )
-from gammapy_basil.simulation.observation import START, plan_observation
+from gammapy_basil.simulation.observation import START, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
 from testbed import camera, flares
 from testbed.flares import AXIS, GOOD, TIMED, Flare, background, mjd, reduced
 
-from ..helpers import counts_only, estimate, pulls, said_by, source, values, with_model
+from ..helpers import (
+    counts_only,
+    estimate,
+    profile_at_one_value,
+    pulls,
+    said_by,
+    source,
+    values,
+    with_model,
+)
 
 BAND = AXIS.bounds
 
@@ -259,7 +267,7 @@ def test_a_flash_within_one_step_is_warned_of():
 
 
 @pytest.mark.parametrize(
-    "use", [lambda x: estimate(x, BAND), Datasets.stat_sum], ids=["points", "fit"]
+    "use", [lambda x: estimate(x, BAND), profile_at_one_value], ids=["points", "fit"]
 )
 @pytest.mark.parametrize(
     ("temporal", "words"),
@@ -281,18 +289,27 @@ def test_a_start_that_was_refused_can_be_corrected():
     model = Flare(100, 5000, 100).model()
     datasets = Datasets([run_with(Flare(100), [model])])
     with pytest.raises(ValueError, match="wholly outside"):
-        datasets.stat_sum()
+        profile_at_one_value(datasets)
     model.parameters["t_ref"].value = mjd(900)
-    assert datasets.stat_sum() < 0
+    assert profile_at_one_value(datasets) < 0
 
 
-def test_a_stack_of_unlike_psfs_is_warned_of_in_a_fit_alone(runs):
-    stack = runs.stack_reduce()
-    stack.likelihood = stack.likelihood * TimeLikelihood()
-    datasets = with_model([stack], source(temporal_model=ConstantTemporalModel()))
-    assert (abs(pulls(estimate(datasets))) < 4).all()
-    with pytest.warns(BasilWarning, match="PSFs of this stack's runs differ"):
-        datasets.stat_sum()
+def test_a_flare_in_a_stack_has_the_psf_of_its_own_run():
+    flare = GaussianTemporalModel(t_ref=(START + 10 * u.min).utc.mjd * u.d, sigma="150 s")
+    flare.freeze()
+    model, runs = source(3e-10, temporal_model=flare), Datasets()
+    model.spectral_model.index.frozen = True
+    for index, width in enumerate([0.03, 0.09, 0.09]):
+        planned = plan_observation(20 * u.min, responses(width), index, START + index * u.h)
+        dataset = prepare(planned, circle(0.25), 0.2, BasilMaker(TIMED, alpha_error=0))
+        dataset.models = [model]
+        dataset.fake(dataset.background, index)
+        runs.append(dataset)
+    amplitude, found = model.spectral_model.amplitude, []
+    for dataset in runs[0], runs.stack_reduce():
+        Fit().run(with_model([dataset], model))
+        found.append([amplitude.value, amplitude.error])
+    assert_allclose(*found, rtol=0, atol=0.2 * amplitude.error)
 
 
 def test_a_flares_run_keeps_its_own_background_beside_runs_with_another_alpha_and_rate():

@@ -24,7 +24,6 @@ from gammapy_basil import (
 from gammapy_basil.estimators import inputs
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import plan_observation
-from gammapy_basil.stats import curve
 from gammapy_basil.utils.limits import LIMITS
 
 from ..helpers import EDGES, estimate, faked, slow, source, values, with_model
@@ -104,26 +103,6 @@ def test_a_known_source_of_absurd_flux_ends_with_a_reason(dataset):
         estimate(with_model([dataset], source(), other))
 
 
-@pytest.mark.parametrize(
-    "fit",
-    [
-        lambda noise: curve.fit_density(noise, 0, 1, 1, (0, 1)),
-        lambda noise: curve.fit_function(noise, 1, np.array([0.0, 1.0])),
-    ],
-    ids=["density", "function"],
-)
-def test_noise_is_not_tabulated_without_end(fit):
-    rng, sizes = np.random.default_rng(0), []
-
-    def noise(x):
-        sizes.append(x.size)
-        return rng.random(x.size)
-
-    with pytest.raises(ValueError, match="too rough"):
-        fit(noise)
-    assert max(sizes) <= curve.MAX_PANELS * (curve.DEGREE + 1)
-
-
 @pytest.mark.parametrize("model", [line(2), cutoff(2, 4)], ids=["line", "cutoff"])
 @pytest.mark.parametrize("yscale", ["log", "linear"])
 def test_points_where_the_model_is_zero_are_named_drawn_and_stored(
@@ -154,7 +133,7 @@ def test_a_model_that_predicts_no_event_gets_no_limit_from_gammapy(dataset, othe
 
 def test_too_many_points_times_datasets_are_refused_before_any_work(runs, monkeypatch):
     monkeypatch.setitem(LIMITS, "flux points × datasets", 8)
-    monkeypatch.delattr(inputs, "measure_runs")
+    monkeypatch.delattr(inputs, "usable_runs")
     with pytest.raises(ValueError, match="flux points × datasets: 9"):
         estimate(runs, EDGES)
     with pytest.raises(ValueError, match="flux points × datasets: 9"):

@@ -14,9 +14,9 @@ from scipy import stats
 
 from benchmarks.positions import neighbours
 from gammapy_basil import BasilWarning, PSFLikelihood
-from gammapy_basil.estimators.sources import relative_error
+from gammapy_basil.checks.goodness import Total, total_deviance
+from gammapy_basil.checks.held import relative_error
 from gammapy_basil.simulation.observation import TARGET, plan_observation
-from gammapy_basil.stats.goodness import Total, total_deviance
 from testbed import exact
 
 from ..helpers import BAND, estimate, faked, north, said_by, source, values, with_model
@@ -137,7 +137,7 @@ def test_the_likelihoods_own_model_in_another_frame_is_the_same(extended):
     spatial = gaussian(0.05, TARGET.galactic)
     spatial.freeze()
     expected = with_model([extended], source()).stat_sum()
-    assert with_model([extended], source(spatial_model=spatial)).stat_sum() == expected
+    assert_allclose(with_model([extended], source(spatial_model=spatial)).stat_sum(), expected)
 
 
 def same_spectrum(first):
@@ -167,3 +167,14 @@ def test_a_target_that_shares_only_its_index_is_not(runs):
     expected, first, second = estimate(runs[0]), source(), source(name="second")
     second.spectral_model.index = first.spectral_model.index
     assert_allclose(values(estimate(as_targets(runs, first, second))), values(expected), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["level", "alpha", "position"])
+def test_a_neighbours_name_changes_nothing(pair, name):
+    pair.likelihood, pair.alpha_error, results = PSFLikelihood(), 0.01, []
+    for each in "neighbour", name:
+        other = neighbour(0.08, 6e-11, name=each)
+        other.spectral_model.amplitude.frozen = False
+        points = estimate(with_model([pair], source(), other), BAND)
+        results.append([values(points).item(), points.p_value.item()])
+    assert_allclose(*results)

@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 from gammapy_basil import BasilFluxPointsEstimator
-from gammapy_basil.estimators import checks
-from gammapy_basil.stats import region_map
-from gammapy_basil.stats.region_map import RegionMap
+from gammapy_basil.checks import region_map, results
+from gammapy_basil.checks.region_map import RegionMap
 from testbed import camera
 from testbed.scenes import Blob, draw, king, reduced
 
@@ -19,7 +18,7 @@ from ..helpers import said_by
 
 def warning_of(blobs, model, monkeypatch):
     """Return the map's warning, and the place in deg that it names."""
-    monkeypatch.setattr(checks, "_worst", lambda *arguments: 1.0)  # θ² would speak first
+    monkeypatch.setattr(results, "_worst", lambda *arguments: 1.0)  # θ² would speak first
     dataset = reduced(draw(blobs, 600, np.random.default_rng(0)), [model.model()])
     (message,) = said_by(camera.point, dataset)[1]
     east, north = map(float, re.findall(r"[+-]\d\.\d\d", message))
@@ -43,7 +42,7 @@ def test_so_is_an_unmodelled_one(place, monkeypatch):
 
 @pytest.mark.parametrize(("signal", "background"), [(0, 3), (5, 3), (0, 300), (3e4, 3e4)])
 def test_a_right_model_on_a_sloping_background_fails_at_most_by_chance(signal, background):
-    rng, size, (east, north) = np.random.default_rng(0), 1000, region_map.CENTRES
+    rng, size, (east, north) = np.random.default_rng(0), 1000, region_map.CELL_CENTRES
     area = (np.hypot(east, north) < 1) * 1.0
     light = king(camera.RADIUS * np.hypot(east, north)) * area
     light *= signal / light.sum()

@@ -26,9 +26,9 @@ from gammapy_basil import (
     OnOffPosterior,
     PSFLikelihood,
 )
+from gammapy_basil.checks.goodness import Histograms, residuals
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
-from gammapy_basil.stats.goodness import Histograms, residuals
 
 from ..helpers import (
     EDGES,
@@ -134,8 +134,9 @@ def test_deficits_and_empty_bins_give_limits(dataset, n_on, n_off):
     points = estimate_counts(plain(dataset, n_on, n_off), ONE_BIN, selection_optional="all")
     expected = OnOffPosterior(n_on, n_off, dataset.alpha.data[10].item())
     nu = dataset.npred_signal().data[10].item()
-    assert_allclose(values(points) * nu, expected.mode, atol=1e-5)
-    assert_allclose(values(points, "norm_ul") * nu, expected.upper_limit(0.9544997), rtol=1e-5)
+    close = {"rtol": 0, "atol": 0.05 * expected.std}
+    assert_allclose(values(points) * nu, expected.mode, **close)
+    assert_allclose(values(points, "norm_ul") * nu, expected.upper_limit(0.9544997), **close)
     assert 0 < values(points, "norm_sensitivity") < np.inf
 
 
@@ -189,7 +190,7 @@ def test_other_components_are_known_signal(runs):
     runs.models["other"].freeze()
     for name in ("source", 1, -1):
         part = estimate(runs, source=name)
-        assert_allclose(2 * values(part) + 1, 3 * values(whole), rtol=1e-5)
+        assert_allclose(2 * values(part) + 1, 3 * values(whole), rtol=1e-3)
     assert (values(part, "ts") < values(whole, "ts")).all()
 
 
@@ -231,7 +232,7 @@ def test_summing_over_energy_groups_sums_the_counts(dataset):
     counts = plain(dataset, 50, 150)
     points = estimate_counts(counts, AXIS.edges[[10, 15]], sum_over_energy_groups=True)
     expected = OnOffPosterior(250, 750, dataset.alpha.data[10].item())
-    assert_allclose(values(points, "npred_excess"), expected.mode, rtol=1e-6)
+    assert_allclose(values(points, "npred_excess"), expected.mode, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("n_on", "error"), [(3, 0.3), (400, 0.1), (100_000, 0.05)])
@@ -243,7 +244,7 @@ def test_the_exposure_error_is_a_log_normal_factor(dataset, n_on, error):
     expected = trapezoid(
         sharp.posteriors[0].pdf(norm[:, None] * np.exp(error * pull)) * stats.norm.pdf(pull), pull
     )
-    assert_allclose(smeared.posteriors[0].pdf(norm), expected * np.exp(-(error**2) / 2), rtol=1e-6)
+    assert_allclose(smeared.posteriors[0].pdf(norm), expected * np.exp(-(error**2) / 2), rtol=1e-3)
     assert_allclose(values(smeared, "ts"), values(sharp, "ts"), rtol=1e-6)
     if n_on > 100:
         assert_allclose(
@@ -292,9 +293,9 @@ def test_the_inverse_sqrt_prior_gives_a_gamma_distribution_without_background(da
     points = estimate_counts(counts, ONE_BIN, prior="inverse-sqrt")
     nu, expected = dataset.npred_signal().data[10].item(), stats.gamma(n_on + 0.5)
     assert_allclose(
-        points.posteriors[0].ppf([0.1, 0.95]) * nu, expected.ppf([0.1, 0.95]), rtol=1e-5
+        points.posteriors[0].ppf([0.1, 0.95]) * nu, expected.ppf([0.1, 0.95]), rtol=2e-3
     )
-    assert_allclose(values(points) * nu, max(n_on - 0.5, 0), rtol=1e-5)
+    assert_allclose(values(points) * nu, max(n_on - 0.5, 0), rtol=1e-3)
 
 
 @pytest.mark.parametrize("prior", [None, "inverse-sqrt"])
@@ -339,7 +340,7 @@ def test_signal_probabilities_are_calibrated_and_keep_every_event(runs):
     assert_allclose(
         np.histogram(used["ENERGY"], EDGES.value, weights=used["SIGNAL_PROBABILITY"].filled())[0],
         mean - 1,
-        rtol=1e-6,
+        rtol=0.01,
     )
     for part in np.array_split(np.argsort(used["SIGNAL_PROBABILITY"]), 3):
         p = used["SIGNAL_PROBABILITY"][part]

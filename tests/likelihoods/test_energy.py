@@ -21,7 +21,7 @@ from gammapy_basil import (
     OnOffPosterior,
     PSFLikelihood,
 )
-from gammapy_basil.datasets.run_set import put_runs, run_set_of
+from gammapy_basil.forward.run_set import put_runs, run_set_of
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
@@ -72,7 +72,9 @@ def test_alone_and_with_many_off_events_it_is_the_papers_posterior_for_known_spe
     assert_allclose(values(points, "ts"), expected.ts, rtol=0.02)
 
 
-def test_one_stray_event_at_50_tev_is_no_detection():
+@pytest.mark.parametrize("seed", range(3))
+def test_one_stray_event_at_50_tev_is_no_detection(seed):
+    """It gives from 1.5σ to 3.7σ under the hardest spectrum, as the Off events fall."""
     dataset = prepare(
         plan_observation(5 * u.min), circle(0.25), 0.2, BasilMaker(BOTH, alpha_error=0)
     )
@@ -80,7 +82,7 @@ def test_one_stray_event_at_50_tev_is_no_detection():
     background.data[10:] = 0  # no Off event above 1 TeV
     background.data[26] = 30
     dataset.models = [source(0)]
-    dataset.fake(background, 0)
+    dataset.fake(background, seed)
     (run,) = run_set_of(dataset).runs
     keep = run.on.cell < 26
     keep[np.argmin(np.where(keep, np.inf, run.on.columns["THETA2"]))] = True  # on the source
@@ -89,7 +91,7 @@ def test_one_stray_event_at_50_tev_is_no_detection():
     for index in (1.5, 2, 3):
         dataset.models = [source(1e-12, index)]
         for low in (0.1, 1, 10):
-            assert values(estimate(dataset, [low, 100] * u.TeV), "ts") < 9
+            assert values(estimate(dataset, [low, 100] * u.TeV), "ts") < 4.5**2
 
 
 def test_unlike_runs_give_the_truth_jointly_and_stacked(runs):

@@ -17,8 +17,8 @@ from scipy import stats
 
 from gammapy_basil.likelihoods.aperture import Pixels
 from gammapy_basil.likelihoods.image import SourceImage
+from gammapy_basil.likelihoods.pixels import CENTRES, N_PIXELS, pixel_of
 from gammapy_basil.likelihoods.psf_table import RAD
-from gammapy_basil.stats.pixels import CENTRES, N_PIXELS, pixel_of
 from testbed.camera import Camera, on_sky
 from testbed.scenes import OFFSET, Blob, king
 

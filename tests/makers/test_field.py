@@ -38,8 +38,8 @@ from testbed.camera import (
     on_sky,
 )
 
+from ..engine.test_background import MANY_ERRORS
 from ..helpers import estimate, pulls, said_by, source, values, with_model
-from ..inference.test_background import MANY_ERRORS
 
 CAMERA = Camera(100, 300, electrons=0.02)
 REGION = circle(0.3, on_sky(0, -0.5))

@@ -1,0 +1,165 @@
+"""Integrating over a source's position and size, by a weighted sample of shapes.
+
+Laplace's method will not do here: a faint source may be anywhere, and every clump of events is a
+peak. So half of the shapes are spread as the prior is, and half about the highest peak. Each one's
+weight is the prior's density over that of this sample. The sample is Sobol's, and needs no seed.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import log_softmax, ndtri
+from scipy.stats import qmc
+
+from ..engine.laplace import TINY, Peak, expand
+from ..engine.model import Model
+from ..engine.newton import Parabola, maximise
+from ..engine.terms import KNOTS, Bend, Signal
+from ..utils.types import Array
+from .layout import Layout
+from .signal import amplitude_bend
+from .sources import FreeAmplitude, Source
+
+#: Each half of the sample has this many shapes for one parameter, two, or more.
+#: benchmarks/positions/sky.py shows what that costs.
+N_SHAPES = 16, 32, 64
+#: The sample about the peak is this much wider than the peak, so that it covers the tails.
+WIDENING = 1.4
+#: In pulls: the step for derivatives, and the longest one towards the peak.
+STEP, LONGEST_STEP = 1e-3, 0.7
+#: The controls of a straight line through 0, with a slope of 1.
+STRAIGHT = KNOTS.controls(KNOTS.pulls + 100) - 100
+#: The search ends with a step that would gain less than this in the log.
+LEAST_GAIN = 0.03
+
+
+class FreeShape(Protocol):
+    """A source whose spatial parameters are functions of pulls, which are 0 as it stands."""
+
+    #: The middle of each pull's normal prior.
+    centres: Array
+
+    def moved(self, sources: Sequence[Source], pulls: Iterable[float]) -> tuple[list[Source], bool]:
+        """Return some ``sources`` as they are at some ``pulls``, and whether those are allowed."""
+
+
+class ShapeSample:
+    """The shapes over which a ``model`` is averaged.
+
+    Parameters
+    ----------
+    model, layout, sources : `Model`, `Layout`, sequence of `Source`
+        What `build` took and gave.
+    shape : `FreeShape`
+        Of the measured source.
+
+    Attributes
+    ----------
+    model : `Model`
+        With a signal for each shape, and each choice of alternatives.
+    """
+
+    def __init__(
+        self, model: Model, layout: Layout, sources: Sequence[Source], shape: FreeShape
+    ) -> None:
+        self.model, self._layout, self._sources, self._shape = model, layout, sources, shape
+        n_pulls = shape.centres.size
+        size = N_SHAPES[min(n_pulls, len(N_SHAPES)) - 1]
+        normal = ndtri(qmc.Sobol(n_pulls, scramble=False).random(size) + 0.5 / size)
+
+        trials = [self._trial(pulls) for pulls in shape.centres + normal]
+        starts = [each for each in (self._trial(np.zeros(n_pulls)), *trials) if each.signals]
+        if not starts:
+            raise ValueError(
+                "The priors and bounds of the source's position allow no place inside the On "
+                "region. Check them: they are in the spatial model's own frame and unit."
+            )
+        peak, root = self._peak(
+            max(starts, key=lambda each: self._expand(each, False).value.item()).pulls
+        )
+        trials += [self._trial(pulls) for pulls in peak + normal @ root.T]
+        trials = [each for each in trials if each.signals]
+
+        pulls = np.array([each.pulls for each in trials])
+        log_prior = -((pulls - shape.centres) ** 2).sum(axis=1) / 2
+        from_peak = np.linalg.solve(root, (pulls - peak).T)
+        log_near_peak = -(from_peak**2).sum(axis=0) / 2 - np.linalg.slogdet(root)[1]
+        log_weights = log_softmax(log_prior - np.logaddexp(log_prior, log_near_peak))
+        self.model = model.with_signals(
+            [
+                signal._replace(
+                    log_weight=signal.log_weight + log_weight, shape_pulls=tuple(each.pulls)
+                )
+                for each, log_weight in zip(trials, log_weights, strict=True)
+                for signal in each.signals
+            ]
+        )
+
+    def _trial(self, pulls: Array) -> "_Trial":
+        sources, is_allowed = self._shape.moved(self._sources, pulls)
+        return _Trial(pulls, self._layout.signals(sources) if is_allowed else [])
+
+    def _peak(self, start: Array) -> tuple[Array, Array]:
+        """Climb to a peak. Return its pulls, and a root of the sample's covariance about it."""
+        (peak,), top = maximise(
+            lambda _, pulls: self._expand(self._trial(pulls[0]), with_slopes=True),
+            start[None],
+            LEAST_GAIN,
+            "The source's position and size have no best value. Give them bounds, or freeze them.",
+        )
+        variances, axes = np.linalg.eigh(top.extras[0][0])
+        # The symmetric root changes smoothly with the data, which the axes alone do not.
+        return peak, axes * np.minimum(WIDENING * np.sqrt(variances), 1) @ axes.T
+
+    def _expand(self, trial: "_Trial", with_slopes: bool) -> Parabola:
+        """Return the log of likelihood × priors at a shape, as the norm and all pulls follow it.
+
+        Only ``with_slopes`` does it have a step in the shape's pulls, and their covariance.
+        """
+        size, rows = trial.pulls.size, self.model.rows
+        nothing = Parabola(
+            np.full(1, -np.inf),
+            np.zeros((1, size)),
+            np.zeros(1),
+            np.zeros(1),
+            (np.eye(size)[None],),
+        )
+        if not trial.signals:
+            return nothing
+        events, bends, *_ = trial.signals[0]
+        n_on, total = rows.n[self._layout.is_on].sum(), self._layout.totals(events[0]).sum()
+        norm = amplitude_bend(
+            "norm", FreeAmplitude().pull(total, n_on), np.arange(len(events)) == 0
+        )
+        signal = Signal(events, (norm, *bends))
+        parameters = self.model.with_signals([signal]).best_fit(1.0).parameters
+
+        # To first order, each of the shape's pulls is one more bend.
+        offsets, tangents = trial.pulls - self._shape.centres, []
+        for step, offset in zip(STEP * np.eye(size), offsets if with_slopes else (), strict=False):
+            moved = self._layout.signals(self._shape.moved(self._sources, trial.pulls + step)[0])[
+                0
+            ].events
+            slope = (moved - events) / (STEP * (moved + events) / 2 + TINY)
+            tangents.append(Bend("shape", 1 + STRAIGHT[:, None, None] * slope, centre=-offset))
+        at = np.append(np.zeros(len(tangents)), parameters)[None]
+        top = expand(
+            rows, Signal(events, (*tangents, *signal.bends)), np.ones((1, len(events))), at
+        )
+        if not with_slopes:
+            return nothing._replace(value=top.value - offsets @ offsets / 2)
+
+        step, covariance = (
+            top.step[:, :size],
+            np.linalg.inv(Peak(*top.extras).shared_information)[:, :size, :size],
+        )
+        length = np.abs(step).max(axis=1) / LONGEST_STEP
+        return Parabola(top.value, step, top.gain, length, (covariance,))
+
+
+class _Trial(NamedTuple):
+    """One shape. It has no signals if it is not allowed."""
+
+    pulls: Array
+    signals: list[Signal]

@@ -1,0 +1,147 @@
+"""How a run's PSF spreads a source's light over its On region."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...engine.terms import KNOTS
+from ...likelihoods.aperture import Aperture, PositionBins, Rings
+from ...likelihoods.dependence import sliced_psf
+from ...likelihoods.direction import Direction
+from ...likelihoods.psf_table import RAD, share_within, widening
+from ...likelihoods.sky_shape import CENTRE, NO_LIGHT, SkyShape
+from ...utils.types import Array
+from ..run import Run
+
+if TYPE_CHECKING:
+    from ..sources import Source
+
+#: A containment is taken to be at least this.
+LEAST_CONTAINMENT = 1e-3
+
+
+class View(NamedTuple):
+    """What turns a PSF into the light in the position's bins. Runs with one add their PSFs."""
+
+    #: None if the run has no PSF, or needs none.
+    aperture: Aperture | None
+    #: The source of the run's likelihood.
+    scored: SkyShape = CENTRE
+    #: The factor on the PSF's width at each of the `KNOTS`. Empty if positions are not scored.
+    scales: tuple[float, ...] = ()
+
+    def inside(self, shape: SkyShape | None) -> Array:
+        """Return the way from a PSF table to a ``shape``'s share in the region, as (radius,)."""
+        assert self.aperture is not None
+        own = (
+            self.aperture
+            if isinstance(self.aperture, Rings)
+            else (shape or self.scored).image(self.aperture)
+        )
+        return widened((*self.scales, 1.0)[:1]) @ own.inside
+
+    def folded(self, kernels: Array, source: Source) -> Array:
+        """Turn PSF tables as (..., radius) into a ``source``'s light as (..., bin)."""
+        assert self.aperture is not None
+        if isinstance(self.aperture, Rings):
+            return kernels @ self.aperture.matrix
+        image = (source.shape or self.scored).image(self.aperture)
+        if not source.is_moving:  # its matrix will be used again
+            return kernels @ image.matrix
+        return image.fold(kernels.reshape(-1, RAD.size)).reshape(*kernels.shape[:-1], -1)
+
+    def widen(self, kernels: Array, n_knots: int) -> Array:
+        """Widen PSF tables as (knot or 1, table, radius) for the first ``n_knots``."""
+        every = np.broadcast_to(kernels[:n_knots], (n_knots, *kernels.shape[1:]))
+        flat = every.swapaxes(0, 1).reshape(kernels.shape[1], -1) @ widened(self.scales[:n_knots])
+        return flat.reshape(-1, n_knots, RAD.size).swapaxes(0, 1)
+
+
+@lru_cache(maxsize=64)
+def widened(scales: tuple[float, ...]) -> sparse.csr_array:
+    """Return the matrix that widens PSF tables, side by side, by a scale each."""
+    return sparse.csr_array(sparse.block_diag([widening(scale) for scale in scales]))
+
+
+class Optics:
+    """One run's PSF, in the energies that have one aperture.
+
+    Parameters
+    ----------
+    run, direction : `Run`, `Direction` or None
+        The observation, and how it scores positions.
+    bins, radius : `PositionBins`, float or None
+        See `SkyShape.aperture`.
+
+    Attributes
+    ----------
+    view : `View`
+    psf, slices : `~numpy.ndarray`
+        As (true energy, radius), and if a template depends on the direction, as (true energy,
+        slice, radius).
+    """
+
+    def __init__(
+        self, run: Run, direction: Direction | None, bins: PositionBins, radius: float | None
+    ) -> None:
+        self.psf, self.slices, self.view = run.psf, None, View(None)
+        self._applied = run.containment
+        if run.psf is None or run.geometry is None:
+            return
+        if direction is not None:
+            scales = tuple((direction.scale * np.exp(direction.scale_error * KNOTS.pulls)).tolist())
+            aperture = direction.source.aperture(run.geometry, bins, radius)
+            self.view = View(aperture, direction.source, scales)
+            if direction.reach is not None:
+                self.slices = sliced_psf(run.psf, direction.reach)
+        elif bins == PositionBins.PIXELS:  # other sources may need their share in the region
+            self.view = View(CENTRE.aperture(run.geometry, bins, radius))
+
+    def contained(self, shape: SkyShape | None) -> Array:
+        """Return a ``shape``'s share in the region, per true energy. None is the scored one."""
+        assert self.psf is not None
+        return np.maximum(self.psf @ self.view.inside(shape), NO_LIGHT)
+
+    def share(self, shape: SkyShape | None) -> Array:
+        """Return the factor on the run's response for a ``shape``, per true energy.
+
+        It is the shape's share in the region, over the containment that the exposure has already.
+        """
+        if self.view.aperture is None or (shape is None and not self.view.scales):
+            return np.ones(1)
+        assert self.psf is not None
+        # The exposure is right for the scored source, as the run's own PSF shows it.
+        applied = self.view.scored.contained(self.psf, self.view.aperture)
+        if shape is not None:
+            applied = np.maximum(
+                applied if self._applied is None else self._applied, LEAST_CONTAINMENT
+            )
+        return self.contained(shape) / applied
+
+
+def area_gains(psf: Array, rad_max: Array, scales: Sequence[float]) -> Array:
+    """Return the factor on a point-like area that keeps its events within RAD_MAX for any width.
+
+    Those are what such responses have measured. A wider PSF then adds events further out.
+
+    Parameters
+    ----------
+    psf, rad_max : `~numpy.ndarray`
+        A table, and each cell's radius in deg.
+    scales : sequence of float
+        The factors on the PSF's width.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        As (cell, scale, true energy).
+    """
+    # A PSF that is s times as wide holds within R what this one does within R / s.
+    reach = rad_max[:, None] / np.r_[1, scales]
+    within = share_within(psf, np.broadcast_to(reach, (len(psf), *reach.shape))) + 1e-30
+    return np.moveaxis(within[..., :1] / within[..., 1:], 0, -1)

@@ -1,1 +1,0 @@
-"""The paper's statistics on plain arrays: NumPy and SciPy only, and no units."""
