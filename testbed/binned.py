@@ -121,6 +121,9 @@ class TabulatedPosition(PositionMark):
     def share(self, shape):
         return 1.0
 
+    def off_share(self, shape):
+        return 0.0
+
     @property
     def _n_knots(self):
         return len(self.light)
@@ -133,7 +136,7 @@ def _position(edges, light, slope):
     first = np.zeros(slope.radius.size, int)
     flat, is_scored = Shapes.separate(np.diff(edges)[None], np.inf, first), first < edges.size - 2
     return TabulatedPosition(
-        POSITION, edges, flat, is_scored, False, [], first, first, slope, light
+        POSITION, edges, flat, is_scored, False, [], first, first, first, slope, light
     )
 
 

@@ -29,7 +29,7 @@ from gammapy_basil import (
 )
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import START, TARGET, plan_observation
-from testbed import flares, real_data
+from testbed import flares, places, real_data
 
 from .helpers import (
     counts_only,
@@ -343,6 +343,14 @@ def test_a_dataset_of_version_7_still_opens():
     assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
     assert repr(dataset.likelihood).endswith(" * TimeLikelihood()")
     points = estimate(with_model([dataset], flares.Flare(100).model()), flares.AXIS.bounds)
+    assert_within_a_tenth_of_the_errors(points, expected["norm"])
+
+
+def test_a_dataset_of_version_8_still_opens():
+    expected = json.loads((SAMPLES / "simulated_v8.json").read_text())
+    dataset = BasilDataset.read(SAMPLES / "simulated_dataset_v8.fits.gz")
+    assert [len(part.table) for part in (dataset.events, dataset.events_off)] == expected["events"]
+    points = estimate(with_model([dataset], places.Star(-0.55j, 200).model()), places.AXIS.bounds)
     assert_within_a_tenth_of_the_errors(points, expected["norm"])
 
 

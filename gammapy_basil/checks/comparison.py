@@ -90,7 +90,7 @@ class Fitted:
         bends = {bend.name: bend for bend in model.signals[fit.signal].bends}
 
         def amplitude(source: Source) -> float:
-            name = flux_of(source.name)
+            name = flux_of((source.free or source).name)
             if source.is_measured or name not in bends:
                 return fit.norm if source.is_measured else 1.0
             return float(bends[name].at(fit.pulls[name])[0].prod())
@@ -109,14 +109,24 @@ class Fitted:
             [table(mark, source, events) for mark in groups.cells.marks]
             for source, events in ((each, each.events(groups.cells)) for each in sources)
         ]
+        #: The same for alpha times the sources' Off events, which are flat in the position.
+        self._off_tables = []
+        flat, components = groups.cells.position.background, layout.components
+        for source, (position, *others) in zip(sources, self._tables, strict=True):
+            events = source.off_events(groups.cells).sum(axis=1) * groups.cells.alpha
+            by_slice = normalised(position.sum(axis=2).T).T * np.bincount(
+                components.of_cell, events
+            )
+            in_bins = by_slice[..., None] * flat.tables[flat.of_cell[components.example]]
+            self._off_tables += [[in_bins * amplitude(source), *others]] if events.any() else []
 
-    def _signal(self, marks: Sequence[int], weights: Array) -> Array:
-        """Return each source's signal at amplitude 1, as (source, fine bins of up to two marks).
+    def _signal(self, every: list[list[Array]], marks: Sequence[int], weights: Array) -> Array:
+        """Return the signal of ``every`` source's tables, as (source, bins of up to two marks).
 
         ``weights`` say how much each cell counts.
         """
         result = []
-        for tables in self._tables:
+        for tables in every:
             others = [x.sum(axis=2, keepdims=True) for i, x in enumerate(tables) if i not in marks]
             factors = [weights[self._layout.components.example][None, :, None], *others]
             first = functools.reduce(np.multiply, [*factors, *(tables[i] for i in marks[:1])])
@@ -179,15 +189,19 @@ class Fitted:
             )
             of_off[1], *shifts = in_bins.T
         if cells.fit_errors is not None and list(marks) == [cells.energy_index]:
-            by_run = np.zeros((cells.run.max() + 1, size, cells.fit_errors.shape[1]))
-            run_and_bin = cells.run, cells.marks[marks[0]].shape_of_cell
-            np.add.at(by_run, run_and_bin, (weights[1] * cells.n_off)[:, None] * cells.fit_errors)
-            shifts += list(np.linalg.qr(by_run.swapaxes(1, 2).reshape(-1, size), mode="r"))
+            assert cells.fit is not None
+            by_fit = np.zeros((cells.run.max() + 1, size, cells.fit_errors.shape[1]))
+            fit_and_bin = cells.fit, cells.marks[marks[0]].shape_of_cell
+            np.add.at(by_fit, fit_and_bin, (weights[1] * cells.n_off)[:, None] * cells.fit_errors)
+            shifts += list(np.linalg.qr(by_fit.swapaxes(1, 2).reshape(-1, size), mode="r"))
         elif cells.fit_errors is not None:  # in any other mark, a fitted alpha moves all bins alike
             error = np.sqrt(weights[2] @ (cells.n_off * (1 / self._worth - 1)))
             shifts.append(normalised(of_off[1]) * error)
 
-        by_source, noise = self._signal(marks, counted), 0.0
+        if self._off_tables:
+            light = self._signal(self._off_tables, marks, counted).sum(axis=0)
+            of_off[1] = np.maximum(of_off[1] - light, 0)
+        by_source, noise = self._signal(self._tables, marks, counted), 0.0
         signal = self._amplitudes @ by_source
         if marks:  # the signal of a template from a sample is that much less sure
             sample_sizes = cells.marks[marks[-1]].signal_sample_sizes()

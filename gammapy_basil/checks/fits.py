@@ -1,9 +1,10 @@
 """Errors and warnings about a fit as a whole, which no single dataset could give."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from gammapy.datasets import Dataset, Datasets, SpectrumDatasetOnOff
 from gammapy.modeling import Fit
 from gammapy.modeling.models import SkyModel
@@ -17,7 +18,7 @@ from ..forward.run_set import HoldsRuns
 from ..likelihoods.lag import LaggedTemporalModel
 from ..likelihoods.sky_shape import sky_shape
 from ..utils.messages import listed, warn
-from .places import NEEDS_IMAGE, check_places, warn_of_extent
+from .places import NEEDS_IMAGE, check_places, require_own_responses, warn_of_extent
 from .repeats import refuse_repeats
 from .runs import stated_errors
 from .times import (
@@ -44,6 +45,7 @@ class FittedDataset(NamedTuple):
     dataset: SpectrumDatasetOnOff
     placement: Placement
     runs: Sequence[RunCells]
+    #: Datasets that share one likelihood have the same.
     layout: Layout
     #: The events that each model in its On region expects.
     events: dict[SkyModel, float]
@@ -70,6 +72,7 @@ def check_models(datasets: Sequence[FittedDataset], are_all: bool) -> None:
     If those ``are_all`` of a fit, scored times need a light curve, with light in one of them.
     """
     check_places([each.dataset for each in datasets], [each.placement for each in datasets])
+    require_own_responses(_models(datasets), [each.dataset for each in datasets])
     if are_all:
         require_light_curve(_models([each for each in datasets if each.clocks]))
     for model in _models(datasets):
@@ -141,8 +144,11 @@ def check_joint_fit(datasets: Sequence[FittedDataset]) -> None:
     refuse_repeats([run for each in datasets for run in each.runs])
     for model in _models(datasets):
         own = [each for each in datasets if model in each.events]
-        _warn_of_many(model, [each.layout for each in own])
-        _warn_of_separate_errors(model, [name for each in own for name in stated_errors(each.runs)])
+        by_layout: dict[Layout, list[RunCells]] = defaultdict(list)
+        for each in own:
+            by_layout[each.layout] += each.runs
+        _warn_of_many(model, list(by_layout))
+        _warn_of_separate_errors(model, list(by_layout.values()))
 
 
 def check_start(datasets: Sequence[FittedDataset], every: Datasets) -> None:
@@ -173,26 +179,33 @@ def _n_means(model: SkyModel, datasets: Sequence[FittedDataset]) -> int:
 
 
 def _warn_of_many(model: SkyModel, layouts: Sequence[Layout]) -> None:
-    """Warn if what the levels' priors cost, or a slope could fake, adds up over the datasets."""
+    """Warn if what the levels' priors cost adds up over datasets whose cells cannot merge."""
     backgrounds = [each.background for each in layouts]
-    lost = sum(x.alpha / (1 + x.alpha) @ x.grid.groups.weight / 2 for x in backgrounds)
-    faked = sum(each.grid.slope.faked_signal for each in backgrounds)
+    lost = sum(
+        x.alpha / (1 + x.alpha) @ (x.grid.groups.weight * x.volume_weight) for x in backgrounds
+    )
     error = sum(x.groups.sum(x.groups.cells.n_on) @ x.groups.weight for x in layouts) ** 0.5
-    if len(layouts) >= MANY_DATASETS and max(lost, faked) > NOTABLE_BIAS * error:
+    n_pools = sum(np.unique(each.groups.cells.pool).size for each in layouts)
+    if n_pools >= MANY_DATASETS and lost / 2 > NOTABLE_BIAS * error:
         warn(
-            f"Many separate datasets share model {model.name}. Each has its own unknown "
-            "backgrounds and slope, which in a joint fit biases the flux either way. Fit "
-            "datasets.stack_reduce() instead: it keeps each run's events and responses."
+            f"Model {model.name} is fitted to many sparse datasets that cannot share a background, "
+            "which biases its flux low. If it varies in time, multiply the likelihood by "
+            "TimeLikelihood(). Otherwise give them one region, one true-energy axis and one model."
         )
 
 
-def _warn_of_separate_errors(model: SkyModel, stated: Sequence[str]) -> None:
-    """Warn of errors that are ``stated`` more than once among the datasets of a ``model``."""
-    if repeated := [name for name, count in Counter(stated).items() if count > 1]:
+def _warn_of_separate_errors(model: SkyModel, families: Sequence[Sequence[RunCells]]) -> None:
+    """Warn of errors that one telescope has in several ``families`` of a ``model``'s runs."""
+    stated = Counter(
+        (name, str(runs[0].run.on.meta.get("TELESCOP")))
+        for runs in families
+        for name in stated_errors(runs)
+    )
+    if repeated := [name for (name, _), count in stated.items() if count > 1]:
         warn(
-            f"Several datasets of model {model.name} have {listed(repeated)}, which a joint fit "
-            "takes as independent between them. If it is common to them, as within one instrument, "
-            "the fit's errors are too small. Fit datasets.stack_reduce() instead."
+            f"Datasets of model {model.name} differ in their regions' centres, their true-energy "
+            f"axes or whether they score the time. So a fit takes their {listed(repeated)} as "
+            "independent, and its errors may be too small. Reduce one telescope's runs alike."
         )
 
 

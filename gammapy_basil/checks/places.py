@@ -1,23 +1,29 @@
 """Checks of the models' places and shapes, for the estimators and the fit alike."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 from gammapy.modeling.models import ConstantSpatialModel, SkyModel
 
-from ..forward.fluxes import MARGIN, position_outside, sky_models
-from ..forward.placement import MISPLACED, Placement
+from ..forward.fluxes import position_outside, sky_models
+from ..forward.off_light import regions_with
+from ..forward.placement import Placement
 from ..forward.run import Run
 from ..forward.run_set import run_set_of
 from ..likelihoods.geometry import Geometry
+from ..likelihoods.pixels import east_north
+from ..likelihoods.psf import source_of
 from ..likelihoods.sky_shape import pixels_of, sky_shape
 from ..utils.messages import listed, warn
-from ..utils.sky import offset_by, polar
+from ..utils.sky import Position, polar
 
 #: A source runs out of the On region if that holds less than this share of its light. A Gaussian
 #: at the centre does from a σ of 0.56 radii.
 LEAST_INSIDE = 0.8
+#: Over this distance in deg, an exposure can change by 5%.
+UNTABULATED = 0.05
 NEEDS_IMAGE = "that needs PSFLikelihood in every run, a region that is no point, and no phases"
 
 
@@ -29,14 +35,25 @@ def warn_of_extent(model: SkyModel, geometry: Geometry, is_moving: bool = False)
     if (inside := own.image(pixels_of(geometry)).share_in_region) < LEAST_INSIDE:
         warn(
             f"Model {model.name} runs out of the On region, which holds {inside:.0%} of its light. "
-            "Its flux, position and size then rest on the assumed shape, and its light may reach "
-            "the Off regions. Use a larger On region and exclusion mask. In a fit, check that this "
-            "is the result, and not a poor start."
+            "Its flux, position and size then rest on the assumed shape. Use a larger On region. "
+            "In a fit, check that this is the result, and not a poor start."
+        )
+
+
+def warn_of_size(models: Sequence[SkyModel], sizes: Mapping[float, float]) -> None:
+    """Say so if ``models`` without a shape are more likely extended, by each σ's probability."""
+    if sizes.get(0, 0) < 0.5:
+        sigmas = [each for each in sizes if each]
+        sigma = np.average(sigmas, weights=[sizes[each] for each in sigmas])
+        warn(
+            f"The events of {listed(x.name for x in models)} are wider than the PSF. It has no "
+            f"spatial model, and is taken as a Gaussian with a σ of about {sigma:.2f} deg at the "
+            "region's centre. To choose its shape or to fit it, give it a spatial_model."
         )
 
 
 def check_places(datasets: Sequence[SpectrumDatasetOnOff], placements: Sequence[Placement]) -> None:
-    """Refuse models whose events cannot be placed, and warn of those in an Off region."""
+    """Refuse models whose events cannot be placed, and say which lie among the Off events."""
     if unplaced := [model.name for each in placements for model in each.unplaced]:
         raise ValueError(
             f"The spatial model of {listed(unplaced)} is no point at the On region's centre, and "
@@ -44,7 +61,6 @@ def check_places(datasets: Sequence[SpectrumDatasetOnOff], placements: Sequence[
             "the runs a PSF, as with attach_psf, and use PSFLikelihood. Or centre the region on "
             "the source and leave its spatial model out, and keep neighbours out of the region."
         )
-    in_off: dict[str, list[str]] = {}
     for dataset, each in zip(datasets, placements, strict=True):
         if (
             each.placed
@@ -61,35 +77,69 @@ def check_places(datasets: Sequence[SpectrumDatasetOnOff], placements: Sequence[
                     f"Model {model.name} is a uniform glow, which is in the Off regions too, as "
                     "background. It would count twice: leave it out."
                 )
-        for model in (model for model in sky_models(dataset) if model not in each.scored()):
-            for run in run_set_of(dataset).runs:
-                if _is_in_off_region(model, run, dataset):
-                    in_off.setdefault(model.name, []).append(run.name)
-    for name, runs in in_off.items():
+    _warn_of_off_sources(datasets)
+
+
+def _warn_of_off_sources(datasets: Sequence[SpectrumDatasetOnOff]) -> None:
+    """Say which Off regions are left out, and which other sources are in a field's fit."""
+    in_regions, in_field, without_off = defaultdict(list), defaultdict(list), []
+    for dataset in datasets:
+        shapes = {model.name: sky_shape(model.spatial_model) for model in sky_models(dataset)}
+        for run in (x for x in run_set_of(dataset).runs if x.response.any() and x.geometry):
+            assert run.geometry is not None
+            for name, shape in shapes.items():
+                if regions_with([shape], run):
+                    in_regions[name].append(run.name)
+                place = shape.position
+                is_outside = place and position_outside(place, dataset.counts.geom) > 0
+                if place and is_outside and run.field and run.field.holds(place):
+                    in_field[name].append(run.name)
+            if 0 < len(regions_with(shapes.values(), run)) == len(run.geometry.off_regions):
+                without_off.append(run.name)
+    for name, runs in in_regions.items():
+        warn(f"Model {name} lies in Off regions of run {listed(runs)}, which are left out.")
+    if without_off:
         warn(
-            f"Model {name} lies in an Off region of run {listed(runs)}. Its events count as "
-            "background there, which biases the flux low. Cover it with the exclusion_mask of "
-            "the background maker, which is datasets.background.exclusion in a config."
+            f"Run {listed(without_off)} has no Off region without a source, and is left out. Use "
+            "more Off regions, or FieldBackgroundMaker."
+        )
+    for name, runs in in_field.items():
+        warn(
+            f"Model {name} lies in the field of run {listed(runs)}, and is too faint "
+            "there to have been masked. Its events count as background, which in many runs biases "
+            "the flux low. Cover it with the exclusion_mask of the background maker, which is "
+            "datasets.background.exclusion in a config."
         )
 
 
-def _is_in_off_region(model: SkyModel, run: Run, dataset: SpectrumDatasetOnOff) -> bool:
-    position, geometry = sky_shape(model.spatial_model).position, run.geometry
-    if position is None or geometry is None:
-        return False
-    if run.field is not None:
-        return run.field.holds(position)
-    # Simulated Off counts have the On region's geometry, and no place of their own.
-    is_apart = polar(geometry.centre, *geometry.off_regions.T[:2])[0] > MISPLACED
-    if not is_apart.any():
-        return False
-    ra, dec, turn = geometry.off_regions[is_apart].T
-    distance, angle = polar((ra, dec), *position)
-    radius = geometry.radius if geometry.rad_max is None else geometry.rad_max[1].max()
-    if radius is not None:
-        return bool(distance.min() < radius + MARGIN)
-    # Each Off region is the On region, moved and turned.
-    moved = np.transpose(offset_by(geometry.centre, distance, angle - turn))
-    near = moved[distance < dataset.counts.geom.width.to_value("deg").max() + MARGIN]
-    geom = dataset.counts.geom
-    return any(position_outside(tuple(at), geom) < MARGIN for at in near)
+def require_own_responses(
+    models: Collection[SkyModel], datasets: Sequence[SpectrumDatasetOnOff]
+) -> None:
+    """Raise if any of some ``models`` lies in an On region where its responses are unknown."""
+    for dataset in datasets:
+        for model in (x for x in sky_models(dataset) if x in models):
+            for run in (x for x in run_set_of(dataset).runs if x.response.any()):
+                position = sky_shape(model.spatial_model).position
+                position = position or source_of(run.likelihood).position
+                is_inside = position and position_outside(position, dataset.counts.geom) < 0
+                if (
+                    position
+                    and is_inside
+                    and (beyond := _beyond_table(position, run)) > UNTABULATED
+                ):
+                    raise ValueError(
+                        f"Model {model.name} lies {beyond:.2f} deg from where the responses of run "
+                        f"{run.name} are known, so its flux would be wrong. If the dataset is from "
+                        "a file of format 7 or earlier, reduce the run again. Otherwise centre the "
+                        "On region on the source, and check the responses' range in offset."
+                    )
+
+
+def _beyond_table(position: Position, run: Run) -> float:
+    """Return how far a ``position`` lies from any at which a ``run`` has responses, in deg."""
+    assert run.geometry is not None
+    distance, angle = map(np.atleast_1d, polar(run.geometry.centre, *position))
+    if run.offsets is None:
+        return float(distance.item())
+    (offset,), nodes = run.offsets.of(east_north(distance**2, angle)), run.offsets.change.nodes
+    return float(max(nodes[0] - offset, offset - nodes[-1]))

@@ -8,8 +8,11 @@ import numpy as np
 from ..forward.marks.energy import LOG_ENERGY
 from ..forward.marks.time import GOOD_TIME
 from ..likelihoods.direction import POSITION
+from ..likelihoods.geometry import Geometry
+from ..likelihoods.sky_shape import pixels_of
 from ..utils.arrays import stack_padded
 from ..utils.messages import listed, warn
+from ..utils.sky import offset_by
 from .comparison import Fitted
 from .goodness import (
     Deviance,
@@ -101,7 +104,11 @@ def _worst(
 
 
 def warn_of_results(
-    results: Sequence[Findings], labels: Sequence[str], known: Sequence[str]
+    results: Sequence[Findings],
+    labels: Sequence[str],
+    known: Sequence[str],
+    together: Sequence[Findings],
+    geometry: Geometry | None,
 ) -> None:
     """Warn once of each thing that casts doubt on some points.
 
@@ -111,11 +118,15 @@ def warn_of_results(
         Each point's `Findings`, and how to name it.
     known : sequence
         The names of the other sources.
+    together : sequence of `Findings`
+        Those that are added up to test the shapes: the same, or those of longer times.
+    geometry : `Geometry` or None
+        Of the On region.
     """
     _warn_of_known_errors(results, labels, known)
-    warn_of_shapes(results, known)
+    warn_of_shapes(together, known, geometry)
     _warn_of_few_shapes(results, labels)
-    _warn_of_links(results)
+    _warn_of_links(together)
 
 
 def _warn_of_known_errors(
@@ -161,7 +172,9 @@ def _warn_of_totals(results: Sequence[Findings], known: Sequence[str]) -> None:
             return
 
 
-def warn_of_shapes(results: Sequence[Findings], known: Sequence[str]) -> None:
+def warn_of_shapes(
+    results: Sequence[Findings], known: Sequence[str], geometry: Geometry | None
+) -> None:
     """Warn once of each way in which the model disagrees with the events. See `warn_of_results`."""
     _warn_of_totals(results, known)
     by_name: dict[str, list[Histograms]] = {}
@@ -186,8 +199,10 @@ def warn_of_shapes(results: Sequence[Findings], known: Sequence[str]) -> None:
                 f"The signal's shape in {what} disagrees with the events (goodness of fit p = "
                 f"{signal:.1g}), which biases the flux, usually low. {cure} See plot_diagnostics."
             )
-        elif name == POSITION:
-            _warn_of_map([each.region_map for each in results if each.region_map is not None])
+        elif name == POSITION and geometry is not None:
+            _warn_of_map(
+                [each.region_map for each in results if each.region_map is not None], geometry
+            )
         if background < FALSE_ALARM:
             cure = (
                 "Check the Off regions for sources, and use a smaller On region."
@@ -201,21 +216,26 @@ def warn_of_shapes(results: Sequence[Findings], known: Sequence[str]) -> None:
             )
 
 
-def _warn_of_map(maps: list[RegionMap]) -> None:
+def _warn_of_map(maps: list[RegionMap], geometry: Geometry) -> None:
     if not maps:
         return
     tested = [RegionMap(*np.sum(maps, axis=0)), *(maps if 1 < len(maps) <= MOST_MAPS else [])]
     chance, is_shift, (east, north) = min((x.finding() for x in tested), key=lambda x: x.p_value)
     if (chance := chance * len(tested)) < FALSE_ALARM:
-        fault = "The events are displaced from the model, by about"
+        distance = np.hypot(east, north) * (geometry.radius or pixels_of(geometry).radius)
+        ra, dec = offset_by(geometry.centre, distance, np.degrees(np.arctan2(east, north)))
+        place = f"RA {float(ra):.3f}, Dec {float(dec):+.3f} deg"
+        fault = (
+            f"The events are displaced from the model by about {distance:.2f} deg, which would "
+            f"put a source at the region's centre at {place}"
+        )
         cure = "Give the source a spatial_model, and fit its position."
         if not is_shift:
-            fault = "There is an excess that no model has, which lies from the region's centre"
+            fault = f"There is an excess that no model has, at about {place}"
             cure = "Add a model there, or fit the source's position and size."
         warn(
-            f"{fault} {east:+.2f} of the region's radius to the east and {north:+.2f} to the north "
-            f"(goodness of fit p = {chance:.1g}). That biases the flux. {cure} See the maps of "
-            "plot_diagnostics."
+            f"{fault} (goodness of fit p = {chance:.1g}). That biases the flux. {cure} See the "
+            "maps of plot_diagnostics."
         )
 
 

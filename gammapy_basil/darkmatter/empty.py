@@ -108,7 +108,7 @@ class EmptyFields:
         cells = self._cells
         log_factor = cells.alpha_error @ rng.standard_normal(cells.alpha_error.shape[1])
         if (errors := cells.fit_errors) is not None:
-            pulls = rng.standard_normal((cells.run.max() + 1, errors.shape[1]))[cells.run]
+            pulls = rng.standard_normal((cells.run.max() + 1, errors.shape[1]))[cells.fit]
             log_factor += (errors * (pulls - errors / 2)).sum(axis=1)
         on, off = (
             _counts(sizes, self._inverses, rng.random((len(cells.marks), sizes.sum())))

@@ -1,25 +1,13 @@
-"""Whether a halo can be told from the background with these data."""
+"""Whether these data can tell a halo's share in the On region."""
 
 from collections.abc import Sequence
 
-import astropy.units as u
-import numpy as np
-from astropy.coordinates import SkyCoord
 from gammapy.datasets import SpectrumDatasetOnOff
-from gammapy.modeling.models import SkyModel, SpatialModel
+from gammapy.modeling.models import SkyModel
 
 from ..forward.fluxes import folds_with_own_psf
 from ..forward.placement import MISPLACED, Placement
-from ..forward.run import Run
-from ..forward.run_set import run_set_of
-from ..likelihoods.sky_shape import pixels_of, sky_shape
-from ..utils.messages import listed, warn
-from ..utils.sky import offset_by, polar
-
-#: A halo is warned of if the Off regions have this share of its brightness in the On region.
-NOTABLE_LEAK = 0.05
-#: Its brightness there is the mean at so many places.
-N_PLACES = 2000
+from ..likelihoods.sky_shape import sky_shape
 
 
 def check_halo(
@@ -28,7 +16,7 @@ def check_halo(
     datasets: Sequence[SpectrumDatasetOnOff],
     placements: Sequence[Placement],
 ) -> None:
-    """Raise if a halo cannot be folded with a PSF, and warn if it reaches the Off regions.
+    """Raise if a halo cannot be folded with a PSF.
 
     Parameters
     ----------
@@ -52,33 +40,3 @@ def check_halo(
                 "is no point, or give a plain dataset its psf. Or leave the halo out, and give the "
                 "factor inside the region for an exposure without containment correction."
             )
-    runs = [run for dataset in datasets for run in run_set_of(dataset).runs if is_extended]
-    leaks = {run.name: _leak(halo, run) for run in runs}
-    if leaking := [run for run, leak in leaks.items() if leak > NOTABLE_LEAK]:
-        warn(
-            f"The halo of {name} reaches the Off regions of run {listed(leaking)}, with up to "
-            f"{max(leaks.values()):.0%} of its brightness in the On region. That counts as "
-            "background, and makes the limits too strong by about as much. Cover more of the halo "
-            "with the background maker's exclusion_mask."
-        )
-
-
-def _leak(halo: SpatialModel, run: Run) -> float:
-    """Return a ``halo``'s mean brightness among a ``run``'s Off events, over that in its On."""
-    geometry, rng = run.geometry, np.random.default_rng(0)
-    assert geometry is not None
-    pixels, (ra, dec, turn) = pixels_of(geometry), geometry.off_regions.T
-    # Simulated Off counts have no place of their own.
-    apart = np.flatnonzero(polar(geometry.centre, ra, dec)[0] > MISPLACED)
-    if run.field is not None:
-        places = run.field.draw(N_PLACES, rng)
-    elif apart.size:
-        region, (t, angle) = np.resize(apart, N_PLACES), pixels.place(rng.random(N_PLACES), rng)
-        places = offset_by((ra[region], dec[region]), pixels.radius * t**0.5, angle + turn[region])
-    else:
-        return 0.0
-    where = SkyCoord(*places, unit="deg").transform_to(halo.frame).spherical
-    with np.errstate(all="ignore"):  # a shell takes roots where it is empty
-        in_off = np.nan_to_num(halo(where.lon, where.lat).to_value(u.deg**-2)).mean()
-    in_on = sky_shape(halo).image(pixels).share_in_region / pixels.areas.sum()
-    return float(in_off / max(in_on, 1e-300))

@@ -9,16 +9,17 @@ from gammapy.modeling.models import SkyModel
 
 from ..checks.cuts import check_cuts
 from ..checks.held import relative_error
+from ..checks.places import require_own_responses
 from ..checks.repeats import refuse_repeats
 from ..checks.results import warn_of_results
 from ..checks.runs import check_scoring, check_sizes
-from ..datasets.statistic import reference_spectrum
+from ..datasets.built import reference_spectrum
 from ..engine.posterior import FLAT
 from ..estimators.estimate import Options, estimate
-from ..estimators.freedom import free_amplitudes, scalable, with_free
+from ..estimators.freedom import free_amplitudes, scalable, warn_of_held_places, with_free
 from ..estimators.provenance import of_data
 from ..estimators.selection import Selection
-from ..forward.cells import joined
+from ..forward.cells import common_slots, joined
 from ..forward.fluxes import folds_with_own_psf, whole_flux
 from ..forward.maps import MapValues
 from ..forward.marks.energy import LOG_ENERGY
@@ -32,9 +33,6 @@ from ..utils.types import Array
 from .empty import forecast
 from .inputs import Prepared
 from .spectra import Spectra, check_resolution, check_steepness
-
-#: In ln E. A bin's centre that lies on another axis's edge counts as above it.
-ROUNDING = 1e-6
 
 
 class Exposure:
@@ -60,12 +58,17 @@ class Exposure:
         self._target = placements[0].models[0]
         self.others = list(dict.fromkeys(x for each in placements for x in each.models[1:]))
         free = free_amplitudes(self._target, self.others, ())
+        warn_of_held_places(self.others)
+        require_own_responses(
+            [x for x in (self._target, *self.others) if x.name not in free], plain
+        )
         runs = self.runs = usable_runs(plain, lambda each: reference_spectrum(each.true_edges))
         self.provenance = of_data(runs, plain)
         if not runs:
             return
         check_scoring(runs)
-        self.cells = joined(runs, self._slots(), position_bins(plain, placements))
+        slots = common_slots(runs, [each.maps.edges for each in datasets])
+        self.cells = joined(runs, slots, position_bins(plain, placements))
         if self.is_forecast:
             self.cells = forecast(self.cells, self._expected_background())
             # Its On events are the background's alone, and leave the neighbours no room.
@@ -107,15 +110,6 @@ class Exposure:
             if lacks_it and run.geometry and run.psf is not None and not scored.is_extended:
                 row[: len(run.psf)] *= scored.containment(run.geometry, run.psf)
         return source._replace(flux=flux)
-
-    def _slots(self) -> list[Array]:
-        """Return the bin of each of the runs' cells on the finest energy axis that has it."""
-        axes = [np.log(each.maps.edges) for each in self._datasets]
-        grid, *coarser = sorted(axes, key=lambda edges: (np.diff(edges).mean().round(4), *edges))
-        for edges in coarser:
-            grid = np.r_[edges[edges < grid[0]], grid, edges[edges > grid[-1]]]
-        centres = [(edges[1:] + edges[:-1]) / 2 + ROUNDING for edges in axes]
-        return [grid.searchsorted(centres[each.dataset][each.bin]) - 1 for each in self.runs]
 
     def _expected_background(self) -> Array:
         """Return a forecast's On background in each cell."""
@@ -171,7 +165,7 @@ class Exposure:
         ).findings
         # This point is of a power law, which an excess of dark matter need not follow.
         found = found._replace(histograms=[x for x in found.histograms if x[0] != LOG_ENERGY])
-        warn_of_results([found], [name], list(errors))
+        warn_of_results([found], [name], list(errors), [found], self.runs[0].run.geometry)
 
 
 def _rounded(edges: Array) -> bytes:

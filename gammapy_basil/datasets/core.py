@@ -34,10 +34,11 @@ from ..utils.times import gti_intervals, joined_gti, to_gti, union
 from ..utils.types import Array, Seed
 from ..visualization.field import plot_fields
 from . import io, stacking, time_selection
+from .built import Built
 from .evaluator import use_region_evaluators
 from .fake import fake_runs
 from .refill import fill_maps, renew_alpha
-from .statistic import BasilFitStatistic, Built, prepare_fit
+from .statistic import BasilFitStatistic, prepare_fit
 
 MAPS = ("counts", "counts_off", "acceptance", "acceptance_off", "exposure", "mask_safe", "mask_fit")
 MEMBERS = (*MAPS, "psf", "edisp", "gti", "meta_table", "meta")

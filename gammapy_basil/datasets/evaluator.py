@@ -42,7 +42,7 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
     ``with_runs`` is the dataset itself, or the one of which it is a plain copy.
     """
     models = [evaluator.model for evaluator in dataset.evaluators.values()]
-    is_plain = dataset.psf is None and all(
+    is_plain = not _needs_own_counts(with_runs) and all(
         getattr(model, f"{part}_model", None) is None
         for model in models
         for part in ("spatial", "temporal")
@@ -61,13 +61,22 @@ def use_region_evaluators(dataset: SpectrumDatasetOnOff, with_runs: SpectrumData
             evaluator.contributes = is_inside or name in counts
 
 
+def _needs_own_counts(dataset: SpectrumDatasetOnOff) -> bool:
+    """Return whether Gammapy's counts would be wrong even for a steady model without a shape."""
+    # It would apply a psf to a corrected exposure too, and knows the responses of one place alone.
+    return dataset.psf is not None or any(
+        run.offsets and (run.offsets.is_averaged or source_of(run.likelihood).model)
+        for run in run_set_of(dataset).runs
+    )
+
+
 def _own_counts(dataset: SpectrumDatasetOnOff) -> dict[str, Array]:
     """Return the expected On events per energy bin that Gammapy cannot give, by model name.
 
     They are the `Source.events` of each model, with the PSF as the runs state it.
     """
     placement = placement_of(dataset)
-    is_all = dataset.psf is not None  # Gammapy would apply that to a corrected exposure too
+    is_all = _needs_own_counts(dataset)
     wanted = [x for x in placement.models if is_all or x in placement.placed or x.temporal_model]
     if not wanted or not run_set_of(dataset).runs:
         return {}
@@ -77,7 +86,8 @@ def _own_counts(dataset: SpectrumDatasetOnOff) -> dict[str, Array]:
     for run in run_set_of(dataset).following(maps, dataset.name):
         if not run.response.any():
             continue
-        as_stated = [Direction(source_of(run.likelihood))] if placement.placed else []
+        is_shaped = placement.placed or (run.offsets and source_of(run.likelihood).model)
+        as_stated = [Direction(source_of(run.likelihood))] if is_shaped else []
         cells = RunCells(run, maps.true_edges, as_stated)
         position = PositionMark.of([cells], position_bins([], [placement]))
         for model, flux in zip(wanted, fluxes, strict=True):

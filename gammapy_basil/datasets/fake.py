@@ -1,5 +1,6 @@
 """Drawing a dataset's events from its model, responses and likelihood."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from ..forward.sources import Source
 from ..forward.temporal import temporal_factor
 from ..likelihoods.aperture import PositionBins
 from ..likelihoods.core import MarkLikelihood, scores_theta2
+from ..likelihoods.dependence import SLICE_WIDTHS
 from ..likelihoods.energy import scores_energy
 from ..likelihoods.psf import POINT_SOURCE, source_of
 from ..likelihoods.sky_shape import SkyShape
@@ -137,7 +139,8 @@ class _Simulator:
 
         drawn = [self._background(background), *(self._signal(*model) for model in models)]
         on = self._events(_Drawn(*map(np.concatenate, zip(*drawn, strict=True))), is_on=True)
-        off_events = self._events(self._background(off), is_on=False)
+        drawn = [self._background(off), *(x for model in models for x in self._in_off(*model))]
+        off_events = self._events(_Drawn(*map(np.concatenate, zip(*drawn, strict=True))), False)
         return replace(run, on=on, off=off_events, conditions=run.conditions._replace(pauses=None))
 
     def _background(self, expected: Array) -> _Drawn:
@@ -171,6 +174,18 @@ class _Simulator:
             below = np.cumsum(in_slices[:, cell, index].T, axis=1)
             slice_of = (below < below[:, -1:] * rng.random((cell.size, 1))).sum(axis=1)
         return _Drawn(cell, area_before, time, energy, np.ones(cell.size, bool), slice_of)
+
+    def _in_off(self, model: SkyModel, flux: Array, placed: SkyShape | None) -> Iterator[_Drawn]:
+        """Yield any events that a model gives the Off regions, spread evenly over them."""
+        run, cells = self.original, self.cells
+        flux = flux * temporal_factor(model, run.gti, cells.true_edges)
+        as_in_on = cells.response.T * flux * self.position.off_share(placed)
+        if as_in_on.any():
+            events = as_in_on / np.where(as_in_on.any(axis=1), cells.alpha, 1)[:, None]
+            drawn = self._background(events.sum(axis=1))
+            slices = self.rng.choice(SLICE_WIDTHS.size, drawn.cell.size, p=SLICE_WIDTHS)
+            times = self._times(model, events, drawn.cell)
+            yield drawn._replace(time=times, is_signal=~drawn.is_signal, slice=slices)
 
     def _uniform(self, intervals: Array, size: int) -> Array:
         """Draw values that are uniform within each interval."""

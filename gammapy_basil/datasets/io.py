@@ -21,6 +21,7 @@ from regions import Regions
 from ..forward.events import Events
 from ..forward.field import Field
 from ..forward.maps import map_like
+from ..forward.offsets import ByOffset, Offsets
 from ..forward.run import Phases, Run
 from ..forward.run_set import RunSet
 from ..likelihoods.conditions import Conditions
@@ -136,7 +137,20 @@ def _run_content(run: Run) -> Content:
         "containment": run.containment,
         "conditions": run.conditions._asdict(),
         "field": run.field and run.field._asdict(),
+        "offsets": run.offsets and _offsets_content(run.offsets),
     }
+
+
+def _offsets_content(offsets: Offsets) -> Content:
+    return {
+        name: {"nodes": x.nodes, "values": x.values} if isinstance(x, ByOffset) else x
+        for name, x in offsets._asdict().items()
+    }
+
+
+def _offsets(content: Content) -> Offsets:
+    change, psf = ByOffset(**content["change"]), ByOffset(**content["psf"])
+    return Offsets(content["pointing"], change, psf, content["is_averaged"])
 
 
 def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
@@ -145,7 +159,7 @@ def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
         Regions.parse(stored["region"], format="ds9")
     )
     rad_max = stored["rad_max"] and tuple(stored["rad_max"])
-    field = content.get("field")  # from version 6
+    field, offsets = content.get("field"), content.get("offsets")  # from versions 6 and 8
     return Run(
         **{name: content[name] for name in ("name", "edges", "response", "alpha", "gti", "psf")},
         on=_events(content["on"]),
@@ -160,6 +174,7 @@ def _run(content: Content, likelihood: MarkLikelihood | None) -> Run:
         containment=content.get("containment"),
         conditions=_conditions(content),
         field=field and Field(**field | {"pointing": tuple(field["pointing"])}),
+        offsets=offsets and _offsets(offsets),
     )
 
 

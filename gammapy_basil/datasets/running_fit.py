@@ -1,7 +1,8 @@
 """Finding the fit that a dataset is in.
 
-Gammapy hands a statistic one dataset at a time, and never says when a fit begins. But a run that is
-given twice, or a ``t_ref`` without bounds, makes a fit wrong, and only the whole fit shows that.
+Gammapy hands a statistic one dataset at a time, and never says when a fit begins. But runs
+share their errors and their sparse backgrounds, and a run that is given twice or a ``t_ref``
+without bounds makes a fit wrong. Only the whole fit shows that.
 """
 
 import inspect
@@ -41,3 +42,14 @@ def running_fit() -> RunningFit | None:
     is_done = getattr(arguments.get("optimize_result"), "backend", "") == "minuit"
     methods = tuple(call.f_code.co_name for call in reversed(calls))
     return RunningFit(arguments["self"], methods, starting, is_done)
+
+
+def running_sum() -> Datasets | None:
+    """Return the datasets whose statistics Gammapy is adding up, if it has called from there."""
+    frame = inspect.currentframe()
+    while frame:
+        name = frame.f_code.co_qualname
+        if name.startswith("Datasets.") and "stat_sum" in name:
+            return frame.f_locals["self"]
+        frame = frame.f_back
+    return None

@@ -1,6 +1,6 @@
-"""The BASiL likelihood as a Gammapy fit statistic: build once, replace the signal, take ln m(1)."""
+"""The likelihood as a Gammapy fit statistic: build once, replace the signal, and take ln m(1)."""
 
-import functools
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -9,7 +9,6 @@ from gammapy.modeling import Fit
 from gammapy.modeling.models import SkyModel
 from gammapy.stats.fit_statistics import FitStatistic
 
-from ..checks.cuts import check_cuts
 from ..checks.fits import (
     FittedDataset,
     check_joint_fit,
@@ -19,28 +18,18 @@ from ..checks.fits import (
     is_ours,
     warn_of_lag,
 )
-from ..checks.places import check_places
-from ..checks.runs import check_scoring
-from ..forward.build import WIDEST_IN_FITS, build
-from ..forward.cells import joined
-from ..forward.fluxes import has_free_place
-from ..forward.maps import MapValues, check_dataset
-from ..forward.placement import Placement, placement_of, position_bins
-from ..forward.run_set import HoldsRuns, RunSet, run_set_of
-from ..forward.sources import Source, sources_in
-from ..forward.temporal import is_timed, temporal_factor
-from ..forward.usable import usable_runs
-from ..likelihoods.aperture import PositionBins
-from ..likelihoods.sky_shape import sky_shape
+from ..checks.places import check_places, warn_of_size
+from ..forward.placement import Placement
+from ..forward.run_set import HoldsRuns
+from ..forward.sources import choices_of
+from ..forward.temporal import temporal_factor
 from ..utils.arrays import count_pairs, normalised
-from ..utils.limits import check_limit
 from ..utils.types import Array
 from .below_zero import log_m_at_any_sign
+from .built import Built, built_for, families, has_data, placement_in_fit, reference_spectrum
 from .flare_time import prepare_free_times, return_bounds
-from .running_fit import RunningFit, running_fit
+from .running_fit import RunningFit, running_fit, running_sum
 
-#: Groups and bins are chosen for this power law, so that they stay put as parameters change.
-REFERENCE_INDEX, REFERENCE_FLUX = 2.5, 1e-11
 #: A minimiser backs away from this value, which it gets where the model overflows or is undefined.
 HOPELESS = 1e30
 #: A true-energy bin that expects fewer events than this expects none. All that it would add is
@@ -48,111 +37,43 @@ HOPELESS = 1e30
 NO_EVENTS = 1e-12
 
 
-def reference_spectrum(true_edges: Array) -> Array:
-    """Return that power law's flux in cm⁻² s⁻¹, in bins with these ``true_edges`` in TeV."""
-    return -np.diff(true_edges ** (1 - REFERENCE_INDEX)) * REFERENCE_FLUX
-
-
-class Built:
-    """A ``dataset``'s likelihood, for any models.
-
-    It follows from its ``maps`` and its ``key`` alone: the runs, their events' checksums, and the
-    position's bins.
-    """
-
-    def __init__(
-        self,
-        dataset: SpectrumDatasetOnOff,
-        maps: MapValues,
-        key: tuple[RunSet, list[int], PositionBins],
-    ) -> None:
-        self.maps, self.key = maps, key
-        #: The state of the models that have last been checked outside a fit.
-        self.checked: list[tuple] = []
-        check_dataset(dataset)
-        spectrum = reference_spectrum(maps.true_edges)
-        self.runs = usable_runs([dataset], lambda _: spectrum)
-        if not self.runs:
-            return
-        check_scoring(self.runs)
-        self.cells = joined(self.runs, [x.bin for x in self.runs], key[2], is_timed(key[0].runs))
-        check_limit(
-            "cells × true-energy bins in a fit",
-            self.cells.response.size,
-            "Use a coarser energy axis or true-energy axis.",
-        )
-        check_cuts(self.cells)
-        reference = Source("reference", np.tile(spectrum, (len(self.runs), 1)))
-        self.model, self.layout = build(self.cells, [reference], WIDEST_IN_FITS)
-
-        #: In cm² s, as (run, true energy).
-        self.exposure = np.array([each.response[:, each.used].sum(axis=1) for each in self.runs])
-        groups = self.layout.groups
-        shape = groups.weight.size, maps.n_on.size
-        #: Shares each group's statistic evenly among its energy bins.
-        self.to_bins = normalised(1.0 * (count_pairs(groups.of_cell, groups.cells.slot, shape) > 0))
-
-    def sources(self, dataset: SpectrumDatasetOnOff, placement: Placement) -> list[Source]:
-        """Return a ``dataset``'s models as they are now, given their ``placement``."""
-        flux = functools.cache(lambda _, model: placement.flux(model, dataset))
-        measured, clocks = [placement.models], self.cells.clocks
-        return sources_in(self.runs, [placement], flux, measured, clocks, in_fit=True)
-
-
-def _placement(dataset: SpectrumDatasetOnOff) -> Placement:
-    """Place every model that states where it is, so that a scan of a frozen position has no step.
-
-    Only for an uncorrected exposure is a frozen one meant to give the flux within the region.
-    """
-    is_uncorrected = any(run.is_uncorrected for run in run_set_of(dataset).runs)
-    models = [each for each in dataset.models or () if getattr(each, "spatial_model", None)]
-    stated = [x for x in models if sky_shape(x.spatial_model).position and not is_uncorrected]
-    return placement_of(dataset, [*stated, *filter(has_free_place, models)])
-
-
-def _built(dataset: SpectrumDatasetOnOff, placement: Placement) -> Built:
-    """Return what the dataset keeps, or build anew if anything that it follows from has changed."""
-    run_set, maps, kept = run_set_of(dataset), MapValues.of(dataset), vars(dataset).get("_built")
-    checksums = [events.checksum() for run in run_set.runs for events in (run.on, run.off)]
-    key = run_set, checksums, position_bins([dataset], [placement], PositionBins.RINGS_OF_PIXELS)
-    if not (isinstance(kept, Built) and kept.key == key and maps.equals(kept.maps)):
-        kept = vars(dataset)["_built"] = Built(dataset, maps, key)
-    return kept
-
-
-def _has_data(dataset: SpectrumDatasetOnOff) -> bool:
-    return dataset.counts_off is not None and bool(
-        run_set_of(dataset).runs or dataset.counts.data.any()
-    )
-
-
-def _statistic(dataset: SpectrumDatasetOnOff) -> Array:
-    """Return -2 ln m per energy bin."""
-    if not _has_data(dataset):
-        return np.zeros(dataset.counts.data.size)
-    placement = _placement(dataset)
-    built = _built(dataset, placement)
-    if not (built.runs and placement.models):
-        check_places([dataset], [placement])
-        return np.zeros(built.maps.n_on.size)
-    _require_one_mean(placement.models, built)
+def _by_group(family: Sequence[SpectrumDatasetOnOff]) -> tuple[Array, Built]:
+    """Return -2 ln m for each group of one of the `families`, which has none without a model."""
+    placements = list(map(placement_in_fit, family))
+    built = built_for(family, placements)
+    models = list(dict.fromkeys(model for each in placements for model in each.models))
+    if not (built.runs and any(placements[each.dataset].models for each in built.runs)):
+        check_places(family, placements)
+        return np.zeros(0), built
+    _require_one_mean(placements, built)
     # A fit checks its models at its start. On its way, they may be anywhere.
-    state = list(map(_state, placement.models))
-    if placement.unplaced or (state != built.checked and running_fit() is None):
-        check_models(_fitted([dataset]), are_all=False)
+    state, has_unplaced = list(map(_state, models)), any(each.unplaced for each in placements)
+    if has_unplaced or (state != built.checked and running_fit() is None):
+        check_models(_fitted(family), are_all=False)
         built.checked = state
 
-    sources, reference = (
-        built.sources(dataset, placement),
-        reference_spectrum(built.maps.true_edges),
-    )
+    sources = built.sources(family, placements)
+    reference = reference_spectrum(built.maps[0].true_edges)
     if not all(np.abs(source.flux / reference).max() < HOPELESS for source in sources):
-        return np.full(built.maps.n_on.size, HOPELESS)
+        return np.full(built.layout.groups.weight.size, HOPELESS), built
     events = [(np.abs(source.flux) * built.exposure).sum(axis=0) for source in sources]
     sources = [
         x._replace(flux=x.flux * (own >= NO_EVENTS)) for x, own in zip(sources, events, strict=True)
     ]
-    return -2 * log_m_at_any_sign(built.model, built.layout, sources) @ built.to_bins + 0.0
+    return -2 * log_m_at_any_sign(built.model, built.layout, sources), built
+
+
+def _by_energy(dataset: SpectrumDatasetOnOff) -> Array:
+    """Return one dataset's -2 ln m. Each group's is shared evenly among its energy bins."""
+    size = dataset.counts.data.size
+    if not has_data(dataset):
+        return np.zeros(size)
+    values, built = _by_group([dataset])
+    if not values.size:
+        return np.zeros(size)
+    groups = built.layout.groups
+    is_in = count_pairs(groups.of_cell, groups.cells.slot, (values.size, size)) > 0
+    return values @ normalised(1.0 * is_in) + 0.0
 
 
 def _state(model: SkyModel) -> tuple:
@@ -161,11 +82,15 @@ def _state(model: SkyModel) -> tuple:
     return model, *parts, [p.value if p.frozen else None for p in model.parameters]
 
 
-def _require_one_mean(models: Sequence[SkyModel], built: Built) -> None:
+def _require_one_mean(placements: Sequence[Placement], built: Built) -> None:
     """Raise if a stack's runs differ in a model's brightness, and the time is not scored."""
-    for model in models if len(built.runs) > 1 and not built.cells.clocks else ():
-        if model.temporal_model is not None:
-            first, *others = (temporal_factor(model, x.run.gti, x.true_edges) for x in built.runs)
+    runs_of = defaultdict(list)
+    for each in () if built.cells.clocks else built.runs:
+        for model in (x for x in placements[each.dataset].models if x.temporal_model):
+            runs_of[model, each.dataset].append(each)
+    for (model, _), runs in runs_of.items():
+        if len(runs) > 1:
+            first, *others = (temporal_factor(model, x.run.gti, x.true_edges) for x in runs)
             if not np.allclose(np.array(others), first, rtol=1e-9, atol=0):
                 raise ValueError(
                     f"Model {model.name} varies in time, and its dataset is a stack. Fit the runs "
@@ -176,15 +101,21 @@ def _require_one_mean(models: Sequence[SkyModel], built: Built) -> None:
 def _fitted(datasets: Iterable[SpectrumDatasetOnOff]) -> list[FittedDataset]:
     """Return what the checks need of those of some datasets that have usable cells."""
     result = []
-    for dataset in filter(_has_data, datasets):
-        placement = _placement(dataset)
-        if (built := _built(dataset, placement)).runs:
-            sources = zip(placement.models, built.sources(dataset, placement), strict=True)
-            with np.errstate(invalid="ignore"):  # a model that is NaN has a check of its own
-                events = {
-                    x: float(np.abs(source.events(built.cells)).sum()) for x, source in sources
-                }
-            result.append(FittedDataset(dataset, placement, built.runs, built.layout, events))
+    for family in families(datasets):
+        placements = list(map(placement_in_fit, family))
+        built, runs_of = built_for(family, placements), defaultdict(list)
+        if not built.runs:
+            continue
+        for each in built.runs:
+            runs_of[each.dataset].append(each)
+        events: dict[str, Array] = defaultdict(lambda: np.zeros(len(placements)))  # noqa: B023
+        with np.errstate(invalid="ignore"):  # a model that is NaN has a check of its own
+            for source in built.sources(family, placements):
+                by_cell = np.abs(source.events(built.cells)).sum(axis=1)
+                events[source.name] += np.bincount(built.cells.dataset, by_cell, len(family))
+        for index, runs in sorted(runs_of.items()):
+            own = {x: float(events[x.name][index]) for x in placements[index].models}
+            result.append(FittedDataset(family[index], placements[index], runs, built.layout, own))
     return result
 
 
@@ -212,6 +143,7 @@ def _check_fit(running: RunningFit, fitted: list[FittedDataset], every: Datasets
     """Check the ``fitted`` datasets among ``every``, for the method that a user has called."""
     if running.methods[-1] == "covariance":
         check_result(fitted)
+        _warn_of_sizes(every)
         return
     check_models(fitted, are_all=True)
     check_joint_fit(fitted)
@@ -220,6 +152,20 @@ def _check_fit(running: RunningFit, fitted: list[FittedDataset], every: Datasets
         check_start(fitted, every)
     if running.methods == ("run", "optimize"):
         warn_of_lag(fitted, running.fit)
+
+
+def _warn_of_sizes(datasets: Datasets) -> None:
+    """Say so if a fit of some ``datasets`` has widened a source without a shape."""
+    for family in families(filter(is_ours, datasets)):
+        placements = list(map(placement_in_fit, family))
+        built = built_for(family, placements)
+        sources = built.sources(family, placements) if built.runs else []
+        for choice in choices_of(sources):  # a fit has no other than the size
+            signals = built.layout.signals([x._replace(flux=x.flux.clip(0)) for x in sources])
+            shares = built.model.with_signals(signals).signal_shares(np.ones(1)).ravel()
+            by_size = np.bincount([signal.chosen[0] for signal in signals], shares).tolist()
+            sizes = dict(zip((shape.blur for shape in choice.shapes), by_size, strict=True))
+            warn_of_size([model for each in placements for model in each.scored()], sizes)
 
 
 class BasilFitStatistic(FitStatistic):
@@ -234,9 +180,18 @@ class BasilFitStatistic(FitStatistic):
                 f"The 'basil' statistic needs events, and dataset {dataset.name} has none. Pass it "
                 "through BasilMaker."
             )
-        return _statistic(dataset).reshape(dataset.data_shape)
+        return _by_energy(dataset).reshape(dataset.data_shape)
 
     @classmethod
     def stat_sum_dataset(cls, dataset: SpectrumDatasetOnOff) -> float:
-        """Return the sum over the bins, in which the masks are already applied."""
+        """Return the sum over the bins, in which the masks are already applied.
+
+        In ``Datasets.stat_sum``, the first of our datasets gives the joint statistic of them all.
+        """
+        every = running_sum()
+        if every is not None and is_ours(dataset):
+            return_bounds()
+            if dataset is not next(filter(is_ours, every)):
+                return 0.0
+            return float(sum(_by_group(x)[0].sum() for x in families(filter(is_ours, every))))
         return float(cls.stat_array_dataset(dataset).sum())

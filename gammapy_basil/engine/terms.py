@@ -77,7 +77,11 @@ KNOTS = Knots(np.r_[0, np.outer([-1, 1], [0.5, 1, 1.5, 2, 3, 4, 6, 9]).ravel()])
 
 
 class Bend(NamedTuple):
-    """One pull that multiplies the signal by a tabulated factor. All groups share it."""
+    """One pull that multiplies the signal by a tabulated factor. All groups share it.
+
+    Bends multiply, so two of them must not change the same mark: their product would not have the
+    total that its row says.
+    """
 
     name: str
     #: The factor's `Knots.controls`, which broadcast to (control, amplitude, row).
@@ -106,3 +110,5 @@ class Signal(NamedTuple):
     log_weight: float = 0.0
     #: And if those differ in the source's position or size: the pulls that give this one's.
     shape_pulls: tuple[float, ...] = ()
+    #: Or if they are each of a few shapes: the indices of this one's.
+    chosen: tuple[int, ...] = ()

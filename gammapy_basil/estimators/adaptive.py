@@ -69,7 +69,8 @@ def bayesian_blocks(
             )
     clock = _Clock(inputs)
     # With a wrong spectrum or PSF, unlike runs of a steady source would differ.
-    warn_of_shapes([estimate(inputs.whole, options).findings], [x.name for x in inputs.others])
+    findings = estimate(inputs.whole, options).findings
+    warn_of_shapes([findings], [x.name for x in inputs.others], inputs.geometry)
 
     # No step spans a run's start or end, where the flux is most likely to have changed.
     ends = np.unique(

@@ -23,7 +23,7 @@ from ..forward.entries import Entries
 from ..forward.expected import sensitivity
 from ..forward.free_shape import FreeShape, ShapeSample
 from ..forward.layout import Layout
-from ..forward.sources import Source, measured_events
+from ..forward.sources import Source, chosen, measured_events
 from ..utils.messages import listed
 from ..utils.types import Array, Values
 from .selection import Selection
@@ -137,8 +137,10 @@ def _effective_shapes(model: Model, posterior: Posterior) -> float:
 def _fitted(model: Model, layout: Layout, selection: Selection, own: Cells, norm: float) -> Fitted:
     """Return the best fit at a ``norm``, beside the point's ``own`` events."""
     fit, sources = model.best_fit(norm), selection.sources()
+    signal = model.signals[fit.signal]
+    sources = chosen(sources, signal.chosen)
     if selection.free_shape is not None:
-        sources, _ = selection.free_shape.moved(sources, model.signals[fit.signal].shape_pulls)
+        sources, _ = selection.free_shape.moved(sources, signal.shape_pulls)
     return Fitted(model, layout, sources, fit, own)
 
 

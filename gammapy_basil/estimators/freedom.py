@@ -106,18 +106,28 @@ def free_amplitudes(
             f"{source.name}, and one point cannot tell them apart. Take both from a Fit, and "
             "freeze it."
         )
-    apart = [model for model in others if model.spatial_model is not source.spatial_model]
-    if held := [model.name for model in apart if has_free_place(model) and model not in alike]:
+    result: dict[str, FreeAmplitude] = {}
+    first_with: dict[int, SkyModel] = {}
+    for model in (x for x in others if free_scales(x, source) and x not in alike):
+        scales = free_scales(model, source)
+        first, *further = {first_with.setdefault(id(each), model) for each in scales}
+        if further or set(map(id, scales)) != set(map(id, free_scales(first, source))):
+            raise ValueError(
+                f"Model {model.name} shares only some of its free amplitudes with another, and a "
+                "point has one norm for it. Make a SkyModel of each part."
+            )
+        result[model.name] = _free_amplitude(first)
+    return result
+
+
+def warn_of_held_places(neighbours: Sequence[SkyModel]) -> None:
+    """Warn if any of some ``neighbours``, whose places cannot be fitted, has a free one."""
+    if held := [model.name for model in neighbours if has_free_place(model)]:
         warn(
-            f"The position and size of {listed(held)} are held, though they are free: of a "
-            "neighbour, only the norm is integrated out. If a bright one is misplaced, its events "
-            "go to the source. Fit its spatial model, and then freeze it."
+            f"The position and size of {listed(held)} are held, though they are free: they cannot "
+            "be fitted here. If a bright neighbour is misplaced, its events go to the source. Fit "
+            "its spatial model, and then freeze it."
         )
-    return {
-        model.name: _free_amplitude(model)
-        for model in others
-        if free_scales(model, source) and model not in alike
-    }
 
 
 def free_place(source: SkyModel, geometry: Geometry | None) -> FreePlace | None:
@@ -169,7 +179,7 @@ def _free_amplitude(model: SkyModel) -> FreeAmplitude:
             "above 0. Check them: they are in that parameter's own unit."
         )
     return FreeAmplitude(
-        log_prior, max(low, 0.0), high, 0.0 if log_prior is None else REACH_WITH_PRIOR
+        model.name, log_prior, max(low, 0.0), high, 0.0 if log_prior is None else REACH_WITH_PRIOR
     )
 
 

@@ -11,18 +11,20 @@ from gammapy.modeling.models import SkyModel
 
 from ..checks.cuts import check_cuts
 from ..checks.held import relative_error
-from ..checks.places import check_places, warn_of_extent
+from ..checks.places import check_places, require_own_responses, warn_of_extent, warn_of_size
 from ..checks.repeats import refuse_repeats
 from ..checks.runs import check_scoring, check_sizes, warn_of_missing_off
 from ..checks.times import check_light_curve, require_light, require_light_curve
-from ..forward.cells import joined
+from ..forward.build import build
+from ..forward.cells import Cells, joined
 from ..forward.clock import Clock
 from ..forward.fluxes import folds_with_own_psf, has_free_place, reaches_region, scale_parameters
 from ..forward.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..forward.placement import placement_of, position_bins
 from ..forward.run_cells import RunCells
 from ..forward.run_set import HoldsRuns, run_set_of
-from ..forward.sources import sources_in
+from ..forward.sizes import likely_sizes, size_posterior, size_prior, with_sizes
+from ..forward.sources import Source, sources_in
 from ..forward.temporal import is_timed, temporal_factor
 from ..forward.usable import usable_runs
 from ..likelihoods.geometry import Geometry
@@ -32,7 +34,8 @@ from ..utils.messages import listed
 from ..utils.times import gti_intervals, to_gti, union
 from ..utils.types import Array
 from .edges import snap
-from .freedom import free_amplitudes, free_place, scalable, with_free
+from .freedom import free_amplitudes, free_place, scalable, warn_of_held_places, with_free
+from .neighbours import NeighbourPlaces
 from .reach import Reach
 from .selection import Selection
 from .sources import measured_models, source_model
@@ -86,6 +89,11 @@ class Inputs:
         self.others = list(
             dict.fromkeys(x for each, own in pairs if own for x in each.models if x not in own)
         )
+        alike, spatial = self._at_own_place(self.others), self.model.spatial_model
+        apart = (x for x in self.others if x not in alike and x.spatial_model is not spatial)
+        self._roaming = list(filter(has_free_place, apart))
+        if self._roaming:
+            self.placements = [placement_of(x, [*moving, *self._roaming]) for x in datasets]
         # A light curve's own bins take the place of the time as a mark.
         self._is_timed = n_times is None and any(is_timed(run_set_of(x).runs) for x in datasets)
         self._check_light_curves(n_times is not None)
@@ -103,7 +111,12 @@ class Inputs:
         check_scoring(self.runs)
         geometry = self._imaged_region()
         self._warn_of_models(geometry, bool(moving))
-        self.free = free_amplitudes(self.model, self.others, self._at_own_place(self.others))
+        self.free = free_amplitudes(self.model, self.others, alike)
+        if geometry is None:
+            warn_of_held_places(self._roaming)
+            self._roaming = []
+        held = [model for model in self.others if model.name not in self.free]
+        require_own_responses([self.model, *held], datasets)
         self.shape = free_place(self.model, geometry) if moving else None
         if self.runs:
             self.whole, self.point_of = self._all_cells(merges_bins)
@@ -116,14 +129,31 @@ class Inputs:
         check_cuts(cells)
         sources = sources_in(runs, self.placements, self._flux, self._measured, cells.clocks)
         check_sizes(runs, sources)
+        sources = self._with_common_shapes(cells, with_free(sources, self.free))
 
         errors = {
             x.name: relative_error(x, cells.energy) for x in self.others if x.name not in self.free
         }
         names, every = [each.run.name for each in runs], np.arange(cells.run.size)
-        whole = Selection(cells, with_free(sources, self.free), every, names, errors, self.shape)
+        whole = Selection(cells, sources, every, names, errors, self.shape)
         point_of = [first_bins[each.dataset].searchsorted(each.bin, "right") - 1 for each in runs]
         return whole, np.concatenate(point_of)
+
+    def _with_common_shapes(self, cells: Cells, sources: list[Source]) -> list[Source]:
+        """Return the sources with what all cells together tell of their places and sizes."""
+        is_open = self.model.spatial_model is None and len(size_prior(cells)) > 1
+        if not (is_open or self._roaming):
+            return sources
+        model, layout = build(cells, sources)
+        if self._roaming:
+            sources = NeighbourPlaces(self._roaming).fitted(model, layout, sources)
+        if self.shape is not None:  # its many shapes, times the neighbours', would take too long
+            sources = [source._replace(choice=None) for source in sources]
+        if is_open:
+            sizes = likely_sizes(size_posterior(model, layout, sources))
+            warn_of_size([self.model], sizes)
+            sources = with_sizes(sources, sizes)
+        return sources
 
     def _warn_of_models(self, geometry: Geometry | None, is_moving: bool) -> None:
         """Warn of the models' spectra, light curves and places. See `_imaged_region`."""
@@ -215,6 +245,11 @@ class Inputs:
                     "the whole true-energy axis."
                 )
         return self._fluxes[key]
+
+    @property
+    def geometry(self) -> Geometry | None:
+        """That of the first usable run."""
+        return self.runs[0].run.geometry if self.runs else None
 
     def _good_times(self) -> list[Array]:
         return [each.run.gti for each in self.runs if len(each.run.gti)]

@@ -252,9 +252,15 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         """
         options, plan = self._options(), self._plan(datasets)
         results = self._map(estimate, plan, options)
-        warn_of_results(
-            [x.findings for x in results], plan.labels, [x.name for x in plan.inputs.others]
-        )
+        findings = together = [x.findings for x in results]
+        inputs = plan.inputs
+        if inputs.free and len(plan.axes) > 1 and results:
+            # A free flux is never below 0. In a sum of sparse bins, that would pass for a misfit.
+            whole = Plan(inputs, plan.axes[:1], None, [], [], [])
+            whole.add_energies(inputs.whole)
+            together = [estimate(each, options).findings for each in whole.selections]
+        others = [model.name for model in inputs.others]
+        warn_of_results(findings, plan.labels, others, together, inputs.geometry)
         return self._flux_points(plan, options, results)
 
     def _flux_points(
@@ -398,7 +404,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         selection = inputs.whole
         result = estimate(selection, options)
         band = energy_label(*inputs.binning.axis.bounds.to_value("TeV"))
-        warn_of_results([result.findings], [band], [model.name for model in inputs.others])
+        findings, others = [result.findings], [model.name for model in inputs.others]
+        warn_of_results(findings, [band], others, findings, inputs.geometry)
         fitted = {x.name: x.histograms.signal for x in fitted_histograms(selection, options)[0]}
         norm, sqrt_ts = result.posterior.mode, result.posterior.ts**0.5
         shown = detection(inputs.runs, selection, norm, sqrt_ts, fitted, theta_cut, n_bins)

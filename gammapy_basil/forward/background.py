@@ -71,7 +71,9 @@ class Background:
         # learnt shape is the cells' mean there. But a slope is the same in all cells.
         in_on_region = cells.alpha / grid.alpha_by_energy[grid.place_of_cell]
         for_slope = 0 if any(mark.is_learnt for mark in cells.marks) else slope.strength
-        off_events = Entries.of_counts(groups, marks, cells.off, in_on_region ** (1 - for_slope))
+        #: What an Off event of each cell counts for at the nodes.
+        self.off_weights = in_on_region ** (1 - for_slope)
+        off_events = Entries.of_counts(groups, marks, cells.off, self.off_weights)
         off = grid.histogram(marks, off_events)
         counted, scaled = off.sum(axis=1), groups.sum(in_on_region * cells.n_off)
         self.alpha = groups.sum(groups.shares * cells.alpha / groups.worth)

@@ -23,6 +23,9 @@ from .marks.template import TemplateMark
 from .marks.time import GOOD_TIME, TimeMark
 from .run_cells import RunCells
 
+#: In ln E. A bin's centre that lies on another axis's edge counts as above it.
+ROUNDING = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -55,7 +58,9 @@ class Cells:
         With the marks in that order.
     fit_errors : `~numpy.ndarray`, optional
         If any alpha comes from a fit to the field: the same as ``alpha_error`` for the errors of
-        that fit, but that each run has pulls of its own.
+        that fit, but that each fit has pulls of its own.
+    fit : `~numpy.ndarray`, optional
+        Then its fit, as a whole number. Pieces of one run have the same.
     """
 
     run: Array
@@ -72,6 +77,7 @@ class Cells:
     on: Counts
     off: Counts
     fit_errors: Array | None = None
+    fit: Array | None = None
 
     @property
     def position(self) -> PositionMark:
@@ -112,9 +118,9 @@ class Cells:
     @cached_property
     def worth(self) -> Array:
         """What an Off event of each cell says of the background's level: see `worth_of`."""
-        if self.fit_errors is None:
+        if self.fit_errors is None or self.fit is None:
             return np.ones(self.run.size)
-        return worth_of(self.fit_errors, self.alpha, self.n_off, self.run)
+        return worth_of(self.fit_errors, self.alpha, self.n_off, self.fit)
 
     def select(self, cells: Array) -> "Cells":
         """Return some ``cells``, given by their indices. `time_bins` selects in time."""
@@ -127,6 +133,19 @@ class Cells:
         return replace(
             self, **arrays, marks=marks, on=self.on.select(cells), off=self.off.select(cells)
         )
+
+
+def common_slots(runs: Sequence[RunCells], edges: Sequence[Array]) -> list[Array]:
+    """Return the bin of each of some ``runs``' cells on the finest energy axis that has it.
+
+    ``edges`` are those of each dataset, in TeV.
+    """
+    axes = list(map(np.log, edges))
+    grid, *coarser = sorted(axes, key=lambda own: (np.diff(own).mean().round(4), *own))
+    for own in coarser:
+        grid = np.r_[own[own < grid[0]], grid, own[own > grid[-1]]]
+    centres = [(own[1:] + own[:-1]) / 2 + ROUNDING for own in axes]
+    return [grid.searchsorted(centres[each.dataset][each.bin]) - 1 for each in runs]
 
 
 def joined(
@@ -189,6 +208,7 @@ def joined(
         on=Counts.joined(on),
         off=Counts.joined(off),
         fit_errors=_fit_errors(runs),
+        fit=np.repeat(_fits(runs), sizes),
     )
 
 
@@ -228,3 +248,10 @@ def _fit_errors(runs: Sequence[RunCells]) -> Array | None:
         for x in runs
     ]
     return np.concatenate(parts)
+
+
+def _fits(runs: Sequence[RunCells]) -> list[int]:
+    """Return each run's `Cells.fit`."""
+    numbers: dict[tuple, int] = {}
+    keys = ((x.run.name, x.run.field and x.run.field.counts.tobytes()) for x in runs)
+    return [numbers.setdefault(key, len(numbers)) for key in keys]

@@ -67,6 +67,7 @@ class Expected:
         """
         n, size = self.layout.rows.n.copy(), self.background.size
         n[:size] = self.background + events[:size]
+        n += events * ~self.layout.is_on
         return Model(self.layout.rows, signals).with_counts(n)
 
 
@@ -78,7 +79,7 @@ def sensitivity(layout: Layout, sources: Sequence[Source], n_sigma: float) -> fl
     """
     expected = Expected(layout)
     events, bends, *_ = expected.layout.signals(sources)[0]
-    free = [flux_of(source.name) for source in sources if source.free]
+    free = [flux_of(source.free.name) for source in sources if source.free]
     nominal = [Signal(events, tuple(bend for bend in bends if bend.name in free))]
 
     @functools.cache

@@ -77,19 +77,19 @@ def leading_errors(covariance: Array) -> Array:
     return np.pad(root, ((0, 0), (0, N_PULLS - root.shape[1])))
 
 
-def worth_of(errors: Array, alpha: Array, n_off: Array, run: Array) -> Array:
+def worth_of(errors: Array, alpha: Array, n_off: Array, fit: Array) -> Array:
     """Return the share of each cell's Off events that would be as precise as its fitted background.
 
-    A run's cells err together. Taken as independent with these shares, the sum of their backgrounds
-    has the variance that it truly has, and no cell has less than its own.
+    The cells of one fit err together. Taken as independent with these shares, the sum of their
+    backgrounds has the variance that it truly has, and no cell has less than its own.
 
     Parameters
     ----------
     errors : `~numpy.ndarray`
-        The change of log alpha for a pull of 1, as (cell, pull). Each run has pulls of its own.
-    alpha, n_off, run : `~numpy.ndarray`
+        The change of log alpha for a pull of 1, as (cell, pull). Each fit has pulls of its own.
+    alpha, n_off, fit : `~numpy.ndarray`
         Per cell, as in `Cells`.
     """
-    of_run = np.transpose([np.bincount(run, alpha * n_off * each) for each in errors.T])
-    together = (errors * of_run[run]).sum(axis=1) / alpha
+    of_fit = np.transpose([np.bincount(fit, alpha * n_off * each) for each in errors.T])
+    together = (errors * of_fit[fit]).sum(axis=1) / alpha
     return 1 / (1 + np.maximum(together, (errors**2).sum(axis=1) * (n_off + 1)))

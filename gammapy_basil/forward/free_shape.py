@@ -63,22 +63,23 @@ class ShapeSample:
     def __init__(
         self, model: Model, layout: Layout, sources: Sequence[Source], shape: FreeShape
     ) -> None:
-        self.model, self._layout, self._sources, self._shape = model, layout, sources, shape
-        n_pulls = shape.centres.size
+        search, n_pulls = ShapeSearch(model, layout, sources, shape), shape.centres.size
         size = N_SHAPES[min(n_pulls, len(N_SHAPES)) - 1]
         normal = ndtri(qmc.Sobol(n_pulls, scramble=False).random(size) + 0.5 / size)
 
-        trials = [self._trial(pulls) for pulls in shape.centres + normal]
-        starts = [each for each in (self._trial(np.zeros(n_pulls)), *trials) if each.signals]
+        trials = [search.trial(pulls) for pulls in shape.centres + normal]
+        starts = [each for each in (search.trial(np.zeros(n_pulls)), *trials) if each.signals]
         if not starts:
             raise ValueError(
                 "The priors and bounds of the source's position allow no place inside the On "
                 "region. Check them: they are in the spatial model's own frame and unit."
             )
-        peak, root = self._peak(
-            max(starts, key=lambda each: self._expand(each, False).value.item()).pulls
-        )
-        trials += [self._trial(pulls) for pulls in peak + normal @ root.T]
+        start = max(starts, key=lambda each: search.expand(each, False).value.item())
+        peak, covariance = search.peak(start.pulls)
+        variances, axes = np.linalg.eigh(covariance)
+        # The symmetric root changes smoothly with the data, which the axes alone do not.
+        root = axes * np.minimum(WIDENING * np.sqrt(variances), 1) @ axes.T
+        trials += [search.trial(pulls) for pulls in peak + normal @ root.T]
         trials = [each for each in trials if each.signals]
 
         pulls = np.array([each.pulls for each in trials])
@@ -96,28 +97,36 @@ class ShapeSample:
             ]
         )
 
-    def _trial(self, pulls: Array) -> "_Trial":
+
+class ShapeSearch:
+    """Finds the best pulls of a `FreeShape`. The arguments are those of `ShapeSample`."""
+
+    def __init__(
+        self, model: Model, layout: Layout, sources: Sequence[Source], shape: FreeShape
+    ) -> None:
+        self._model, self._layout, self._sources, self._shape = model, layout, sources, shape
+
+    def trial(self, pulls: Array) -> "_Trial":
+        """Return the signals at some ``pulls``."""
         sources, is_allowed = self._shape.moved(self._sources, pulls)
         return _Trial(pulls, self._layout.signals(sources) if is_allowed else [])
 
-    def _peak(self, start: Array) -> tuple[Array, Array]:
-        """Climb to a peak. Return its pulls, and a root of the sample's covariance about it."""
+    def peak(self, start: Array) -> tuple[Array, Array]:
+        """Climb from a ``start`` to a peak. Return its pulls, and their covariance."""
         (peak,), top = maximise(
-            lambda _, pulls: self._expand(self._trial(pulls[0]), with_slopes=True),
+            lambda _, pulls: self.expand(self.trial(pulls[0]), with_slopes=True),
             start[None],
             LEAST_GAIN,
-            "The source's position and size have no best value. Give them bounds, or freeze them.",
+            "A free position or size has no best value. Give it bounds, or freeze it.",
         )
-        variances, axes = np.linalg.eigh(top.extras[0][0])
-        # The symmetric root changes smoothly with the data, which the axes alone do not.
-        return peak, axes * np.minimum(WIDENING * np.sqrt(variances), 1) @ axes.T
+        return peak, top.extras[0][0]
 
-    def _expand(self, trial: "_Trial", with_slopes: bool) -> Parabola:
+    def expand(self, trial: "_Trial", with_slopes: bool) -> Parabola:
         """Return the log of likelihood × priors at a shape, as the norm and all pulls follow it.
 
         Only ``with_slopes`` does it have a step in the shape's pulls, and their covariance.
         """
-        size, rows = trial.pulls.size, self.model.rows
+        size, rows = trial.pulls.size, self._model.rows
         nothing = Parabola(
             np.full(1, -np.inf),
             np.zeros((1, size)),
@@ -127,13 +136,9 @@ class ShapeSample:
         )
         if not trial.signals:
             return nothing
-        events, bends, *_ = trial.signals[0]
-        n_on, total = rows.n[self._layout.is_on].sum(), self._layout.totals(events[0]).sum()
-        norm = amplitude_bend(
-            "norm", FreeAmplitude().pull(total, n_on), np.arange(len(events)) == 0
-        )
-        signal = Signal(events, (norm, *bends))
-        parameters = self.model.with_signals([signal]).best_fit(1.0).parameters
+        signal = with_free_norm(self._layout, trial.signals[0])
+        events = signal.events
+        parameters = self._model.with_signals([signal]).best_fit(1.0).parameters
 
         # To first order, each of the shape's pulls is one more bend.
         offsets, tangents = trial.pulls - self._shape.centres, []
@@ -156,6 +161,13 @@ class ShapeSample:
         )
         length = np.abs(step).max(axis=1) / LONGEST_STEP
         return Parabola(top.value, step, top.gain, length, (covariance,))
+
+
+def with_free_norm(layout: Layout, signal: Signal) -> Signal:
+    """Return a ``signal`` in a ``layout`` whose norm is one more bend, with a flat prior."""
+    n_on, total = layout.rows.n[layout.is_on].sum(), layout.totals(signal.events[0]).sum()
+    pull, is_norm = FreeAmplitude("norm").pull(total, n_on), np.arange(len(signal.events)) == 0
+    return Signal(signal.events, (amplitude_bend("norm", pull, is_norm), *signal.bends))
 
 
 class _Trial(NamedTuple):

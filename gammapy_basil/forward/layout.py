@@ -63,7 +63,7 @@ class Layout:
             volume_weight=background.volume_weight,
         )
         self.is_on = np.r_[np.ones(group.size - node.size, dtype=bool), node < grid.n_nodes]
-        self._signal = SignalRows(grid, marks, entries, group.size)
+        self._signal = SignalRows(background, marks, entries)
 
     @property
     def components(self) -> Components:
@@ -76,8 +76,7 @@ class Layout:
 
     def totals(self, events: Array) -> Array:
         """Return each group's weighted total, from a signal's ``events`` per row."""
-        start = self.entries.group.size
-        return events[start : start + self.groups.weight.size] * self.groups.weight
+        return events[self._signal.totals] * self.groups.weight
 
     def rows_of(self, entries: Entries) -> Array:
         """Return the row of each of some ``entries`` in these bins."""

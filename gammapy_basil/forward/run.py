@@ -12,6 +12,7 @@ from ..likelihoods.psf import source_of
 from ..utils.types import Array
 from .events import Events
 from .field import Field
+from .offsets import Offsets
 
 #: How well alpha is known, unless that is stated. LST-1 and CTAO assume about this much.
 USUAL_ALPHA_ERROR = 0.01
@@ -48,6 +49,8 @@ class Run:
     conditions: Conditions = NOT_RECORDED
     #: If the Off events are those of the whole camera.
     field: Field | None = None
+    #: None if `response` and `psf` are known at the region's centre alone.
+    offsets: Offsets | None = None
 
     @property
     def worth(self) -> Array:
@@ -101,5 +104,12 @@ class Run:
         response, alpha = self.response[:, keep], self.alpha[keep]
         edges, field = self.edges[first : last + 2], self.field and self.field.in_bins(keep)
         return replace(
-            self, edges=edges, response=response, alpha=alpha, on=on, off=off, field=field
+            self,
+            edges=edges,
+            response=response,
+            alpha=alpha,
+            on=on,
+            off=off,
+            field=field,
+            offsets=self.offsets and self.offsets.in_bins(keep),
         )

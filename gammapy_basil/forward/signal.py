@@ -1,6 +1,7 @@
 """Each source's signal in the rows, and the bends that may change it."""
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,13 +12,14 @@ import numpy as np
 from ..engine.laplace import TINY
 from ..engine.pull import Pull
 from ..engine.terms import Bend, Knots, Signal
+from ..utils.arrays import normalised
 from ..utils.limits import FEWEST_EXPECTED
 from ..utils.types import Array
-from .bins import Binned, Components
+from .background import Background
+from .bins import Binned, Components, summed
 from .entries import Entries
-from .grid import Grid
 from .marks.base import Density
-from .sources import Source
+from .sources import Source, choices_of, chosen
 
 #: A free amplitude is tabulated at these pulls about the middle of its prior.
 AMPLITUDE_KNOTS = np.linspace(-7, 7, 113)
@@ -28,17 +30,19 @@ class SignalRows:
 
     Parameters
     ----------
-    grid, marks : `Grid`, sequence of `Binned`
-        The groups, and their bins.
+    background, marks : `Background`, sequence of `Binned`
+        The groups' background, and their bins.
     entries : `Entries`
-        The rows that may have events. One row for each group's total follows them.
-    n_rows : int
-        All rows, of which any others have no signal.
+        The rows that may have events. One row for each group's total follows them, and then one
+        for each node that expects any background.
     """
 
-    def __init__(self, grid: Grid, marks: Sequence[Binned], entries: Entries, n_rows: int) -> None:
+    def __init__(self, background: Background, marks: Sequence[Binned], entries: Entries) -> None:
+        grid, self._background, self._marks = background.grid, background, marks
         groups = self._groups = grid.groups
-        self._cells, self._n_rows = groups.cells, n_rows
+        self._cells, self._has_row = groups.cells, background.expected != 0
+        #: The rows of the groups' totals.
+        self.totals = slice(entries.group.size, entries.group.size + groups.weight.size)
         shapes = [grid.energy_node, *(mark.shape_of_cell for mark in self._cells.marks)]
         self.components = Components.of(groups.of_cell, shapes)
         self._bin_of = [mark.bin_of[self.components.group] for mark in marks]
@@ -71,7 +75,18 @@ class SignalRows:
         }
 
     def signals(self, sources: Sequence[Source]) -> list[Signal]:
-        """Return the signal of some ``sources``, once for each choice of alternatives.
+        """Return the signal of some ``sources``, for each choice of shapes and alternatives."""
+        choices, result = choices_of(sources), []
+        for indices in itertools.product(*(range(len(each.shapes)) for each in choices)):
+            weight = math.prod(x.weights[i] for x, i in zip(choices, indices, strict=True))
+            result += [
+                signal._replace(log_weight=signal.log_weight + math.log(weight), chosen=indices)
+                for signal in self._signals(chosen(sources, indices))
+            ]
+        return result
+
+    def _signals(self, sources: Sequence[Source]) -> list[Signal]:
+        """Return `signals` for sources of known shapes.
 
         A template's shape moves along one of its alternatives, each as likely as the others, and
         not along their sum. The measured sources share one amplitude, the held ones another, and
@@ -81,10 +96,10 @@ class SignalRows:
         amplitude_of, free = self._amplitudes(sources, [events for events, _ in each])
 
         def by_amplitude(values: Sequence[Array]) -> Array:
-            """Sum the sources' values as (..., row) to (..., amplitude, row), for all rows."""
-            result = np.zeros((*values[0].shape[:-1], max(amplitude_of) + 1, self._n_rows))
+            """Sum the sources' values as (..., row) to (..., amplitude, row)."""
+            result = np.zeros((*values[0].shape[:-1], max(amplitude_of) + 1, values[0].shape[-1]))
             for amplitude, own in zip(amplitude_of, values, strict=True):
-                result[..., amplitude, : own.shape[-1]] += own
+                result[..., amplitude, :] += own
             return result
 
         events = by_amplitude([nominal for nominal, _ in each])
@@ -111,19 +126,24 @@ class SignalRows:
     ) -> tuple[list[int], list[Bend]]:
         """Return the amplitude that each source has, and a bend for each free one."""
         weight = self._groups.weight
-        totals: dict[str, float] = defaultdict(float)
-        for source, own in zip(sources, events, strict=True):
-            totals[source.name] += float(own[-weight.size :] @ weight)
-        priors = {x.name: x.free for x in sources if x.free and totals[x.name] > FEWEST_EXPECTED}
-        has_held = any(not x.is_measured and x.name not in priors for x in sources)
-        number = {name: 1 + has_held + index for index, name in enumerate(priors)}
+        totals: dict[str | None, float] = defaultdict(float)
+        names = [None if x.free is None else x.free.name for x in sources]
+        for name, own in zip(names, events, strict=True):
+            totals[name] += float(own[self.totals] @ weight)
+        free = (x.free for x in sources if x.free)
+        priors = {each.name: each for each in free if totals[each.name] > FEWEST_EXPECTED}
+        pairs = list(zip(sources, names, strict=True))
+        has_held = any(not x.is_measured and name not in priors for x, name in pairs)
+        number: dict[str | None, int] = {
+            name: 1 + has_held + index for index, name in enumerate(priors)
+        }
 
         n_on, size = float(self._groups.sum(self._cells.n_on) @ weight), 1 + has_held + len(priors)
         bends = [
             amplitude_bend(name, prior.pull(totals[name], n_on), np.arange(size) == number[name])
             for name, prior in priors.items()
         ]
-        return [0 if x.is_measured else number.get(x.name, 1) for x in sources], bends
+        return [0 if x.is_measured else number.get(name, 1) for x, name in pairs], bends
 
     def _of_source(self, source: Source) -> tuple[Array, dict[str, Array]]:
         """Return a source's events per row, and by mark the same as (alternative, control, row)."""
@@ -135,12 +155,36 @@ class SignalRows:
             for index, mark in enumerate(marks)
         ]
         in_slices = functools.reduce(np.multiply, [each.nominal for each in densities])
-        in_pairs, bent = in_slices.sum(axis=0), {}
+        in_pairs, at_nodes, bent = in_slices.sum(axis=0), self._at_nodes(source), {}
+
+        def in_rows(values: Array) -> Array:
+            of_nodes = np.broadcast_to(at_nodes, (*values.shape[:-1], at_nodes.size))
+            return np.concatenate([np.add.reduceat(values, self._starts, axis=-1), of_nodes], -1)
+
         for mark, (_, factors) in zip(marks, densities, strict=True):
             if factors is not None:
                 changed = factors * (in_slices if factors.shape[2] > 1 else in_pairs)
-                bent[mark.name] = np.add.reduceat(changed.sum(axis=2), self._starts, axis=-1)
-        return np.add.reduceat(in_pairs, self._starts), bent
+                bent[mark.name] = in_rows(changed.sum(axis=2))
+        return in_rows(in_pairs), bent
+
+    def _at_nodes(self, source: Source) -> Array:
+        """Return a source's events in the nodes' rows, of which only those of Off have any."""
+        cells, components, grid = self._cells, self.components, self._background.grid
+        events = source.off_events(cells) * self._background.off_weights[:, None]
+        result = np.zeros(self._has_row.shape)
+        if events.any():
+            flat = cells.position.background
+            totals = np.bincount(components.of_cell, events.sum(axis=1))
+            tables = [flat.tables[flat.of_cell[components.example]] * totals[:, None]] + [
+                normalised(mark.mean_signal(source, events, components.of_cell))
+                for mark in cells.marks[1:]
+            ]
+            marks = [
+                mark._replace(background=components.by_group(summed(table, bin_of)))
+                for mark, table, bin_of in zip(self._marks, tables, self._bin_of, strict=True)
+            ]
+            result[:, grid.n_nodes : 2 * grid.n_nodes] = grid.nominal(marks).clip(0)
+        return result[self._has_row]
 
     def _in_pairs(self, index: int, source: Source, events: Array) -> Density:
         """Return one mark's density, with the pairs in place of its components and bins."""

@@ -25,6 +25,8 @@ SPARE_ERRORS = 10
 class FreeAmplitude(NamedTuple):
     """The prior of a factor on a source's flux, which is integrated out."""
 
+    #: That of the first source which has it. Sources with a linked amplitude share it.
+    name: str
     #: None is a flat one.
     log_density: Callable[[Array], Array] | None = None
     low: float = 0.0
@@ -36,6 +38,17 @@ class FreeAmplitude(NamedTuple):
         """Return the factor as a pull, for a source of so many ``events`` among ``n_on``."""
         most = self.low + (n_on + SPARE_ERRORS * np.sqrt(n_on + 1)) / events + self.reach
         return Pull(self.log_density, self.low, min(self.high, most), start=1.0)
+
+
+class Choice(NamedTuple):
+    """Some ``shapes`` that a source may have, with their ``weights``. m is the mean over them.
+
+    Sources whose choices have one ``name`` choose together.
+    """
+
+    name: str
+    shapes: Sequence[SkyShape]
+    weights: Sequence[float]
 
 
 class Source(NamedTuple):
@@ -53,10 +66,31 @@ class Source(NamedTuple):
     free: FreeAmplitude | None = None
     #: Whether its shape is a passing one, for which little should be computed.
     is_moving: bool = False
+    #: If its size or its place is uncertain. Its ``shape`` is then about their mean.
+    choice: Choice | None = None
 
     def events(self, cells: Cells) -> Array:
         """Return the On events that it gives some ``cells``, as (cell, true energy)."""
         return cells.response * self.flux[cells.run] * cells.position.share(self.shape)
+
+    def off_events(self, cells: Cells) -> Array:
+        """Return the same as `events` for the Off regions of some ``cells``."""
+        share = cells.position.off_share(self.shape) / cells.alpha[:, None]
+        return cells.response * self.flux[cells.run] * share
+
+
+def choices_of(sources: Sequence[Source]) -> list[Choice]:
+    """Return one `Choice` of each name among some ``sources``."""
+    return list({x.choice.name: x.choice for x in sources if x.choice}.values())
+
+
+def chosen(sources: Sequence[Source], indices: Sequence[int]) -> list[Source]:
+    """Return some ``sources`` with the shape at one of the ``indices`` for each of `choices_of`."""
+    index = {x.name: own for x, own in zip(choices_of(sources), indices, strict=True)}
+    return [
+        x._replace(shape=x.choice.shapes[index[x.choice.name]], choice=None) if x.choice else x
+        for x in sources
+    ]
 
 
 def measured_events(cells: Cells, sources: Sequence[Source]) -> Array:

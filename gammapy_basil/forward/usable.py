@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
+from ..likelihoods.sky_shape import sky_shape
 from ..utils.limits import FEWEST_IN_CELL, check_alpha_error, check_limit
 from ..utils.messages import warn
 from ..utils.times import gti_intervals
 from ..utils.types import Array
 from .energy_cuts import bins_with_a_cut
 from .events import Events
+from .fluxes import sky_models
 from .good_time import in_good_time
 from .maps import MapValues
+from .off_light import regions_with, without_regions
 from .run import USUAL_ALPHA_ERROR, Run
 from .run_cells import Factors, RunCells
 from .run_set import HoldsRuns, run_set_of
@@ -81,10 +84,13 @@ def _runs_of(
                 f"Dataset {dataset.name} has no exposure and is left out. Check that its On region "
                 "lies within the responses' range in offset, and its radius within the PSF's table."
             )
+    shapes = [sky_shape(model.spatial_model) for model in sky_models(dataset)]
     for number, run in enumerate(runs):
         if is_wanted[run.bins(maps.edges)].any():
             # BasilMaker has mended the good time, but not in the datasets of old files.
-            yield number, in_good_time(run)
+            clean = without_regions(run, regions_with(shapes, run))
+            if clean is not None:
+                yield number, in_good_time(clean)
 
 
 def _choose_cells(

@@ -1,6 +1,7 @@
 """A spatial model's light about an On region, and how a PSF spreads it over the region's pixels."""
 
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -12,10 +13,10 @@ from gammapy.modeling.models import (
     TemplateSpatialModel,
 )
 from scipy import fft, sparse
-from scipy.special import j0
+from scipy.special import expit, j0
 
 from ..utils.types import Array
-from .aperture import Pixels
+from .aperture import Pixels, pixels_about
 from .outlines import transform_of
 from .pixels import N_PIXELS, PIXELS, east_north, place_in
 from .psf_table import RAD, interpolation
@@ -26,12 +27,16 @@ SPILL, PSF_REACH = 0.6, 1.0
 #: A model is evaluated on this many points squared. They move and grow with it, so that its image
 #: changes smoothly. The odd shifts keep a sharp edge from crossing many of them at once.
 N_POINTS, SHIFTS = 96, np.array([[0.382], [0.707]])
+#: Light in the Off regions is followed from this far about a model's position, in deg.
+WIDEST_LIGHT = 4.0
 #: A template with finer pixels gets up to this many.
 MOST_POINTS = 1024
 #: It is folded on this many nodes squared, which are 0.014 deg apart for a region of 0.3 deg.
 N_NODES = 160
 #: A model that ends within this many deg is a point. Gammapy's formulas lose their digits there.
 POINT_LIKE = 5e-4
+#: The PSF blurs the region's rim by about this, in deg.
+SOFT_RIM = 0.04
 #: A pixel is integrated by the Gauss rule with these nodes along each side.
 GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 #: As (east and north, node and pixel), in units of the radius.
@@ -54,6 +59,8 @@ class SourceImage:
     ----------
     centre : `~numpy.ndarray`
         East and north of the region's centre, in deg.
+    places : `~numpy.ndarray`
+        Likewise, as (2, place): a few places with the mean and the spread of its light there.
     share_in_region : float
         Of the model's light, before the PSF spreads it.
     """
@@ -67,6 +74,7 @@ class SourceImage:
             )
         east, north, light = self._light(model)
         self.share_in_region = float((light * pixels.holds(east, north[:, None])).sum())
+        self.places = self._places(east, north, light)
         plane = _plane(pixels.radius)
         self._transform = plane.transform(east, north, light)
         # Sharp edges that cross the grid's points would leave a jitter, which a minimiser takes for
@@ -74,6 +82,15 @@ class SourceImage:
         if model is not None and (formula := transform_of(model)) and self._fits_in(model):
             along, across = plane.waves(_major_axis(pixels, model))
             self._transform = formula(along, across) * plane.transform(*self._point())
+
+    def _places(self, east: Array, north: Array, light: Array) -> Array:
+        grid = np.reshape(np.meshgrid(east, north), (2, -1))
+        weights = light.ravel() * expit((self.pixels.radius - np.hypot(*grid)) / SOFT_RIM)
+        if light.size == 1 or not weights.any():
+            return self.centre[:, None]
+        variances, axes = np.linalg.eigh(np.cov(grid, aweights=weights, bias=True))
+        arms = axes * np.sqrt(2 * variances.clip(0))
+        return np.average(grid, 1, weights)[:, None] + np.c_[arms, -arms]
 
     def _fits_in(self, model: SpatialModel) -> bool:
         reach = np.abs(self.centre).max() + model.evaluation_radius.to_value("deg")
@@ -99,10 +116,7 @@ class SourceImage:
         if isinstance(model, ConstantFluxSpatialModel):  # its flux is that in the region
             density = np.array(1 / self.pixels.areas.sum())
         else:
-            centre, to_east, to_north = _axes(self.pixels, model.frame)[:, :, None, None]
-            x, y, z = centre + np.radians(east) * to_east + np.radians(north)[:, None] * to_north
-            lon, lat = np.arctan2(y, x) * u.rad, np.arctan2(z, np.hypot(x, y)) * u.rad
-            density = np.nan_to_num(_density(model, lon, lat).to_value("deg-2"), posinf=0).clip(0)
+            density = _on_grid(model, self.pixels, east, north)
         return east, north, np.broadcast_to(density * step.prod(), (size, size))
 
     def _folded(self, kernels: Array) -> Array:
@@ -125,6 +139,34 @@ class SourceImage:
     def inside(self) -> Array:
         """From a PSF table to the share of the source's events in the region."""
         return _plane(self.pixels.radius).summed(self._transform, self.pixels.covered)
+
+
+class Light(NamedTuple):
+    """All of a model's light, however far from an On region."""
+
+    #: To the east and the north of the region's centre in deg, as (2, place).
+    places: Array
+    shares: Array
+
+
+def light_about(centre: tuple[float, float], model: SpatialModel) -> Light:
+    """Return a ``model``'s `Light`, about a region's ``centre`` in ICRS deg."""
+    pixels = pixels_about(centre, 1.0)
+    own, reach = centre_of(pixels, model)[:, None], min(reach_of(model), WIDEST_LIGHT)
+    if isinstance(model, PointSpatialModel) or reach < POINT_LIKE or abs(own).max() > 90:
+        return Light(own, np.ones(1))
+    step = 2 * reach / N_POINTS
+    east, north = own - reach + step * (np.arange(N_POINTS) + SHIFTS)
+    shares = _on_grid(model, pixels, east, north).ravel() * step**2
+    return Light(np.reshape(np.meshgrid(east, north), (2, -1))[:, shares > 0], shares[shares > 0])
+
+
+def _on_grid(model: SpatialModel, pixels: Pixels, east: Array, north: Array) -> Array:
+    """Return a model's light in deg⁻², as (north, east) of the pixels' centre."""
+    centre, to_east, to_north = _axes(pixels, model.frame)[:, :, None, None]
+    x, y, z = centre + np.radians(east) * to_east + np.radians(north)[:, None] * to_north
+    lon, lat = np.arctan2(y, x) * u.rad, np.arctan2(z, np.hypot(x, y)) * u.rad
+    return np.nan_to_num(_density(model, lon, lat).to_value("deg-2"), posinf=0).clip(0)
 
 
 def reach_of(model: SpatialModel) -> float:

@@ -1,5 +1,6 @@
 """Any of Gammapy's PSFs as one table of densities, against true energy and radius."""
 
+from functools import lru_cache
 from typing import TypeAlias
 
 import astropy.units as u
@@ -9,6 +10,7 @@ from gammapy.irf import PSF3D, ParametricPSF, PSFMap
 from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
+from scipy.special import i0e
 
 from ..utils.types import Array
 
@@ -101,6 +103,15 @@ def interpolation(radius: Array) -> sparse.csr_array:
 def widening(scale: float) -> sparse.csr_array:
     """Return the matrix that widens a PSF table by a ``scale``, multiplied from the right."""
     return sparse.csr_array(interpolation(RAD / scale).T / scale**2)
+
+
+@lru_cache(maxsize=16)
+def blurring(sigma: float) -> Array:
+    """Return the matrix that folds a PSF table with a Gaussian of a ``sigma`` in deg, likewise."""
+    ring, radius = RAD[:, None] / sigma, RAD / sigma
+    density = np.exp(-((ring - radius) ** 2) / 2) * i0e(ring * radius)
+    # Each ring keeps its light, even where the table's steps are wider than the Gaussian.
+    return RING_AREAS[:, None] * density / (density @ RING_AREAS)[:, None]
 
 
 def share_within(table: Array, radius: Array) -> Array:

@@ -22,10 +22,13 @@ NO_LIGHT = 1e-30
 
 
 class SkyShape:
-    """A spatial model at the values that it has now. None is a point at the On region's centre."""
+    """A spatial model at the values that it has now. None is a point at the On region's centre.
 
-    def __init__(self, model: SpatialModel | None) -> None:
-        self.model = model
+    Such a point may have a ``blur``: the σ in deg of a Gaussian, which is folded into its PSF.
+    """
+
+    def __init__(self, model: SpatialModel | None, blur: float = 0.0) -> None:
+        self.model, self.blur = model, blur
         #: The same for equal models.
         self.digest = _digest(model)
 
@@ -91,7 +94,7 @@ class SkyShape:
 
     def image(self, pixels: Pixels) -> SourceImage:
         """Return its light about some ``pixels``."""
-        return _image(self, pixels)
+        return _image(CENTRE if self.model is None else self, pixels)
 
     def contained(self, psf: Array, aperture: Aperture) -> Array:
         """Return its share inside an ``aperture``, for each row of a ``psf`` table."""
@@ -110,6 +113,11 @@ class SkyShape:
 def pixels_of(geometry: Geometry, radius: float | None = None) -> Pixels:
     """Return the pixels of a ``geometry``'s region, or of a ``radius`` in deg about its centre."""
     return pixels_about(geometry.centre, radius or geometry.radius or geometry.region)
+
+
+def blurred(sigma: float) -> SkyShape:
+    """Return a Gaussian about the On region's centre, with a ``sigma`` in deg."""
+    return SkyShape(None, sigma)
 
 
 def sky_shape(model: SpatialModel | None) -> SkyShape:

@@ -31,7 +31,7 @@ def correct_containment(
     run: Run,
     offset: float,
     is_wanted: bool | None,
-) -> Array | None:
+) -> tuple[Array | None, bool]:
     """Give a dataset's exposure the containment of its likelihood's source, in place of any other.
 
     Parameters
@@ -45,21 +45,23 @@ def correct_containment(
 
     Returns
     -------
-    `~numpy.ndarray` or None
-        The containment that the exposure now has, per true-energy bin. None if that is unknown, as
-        for point-like responses, which come with their own.
+    containment : `~numpy.ndarray` or None
+        That which the exposure now has, per true-energy bin. None if that is unknown, as for
+        point-like responses, which come with their own.
+    is_averaged : bool
+        Whether the exposure is the mean over the region, and not that of its centre.
     """
     geometry, aeff = run.geometry, observation.aeff
     assert geometry is not None
     if observation.rad_max is not None or getattr(aeff, "is_pointlike", False):
-        return None
+        return None, False
     if run.psf is None or not isinstance(aeff, EffectiveAreaTable2D):
         if is_wanted:
             raise ValueError(
                 f"containment_correction needs a PSF and a tabulated effective area, and run "
                 f"{run.name} lacks one. Load them, or leave that argument out."
             )
-        return None
+        return None, False
 
     source, edges = source_of(run.likelihood), axis_edges(dataset.exposure, "energy_true")
     # The corrections that the exposure may have so far, per true energy.
@@ -69,22 +71,22 @@ def correct_containment(
         where = {"offset": offset * u.deg, "energy_true": np.sqrt(edges[1:] * edges[:-1]) * u.TeV}
         share = observation.psf.containment(rad=geometry.radius * u.deg, **where)
         shares = {"point": np.ravel(np.asarray(share, dtype=float)), **shares}
-    found = _correction_in(dataset, observation, aeff, offset, shares)
+    found, is_averaged = _correction_in(dataset, observation, aeff, offset, shares)
     if found is None:
         _warn_of_unknown(dataset, run, shares["source"], bool(is_wanted))
         if not is_wanted:
-            return None
+            return None, False
 
     present = shares.get(found or "none", np.ones(edges.size - 1))
     is_right = found == "point" and source.has_rings(geometry)
     if is_right or (found == "none" and is_wanted is False):
-        return present
+        return present, is_averaged
     exposure = dataset.exposure
     factor = np.divide(shares["source"], present, out=np.zeros(present.size), where=present > 0)
     dataset.exposure = map_like(
         exposure, values_of(exposure) * factor, exposure.unit, exposure.meta
     )
-    return shares["source"]
+    return shares["source"], is_averaged
 
 
 def _warn_of_unknown(
@@ -109,8 +111,11 @@ def _correction_in(
     aeff: EffectiveAreaTable2D,
     offset: float,
     corrections: dict[str, Array],
-) -> str | None:
-    """Return the name of the correction that the exposure has, "none", or None if unclear."""
+) -> tuple[str | None, bool]:
+    """Return the name of the correction that the exposure has, "none", or None if unclear.
+
+    Also return whether it is the mean over the region.
+    """
     exposure, geom = exposure_of(dataset), dataset.exposure.geom
 
     def uncorrected() -> Iterator[Array]:
@@ -119,7 +124,7 @@ def _correction_in(
         averaged = SpectrumDatasetMaker(use_region_center=False).make_exposure(geom, observation)
         yield values_of(averaged) * averaged.unit.to("cm2 s")
 
-    for whole in uncorrected():
+    for is_averaged, whole in zip((False, True), uncorrected(), strict=True):
         # Towards a response's ends, interpolation is too delicate to be evidence.
         usable = (exposure > 0) & (whole > 0.01 * whole.max())
         for share in corrections.values():
@@ -127,8 +132,8 @@ def _correction_in(
         if usable.any():
             shares = {name: np.log(share[usable]) for name, share in corrections.items()}
             if found := _explain(np.log(exposure[usable] / whole[usable]), shares):
-                return found
-    return None
+                return found, is_averaged
+    return None, False
 
 
 def _explain(log_ratio: Array, log_shares: dict[str, Array]) -> str | None:

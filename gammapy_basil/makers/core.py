@@ -39,6 +39,7 @@ from .exposure import (
     without_lost_time,
 )
 from .field import FieldSpectrum
+from .offsets import tabulate_offsets
 from .pointing import require_tracking
 from .selection import Selector, describe, is_distorted, require_apart
 
@@ -204,11 +205,14 @@ class BasilMaker(Maker):
             for factor in Factors().of(run) if events is not None else ():
                 if isinstance(factor, Template):
                     find_column(on.columns, factor.column, f"run {name}")
-            containment = correct_containment(
+            containment, is_averaged = correct_containment(
                 result, observation, run, offset, self.containment_correction
             )
             result.exposure = without_double_time(result, observation)
-            run = replace(run, response=response_of(result), containment=containment)
+            offsets = tabulate_offsets(observation, run, true_edges, pointing, is_averaged)
+            run = replace(
+                run, response=response_of(result), containment=containment, offsets=offsets
+            )
             run = without_lost_time(result, run)
             if events is not None:
                 mask_energy_cuts(result, run, events)

@@ -11,7 +11,6 @@ from scipy.stats import ncx2
 from benchmarks.searches.dark_matter import table
 from gammapy_basil import (
     BasilMaker,
-    DarkMatterEstimator,
     DarkMatterTarget,
     EnergyLikelihood,
     PSFLikelihood,
@@ -23,8 +22,9 @@ from gammapy_basil.simulation.observation import (
     sample_observation,
 )
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
-from testbed.camera import FIELD, THREE_REGIONS, Camera
+from testbed.camera import FIELD, THREE_REGIONS
 from testbed.dwarfs import EXACT, LOG_J, planned, soft
+from testbed.expected import Expected
 from testbed.scenes import Blob, draw, reduced
 
 from ..helpers import counts_only, north, said_by, source
@@ -99,18 +99,20 @@ def test_a_halo_that_was_drawn_without_the_package_gives_its_flux():
     (row,) = table(target, lambda mass: lambda e: (e / mass) ** -2.5 / mass, [1])
     photons = (0.25**-1.5 - 1) / 1.5
     events = row["limit"] * 1e19 / (8 * np.pi * 1e6) * photons * 1e9 * 3600
-    # The limit lies 1.6 errors of 0.8% up, and 0.5% of the halo leaks into the Off regions.
+    # The limit lies 1.6 errors of 0.8% up.
     assert_allclose(events, 1.01 * blob.events, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maker", [THREE_REGIONS, FIELD], ids=["regions", "field"])
-def test_a_halo_in_the_off_regions_is_warned_of(maker):
-    dataset = reduced(Camera(0, 600).draw(np.random.default_rng(0)), None, maker=maker)
-    for size, leaks in (0.1, False), (0.6, True):
-        halo = Blob(1, 0, size).model().spatial_model
-        target = DarkMatterTarget(dataset, LOG_J, halo=halo, factor_within="total")
-        _, said = said_by(DarkMatterEstimator([1] * u.TeV, soft).run, target)
-        assert any("reaches the Off regions" in each for each in said) == leaks
+def test_a_halo_that_reaches_the_off_events_gives_its_flux(maker):
+    blob = Blob(6000, 0, 0.35)
+    dataset = reduced(draw([blob], 600, Expected()), None, maker=maker)
+    target = DarkMatterTarget(dataset, 19, halo=blob.model().spatial_model, factor_within="total")
+    ((row,), _) = said_by(table, target, lambda mass: lambda e: (e / mass) ** -2.5 / mass, [1])
+    events = row["limit"] * 1e19 / (8 * np.pi * 1e6) * (0.25**-1.5 - 1) / 1.5 * 1e9 * 3600
+    # The limit lies 1.6 errors of about 4% up. As background, the halo would lower it by a fifth.
+    assert 1 < events / blob.events < 1.17
 
 
 def test_bad_halos_name_their_cure():

@@ -3,7 +3,7 @@
 import astropy.units as u
 import pytest
 from gammapy.modeling import Fit
-from gammapy.modeling.models import PointSpatialModel
+from gammapy.modeling.models import ConstantTemporalModel, PointSpatialModel
 
 from gammapy_basil import BasilMaker, PSFLikelihood
 from gammapy_basil.simulation.observation import TARGET, plan_observation
@@ -31,17 +31,13 @@ def simulations(livetime, alpha, model):
     return many
 
 
-@pytest.mark.parametrize(
-    ("livetime", "alpha"), [(10 * u.s, 1), (0.5 * u.h, 0.2)], ids=["sparse", "slope"]
-)
 @pytest.mark.slow
-def test_many_runs_are_told_to_stack_only_when_they_are_fitted_together(livetime, alpha):
-    # Half an hour has 140 background events: too few for a slope to matter in any one run.
-    many = simulations(livetime, alpha, source(1e-13))
-    for dataset in many[:2]:
-        profile_at_one_value([dataset])
-    _, said = said_by(profile_at_one_value, many)
-    assert len(said) == 1 and "stack_reduce" in said[0]
+def test_sparse_runs_that_must_stay_apart_are_told_to_score_the_time():
+    many = simulations(10 * u.s, 1, source(1e-13))
+    assert not said_by(profile_at_one_value, many)[1]
+    many.models = [source(1e-13, temporal_model=ConstantTemporalModel())]
+    (message,) = said_by(profile_at_one_value, many)[1]
+    assert "TimeLikelihood" in message
 
 
 @pytest.mark.filterwarnings("ignore:Using counts only")

@@ -78,9 +78,9 @@ def test_a_fit_finds_both_fluxes(pair):
 
 
 @pytest.mark.slow
-def test_a_source_in_an_off_region_is_warned_of(dataset):
+def test_a_source_in_an_off_region_is_named(dataset):
     # The pointing is 0.7 deg north of the target, and the Off regions lie on a ring about it.
-    with pytest.warns(BasilWarning, match="neighbour lies in an Off region"):
+    with pytest.warns(BasilWarning, match="neighbour lies in Off regions"):
         estimate(with_model([dataset], *both(north(1.4))), BAND)
     estimate(with_model([dataset], *both(north(0.7))), BAND)
 

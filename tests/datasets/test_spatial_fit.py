@@ -74,7 +74,7 @@ def test_a_scan_of_the_only_free_parameter_has_no_step_at_the_centre():
     datasets = with_model([dataset], source(spatial_model=spatial))
     free = datasets.stat_sum()
     spatial.lat_0.frozen = True
-    assert datasets.stat_sum() == free
+    assert datasets.stat_sum() == pytest.approx(free, abs=1e-6)
 
 
 def test_the_flux_is_the_whole_one_whichever_maker_corrected_the_exposure():

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from benchmarks.positions import neighbours
 from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.simulation.observation import START, plan_observation
-from gammapy_basil.simulation.reduction import AXIS
+from gammapy_basil.simulation.reduction import AXIS, circle
 
 from ..helpers import (
     EDGES,
@@ -22,6 +22,7 @@ from ..helpers import (
     counts_only,
     estimate,
     faked,
+    north,
     profile_at_one_value,
     said_by,
     source,
@@ -182,12 +183,13 @@ def test_a_temporal_model_scales_a_run_and_is_refused_on_a_stack(runs):
 
 
 @pytest.mark.parametrize("name", ["alpha_error", "scale_error"])
-def test_a_joint_fit_says_that_it_averages_a_stated_error(name):
+def test_a_joint_fit_says_so_where_it_cannot_share_a_stated_error(name):
     observation, neither = plan_observation(0.5 * u.h), {"likelihood": EXACT, "alpha_error": 0}
     one = {"alpha_error": 0.05} if name == "alpha_error" else {"likelihood": PSFLikelihood()}
-    first, second = (faked(observation, seed, **neither | one).copy(str(seed)) for seed in (0, 1))
-    joint = with_model([first, second], source())
-    (message,) = said_by(profile_at_one_value, joint)[1]
-    assert f"have {name}, which a joint fit takes as independent" in message
-    for datasets in ([joint.stack_reduce()], [first, faked(observation, 2, **neither)]):
-        assert not said_by(profile_at_one_value, with_model(datasets, source()))[1]
+    first, second, aside = (
+        faked(observation, seed, region=circle(0.25, north(shift)), **neither | one).copy(str(seed))
+        for seed, shift in enumerate([0, 0, 0.01])
+    )
+    assert not said_by(profile_at_one_value, with_model([first, second], source()))[1]
+    (message,) = said_by(profile_at_one_value, with_model([first, aside], source()))[1]
+    assert f"takes their {name} as independent" in message

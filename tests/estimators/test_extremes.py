@@ -96,6 +96,7 @@ def test_any_reference_model_ends_with_a_result_or_a_reason(run, size=8):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*wider than the PSF")
 def test_a_known_source_of_absurd_flux_ends_with_a_reason(dataset):
     other = source(1e10, name="other")
     other.freeze()

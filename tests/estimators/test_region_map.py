@@ -5,6 +5,7 @@ import re
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from scipy import stats
 
 from gammapy_basil import BasilFluxPointsEstimator
@@ -21,8 +22,9 @@ def warning_of(blobs, model, monkeypatch):
     monkeypatch.setattr(results, "_worst", lambda *arguments: 1.0)  # θ² would speak first
     dataset = reduced(draw(blobs, 600, np.random.default_rng(0)), [model.model()])
     (message,) = said_by(camera.point, dataset)[1]
-    east, north = map(float, re.findall(r"[+-]\d\.\d\d", message))
-    return message, camera.RADIUS * complex(east, north)
+    place = SkyCoord(*map(float, re.search(r"RA (\S+), Dec (\S+)", message).groups()), unit="deg")
+    east, north = dataset.counts.geom.center_skydir.spherical_offsets_to(place)
+    return message, complex(east.deg, north.deg)
 
 
 @pytest.mark.parametrize("place", [0, 0.05j], ids=["rings", "pixels"])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
 
-from gammapy_basil import BasilFluxPoints, BasilLightCurveEstimator, BasilWarning
+from gammapy_basil import BasilFluxPoints, BasilLightCurveEstimator, BasilWarning, EnergyLikelihood
 from testbed import camera
 from testbed.scenes import Blob, draw, reduced
 
@@ -117,8 +117,10 @@ def test_a_light_curve_has_the_same_freedom():
 def test_what_stays_held_is_named():
     other = NEIGHBOUR.model("other", free=["lat_0"])
     dataset = scene(SOURCE, NEIGHBOUR, models=[SOURCE.model(), other])
+    likelihood, dataset.likelihood = dataset.likelihood, EnergyLikelihood()
     with pytest.warns(BasilWarning, match="position and size of other are held"):
-        estimate(dataset, BAND, reoptimize=True)
+        estimate(dataset, BAND)
+    dataset.likelihood = likelihood
     other.freeze()
     with pytest.warns(BasilWarning, match="flux of other is taken as exact"):
         estimate(dataset, BAND, reoptimize=True)

@@ -7,7 +7,7 @@ from gammapy.maps import WcsGeom
 from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel, TemplateSpatialModel
 from numpy.testing import assert_allclose
 
-from gammapy_basil import BasilDataset, BasilMaker, BasilWarning, PSFLikelihood
+from gammapy_basil import BasilDataset, BasilMaker, PSFLikelihood
 from gammapy_basil.simulation.observation import (
     TARGET,
     plan_observation,
@@ -16,7 +16,7 @@ from gammapy_basil.simulation.observation import (
 )
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
 
-from ..helpers import estimate, pulls, source, values, with_model
+from ..helpers import estimate, pulls, said_by, source, values, with_model
 
 ALL = [0.316, 10] * u.TeV
 NEAR = TARGET.directional_offset_by(70 * u.deg, 0.08 * u.deg)
@@ -48,9 +48,10 @@ def test_the_flux_is_whole_with_our_correction_and_the_regions_without(extended)
     assert_allclose(values(swapped), values(whole), rtol=1e-3)
 
 
-def test_an_extended_source_scored_as_a_point_is_noticed(extended):
-    with pytest.warns(BasilWarning, match="goodness of fit.*spatial_model"):
-        estimate(analyse(extended, None), ALL)
+def test_an_elongated_source_without_a_shape_is_widened(extended):
+    points, said = said_by(estimate, analyse(extended, None), ALL)
+    assert any("wider than the PSF" in each for each in said)
+    assert values(points) == pytest.approx(1, abs=0.15)
 
 
 def test_a_point_off_the_centre_gives_its_flux(observation):

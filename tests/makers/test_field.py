@@ -389,4 +389,4 @@ def test_a_modelled_source_in_the_field_is_warned_of_unless_it_is_masked(events)
     for maker, n_warnings in ((FIELD, 1), (FieldBackgroundMaker(mask(1, 0, 0.3)), 0)):
         dataset = CAMERA.dataset(events, maker, PSFLikelihood())
         _, said = said_by(estimate, with_model([dataset], dataset.models[0], other), AXIS.bounds)
-        assert sum("other lies in an Off region" in each for each in said) == n_warnings
+        assert sum("other lies in the field" in each for each in said) == n_warnings

@@ -106,13 +106,13 @@ class EnergyMark(Mark):
         """Yield the term by which a fitted alpha errs from one energy to the next."""
         grid, groups = learnt.grid, learnt.grid.groups
         fit_errors, shape = groups.cells.fit_errors, learnt.sample.shape
-        assert fit_errors is not None
+        assert fit_errors is not None and groups.cells.fit is not None
         cell_shares = groups.shares / grid.by_energy(groups.shares)[grid.place_of_cell]
-        run = np.unique(groups.cells.run, return_inverse=True)[1]
-        errors = np.zeros((*shape, run.max() + 1, fit_errors.shape[1]))
-        np.add.at(errors, (*grid.place_of_cell, run), cell_shares[:, None] * fit_errors)
+        fit = np.unique(groups.cells.fit, return_inverse=True)[1]
+        errors = np.zeros((*shape, fit.max() + 1, fit_errors.shape[1]))
+        np.add.at(errors, (*grid.place_of_cell, fit), cell_shares[:, None] * fit_errors)
 
-        # As (group, node, pull of any run). Their mean over the energies is a term of its own.
+        # As (group, node, pull of any fit). Their mean over the energies is a term of its own.
         errors = errors.reshape(*shape, -1)
         errors -= normalised(learnt.fit.expected * grid.alpha_by_energy)[:, None] @ errors
         fewer = np.linalg.qr(errors.swapaxes(1, 2)).R.swapaxes(1, 2)  # with the same covariance

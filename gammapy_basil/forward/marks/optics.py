@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ from ...engine.terms import KNOTS
 from ...likelihoods.aperture import Aperture, PositionBins, Rings
 from ...likelihoods.dependence import sliced_psf
 from ...likelihoods.direction import Direction
-from ...likelihoods.psf_table import RAD, share_within, widening
-from ...likelihoods.sky_shape import CENTRE, NO_LIGHT, SkyShape
+from ...likelihoods.psf import source_of
+from ...likelihoods.psf_table import RAD, blurring, share_within, widening
+from ...likelihoods.sky_shape import CENTRE, NO_LIGHT, SkyShape, pixels_of
 from ...utils.types import Array
+from ..events import Events
+from ..off_light import share_in_off
 from ..run import Run
 
 if TYPE_CHECKING:
@@ -81,31 +85,69 @@ class Optics:
     Attributes
     ----------
     view : `View`
-    psf, slices : `~numpy.ndarray`
-        As (true energy, radius), and if a template depends on the direction, as (true energy,
-        slice, radius).
+    reach : float or None
+        See `Direction`.
     """
 
     def __init__(
         self, run: Run, direction: Direction | None, bins: PositionBins, radius: float | None
     ) -> None:
-        self.psf, self.slices, self.view = run.psf, None, View(None)
-        self._applied = run.containment
+        self._psf, self.reach, self.view = run.psf, direction and direction.reach, View(None)
+        self._applied, self._offsets, self._geometry = run.containment, run.offsets, run.geometry
+        # Workers are sent this, and have the events already.
+        self._run = replace(run, on=Events.empty(), off=Events.empty(), likelihood=None)
+        self._scored, self._is_uncorrected = source_of(run.likelihood), run.is_uncorrected
+        #: The On radius in deg if a source without a shape may be extended, and else 0.
+        self.open_radius = 0.0
         if run.psf is None or run.geometry is None:
             return
         if direction is not None:
             scales = tuple((direction.scale * np.exp(direction.scale_error * KNOTS.pulls)).tolist())
             aperture = direction.source.aperture(run.geometry, bins, radius)
             self.view = View(aperture, direction.source, scales)
-            if direction.reach is not None:
-                self.slices = sliced_psf(run.psf, direction.reach)
+            is_stated = direction.source.model is not None or not direction.scale_error
+            if not (is_stated or run.geometry.rad_max or run.phases):
+                self.open_radius = aperture.radius
         elif bins == PositionBins.PIXELS:  # other sources may need their share in the region
             self.view = View(CENTRE.aperture(run.geometry, bins, radius))
 
+    def _offsets_of(self, shape: SkyShape | None) -> Array:
+        """Return offsets in deg that stand for a ``shape``'s light. None is the scored one."""
+        assert self._offsets is not None and self._geometry is not None
+        shape = shape or self._scored
+        if shape.model is None:
+            return self._offsets.of(np.zeros((2, 1)))
+        return self._offsets.of(shape.image(pixels_of(self._geometry)).places)
+
+    def psf(self, shape: SkyShape | None) -> Array:
+        """Return the PSF at a ``shape``'s place, as (true energy, radius)."""
+        assert self._psf is not None
+        if self._offsets is None or (shape or self._scored).model is None:
+            return _blurred(self._psf, shape)
+        return self._offsets.psf.mean(self._offsets_of(shape))
+
+    def slices(self, shape: SkyShape | None) -> Array:
+        """Return the same as (true energy, slice, radius), if there is a `reach`."""
+        assert self.reach is not None
+        if (shape or self._scored).model is None:
+            return _blurred(self._slices_at_centre, shape)
+        return sliced_psf(self.psf(shape), self.reach)
+
+    @cached_property
+    def _slices_at_centre(self) -> Array:
+        assert self._psf is not None and self.reach is not None
+        return sliced_psf(self._psf, self.reach)
+
+    def change(self, shape: SkyShape | None) -> Array | None:
+        """Return any factor on the response at a ``shape``'s place, as (true energy, run's bin)."""
+        offsets, is_centre = self._offsets, (shape or self._scored).model is None
+        if offsets is None or (is_centre and not offsets.is_averaged):
+            return None
+        return offsets.change.mean(self._offsets_of(shape))
+
     def contained(self, shape: SkyShape | None) -> Array:
-        """Return a ``shape``'s share in the region, per true energy. None is the scored one."""
-        assert self.psf is not None
-        return np.maximum(self.psf @ self.view.inside(shape), NO_LIGHT)
+        """Return a ``shape``'s share in the region, per true energy."""
+        return np.maximum(self.psf(shape) @ self.view.inside(shape), NO_LIGHT)
 
     def share(self, shape: SkyShape | None) -> Array:
         """Return the factor on the run's response for a ``shape``, per true energy.
@@ -114,14 +156,30 @@ class Optics:
         """
         if self.view.aperture is None or (shape is None and not self.view.scales):
             return np.ones(1)
-        assert self.psf is not None
+        if shape is not None and shape.model is None and self._is_uncorrected:
+            shape = None  # its flux is that in the region, whatever its size
+        return self.contained(shape) / self._applied_to(shape)
+
+    def _applied_to(self, shape: SkyShape | None) -> Array:
+        """Return the containment that the exposure has, for a ``shape`` of a whole flux."""
+        assert self._psf is not None and self.view.aperture is not None
         # The exposure is right for the scored source, as the run's own PSF shows it.
-        applied = self.view.scored.contained(self.psf, self.view.aperture)
-        if shape is not None:
-            applied = np.maximum(
-                applied if self._applied is None else self._applied, LEAST_CONTAINMENT
-            )
-        return self.contained(shape) / applied
+        applied = self.view.scored.contained(self._psf, self.view.aperture)
+        if shape is None or shape.model is None:
+            return applied
+        return np.maximum(applied if self._applied is None else self._applied, LEAST_CONTAINMENT)
+
+    def off_share(self, shape: SkyShape | None) -> Array | None:
+        """Return the same for alpha times its Off events, as (true energy, run's bin), if any."""
+        own = shape or self._scored
+        if own.model is None or self.view.aperture is None:
+            return None
+        share = share_in_off(own, self._run, self.psf(shape)) / self._applied_to(shape)[:, None]
+        return np.nan_to_num(share.clip(0) * self._run.alpha * self._run.worth, posinf=0)
+
+
+def _blurred(tables: Array, shape: SkyShape | None) -> Array:
+    return tables @ blurring(shape.blur) if shape and shape.blur else tables
 
 
 def area_gains(psf: Array, rad_max: Array, scales: Sequence[float]) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -53,6 +53,8 @@ class PositionMark(Mark):
         Whether its bins are pixels, or else rings.
     optics, optics_of : sequence of `Optics`, `~numpy.ndarray`
         Each run's, and which each cell has.
+    own_bin : `~numpy.ndarray`
+        Each cell's energy bin in its run.
     gains : `~numpy.ndarray`
         `area_gains` as (cell, knot or 1, true energy).
     slope : `Slope`
@@ -62,6 +64,7 @@ class PositionMark(Mark):
     in_pixels: bool
     optics: Sequence[Optics]
     optics_of: Array
+    own_bin: Array
     gains: Array
     slope: Slope
 
@@ -99,6 +102,7 @@ class PositionMark(Mark):
             bins == PositionBins.PIXELS and edges.size > 2,
             optics,
             of_cell,
+            np.concatenate([each.parent[each.used] for each in runs]),
             _joined_gains(gains),
             Slope(radius * ~is_phased, np.zeros((len(runs), edges.size - 1))),
         )
@@ -106,8 +110,8 @@ class PositionMark(Mark):
     def select(self, cells: Array) -> Self:
         """See `Mark`."""
         slope = self.slope._replace(radius=self.slope.radius[cells])
-        own = self.optics_of[cells]
-        return replace(super().select(cells), optics_of=own, gains=self.gains[cells], slope=slope)
+        arrays = {name: getattr(self, name)[cells] for name in ("optics_of", "own_bin", "gains")}
+        return replace(super().select(cells), **arrays, slope=slope)
 
     @cached_property
     def _finder(self) -> BinFinder:
@@ -126,24 +130,41 @@ class PositionMark(Mark):
 
     # The signal.
 
+    @property
+    def open_radius(self) -> float:
+        """The least of the `Optics.open_radius`."""
+        return min(optics.open_radius for optics, _ in self._cells_of_optics)
+
     def share(self, shape: SkyShape | None) -> Array:
         """Return the factor on the response for a source's ``shape``, as (cell, true energy)."""
-        if shape is None:
-            return self._scored_share
-        return self.gains[:, 0] * self._by_cell(lambda optics: optics.share(shape))
+        return self._scored_share if shape is None else self._share(shape)
 
     @cached_property
     def _scored_share(self) -> Array:
-        return self.gains[:, 0] * self._by_cell(lambda optics: optics.share(None))
+        return self._share(None)
 
-    def _by_cell(self, function: Callable[[Optics], Array]) -> Array:
-        """Return what a ``function`` gives for each cell's optics, as (cell, true energy)."""
-        used, own = np.unique(self.optics_of, return_inverse=True)
-        result = np.ones((used.size, self.gains.shape[2]))
-        for row, index in zip(result, used.tolist(), strict=True):
-            values = function(self.optics[index])
-            row[: values.size] = values
-        return result[own]
+    def _share(self, shape: SkyShape | None) -> Array:
+        result = self.gains[:, 0].copy()
+        for optics, cells in self._cells_of_optics:
+            share, change = optics.share(shape), optics.change(shape)
+            result[cells, : share.size] *= share
+            if change is not None:
+                result[cells, : len(change)] *= change.T[self.own_bin[cells]]
+        return result
+
+    def off_share(self, shape: SkyShape | None) -> Array:
+        """Return the same as `share`, for alpha times a ``shape``'s Off events."""
+        result = np.zeros(self.gains[:, 0].shape)
+        for optics, cells in self._cells_of_optics:
+            if (share := optics.off_share(shape)) is not None:
+                result[cells, : len(share)] = share.T[self.own_bin[cells]]
+        return result
+
+    @cached_property
+    def _cells_of_optics(self) -> list[tuple[Optics, Array]]:
+        order = np.argsort(self.optics_of, kind="stable")
+        used, starts = np.unique(self.optics_of[order], return_index=True)
+        return [(self.optics[x], y) for x, y in zip(used, np.split(order, starts[1:]), strict=True)]
 
     def mean_signal(self, source: Source, events: Array, part: Array) -> Array:
         """See `Mark`."""
@@ -158,7 +179,7 @@ class PositionMark(Mark):
         nominal, factors = light[:1].clip(0) + least, None
         if self._n_knots > 1:
             factors = ((KNOTS.controls(light) + least) / nominal)[None, :, None]
-        if any(each.slices is not None for each in self.optics):
+        if any(each.reach is not None for each in self.optics):
             # A wider PSF leaves the slices' shares of a bin as they are. A thin slice rings.
             slices = summed(self._in_slices(source, events, component), bin_of).clip(0)
             slices[-1] += least  # events where the PSF has ended belong to its tail
@@ -181,7 +202,7 @@ class PositionMark(Mark):
         for optics, parts, whole in self._whole_light(
             source, events[:, None] * (gains / gains[:, :1]), part
         ):
-            kernels[optics.view][:, parts] += whole.swapaxes(0, 1) @ optics.psf
+            kernels[optics.view][:, parts] += whole.swapaxes(0, 1) @ optics.psf(source.shape)
         for view, psfs in kernels.items():
             result += view.folded(view.widen(psfs, n_knots), source)
         return result
@@ -194,10 +215,10 @@ class PositionMark(Mark):
 
         kernels: dict[View, Array] = defaultdict(lambda: np.zeros((*shape, RAD.size)))
         for optics, parts, whole in self._whole_light(source, events, part):
-            if optics.slices is None:  # this run's templates are the same in all slices
-                kernels[optics.view][:, parts] += whole @ optics.psf / shape[0]
+            if optics.reach is None:  # this run's templates are the same in all slices
+                kernels[optics.view][:, parts] += whole @ optics.psf(source.shape) / shape[0]
             else:
-                kernels[optics.view][:, parts] += whole @ optics.slices.swapaxes(0, 1)
+                kernels[optics.view][:, parts] += whole @ optics.slices(source.shape).swapaxes(0, 1)
         for view, psfs in kernels.items():
             widened = view.widen(psfs.reshape(1, -1, RAD.size), 1).reshape(psfs.shape)
             result += view.folded(widened, source)

@@ -1,0 +1,161 @@
+"""A source's light among a run's Off events.
+
+That of a source in the On region is signal in the Off rows, spread evenly over their positions. A
+source elsewhere has a flux that the On events cannot tell from a level of the background. So the
+Off regions that it lies in are left out, as an exclusion mask would have left them out.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from ..likelihoods.geometry import Geometry
+from ..likelihoods.image import Light, light_about
+from ..likelihoods.pixels import east_north
+from ..likelihoods.psf_table import RAD, RING_AREAS
+from ..likelihoods.sky_shape import CENTRED, SkyShape, pixels_of
+from ..utils.arrays import ramp
+from ..utils.sky import polar
+from ..utils.types import Array, Values
+from .field import Field, to_camera
+from .run import Run
+
+#: An Off region is left out if it has over this share of a source's light, and so many times the On
+#: region's share.
+NOTABLE_SHARE, BRIGHTER_THAN_ON = 0.01, 3.0
+#: A source's Off light is phased in as the On region gets between these shares of it.
+HARDLY_IN_ON, IN_ON = 0.003, 0.01
+#: Those shares are for a King PSF with a σ of 0.06 deg and a γ of 2.5, as a table in deg⁻².
+USUAL_PSF = (1 - 1 / 2.5) / (2 * np.pi * 0.06**2) * (1 + RAD**2 / (2 * 2.5 * 0.06**2)) ** -2.5
+#: Distances from a region's rim, in deg. The first stands for its centre.
+STEP, FURTHEST = 0.01, 2.0
+
+
+@lru_cache(maxsize=64)
+def _inside(radius: float) -> Array:
+    """From a PSF table to a point's share in a circle, as (its distance in steps, `RAD`)."""
+    distance = np.arange(0, radius + FURTHEST, STEP)[:, None] + 1e-6
+    cosine = (distance**2 + RAD**2 - radius**2) / (2 * distance * (RAD + 1e-6))
+    return np.arccos(cosine.clip(-1, 1)) / np.pi * RING_AREAS
+
+
+def _in_circles(light: Light, centres: Array, radius: float) -> Array:
+    """From a PSF table to the share of some light in circles, as (circle, `RAD`).
+
+    Their centres are as (east and north, circle), in deg.
+    """
+    table, n_circles = _inside(radius), centres.shape[1]
+    steps = np.hypot(*(light.places[:, None] - centres[..., None])) / STEP
+    circle, place = np.nonzero(steps < len(table) - 1)
+    below, beyond = np.divmod(steps[circle, place], 1)
+    first, weights = circle * len(table) + below.astype(int), light.shares[place]
+    by_distance = np.bincount(
+        np.r_[first, first + 1],
+        np.r_[weights * (1 - beyond), weights * beyond],
+        n_circles * len(table),
+    )
+    return by_distance.reshape(n_circles, len(table)) @ table
+
+
+def _off_centres(geometry: Geometry) -> Array:
+    """Return those of the Off regions, to the east and the north of the On region's in deg."""
+    distance, angle = polar(geometry.centre, *geometry.off_regions.T[:2])
+    # Phases and simulated Off counts have the On region's place, and none of their own.
+    return east_north(distance**2, angle) if (distance > CENTRED).all() else np.empty((2, 0))
+
+
+def _radius(geometry: Geometry) -> float:
+    """Return that of a circle with the region's area, in deg."""
+    if geometry.rad_max is not None:
+        return float(geometry.rad_max[1].max())
+    return geometry.radius or float(np.sqrt(pixels_of(geometry).areas.sum() / np.pi))
+
+
+@lru_cache(maxsize=64)
+def _light(shape: SkyShape, centre: tuple[float, float]) -> Light:
+    return light_about(centre, shape.model)
+
+
+def _share_in_on(light: Light, radius: float) -> float:
+    return float(_in_circles(light, np.zeros((2, 1)), radius)[0] @ USUAL_PSF)
+
+
+def regions_with(shapes: Iterable[SkyShape], run: Run) -> tuple[int, ...]:
+    """Return the Off regions of a ``run`` in which any of some ``shapes`` lies."""
+    geometry, found = run.geometry, set()
+    if geometry is None:  # a plain dataset has no events to leave out
+        return ()
+    for shape in (each for each in shapes if each.position):
+        light, radius = _light(shape, geometry.centre), _radius(geometry)
+        shares = _in_circles(light, _off_centres(geometry), radius) @ USUAL_PSF
+        least = max(NOTABLE_SHARE, BRIGHTER_THAN_ON * _share_in_on(light, radius))
+        found |= set(np.flatnonzero(shares > least).tolist())
+    return tuple(sorted(found))
+
+
+def without_regions(run: Run, regions: tuple[int, ...]) -> Run | None:
+    """Return a ``run`` without some of its Off ``regions``, or None if it has no others."""
+    if not regions:
+        return run
+    assert run.geometry is not None
+    every = run.geometry.off_regions
+    kept = np.delete(every, regions, axis=0)
+    if not len(kept):
+        return None
+    ra, dec = (np.asarray(run.off.columns.get(x, []), float)[:, None] for x in ("RA", "DEC"))
+    nearest = polar((every[:, 0], every[:, 1]), ra, dec)[0].argmin(axis=1)
+    return replace(
+        run,
+        off=run.off.select(~np.isin(nearest, regions)),
+        alpha=run.alpha * len(every) / len(kept),
+        geometry=run.geometry._replace(off_regions=kept),
+    )
+
+
+def share_in_off(shape: SkyShape, run: Run, psf: Array) -> Values:
+    """Return a ``shape``'s Off events over those that the ``run`` would see of all its light.
+
+    The latter are for the responses at the On region's centre. The result broadcasts to (true
+    energy, run's bin), and ``psf`` is the source's.
+    """
+    geometry = run.geometry
+    if geometry is None or not shape.position or run.phases:
+        return 0.0
+    light, radius = _light(shape, geometry.centre), _radius(geometry)
+    weight = ramp(_share_in_on(light, radius), HARDLY_IN_ON, IN_ON)
+    if run.field is None:  # the Off regions have the On region's offset
+        return (
+            weight * (psf @ _in_circles(light, _off_centres(geometry), radius).sum(axis=0))[:, None]
+        )
+
+    centre = np.array(to_camera(run.field.pointing, *np.array(geometry.centre)))
+    in_camera = light.places + centre[:, None]
+    is_used, sway = _sway_on_fit(run.field, centre, in_camera)
+    shares = light.shares * is_used
+    if run.offsets is None or not shares.any():
+        return weight * (shares @ sway)
+    return weight * (shares @ sway) * run.offsets.change.mean(np.hypot(*in_camera), shares)
+
+
+def _sway_on_fit(field: Field, centre: Array, places: Array) -> tuple[Array, Array]:
+    """Return whether events at some places are in a field's fit, and how many each counts for.
+
+    One near the On region's centre raises the fitted background there more than one far from it.
+    All are as (east and north, ...) in the camera, in deg.
+    """
+
+    def terms(east: Array, north: Array) -> Array:
+        """Return the main ones of the acceptance."""
+        r2 = east**2 + north**2
+        return np.array([r2**0, r2, r2**2, east, north, east**2 - north**2, east * north])
+
+    size, expected = len(field.expected), field.expected.astype(float)
+    north, east = ((np.indices((size, size)).reshape(2, -1) + 0.5) / size * 2 - 1) * field.radius
+    in_field = terms(east, north)
+    information = in_field * (expected.ravel() / expected.sum()) @ in_field.T
+    in_pixels = (places[::-1] / field.radius + 1) / 2 * size - 0.5
+    is_used = map_coordinates(1.0 * (expected > 0), in_pixels, order=1)
+    return is_used, np.linalg.solve(information, terms(*centre)) @ terms(*places)
