@@ -121,8 +121,8 @@ def msh_row_and_note():
         dataset.likelihood = PSFLikelihood() * EnergyLikelihood()
     point = estimator.run(msh)
     return cells, (
-        f"Scored as a point, MSH 15-52 keeps {np.mean(point.norm.data / extended.norm.data):.0%} "
-        f"of its flux. The worst p-value is then {point.p_value.min():.0e}, against "
+        f"Without a shape, MSH 15-52 gets {np.mean(point.norm.data / extended.norm.data):.0%} "
+        f"of that flux. The worst p-value is then {point.p_value.min():.0e}, against "
         f"{extended.p_value.min():.2f} for the Gaussian."
     )
 

@@ -44,8 +44,7 @@ class Fitted(NamedTuple):
 def fit_models(config: AnalysisConfig, datasets: Datasets, models: Models) -> Fitted:
     """Fit the datasets' stack, and leave on them the models that the points should use.
 
-    A stack keeps each run's events and responses. A joint fit would take the errors of the PSF and
-    of alpha as independent between the runs, and is biased if they are many.
+    A stack keeps each run's events and responses, and gives the same as a joint fit.
     """
     for model in models:
         if model.datasets_names is not None and set(datasets.names) - set(model.datasets_names):

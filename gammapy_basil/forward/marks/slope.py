@@ -35,8 +35,6 @@ class SlopePrior(NamedTuple):
     width: float
     #: How far it is phased in, from 0 to 1.
     strength: float
-    #: The signal events that a plausible slope would still fake, since the prior pulls on c.
-    faked_signal: float
 
 
 def slope_prior(cells: "Cells") -> SlopePrior:
@@ -48,7 +46,7 @@ def slope_prior(cells: "Cells") -> SlopePrior:
     faked = SHIFT_PER_SLOPE * plausible * background
     strength = float(ramp(faked / max(background, 1e-300) ** 0.5, NEGLIGIBLE_SHIFT, NOTABLE_SHIFT))
     if not strength:
-        return SlopePrior(0.0, 0.0, 0.0, faked)
+        return SlopePrior(0.0, 0.0, 0.0)
 
     # The sum of t - ½ over events measures c times the sum of its squares, with that variance.
     lever, flat = (position.edges[1:] + position.edges[:-1] - 1) / 2, position.background
@@ -58,8 +56,4 @@ def slope_prior(cells: "Cells") -> SlopePrior:
     others = position.slope.whole_runs[np.unique(cells.run[has_slope])].sum(axis=0) - own
     common = 1 / (others @ lever**2 + (COMMON_WIDTH * plausible) ** -2)
     variance = common + plausible**2
-
-    # The pull of each prior towards 0 leaves this share of a true slope unmeasured.
-    unmeasured = common / (COMMON_WIDTH * plausible) ** 2 / (1 + variance * own @ lever**2)
-    faked *= 1 - strength * (1 - unmeasured)
-    return SlopePrior(float(others @ lever * common), float(variance**0.5), strength, faked)
+    return SlopePrior(float(others @ lever * common), float(variance**0.5), strength)
