@@ -23,8 +23,9 @@ SIZE = "size"
 #: The prior probability that such a source is extended.
 EXTENDED = 0.02
 #: Its σ in deg is one of these, up to this share of the On radius. A wider one is as flat as the
-#: background is there.
-SIGMAS, WIDEST = 0.05 * 1.45 ** np.arange(7), 0.7
+#: background is there. A narrower one cannot be told from an error of the PSF: with 0.05 deg, the
+#: Crab of MAGIC passed for extended.
+SIGMAS, WIDEST = 0.07 * 1.45 ** np.arange(6), 0.7
 #: The sizes are phased in between these probabilities. Below, a point loses nothing to them.
 UNLIKELY, LIKELY = 0.1, 0.5
 #: A single size is phased in between these.
