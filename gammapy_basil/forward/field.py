@@ -10,6 +10,25 @@ from ..utils.types import Array
 
 #: The errors of alpha are kept as this many independent pulls.
 N_PULLS = 8
+#: The priors' widths for the coefficients of `features`, in their powers of deg: for the
+#: mean over all energies, and for the change with energy. They are about what the empty H.E.S.S.
+#: fields have, but that the elliptic ones, which any run measures well, hold MAGIC's too.
+#: benchmarks/backgrounds/background.py shows the false detections on the data of both.
+WIDTHS = np.array(
+    [
+        [1.0, 0.04, 0.004, 0.1, 0.1, 0.3, 0.3, 0.005, 0.005],
+        [0.2, 0.03, 0.003, 0.06, 0.06, 0.05, 0.05, 0.004, 0.004],
+    ]
+)
+
+
+def features(x: Array, y: Array) -> Array:
+    """Return the terms of the acceptance's log, at ``x`` and ``y`` in deg, as (..., term).
+
+    Three are radial, two gradients, two elliptic and two lopsided.
+    """
+    r2 = x**2 + y**2
+    return np.stack([r2, r2**2, r2**3, x, y, x * x - y * y, 2 * x * y, x * r2, y * r2], axis=-1)
 
 
 class Field(NamedTuple):

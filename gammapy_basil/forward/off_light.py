@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import map_coordinates, maximum_filter
 
 from ..likelihoods.geometry import Geometry
 from ..likelihoods.image import Light, light_about
@@ -20,7 +20,7 @@ from ..likelihoods.sky_shape import CENTRED, SkyShape, pixels_of
 from ..utils.arrays import ramp
 from ..utils.sky import polar
 from ..utils.types import Array, Values
-from .field import Field, to_camera
+from .field import WIDTHS, Field, features, to_camera
 from .run import Run
 
 #: An Off region is left out if it has over this share of a source's light, and so many times the On
@@ -30,6 +30,8 @@ NOTABLE_SHARE, BRIGHTER_THAN_ON = 0.01, 3.0
 HARDLY_IN_ON, IN_ON = 0.003, 0.01
 #: Those shares are for a King PSF with a σ of 0.06 deg and a γ of 2.5, as a table in deg⁻².
 USUAL_PSF = (1 - 1 / 2.5) / (2 * np.pi * 0.06**2) * (1 + RAD**2 / (2 * 2.5 * 0.06**2)) ** -2.5
+#: A field's edge is blurred between these shares of a full pixel.
+HALF_FULL = 0.35, 0.65
 #: Distances from a region's rim, in deg. The first stands for its centre.
 STEP, FURTHEST = 0.01, 2.0
 
@@ -146,16 +148,14 @@ def _sway_on_fit(field: Field, centre: Array, places: Array) -> tuple[Array, Arr
     One near the On region's centre raises the fitted background there more than one far from it.
     All are as (east and north, ...) in the camera, in deg.
     """
-
-    def terms(east: Array, north: Array) -> Array:
-        """Return the main ones of the acceptance."""
-        r2 = east**2 + north**2
-        return np.array([r2**0, r2, r2**2, east, north, east**2 - north**2, east * north])
-
     size, expected = len(field.expected), field.expected.astype(float)
     north, east = ((np.indices((size, size)).reshape(2, -1) + 0.5) / size * 2 - 1) * field.radius
-    in_field = terms(east, north)
-    information = in_field * (expected.ravel() / expected.sum()) @ in_field.T
+    mean = np.average(features(east, north), axis=0, weights=expected.ravel())
+    in_field = features(east, north) - mean
+    information = in_field.T * expected.ravel() @ in_field + np.diag(WIDTHS[0] ** -2)
+    per_event = np.linalg.solve(information, features(*centre) - mean) * expected.sum()
     in_pixels = (places[::-1] / field.radius + 1) / 2 * size - 0.5
-    is_used = map_coordinates(1.0 * (expected > 0), in_pixels, order=1)
-    return is_used, np.linalg.solve(information, terms(*centre)) @ terms(*places)
+    # The stored pixels are wide. The fit ends where they are half as full as their neighbours.
+    filled = expected / np.maximum(maximum_filter(expected, 3), 1e-300)
+    is_used = np.asarray(ramp(map_coordinates(filled, in_pixels, order=1), *HALF_FULL))
+    return is_used, 1 + (features(*places) - mean) @ per_event

@@ -10,19 +10,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..engine.newton import Parabola, maximise
+from ..forward.field import WIDTHS, features
 from ..utils.arrays import normalised
 from ..utils.types import Array
 
-#: The priors' widths for the coefficients of `Places.features`, in their powers of deg: for the
-#: mean over all energies, and for the change with energy. They are about what the empty H.E.S.S.
-#: fields have, but that the elliptic ones, which any run measures well, hold MAGIC's too.
-#: benchmarks/backgrounds/background.py shows the false detections on the data of both.
-WIDTHS = np.array(
-    [
-        [1.0, 0.04, 0.004, 0.1, 0.1, 0.3, 0.3, 0.005, 0.005],
-        [0.2, 0.03, 0.003, 0.06, 0.06, 0.05, 0.05, 0.004, 0.004],
-    ]
-)
 N_FEATURES = WIDTHS.shape[1]
 #: The widths of the highest powers are multiplied by one of these, as the events demand. MAGIC's
 #: small camera needs the largest. Each has this prior.
@@ -52,9 +43,8 @@ class Places(NamedTuple):
 
     @property
     def features(self) -> Array:
-        """The terms, as (point, term): three radial, two gradients, two elliptic, two lopsided."""
-        x, y, r2 = self.x, self.y, self.x**2 + self.y**2
-        return np.stack([r2, r2**2, r2**3, x, y, x * x - y * y, 2 * x * y, x * r2, y * r2], axis=1)
+        """The acceptance's terms, as (point, term)."""
+        return features(self.x, self.y)
 
 
 class Acceptance(NamedTuple):

@@ -12,10 +12,10 @@ from gammapy.makers import MapDatasetMaker
 from gammapy.maps import MapAxis, RegionGeom, WcsGeom, WcsNDMap
 from scipy.ndimage import distance_transform_edt
 
-from ..forward.field import to_camera
+from ..forward.field import WIDTHS, to_camera
 from ..utils.sky import Position
 from ..utils.types import Array
-from .acceptance import WIDTHS, Places
+from .acceptance import Places
 
 #: The model's map has this many pixels per radius of the field, and reaches this many radii out.
 PER_RADIUS, REACH = 20, 1.05

@@ -17,6 +17,9 @@ from ..helpers import estimate, said_by, values, with_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(runs out of|are left out|wider than the PSF)")
 NAMES = list(places.cases())
+#: The brightness and the background. The faint source has about 5σ, on so many events that the
+#: unevenness of `Expected` is a small part of its error.
+BRIGHT, FAINT = (10, 100), (3, 1000)
 
 
 def point(dataset, *models):
@@ -25,11 +28,12 @@ def point(dataset, *models):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "brightness"),
-    [(name, 10) for name in NAMES] + [(name, 1) for name in NAMES if "no shape" not in name],
+    ("name", "size"),
+    [(name, BRIGHT) for name in NAMES]
+    + [(name, FAINT) for name in NAMES if "no shape" not in name],
 )
-def test_the_expected_events_give_the_true_flux(name, brightness):
-    scene, models = places.cases(brightness)[name]
+def test_the_expected_events_give_the_true_flux(name, size):
+    scene, models = places.cases(*size)[name]
     found = point(scene.dataset(Expected()), *models)
     # A flat prior costs a faint source a few events, and the field's fit is only nearly followed.
     assert abs(found["norm"] - 1) < max(0.05, 0.4 * found["norm_errn"])
