@@ -11,12 +11,10 @@ from benchmarks.reporting import ROOT
 
 #: The longest are first, so that the cores finish together.
 STUDIES = [
-    *("accuracy.calibration", "backgrounds.background", "times.blocks", "searches.dark_matter"),
-    *("marks.joint", "marks.energy", "positions.sky", "times.timing", "accuracy.closure", "paper"),
-    *("gains.detection", "marks.lst", "backgrounds.alpha", "backgrounds.slope", "gains.three_d"),
-    *("accuracy.approximations", "accuracy.public_data", "costs.reading", "gains.gain"),
-    *("positions.sky_real", "times.timing_real", "positions.neighbours", "accuracy.injection"),
-    *("accuracy.defaults", "figures.front_page", "figures.guide"),
+    *("times.timing", "positions.sky", "paper", "marks.lst", "gains.three_d", "accuracy.closure"),
+    *("times.blocks", "searches.dark_matter", "accuracy.defaults", "accuracy.injection"),
+    *("backgrounds.field", "accuracy.approximations", "accuracy.public_data", "costs.reading"),
+    *("positions.sky_real", "figures.front_page", "figures.guide"),
 ]
 #: It measures times, and so has the machine to itself.
 TIMED = "costs.speed"

@@ -6,9 +6,10 @@ from gammapy.modeling import Fit
 
 from benchmarks.positions import sky
 from benchmarks.times import timing
-from gammapy_basil import BasilLightCurveEstimator, BasilMaker, EnergyLikelihood, PSFLikelihood
+from gammapy_basil import BasilLightCurveEstimator, BasilMaker, EnergyLikelihood
 from testbed import camera, exact, flares, scenes
 from testbed.camera import FIELD, THREE_REGIONS, Camera
+from testbed.defaults import at_the_defaults
 from testbed.expected import Expected
 from testbed.scenes import Blob
 
@@ -16,12 +17,6 @@ from .helpers import said_by
 
 #: In errors. A user would not notice a smaller bias, and the events' graininess gives up to half.
 UNNOTICED = 0.35
-
-
-def at_the_defaults(dataset):
-    dataset.likelihood = PSFLikelihood() * EnergyLikelihood()
-    dataset.alpha_error = BasilMaker().alpha_error
-    return dataset
 
 
 def bias(point, truth=1):

@@ -1,4 +1,4 @@
-"""The paper's studies and the gain study, on small samples."""
+"""The paper's studies, on small samples."""
 
 from dataclasses import replace
 
@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 from benchmarks import reporting
-from benchmarks.gains import gain
 from benchmarks.paper import counts, crab, efficiency, mismatch, trials
 from benchmarks.paper.common import Settings
 from benchmarks.paper.marks import RANGES, THETA2_MAX, gammaness, lst1_theta2
@@ -112,13 +111,3 @@ def test_magic_crab_agrees_with_the_standard_analysis(gammapy_data):
     difference = crab.column(basil, "norm") - crab.column(standard, "norm")
     assert (np.abs(difference) < crab.column(standard, "norm_err")).all()
     assert crab.column(basil, "ts").sum() > crab.column(standard, "ts").sum()
-
-
-def test_gain_of_a_faint_gaussian_source_on_a_known_background():
-    # With x = θ² / 2σ², a cut keeps 2 (1 − e⁻ˣ)² / x of the information, 81.45% at x = 1.256.
-    sigma, area = 0.05, gain.RADII[:, None] ** 2
-    signal = -np.expm1(-area / (2 * sigma**2))
-    expected = gain.forecast(signal, 1e9 * area, np.full(area.size, 10**6))
-    assert_allclose(expected.saved, 1 - 0.8145, atol=1e-3)
-    assert_allclose(expected.by_off_area, 0, atol=1e-5)
-    assert_allclose(expected.cut.radius, sigma * np.sqrt(2 * 1.256), atol=gain.RADII[0])

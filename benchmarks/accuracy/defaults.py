@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 from astropy.table import vstack
 
-from benchmarks.gains import detection
 from benchmarks.reporting import report, run_parts
-from gammapy_basil import BasilMaker, BasilWarning, EnergyLikelihood, PSFLikelihood
+from gammapy_basil import BasilWarning, EnergyLikelihood, PSFLikelihood
 from gammapy_basil.likelihoods.psf import USUAL_SCALE_ERROR
-from testbed import exact
+from testbed import detection, exact
+from testbed.defaults import ALPHA_ERROR, DEFAULT, at_the_defaults
 from testbed.experiment import Experiment, summarise
 from testbed.transient import Transient, as_table, light_curve, median_sigma
 
-DEFAULT, ALPHA_ERROR = PSFLikelihood() * EnergyLikelihood(), BasilMaker().alpha_error
 SOURCES = {"Bright": 1000, "Faint": 80, "None": 0}
 SIZE = 400
 
@@ -68,8 +67,7 @@ def report_closure():
 def points_in(seconds, flux, index):
     tables = []
     for dataset in Transient(flux, index, seconds=float(round(seconds))).runs(SIZE, 3):
-        dataset.likelihood, dataset.alpha_error = DEFAULT, ALPHA_ERROR
-        tables.append(as_table(light_curve(dataset, 1)))
+        tables.append(as_table(light_curve(at_the_defaults(dataset), 1)))
     return vstack(tables)
 
 

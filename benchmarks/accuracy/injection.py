@@ -11,23 +11,22 @@ from benchmarks.gains.three_d import AMPLITUDE, AXIS, AXIS_TRUE, BAND, RUNS
 from benchmarks.reporting import percent, report
 from gammapy_basil import (
     BasilFluxPointsEstimator,
+    BasilMaker,
     BasilWarning,
-    EnergyLikelihood,
 )
 from gammapy_basil.simulation.reduction import circle, reduce
 from gammapy_basil.utils.parallel import run_tasks
-from testbed import exact, real_data
+from testbed import real_data
 
 #: For each offset in deg, the number of places around the pointing. They are over 0.35° apart.
 PLACES = {0.5: 8, 0.7: 12, 1.0: 16, 1.4: 20}
-MAKER = exact.maker(exact.PSF * EnergyLikelihood())
 
 
 def with_source(run, centre, model, rng):
     """Return the dataset of a run to which the model's gammas are added."""
 
     def dataset_of(run):
-        return reduce([run], circle(0.25, centre), MAKER, AXIS, axis_true=AXIS_TRUE)[0]
+        return reduce([run], circle(0.25, centre), BasilMaker(), AXIS, axis_true=AXIS_TRUE)[0]
 
     source = dataset_of(run)
     source.models = [model]

@@ -1,15 +1,12 @@
-"""The background's slope across a region, in real Off events."""
+"""The background's slope across a region, in real Off events: the source of `SLOPE_PER_DEG2`."""
 
 import itertools
 
 import astropy.units as u
 import numpy as np
 
-from benchmarks.reporting import report
 from gammapy_basil.simulation.observation import TARGET
 from testbed import real_data
-from testbed.binned import Binned
-from testbed.experiment import summarise
 
 #: Regions are put at this many places on the ring about the pointing, and this far from the source.
 PLACES, AWAY = 180, 0.25 * u.deg
@@ -48,19 +45,10 @@ def real_rows():
             yield [label, f"{radius}°", f"{drop:.1%} ± {error:.1%}", per_area]
 
 
-def simulated_rows(size=5000):
-    """One point alone, so that no Off events at other energies help."""
-    for background in (100, 300, 1000, 3000, 30_000):
-        case = Binned(0, background, plausible_slope=0.07, with_gammaness=False)
-        results = [summarise(case.simulate(size, 3, slope=-drop), 0) for drop in (0, 0.07, 0.14)]
-        yield [background, *(f"{result['2σ']:.2f}" for result in results)]
-
-
 def main():
-    report("slope", ["Crab runs", "Radius", "Drop to the rim", "Per deg²"], list(real_rows()))
-    header = ["αb", "> 2σ, flat", "With a drop of 7%", "With a drop of 14%"]
-    footer = "Each figure is from 5000 simulated empty points. Chance is 2.28%."
-    report("slope_closure", header, list(simulated_rows()), footer)
+    print("Crab runs", "Radius", "Drop to the rim", "Per deg²", sep="\t")
+    for row in real_rows():
+        print(*row, sep="\t")
 
 
 if __name__ == "__main__":

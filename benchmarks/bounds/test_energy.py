@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.accuracy.closure import fit_offsets
-from benchmarks.gains import detection
-from benchmarks.marks import energy
+from testbed import detection, energy
+from testbed.closures import fit_offsets
 from testbed.experiment import summarise
 from testbed.transient import WITH, WITHOUT, Transient, median_sigma
 from tests.simulation import test_transient as quick

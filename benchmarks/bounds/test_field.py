@@ -6,7 +6,7 @@ import pytest
 from regions import EllipseSkyRegion
 from scipy import stats
 
-from benchmarks.backgrounds import background
+from benchmarks.backgrounds import field
 from gammapy_basil import (
     EnergyLikelihood,
 )
@@ -68,7 +68,7 @@ def test_a_gammaness_that_changes_across_the_camera_fakes_no_source():
 
 @pytest.mark.usefixtures("gammapy_data")
 def test_blank_places_of_real_runs_are_at_chance():
-    for ts, _ in (background.hess_places(real_data.EMPTY_RUNS[::2], 2), background.magic_places(5)):
+    for ts, _ in (field.hess_places(real_data.EMPTY_RUNS[::2], 2), field.magic_places(5)):
         assert is_at_chance(ts, 2) and is_at_chance(ts, 3)
 
 

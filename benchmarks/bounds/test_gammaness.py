@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.marks import joint
+from testbed import joint
 from testbed.experiment import summarise
 from testbed.populations import Population, flux_point, with_events
 from tests.helpers import pulls

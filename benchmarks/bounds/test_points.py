@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.accuracy import calibration, closure, defaults
+from benchmarks.accuracy import defaults
 from gammapy_basil import BasilFluxPointsEstimator
 from gammapy_basil.simulation.instruments import lst1_template
 from gammapy_basil.simulation.observation import plan_observation
+from testbed import closures, exact
 from testbed.experiment import Experiment, summarise
 from tests.estimators import test_extremes
 from tests.helpers import faked
@@ -18,20 +19,6 @@ from tests.simulation import test_closure as quick
 from tests.simulation.test_closure import assert_calibrated
 
 pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
-
-
-@pytest.mark.parametrize(
-    "experiment",
-    [
-        Experiment(0, 0.1, 0.05),
-        Experiment(0, 100, 1, 20),
-        Experiment(20, 1, 0.3, 200),
-        Experiment(1000, 1000, 1, 20),
-    ],
-    ids=lambda each: f"{each.s}-{each.background}-{each.alpha}-{each.runs}",
-)
-def test_corners_of_the_calibration_grid_meet_their_bounds(experiment):
-    assert calibration.calibrate(experiment, 400, seed=2)["missed"] == "none"
 
 
 def test_a_concave_acceptance_is_not_taken_for_a_source():
@@ -46,7 +33,7 @@ def test_the_papers_theta2_study_has_its_precision():
 
 
 def test_a_known_gammaness_template_beats_the_best_cut():
-    points, gain = closure.gain_over_cut(
+    points, gain = closures.gain_over_cut(
         Experiment(100, 1000, 1 / 3, likelihood=lst1_template(80)), 800, seed=4
     )
     assert_calibrated(points)
@@ -54,13 +41,13 @@ def test_a_known_gammaness_template_beats_the_best_cut():
 
 
 def test_a_template_of_the_own_off_events_beats_the_best_cut():
-    points, gain = closure.gain_over_cut(closure.own_off(100, 1000, 1 / 3), 3000, seed=5)
+    points, gain = closures.gain_over_cut(closures.own_off(100, 1000, 1 / 3), 3000, seed=5)
     assert_calibrated(points)
     assert gain > 0.15
 
 
 def test_a_template_of_the_own_off_events_invents_no_sources():
-    points = closure.own_off(0, 100, 1).simulate(10_000, seed=6)
+    points = closures.own_off(0, 100, 1).simulate(10_000, seed=6)
     assert np.mean(points["ts"] > 9) <= 0.003
     assert np.sum(points["ts"] > 4) <= stats.binom.isf(0.001, 10_000, 0.02275)
 
@@ -68,8 +55,8 @@ def test_a_template_of_the_own_off_events_invents_no_sources():
 @pytest.mark.parametrize(
     ("wrong", "uncertain"),
     [
-        (closure.mismatch(False), closure.mismatch(True)),
-        (closure.psf_mismatch(0), closure.psf_mismatch(0.15)),
+        (closures.mismatch(False), closures.mismatch(True)),
+        (closures.psf_mismatch(0), closures.psf_mismatch(0.15)),
     ],
     ids=["gammaness", "PSF"],
 )
@@ -80,7 +67,7 @@ def test_a_shape_uncertainty_restores_coverage(wrong, uncertain):
 
 
 def test_the_sensitivitys_flux_gives_five_sigma():
-    experiment = Experiment(1, 300, 0.3, likelihood=closure.PSF * lst1_template(200))
+    experiment = Experiment(1, 300, 0.3, likelihood=exact.PSF * lst1_template(200))
     dataset = experiment.dataset()
     dataset.fake(dataset.counts * 0 + 300, 8)
     estimator = BasilFluxPointsEstimator(

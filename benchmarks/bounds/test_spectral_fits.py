@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.accuracy.closure import fit_offsets
+from testbed.closures import fit_offsets
 
 
 def test_fits_are_unbiased_with_right_errors():

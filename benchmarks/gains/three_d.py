@@ -14,14 +14,14 @@ from gammapy.modeling.models import FoVBackgroundModel, PointSpatialModel, SkyMo
 from benchmarks.reporting import bootstrap, plus_minus, report
 from gammapy_basil import (
     BasilFluxPointsEstimator,
+    BasilMaker,
     BasilWarning,
-    EnergyLikelihood,
     FieldBackgroundMaker,
 )
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import circle, reduce
 from gammapy_basil.utils.parallel import run_tasks
-from testbed import exact, real_data
+from testbed import real_data
 
 AXIS = MapAxis.from_energy_bounds(10**-0.6, 10**1.4, nbin=10, unit="TeV")
 AXIS_TRUE = MapAxis.from_energy_bounds(0.1, 60, nbin=28, unit="TeV", name="energy_true")
@@ -34,7 +34,7 @@ AMPLITUDE, PLACES, RUNS = 1.2e-12, 12, 5
 #: The same source so many times brighter shows a bias of the responses, free of the background.
 BRIGHTER = 100
 ANALYSES = [
-    *("3D", "BASiL, θ² × energy", "BASiL, θ²", "BASiL, θ² × energy, whole camera"),
+    *("3D", "BASiL", "BASiL, whole camera"),
     *(f"Cut at {radius}°" for radius in CUTS),
 ]
 
@@ -114,14 +114,8 @@ def in_regions(runs, centres, model):
         datasets.models = [model]
         return datasets
 
-    both = exact.PSF * EnergyLikelihood()
-    wide, points = in_1d(0.25, exact.maker()), []
-    for likelihood in (both, exact.PSF):
-        for dataset in wide:
-            dataset.likelihood = likelihood
-        points.append(BasilFluxPointsEstimator(BAND).run(wide))
-    field = in_1d(0.25, exact.maker(both), FieldBackgroundMaker())
-    points.append(BasilFluxPointsEstimator(BAND).run(field))
+    wide = in_1d(0.25, BasilMaker()), in_1d(0.25, BasilMaker(), FieldBackgroundMaker())
+    points = [BasilFluxPointsEstimator(BAND).run(each) for each in wide]
     points += [FluxPointsEstimator(BAND).run(in_1d(radius)) for radius in CUTS]
     results = np.array(
         [[p[name].data.item() for name in ("norm", "norm_err", "ts")] for p in points]
@@ -187,7 +181,7 @@ def main():
         "Faint: √TS over 3D's",
     ]
     header += ["No source: mean TS", "√TS over 3D's at equal false alarms"]
-    gain = bootstrap(lambda a, b: (a.sum() / b.sum()) ** 0.5, trials[:, 3, 2], trials[:, 1, 2])
+    gain = bootstrap(lambda a, b: (a.sum() / b.sum()) ** 0.5, trials[:, 2, 2], trials[:, 1, 2])
     footer = (
         f"The faint source is a mean over {len(trials)} measurements of {RUNS} runs, with "
         f"√TS = {trials[:, 0, 2].mean() ** 0.5:.1f} in 3D. At {BRIGHTER} times the flux, BASiL "

@@ -1,4 +1,4 @@
-"""Options and repeated trials, for the paper's studies and the gain study."""
+"""Options and repeated trials, for the paper's studies."""
 
 import argparse
 import zlib
@@ -30,13 +30,14 @@ class Settings:
             "--output",
             type=Path,
             metavar="DIR",
-            help="where to write figures/ and results/ (default: docs; build/quick with --quick)",
+            help="where to write figures/ and results/ (default: beside this study)",
         )
         args = parser.parse_args(argv)
         if args.n_jobs < 1:
             parser.error("--n-jobs must be at least 1")
-        # A quick run must not replace the manual's numbers by accident.
-        reporting.OUTPUT = args.output or reporting.ROOT / ("build/quick" if args.quick else "docs")
+        # A quick run must not replace the recorded numbers by accident.
+        usual = reporting.ROOT / "build/quick" if args.quick else Path(__file__).parent
+        reporting.OUTPUT = args.output or usual
         return cls(args.quick, args.n_jobs)
 
     def trials(self, full):

@@ -13,10 +13,10 @@ from gammapy.modeling.models import FoVBackgroundModel, GaussianSpatialModel, Po
 
 from benchmarks.gains.three_d import AXIS, AXIS_TRUE, PIXEL, WIDTH
 from benchmarks.reporting import hardware, report
-from gammapy_basil import BasilFluxPointsEstimator, BasilWarning, FieldBackgroundMaker
+from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilWarning, FieldBackgroundMaker
 from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import circle, reduce
-from testbed import exact, real_data
+from testbed import real_data
 
 #: Each source's runs, centre and On radius in deg.
 SOURCES = {
@@ -47,7 +47,7 @@ def start(name):
 def in_region(name, runs, background=None):
     _, centre, radius = SOURCES[name]
     options = {"axis_true": AXIS_TRUE, "background_maker": background}
-    stack = reduce(runs, circle(radius, centre), exact.maker(), AXIS, **options).stack_reduce()
+    stack = reduce(runs, circle(radius, centre), BasilMaker(), AXIS, **options).stack_reduce()
     stack.models = [start(name)]
     return Datasets([stack])
 
@@ -119,19 +119,10 @@ def main():
             rows.append([name, label, *cells, f"{seconds / times[0]:.2f}"])
         ratios[name] = point_times(ways["BASiL"])
 
-    datasets = ways["BASiL"]  # the Crab, beside blank sky
-    crab, blank = datasets.models[0], real_data.power_law(1e-12, 2.5).copy("blank")
-    blank.spatial_model = PointSpatialModel.from_position(
-        TARGET.directional_offset_by(0, 0.1 * u.deg)
-    )
-    for model in (crab, blank):
-        model.spatial_model.freeze()
-    datasets.models = [blank, crab]
     footer = (
         "The flux is at 1 TeV, in 10⁻¹² cm⁻² s⁻¹ TeV⁻¹. Times leave out the reduction. With "
-        f"`reoptimize=True`, points take {point_times(datasets)} times as long as without for a "
-        f"neighbour's norm, {ratios['Crab']} times for the Crab's position, and "
-        f"{ratios['MSH 15-52']} times for the five parameters of MSH 15-52. {hardware()}"
+        f"`reoptimize=True`, points take {ratios['Crab']} times as long for the Crab's position, "
+        f"and {ratios['MSH 15-52']} times for the five parameters of MSH 15-52. {hardware()}"
     )
     header = ["Source", "Fit", "RA [deg]", "Dec [deg]", "Long σ [deg]", "Flux", "Index"]
     report("sky_real", [*header, "Time over 3D's"], rows, footer)

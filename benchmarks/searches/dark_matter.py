@@ -1,39 +1,39 @@
-"""Limits on dark matter, their coverage, bands and gain. The PSF and alpha are taken as exact."""
+"""Limits on dark matter, their coverage and their gain, at the defaults."""
 
-import time
 import warnings
 
 import astropy.units as u
 import numpy as np
 from gammapy.modeling.models import GaussianSpatialModel
-from scipy import stats
+from gammapy.stats import wstat
+from scipy.optimize import brentq, minimize
 
-from benchmarks.reporting import hardware, report, run_parts
+from benchmarks.reporting import report, run_parts
 from gammapy_basil import (
-    BasilMaker,
     BasilWarning,
     DarkMatterEstimator,
     DarkMatterTarget,
     EnergyLikelihood,
-    FieldBackgroundMaker,
 )
+from gammapy_basil.likelihoods.psf import USUAL_SCALE_ERROR
 from gammapy_basil.simulation.observation import TARGET
-from testbed import real_data, workloads
+from testbed import workloads
+from testbed.defaults import ALPHA_ERROR
 from testbed.dwarfs import (
     ALPHA,
-    EXACT,
     LOG_J,
     RADIUS,
+    RISE,
     THERMAL,
     exact,
-    gammapy_limits,
     model,
     observed,
-    stand_in,
+    planned,
     wstat_limit,
 )
 
-MAKER = BasilMaker(EXACT, alpha_error=0)
+#: About the Gaussian σ of the made-up telescope's PSF, in deg.
+PSF_WIDTH = 0.07
 
 
 def table(targets, channel, masses, **options):
@@ -53,21 +53,12 @@ def against_wstat(channel, masses, seed):
     return ours["limit"].data / theirs
 
 
-def report_counts(size=10):
-    rows, masses = [], [0.3, 1, 3, 10]
-    for channel in "b", "W", "tau":
-        ratios = np.array([against_wstat(channel, masses, seed) for seed in range(size)])
-        rows.append([channel, *(f"{x.min():.3f} to {x.max():.3f}" for x in ratios.T)])
-    footer = f"Our limit over WStat's, in {size} simulations of 500 hours."
-    report("dark_matter_counts", ["Channel", *(f"{mass} TeV" for mass in masses)], rows, footer)
-
-
-def covered(channel, mass, errors, times, size, seed, method="likelihood-ratio", hours=10):
+def covered(channel, mass, errors, times, size, seed, hours=10):
     """Return how often the limit holds a truth of some ``times`` the limit of empty fields.
 
     There is a target for each of the ``errors`` in dex. Also return how often it was raised.
     """
-    rng, plans = np.random.default_rng(seed), [exact(hours, number=n) for n in range(len(errors))]
+    rng, plans = np.random.default_rng(seed), [planned(hours, number=n) for n in range(len(errors))]
 
     def limit(cross_section):
         targets = []
@@ -76,7 +67,7 @@ def covered(channel, mass, errors, times, size, seed, method="likelihood-ratio",
             dataset = observed(plan, rng, signal or None)
             # The truth stays put, and what is stated of J scatters.
             targets.append(DarkMatterTarget(dataset, rng.normal(LOG_J, error), error))
-        return table(targets, channel, [mass], method=method)[0]
+        return table(targets, channel, [mass])[0]
 
     empty = [DarkMatterTarget(observed(plan, rng), LOG_J) for plan in plans]
     usual = table(empty, channel, [mass], n_simulations=40, random_state=rng)["expected"][0, 2]
@@ -84,22 +75,18 @@ def covered(channel, mass, errors, times, size, seed, method="likelihood-ratio",
     return np.mean([[row["limit"] > times * usual, "cover" in row["note"]] for row in rows], axis=0)
 
 
-def report_coverage(size=400):
+def report_coverage(size=200):
     cases = [
         ("b, 1 TeV", "b", 1, [0.3], 0.5),
         ("b, 1 TeV", "b", 1, [0.3], 3),
-        ("b, 1 TeV", "b", 1, [1.5], 3),
         ("b, 1 TeV", "b", 1, [0.2, 0.6], 3),
         ("W, 100 TeV", "W", 100, [0.3], 3),
-        ("A line, 1 TeV", "line", 1, [0.3], 3),
-        ("A line, 30 TeV", "line", 30, [0.3], 1.2),
         ("A line, 30 TeV", "line", 30, [0.3], 3),
         ("A line, 30 TeV", "line", 30, [0], 1.2),
-        ("The same, posterior", "line", 30, [0], 1.2, "posterior"),
     ]
     rows = []
-    for seed, (name, channel, mass, errors, times, *method) in enumerate(cases):
-        holds, raised = covered(channel, mass, errors, times, size, seed, *method)
+    for seed, (name, channel, mass, errors, times) in enumerate(cases):
+        holds, raised = covered(channel, mass, errors, times, size, seed)
         rows.append([name, ", ".join(map(str, errors)), times, f"{holds:.1%}", f"{raised:.0%}"])
         print(*rows[-1], flush=True)
     header = [
@@ -108,7 +95,7 @@ def report_coverage(size=400):
         "Truth over the median limit",
         "The limit covers",
     ]
-    footer = f"Each row has {size} simulations of 10 hours per target, and an error of about 1%."
+    footer = f"Each row has {size} simulations of 10 hours per target, and an error of about 1.5%."
     report("dark_matter_coverage", [*header, "Raised"], rows, footer)
 
 
@@ -118,118 +105,53 @@ def quick_over_simulated(targets, channel, masses, size):
     return table(targets, channel, masses)["expected"].data / drawn["expected"].data
 
 
-def report_bands(size=1000):
-    one, other = (observed(exact(10, number=n), n) for n in (1, 2))
-    runs = real_data.hess_observations(real_data.EMPTY_RUNS[:5])
-    field = stand_in(runs, 90, MAKER, background_maker=FieldBackgroundMaker())
-    pair = [DarkMatterTarget(one, LOG_J, 0.3), DarkMatterTarget(other, LOG_J, 0.6)]
-    cases = [
-        ("One target, b", DarkMatterTarget(one, LOG_J), "b", [0.5, 5, 100]),
-        ("One target, a line", DarkMatterTarget(one, LOG_J), "line", [0.5, 2, 3, 4, 6, 10]),
-        ("Two, with 0.3 and 0.6 dex, τ", pair, "tau", [1, 10]),
-        (
-            "Five real runs, the whole camera, b",
-            DarkMatterTarget(field, LOG_J, 0.3),
-            "b",
-            [1, 10, 30],
-        ),
-    ]
-    rows = []
-    for name, targets, channel, masses in cases:
-        ratios = quick_over_simulated(targets, channel, masses, size)
-        for mass, row in zip(masses, ratios, strict=True):
-            rows.append([name, mass, *(f"{x:.2f}" for x in row)])
-    header = ["Case", "Mass [TeV]", "−2σ", "−1σ", "Median", "+1σ", "+2σ"]
-    footer = f"The quick limit over that of {size} simulations, whose outer quantiles err by 3%."
-    report("dark_matter_bands", header, rows, footer)
-
-
-def report_real(places=8, together=3):
-    runs, masses, rows = real_data.hess_observations(real_data.EMPTY_RUNS), [1, 10], []
-    for name, maker in ("Reflected regions", None), ("The whole camera", FieldBackgroundMaker()):
-        bands = []
-        for first in range(0, len(runs), together):
-            for angle in np.arange(places) * 360 / places:
-                some = runs[first : first + together]
-                target = DarkMatterTarget(stand_in(some, angle, MAKER, background_maker=maker), 19)
-                for row in table(target, "b", masses):
-                    bands.append(row["expected"].searchsorted(row["limit"]))
-        rows.append(
-            [name, len(bands), *(f"{x:.0%}" for x in np.bincount(bands, None, 6) / len(bands))]
-        )
-    rows.append(
-        ["By chance", "", *(f"{x:.0%}" for x in np.diff(stats.norm.cdf(np.r_[-9, -2:3, 9])))]
-    )
-    header = ["Background", "Limits", "Below −2σ", "To −1σ", "To the median", "To +1σ", "To +2σ"]
-    footer = (
-        f"Where the observed limits lie among the quick bands, for b quarks at 1 and 10 TeV. Each "
-        f"target is one of {places} places in {together} runs. The two masses share their events, "
-        "and so do the places."
-    )
-    report("dark_matter_real", [*header, "Above"], rows, footer)
-
-
-def gain(channel, mass, halo=None, with_gammaness=False, hours=100):
-    """Return our median limit over that of the best cut, which has the whole Off area."""
-    likelihood = EXACT * workloads.gammaness().with_background_error(0) if with_gammaness else EXACT
-    target = DarkMatterTarget(exact(hours, likelihood), LOG_J, halo=halo, factor_within="total")
-    drawn = {"n_simulations": 600 * with_gammaness, "random_state": 0}  # few events are gamma-like
-    ours, limits = table(target, channel, [mass], **drawn)["expected"][0, 2], []
-    for radius in np.arange(0.06, RADIUS + 0.005, 0.01).round(2).tolist():
+def gain(channel, mass, halo=None, hours=100):
+    """Return our median limit over that of the best θ cut, which has the whole Off area."""
+    target = DarkMatterTarget(planned(hours), LOG_J, halo=halo, factor_within="total")
+    radii, signals, backgrounds = np.arange(0.06, RADIUS + 0.005, 0.01).round(2), [], []
+    for radius in radii.tolist():
         cut = exact(hours, EnergyLikelihood(), radius=radius)
         cut.models = [model(channel, mass, spatial_model=halo)]
-        signal, background = (
-            x.data[cut.mask_safe.data] for x in (cut.npred_signal(), cut.background)
-        )
-        alpha = ALPHA * (radius / RADIUS) ** 2
-        for score in 1 - np.geomspace(0.6, 0.01, 20) if with_gammaness else [0]:
-            kept, passed = background * stats.beta(1.5, 4).sf(score), stats.beta(4, 1.5).sf(score)
-            limits.append(THERMAL * wstat_limit(kept, kept / alpha, alpha, passed * signal))
-    return ours / min(limits)
+        signals.append(cut.npred_signal().data[cut.mask_safe.data])
+        backgrounds.append(cut.background.data[cut.mask_safe.data])
+    # A wider PSF is a tighter cut. For a halo, only the PSF's share of the image's width errs.
+    by_radius = np.gradient(np.log(np.sum(signals, axis=1)), np.log(radii))
+    of_psf = 1 if halo is None else 1 / (1 + (halo.sigma.value / PSF_WIDTH) ** 2)
+    errors = USUAL_SCALE_ERROR * of_psf * by_radius
+    cuts = zip(signals, backgrounds, ALPHA * (radii / RADIUS) ** 2, errors, strict=True)
+    theirs = THERMAL * min(uncertain_limit(*each) for each in cuts)
+    return table(target, channel, [mass])["expected"][0, 2] / theirs
+
+
+def uncertain_limit(signal, background, alpha, signal_error):
+    """Return WStat's limit on the expected events, with alpha and the containment profiled."""
+
+    def rise(factor):
+        def stat(pulls):
+            changed = alpha * np.exp(ALPHA_ERROR * pulls[0]), np.exp(signal_error * pulls[1])
+            each = wstat(background, background / alpha, changed[0], factor * changed[1] * signal)
+            return each.sum() + pulls @ pulls
+
+        return minimize(stat, [0, 0]).fun - RISE
+
+    if_exact = wstat_limit(background, background / alpha, alpha, signal)
+    return brentq(rise, if_exact / 2, 10 * if_exact, xtol=1e-4 * if_exact)
 
 
 def report_gain():
     halo = GaussianSpatialModel.from_position(TARGET, sigma="0.1 deg")
     signals = {"b, 1 TeV": ("b", 1), "b, 30 TeV": ("b", 30), "A line, 1 TeV": ("line", 1)}
     cases = {"A point": {}, "A halo with σ = 0.1°": {"halo": halo}}
-    cases["A point, with gammaness"] = {"with_gammaness": True}
     rows = [
         [name, *(f"{gain(*signal, **options):.2f}" for signal in signals.values())]
         for name, options in cases.items()
     ]
     footer = (
-        "Our median limit over that of WStat in energy bins, after the best cuts in θ and "
-        "gammaness for that signal. Both are likelihood-ratio limits from the expected events of "
-        "100 simulated hours, with the same Off area. With gammaness ours is from 600 empty fields."
+        "Our median limit over that of WStat in energy bins, after the best θ cut for that signal. "
+        "Both are likelihood-ratio limits from the expected events of 100 simulated hours, with "
+        "the same Off area and the same errors of the PSF and of α."
     )
     report("dark_matter_gain", ["Target", *signals], rows, footer)
-
-
-def report_speed():
-    runs, masses = real_data.hess_observations(real_data.EMPTY_RUNS[:8]), np.geomspace(0.5, 100, 20)
-    groups = runs[:4], runs[4:]
-    targets = [DarkMatterTarget(stand_in(x, 0, MAKER), 19, 0.3) for x in groups]
-    cuts = [stand_in(each, 0, radius=0.11) for each in groups]
-
-    def seconds(work, *arguments, **options):
-        start = time.process_time()
-        work(*arguments, **options)
-        return time.process_time() - start
-
-    by_run = seconds(gammapy_limits, [*cuts[0], *cuts[1]], "b", masses)
-    stacked = seconds(gammapy_limits, [each.stack_reduce() for each in cuts], "b", masses)
-    quick = min(seconds(table, targets, "b", masses) for _ in range(3))
-    simulated = seconds(table, targets, "b", masses, n_simulations=300)
-    rows = [
-        [name, f"{x:.1f} s", f"{x / quick:.1f}× as fast", f"{simulated / x:.1f}× its time"]
-        for name, x in (("On the runs", by_run), ("On a stack per target", stacked))
-    ]
-    header = ["Gammapy's loop", "Its time", "Ours with quick bands", "Ours with 300 simulations"]
-    footer = (
-        "Two targets of four H.E.S.S. runs, and 20 masses. The loop of `ParameterEstimator` gives "
-        f"the observed limits alone. The targets are ≥ 4× and ≤ 15×. {hardware()}"
-    )
-    report("dark_matter_speed", header, rows, footer)
 
 
 if __name__ == "__main__":

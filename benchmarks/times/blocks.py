@@ -8,17 +8,16 @@ from astropy.time import Time
 from benchmarks.reporting import report
 from gammapy_basil import BasilLightCurveEstimator
 from gammapy_basil.utils.parallel import run_tasks
+from testbed.defaults import at_the_defaults
 from testbed.experiment import Estimate
-from testbed.transient import BAND, WITH, Transient
+from testbed.transient import BAND, Transient
 
-FALSE_ALARM, SIZE = 0.05, 200
+FALSE_ALARM, SIZE = 0.05, 120
 #: The phase of the run at which a source changes.
 STEP_AT = 0.43
 STEADY = {
     "18 events a minute": Transient(),
-    "No source": Transient(0),
     "A faint soft source, while the background halves": Transient(0.03, 3.3, background="halves"),
-    "No source, while the threshold falls": Transient(0, background="rising"),
     "Three nights with unlike lengths, offsets and thresholds": Transient(is_stack=True),
 }
 
@@ -31,7 +30,9 @@ def changes(run, size, seed, false_alarm=FALSE_ALARM):
     """Return for each simulation when its blocks change, in seconds from its start."""
     estimator, result = BasilLightCurveEstimator(energy_edges=BAND), []
     for dataset in run.runs(size, seed):
-        starts = Time([start for start, _ in estimator.bayesian_blocks(dataset, false_alarm)])
+        starts = Time(
+            [start for start, _ in estimator.bayesian_blocks(at_the_defaults(dataset), false_alarm)]
+        )
         result.append((starts[1:] - starts[0]).sec)
     return result
 
@@ -39,7 +40,7 @@ def changes(run, size, seed, false_alarm=FALSE_ALARM):
 def significance_bias(n_sigma, size, seed):
     """Return the norm less the truth in bins of a significance, without each run's last bin."""
     offsets = []
-    for dataset in Transient().runs(size, seed):
+    for dataset in map(at_the_defaults, Transient().runs(size, seed)):
         estimator = BasilLightCurveEstimator(energy_edges=BAND)
         estimator.time_intervals = estimator.significance_bins(dataset, n_sigma)
         offsets.extend(estimator.run(dataset).norm.data.ravel()[:-1] - 1)
@@ -52,7 +53,6 @@ def main():
     n_jobs = parser.parse_args().n_jobs
     steps = {
         "The flux halves, from 18 events a minute": Transient(source="halves"),
-        "The same from 72": Transient(4, source="halves"),
         "A source of 5 events a minute appears": Transient(0.28, source=switching_on),
     }
     tasks = [(run, SIZE, 41) for run in STEADY.values()]
@@ -65,7 +65,7 @@ def main():
         miss = f"{np.median(misses):.0f} s" if name in steps else ""
         rows.append([name, len(found), f"{any_change:.1f}", miss])
     footer = (
-        f"With `false_alarm={FALSE_ALARM}` and `{WITH.members[1]}`. The steady source's flux is "
+        f"With `false_alarm={FALSE_ALARM}`. The steady source's flux is "
         f"too high by {significance_bias(5, 10, 43):.0f} in bins of 5σ, and by "
         f"{significance_bias(10, 20, 43):.0f} in bins of 10σ."
     )

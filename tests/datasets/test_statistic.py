@@ -11,10 +11,10 @@ from gammapy.modeling.models import (
 )
 from numpy.testing import assert_allclose
 
-from benchmarks.positions import neighbours
 from gammapy_basil import BasilWarning, OnOffPosterior, PSFLikelihood
 from gammapy_basil.simulation.observation import START, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, circle
+from testbed import neighbours
 
 from ..helpers import (
     EDGES,

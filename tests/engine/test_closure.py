@@ -1,4 +1,4 @@
-"""Quick closure tests of alpha and the slope, whose long forms are benchmarks of those names."""
+"""Quick closure tests of alpha and the slope, whose long forms are in benchmarks/bounds/."""
 
 from dataclasses import replace
 
@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.backgrounds import alpha, slope
+from benchmarks.backgrounds import slope
 from testbed.binned import Binned
 from testbed.experiment import RADIUS, Experiment, bend_background
 
 SIZE = 400
-CASES = [case for case in alpha.cases() if not case.with_gammaness]
+#: Each signal gives about 5σ. The slope is a nuisance as it is in a region of this size.
+CASES = [
+    Binned(s, background, alpha_error=error, plausible_slope=0.07, with_gammaness=False)
+    for s, background, error in [(1000, 1e5, 0.01), (100, 1e3, 0.05)]
+]
 
 
 def is_at_chance(points):

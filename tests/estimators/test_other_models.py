@@ -12,12 +12,11 @@ from gammapy.modeling.models import (
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.positions import neighbours
 from gammapy_basil import BasilWarning, PSFLikelihood
 from gammapy_basil.checks.goodness import Total, total_deviance
 from gammapy_basil.checks.held import relative_error
 from gammapy_basil.simulation.observation import TARGET, plan_observation
-from testbed import exact
+from testbed import exact, neighbours
 
 from ..helpers import BAND, estimate, faked, north, said_by, source, values, with_model
 

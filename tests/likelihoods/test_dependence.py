@@ -12,7 +12,6 @@ from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from benchmarks.marks import joint
 from gammapy_basil import (
     BasilDataset,
     BasilFluxPointsEstimator,
@@ -27,6 +26,7 @@ from gammapy_basil.likelihoods.psf_table import RAD, RING_AREAS
 from gammapy_basil.likelihoods.template import template_of
 from gammapy_basil.simulation.observation import TARGET, plan_observation, responses
 from gammapy_basil.simulation.reduction import circle, prepare
+from testbed import joint
 from testbed.populations import AXIS, COLUMN, Population, flux_point, king_theta2, with_events
 from testbed.transient import light_curve
 

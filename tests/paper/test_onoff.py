@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.accuracy.calibration import posterior_ranks
 from gammapy_basil import OnOffPosterior
 
 from .literal import Literal
@@ -137,6 +136,18 @@ def test_methods_treat_the_ends_as_scipy_does():
     assert pickle.loads(pickle.dumps(posterior)).upper_limit() == pytest.approx(
         -np.log(0.05), abs=1e-4
     )
+
+
+def posterior_ranks(size, total, alpha, seed):
+    """Return the truth's rank in the posterior, with the truth drawn from the prior."""
+    rng, ranks = np.random.default_rng(seed), []
+    for f in rng.random(size):
+        shares = [f, (1 - f) * alpha / (1 + alpha), (1 - f) / (1 + alpha)]
+        n_signal, n_background, n_off = rng.multinomial(total, shares)
+        # Unit normals 2 apart have the log ratio 2x - 2.
+        x = np.r_[rng.normal(2, 1, n_signal), rng.normal(0, 1, n_background)]
+        ranks.append(OnOffPosterior(x.size, n_off, alpha, 2 * x - 2).cdf(f * rng.gamma(total + 2)))
+    return np.array(ranks)
 
 
 @pytest.mark.slow

@@ -2,13 +2,26 @@
 
 import numpy as np
 import pytest
+from gammapy.modeling.models import GaussianSpatialModel
 
-from benchmarks.accuracy import closure
-from testbed.experiment import summarise
+from gammapy_basil import PSFLikelihood
+from gammapy_basil.simulation.instruments import lst1_template
+from gammapy_basil.simulation.observation import TARGET
+from testbed import exact
+from testbed.experiment import Experiment, summarise
 
 # Among thousands of points, the goodness of fit raises a false alarm now and then.
 pytestmark = pytest.mark.filterwarnings("ignore::gammapy_basil.BasilWarning")
-SOURCES = {name: each for name, each, _ in closure.experiments() if name.startswith("θ²")}
+ELONGATED = GaussianSpatialModel.from_position(TARGET, sigma="0.08 deg", e=0.8)
+UNLIKE = [exact.PSF * lst1_template(intensity) for intensity in (80, 800)]
+SOURCES = {
+    "one run": Experiment(50, 30, 0.2),
+    "30 runs × 5 bins, most without Off events": Experiment(50, 10, 0.2, 30, 5),
+    "an elongated source": Experiment(
+        100, 200, 0.2, likelihood=PSFLikelihood(ELONGATED, scale_error=0)
+    ),
+    "runs with unlike α and templates": Experiment(50, 100, (1, 0.1), 6, 2, UNLIKE),
+}
 
 
 def assert_calibrated(points):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.marks import energy
 from benchmarks.times import blocks
 from gammapy_basil.estimators import adaptive
+from testbed import energy
 from testbed.transient import AXIS, Transient
 
 pytestmark = [

@@ -1,16 +1,10 @@
-"""The time that a 5σ detection takes, against the best cuts."""
-
-import argparse
-import warnings
+"""The time that a 5σ detection takes, with our likelihood and with the best cuts."""
 
 import numpy as np
 from gammapy.stats import WStatCountsStatistic, wstat
 
-from benchmarks.reporting import report
-from gammapy_basil import BasilWarning
-from gammapy_basil.utils.parallel import run_tasks
-from testbed.transient import AXIS, WITH, WITHOUT, Transient, median_sigma
-from testbed.workloads import ALPHA, RADIUS
+from .transient import AXIS, Transient, median_sigma
+from .workloads import ALPHA, RADIUS
 
 RUN, GOAL = 1200.0, 5.0
 #: A faint source has this share of a bright one's events.
@@ -80,13 +74,6 @@ class Cuts:
         return min(errors)
 
 
-def our_error(flux, index, seconds, is_in_run):
-    """Return a time near one, and the mean relative error with θ² and the energy in it."""
-    bins, whole = binning(seconds, is_in_run)
-    (points,) = Transient(flux, index, seconds=whole).points(-(-SIZE // 3 // bins), 22, bins)
-    return whole / bins, np.mean(points["norm_errn"] + points["norm_errp"]) / 2
-
-
 def binning(seconds, is_in_run):
     """Return the number of bins and the run's length that give bins of about so many seconds."""
     return (max(round(RUN / seconds), 1), RUN) if is_in_run else (1, float(round(seconds)))
@@ -111,44 +98,3 @@ def our_time(flux, index, likelihood, guess, is_in_run, size=SIZE):
         return whole / bins, median_sigma(*run.points(-(-size // bins), 21, bins, [likelihood]))
 
     return time_to_goal(measure, guess)
-
-
-def row(index, cuts, flux, is_in_run, name):
-    own = time_to_goal(lambda seconds: (seconds, cuts.median_sigma(flux, seconds)), 100)
-    times = [our_time(flux, index, each, own / 2, is_in_run) for each in (WITHOUT, WITH)]
-    cells = [f"{own:.0f} s", *(f"{time / own:.2f}" for time in times), ""]
-    if is_in_run:
-        borrowing = time_to_goal(lambda time: (time, cuts.median_sigma(flux, time, RUN)), own)
-        cells[-1] = f"{times[1] / borrowing:.2f}"
-    seconds, error = our_error(flux, index, own, is_in_run)
-    return [index, name, *cells, f"{error / cuts.error(flux, seconds):.2f}"]
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n-jobs", type=int, default=1)
-    n_jobs = parser.parse_args().n_jobs
-    warnings.simplefilter("ignore", BasilWarning)  # thousands of fits raise a few false alarms
-    tasks, rate = [], Cuts(2.0).signal[-1].sum()
-    for index in (2.0, 2.6, 3.3):
-        cuts = Cuts(index)
-        flux = rate / cuts.signal[-1].sum()
-        tasks.append((index, cuts, flux, True, "Bright, a bin within a run"))
-        tasks.append((index, cuts, flux, False, "Bright, a run that short"))
-        tasks.append((index, cuts, FAINT * flux, False, "Faint, a whole run"))
-    rows = run_tasks(row, tasks, n_jobs, None, "Simulations")
-    header = ["Index", "Source", "Best cuts", "Time ratio, θ²", "Time ratio, θ² × energy"]
-    footer = (
-        f"A bright source gives {60 * rate:.0f} events a minute, and a faint one 12% of that. Each "
-        f"median is from {SIZE} simulations, which leaves a ratio uncertain by about 5%."
-    )
-    report(
-        "detection",
-        [*header, "Time ratio if the cuts borrow too", "Error over the cuts'"],
-        rows,
-        footer,
-    )
-
-
-if __name__ == "__main__":
-    main()

@@ -8,13 +8,11 @@ from astropy.table import Table
 from gammapy.modeling import Fit
 from gammapy.modeling.models import PointSpatialModel, PowerLawSpectralModel, SkyModel
 
-from benchmarks.reporting import report
 from gammapy_basil import BasilFluxPointsEstimator, BasilWarning
 from gammapy_basil.simulation.observation import TARGET, plan_observation
 from gammapy_basil.simulation.reduction import AXIS, circle, prepare
-from testbed import exact
 
-SIZE = 200
+from . import exact
 
 
 def models(distance):
@@ -53,22 +51,3 @@ def empty_places(distance, size, seed):
         is_warned = any("neighbour is taken as exact" in str(each.message) for each in caught)
         rows.append([points.sqrt_ts.data.item(), is_warned, *fitted])
     return Table(rows=rows, names=["sqrt_ts", "is_warned", "amplitude", "error"])
-
-
-def main():
-    rows = []
-    for distance in (0.05, 0.07, 0.1, 0.15, 0.2, 0.3):
-        trials = empty_places(distance, SIZE, seed=0)
-        sigma, is_warned = trials["sqrt_ts"], trials["is_warned"]
-        counts = sigma > 2, sigma > 5, is_warned, (sigma > 2) & ~is_warned
-        pull = trials["amplitude"] / trials["error"]
-        in_fit = f"{pull.mean():.2f} ± {pull.std():.2f}"
-        rows.append([f"{distance}°", *(int(each.sum()) for each in counts), in_fit])
-    header = ["Distance", "> 2σ", "> 5σ", "Warned", "> 2σ with no warning", "`Fit`: flux / error"]
-    footer = f"Each row has {SIZE} simulated runs of two hours. By chance, 4.6 pass 2σ. "
-    footer += "The last column is a mean and a scatter, which should be 0 ± 1."
-    report("neighbours", header, rows, footer)
-
-
-if __name__ == "__main__":
-    main()
