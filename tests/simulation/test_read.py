@@ -265,3 +265,27 @@ def test_a_missing_extra_is_named_and_plain_tables_need_none(monkeypatch, plain,
         read_simulation(LSTCHAIN)
     plain.write(tmp_path / "gammas.fits")
     assert len(read_simulation(tmp_path / "gammas.fits", thrown_index=2)) == 2
+
+
+@pytest.mark.parametrize(
+    ("source", "algorithms"), [(LSTCHAIN, []), (CTAPIPE, ["Forest"])], ids=["lstchain", "ctapipe"]
+)
+def test_booleans_of_one_bit_are_read_as_pytables_now_writes_them(source, algorithms, tmp_path):
+    bit_field = b"\x14\x00\x00\x00\x01\x00\x00\x00\x00\x00"  # its precision follows
+    with h5py.File(shutil.copy(source, tmp_path / "new.h5"), "r+") as file:
+        names = []
+        file.visit(names.append)
+        tables = {x: file[x] for x in names if isinstance(file[x], h5py.Dataset)}
+        kinds = {name: table.id.get_type().encode() for name, table in tables.items()}
+        with_booleans = [name for name in tables if bit_field in kinds[name]]
+        assert with_booleans
+        for name in with_booleans:
+            rows, attributes = tables[name][:], dict(file.pop(name).attrs)
+            kind = h5py.h5t.decode(kinds[name].replace(bit_field + b"\x08", bit_field + b"\x01"))
+            table = h5py.h5d.create(
+                file.id, name.encode(), kind, h5py.h5s.create_simple(rows.shape)
+            )
+            table.write(h5py.h5s.ALL, h5py.h5s.ALL, rows, kind)
+            file[name].attrs.update(attributes)
+    new, old = (read_simulation(x, algorithms=algorithms) for x in (tmp_path / "new.h5", source))
+    assert_array_equal(new["ENERGY"], old["ENERGY"])

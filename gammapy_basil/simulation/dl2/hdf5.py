@@ -61,6 +61,19 @@ def _columns(table: "h5py.Dataset") -> tuple[str, ...]:
     return names
 
 
+def _read(table: "h5py.Dataset", rows: slice = np.s_[:]) -> Array:
+    """Return some rows as they are stored. h5py cannot convert the booleans of PyTables 3.12."""
+    from h5py import h5s
+
+    start, stop, _ = rows.indices(len(table))
+    if table.dtype.hasobject or stop <= start:  # text of any length is not stored in its row
+        return np.asarray(table[rows])
+    result, space = np.empty(stop - start, table.dtype), table.id.get_space()
+    space.select_hyperslab((start,), result.shape)
+    table.id.read(h5s.create_simple(result.shape), space, result, table.id.get_type())
+    return result
+
+
 def _factor(table: "h5py.Dataset", column: str, unit: str, usual: str) -> float:
     """Return what turns a column into a unit. ctapipe's writers note its own, by its position."""
     if column not in _columns(table):
@@ -72,7 +85,7 @@ def _factor(table: "h5py.Dataset", column: str, unit: str, usual: str) -> float:
 
 def _thrown(table: "h5py.Dataset") -> list[Thrown]:
     """Read the table of a simulation's runs, which both pipelines take from sim_telarray."""
-    runs = table[:]
+    runs = _read(table)
 
     def column(name: str, unit: str = "", usual: str = "") -> Array:
         if name not in _columns(table):
@@ -128,7 +141,7 @@ class LstchainFile(SimulationFile):
 
     def load(self, columns: list[str], rows: slice) -> dict[str, Array]:
         """See `SimulationFile`."""
-        chunk = self._table[rows]
+        chunk = _read(self._table, rows)
         return {column: chunk[column] for column in columns}
 
 
@@ -180,7 +193,7 @@ class CtapipeFile(SimulationFile):
 
     def load(self, columns: list[str], rows: slice) -> dict[str, Array]:
         """See `SimulationFile`. An event that an algorithm has not written is not valid."""
-        showers = self._showers[rows]
+        showers = _read(self._showers, rows)
         result = {IS_VALID: np.ones(showers.size, dtype=bool)}
         for other in self._others:
             chunk, is_found = other.rows_of(showers, rows)
@@ -245,7 +258,7 @@ class _Joined:
         """Return the entries of the showers that stand in some rows, and which of them exist."""
         wanted = _keys(showers)
         if self._index is None:
-            chunk = self._table[rows]
+            chunk = _read(self._table, rows)
             if np.array_equal(_keys(chunk), wanted):
                 return chunk, np.ones(wanted.size, dtype=bool)
             self._index = self._sorted_keys()
@@ -255,14 +268,15 @@ class _Joined:
         chunk = np.zeros(wanted.size, self._table.dtype)
         for block in np.unique(place[is_found] // BLOCK).tolist():
             here = is_found & (place // BLOCK == block)
-            chunk[here] = self._table[block * BLOCK : (block + 1) * BLOCK][place[here] % BLOCK]
+            in_block = _read(self._table, np.s_[block * BLOCK : (block + 1) * BLOCK])
+            chunk[here] = in_block[place[here] % BLOCK]
         return chunk, is_found
 
     def _sorted_keys(self) -> tuple[Array, Array]:
         starts = range(0, len(self._table), BLOCK)
         if not starts:
             raise ValueError(f"its {self._table.name} is empty. Reconstruct the events again.")
-        keys = np.concatenate([_keys(self._table[start : start + BLOCK]) for start in starts])
+        keys = np.concatenate([_keys(_read(self._table, np.s_[x : x + BLOCK])) for x in starts])
         order = np.argsort(keys).astype(np.uint32)
         keys = keys[order]
         if (keys[1:] == keys[:-1]).any():
