@@ -36,8 +36,6 @@ LEEWAY_OF_START = 2.0
 NOTABLE_SHIFT = 0.5
 #: Each point's own map is tested if there are at most this many, and their sum in any case.
 MOST_MAPS = 20
-#: With fewer shapes in effect, a posterior is a few bumps, whose width may be far too small.
-FEW_SHAPES = 2.5
 #: What to do about a signal shape that is wrong, if it is not a template's.
 CURES = {
     POSITION: "If the source is extended or displaced, give its SkyModel a spatial_model, and fit "
@@ -63,14 +61,10 @@ class Findings(NamedTuple):
     stated_known: float
     #: By how many errors each held source's uncertainty moves the norm.
     shifts_by_known: dict[str, float]
-    #: For a free position or size: how many shapes carry the posterior, out to its upper limit.
-    n_effective: float
 
     @classmethod
-    def of(
-        cls, fitted: Fitted, stated_known: float, shifts: dict[str, float], n_effective: float
-    ) -> "Findings":
-        """Test a ``fitted`` point. The other arguments are the last three fields."""
+    def of(cls, fitted: Fitted, stated_known: float, shifts: dict[str, float]) -> "Findings":
+        """Test a ``fitted`` point. The other arguments are the last two fields."""
         histograms, total = list(fitted.histograms()), fitted.total()
         tested = [(fine.name, fine.for_test()) for fine in histograms]
         linked = [(link.in_core.name, link.in_core.for_test(), *link[1:]) for link in links(fitted)]
@@ -89,7 +83,6 @@ class Findings(NamedTuple):
             fitted.region_map(histograms),
             stated_known,
             shifts,
-            n_effective,
         )
 
 
@@ -125,7 +118,6 @@ def warn_of_results(
     """
     _warn_of_known_errors(results, labels, known)
     warn_of_shapes(together, known, geometry)
-    _warn_of_few_shapes(results, labels)
     _warn_of_links(together)
 
 
@@ -236,16 +228,6 @@ def _warn_of_map(maps: list[RegionMap], geometry: Geometry) -> None:
         warn(
             f"{fault} (goodness of fit p = {chance:.1g}). That biases the flux. {cure} See the "
             "maps of plot_diagnostics."
-        )
-
-
-def _warn_of_few_shapes(results: Sequence[Findings], labels: Sequence[str]) -> None:
-    pairs = zip(results, labels, strict=True)
-    if rough := [label for result, label in pairs if result.n_effective < FEW_SHAPES]:
-        warn(
-            f"The integral over the source's position and size is rough at {listed(rough, 6)}, so "
-            "errors and limits may be wrong. Start from a Fit's result, and give the spatial "
-            "parameters bounds or priors, or freeze some."
         )
 
 

@@ -1,7 +1,6 @@
 """One flux point, from its selection to its numbers: the work that a worker process is given."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +20,18 @@ from ..forward.build import build
 from ..forward.cells import Cells
 from ..forward.entries import Entries
 from ..forward.expected import sensitivity
-from ..forward.free_shape import FreeShape, ShapeSample
+from ..forward.free_shape import ShapeSample
 from ..forward.layout import Layout
-from ..forward.sources import Source, chosen, measured_events
+from ..forward.sources import chosen, measured_events
 from ..utils.messages import listed
 from ..utils.types import Array, Values
 from .selection import Selection
+
+#: The symmetric error is interpolated between this many.
+N_ERRORS = 16
+#: With fewer shapes in effect, a posterior is a few bumps, whose width may be far too small. The
+#: sample of a free position or size then grows by each of these factors in turn.
+FEW_SHAPES, SAMPLES = 2.5, (1, 4, 16)
 
 
 def probability_within(n_sigma: float) -> float:
@@ -39,10 +44,18 @@ def probability_within(n_sigma: float) -> float:
 
 
 def interval_errors(posterior: Posterior, n_sigma: float) -> dict[str, float]:
-    """Return the errors that reach from the mode to the ends of the credible interval."""
-    low, high = posterior.credible_interval(probability_within(n_sigma))
-    errn, errp = max(posterior.mode - low, 0.0), max(high - posterior.mode, 0.0)
-    return {"norm_err": (high - low) / 2, "norm_errn": errn, "norm_errp": errp}
+    """Return the errors from the mode to the credible interval's ends, and the symmetric error.
+
+    The mode ± that error holds the same probability. Half the interval would not: for a mode at 0
+    it is half of the likelihood's width.
+    """
+    level, mode = probability_within(n_sigma), posterior.mode
+    low, high = posterior.credible_interval(level)
+    errn, errp = max(mode - low, 0.0), max(high - mode, 0.0)
+    tried = np.linspace((errn + errp) / 2, max(errn, errp), N_ERRORS)
+    below, above = np.asarray(posterior.cdf([mode - tried, mode + tried]))
+    error = float(np.interp(level, above - below, tried))
+    return {"norm_err": error, "norm_errn": errn, "norm_errp": errp}
 
 
 class Options(NamedTuple):
@@ -83,9 +96,7 @@ def estimate(selection: Selection, options: Options) -> Result:
 
 def _estimate(selection: Selection, options: Options) -> Result:
     (cells, own), sources = selection.cells(), selection.sources()
-    model, layout = _model_of(cells, sources, selection.free_shape)
-    curve = model.curve()
-    posterior = Posterior(curve, options.prior, options.exposure_error)
+    model, layout, curve, posterior = _solved(cells, selection, options)
 
     log_m = smeared(curve, options.exposure_error)
     stat_null, stat = -2 * log_m(np.array([0.0, posterior.mode])) + 0.0
@@ -112,18 +123,28 @@ def _estimate(selection: Selection, options: Options) -> Result:
         _fitted(model, layout, selection, own, posterior.mode),
         float(of_others.sum()),
         shifts_by_held(model, layout, sources, curve, errors),
-        np.inf if selection.free_shape is None else _effective_shapes(model, posterior),
     )
     per_dataset = _per_dataset(own, measured, of_others, posterior.mode)
     return Result(curve, posterior, values, *per_dataset, findings)
 
 
-def _model_of(
-    cells: Cells, sources: Sequence[Source], shape: FreeShape | None
-) -> tuple[Model, Layout]:
-    """Build a point's model, as a mean over the source's position and size if those are free."""
-    model, layout = build(cells, sources)
-    return (model if shape is None else ShapeSample(model, layout, sources, shape).model), layout
+def _solved(
+    cells: Cells, selection: Selection, options: Options
+) -> tuple[Model, Layout, Curve, Posterior]:
+    """Build and scan a point's model. It is a mean over any free position and size."""
+    sources, shape = selection.sources(), selection.free_shape
+    built, layout = build(cells, sources)
+    for times in SAMPLES:
+        model = built if shape is None else ShapeSample(built, layout, sources, shape, times).model
+        curve = model.curve()
+        posterior = Posterior(curve, options.prior, options.exposure_error)
+        if shape is None or _effective_shapes(model, posterior) >= FEW_SHAPES:
+            return model, layout, curve, posterior
+    raise ValueError(
+        "The source's position and size cannot be integrated out: the events favour a few narrow "
+        "ranges of them. Start from a Fit's result, and give the spatial parameters bounds or "
+        "priors, or freeze some."
+    )
 
 
 def _effective_shapes(model: Model, posterior: Posterior) -> float:
@@ -160,30 +181,26 @@ def fitted_histograms(
 ) -> tuple[list[FineHistograms], list[FineHistograms], RegionMap | None]:
     """Return the events and the model at the mode: in each mark, in the PSF's core, in a map."""
     cells, own = selection.cells()
-    model, layout = _model_of(cells, selection.sources(), selection.free_shape)
-    mode = Posterior(model.curve(), options.prior, options.exposure_error).mode
-    fitted = _fitted(model, layout, selection, own, mode)
+    model, layout, _, posterior = _solved(cells, selection, options)
+    fitted = _fitted(model, layout, selection, own, posterior.mode)
     in_all = list(fitted.histograms())
     return in_all, [link.in_core for link in links(fitted)], fitted.region_map(in_all)
 
 
 def significance_and_excess(selection: Selection, options: Options) -> tuple[float, float]:
     """Return a point's √TS, and its signal events at the posterior's mode."""
-    model, layout = _model_of(selection.cells()[0], selection.sources(), selection.free_shape)
-    posterior, groups = (
-        Posterior(model.curve(), options.prior, options.exposure_error),
-        layout.groups,
-    )
+    _, layout, _, posterior = _solved(selection.cells()[0], selection, options)
+    groups = layout.groups
     return math.sqrt(posterior.ts), posterior.mode * (groups.sum(groups.nu) @ groups.weight)
 
 
 def event_probabilities(selection: Selection, options: Options) -> Array:
     """Return each of a point's On events' probability to come from the source."""
     cells, _ = selection.cells()
-    model, layout = _model_of(cells, selection.sources(), selection.free_shape)
+    model, layout, curve, _ = _solved(cells, selection, options)
     # An unknown exposure rescales the flux, but not the number of signal events. A prior on the
     # flux is taken at the nominal exposure.
-    by_row = model.source_share(*quadrature(Posterior(model.curve(), options.prior)))
+    by_row = model.source_share(*quadrature(Posterior(curve, options.prior)))
 
     # An event that is in several groups has the weighted mean of what they say.
     groups = layout.groups

@@ -21,8 +21,7 @@ from .layout import Layout
 from .signal import amplitude_bend
 from .sources import FreeAmplitude, Source
 
-#: Each half of the sample has this many shapes for one parameter, two, or more.
-#: benchmarks/positions/sky.py shows what that costs.
+#: Each half of the sample has at least this many shapes for one parameter, two, or more.
 N_SHAPES = 16, 32, 64
 #: The sample about the peak is this much wider than the peak, so that it covers the tails.
 WIDENING = 1.4
@@ -53,6 +52,8 @@ class ShapeSample:
         What `build` took and gave.
     shape : `FreeShape`
         Of the measured source.
+    times : int, optional
+        A power of 2: the factor on `N_SHAPES`.
 
     Attributes
     ----------
@@ -61,10 +62,15 @@ class ShapeSample:
     """
 
     def __init__(
-        self, model: Model, layout: Layout, sources: Sequence[Source], shape: FreeShape
+        self,
+        model: Model,
+        layout: Layout,
+        sources: Sequence[Source],
+        shape: FreeShape,
+        times: int = 1,
     ) -> None:
         search, n_pulls = ShapeSearch(model, layout, sources, shape), shape.centres.size
-        size = N_SHAPES[min(n_pulls, len(N_SHAPES)) - 1]
+        size = times * N_SHAPES[min(n_pulls, len(N_SHAPES)) - 1]
         normal = ndtri(qmc.Sobol(n_pulls, scramble=False).random(size) + 0.5 / size)
 
         trials = [search.trial(pulls) for pulls in shape.centres + normal]

@@ -18,6 +18,7 @@ from gammapy.stats import WStatCountsStatistic
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid, trapezoid
+from scipy.optimize import brentq
 
 from gammapy_basil import (
     BasilFluxPointsEstimator,
@@ -95,11 +96,16 @@ def test_one_cell_is_the_papers_posterior_with_the_folded_psf(dataset, observati
 
     points = estimate(as_exact(dataset), ONE_BIN, selection_optional="all", n_sigma_ul=1.959964)
     low, high = expected.credible_interval(0.6826895)
+    symmetric = brentq(
+        lambda x: expected.cdf(expected.mode + x) - expected.cdf(expected.mode - x) - 0.6826895,
+        0,
+        high,
+    )
     for name, value in [
         ("norm", expected.mode),
         ("norm_errn", expected.mode - low),
         ("norm_errp", high - expected.mode),
-        ("norm_err", (high - low) / 2),
+        ("norm_err", symmetric),
         ("norm_ul", expected.upper_limit(0.95)),
     ]:
         assert_allclose(values(points, name) * weight.sum(), value, rtol=1e-3)
@@ -471,3 +477,14 @@ def test_by_default_a_faint_point_has_its_limit_and_is_drawn_as_one(dataset):
     assert points.is_ul.data.all() and signal == pytest.approx(-np.log(1 - 0.9544997), rel=1e-4)
     (arrow,) = points.plot(sed_type="flux").containers
     assert_allclose(arrow.lines[0].get_xydata()[:, 1], values(points, "flux_ul"))
+
+
+def test_a_point_at_zero_has_the_error_of_its_counts():
+    """Half of its interval would be half as much, and a χ² would show a false variability."""
+    counts = counts_only(faked(plan_observation(1 * u.h), 0))
+    counts.alpha_error, alpha = 0, counts.alpha.data[10].item()
+    counts.counts.data[10], counts.counts_off.data[10] = 10_000, 10_000 / alpha
+    with pytest.warns(BasilWarning, match="counts only"):
+        points = estimate(counts, ONE_BIN)
+    in_events = values(points, "norm_err") * counts.npred_signal().data[10].item()
+    assert_allclose(in_events, (10_000 * (1 + alpha)) ** 0.5, rtol=0.02)
