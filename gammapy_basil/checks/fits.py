@@ -30,7 +30,7 @@ from .times import (
     unknown,
 )
 
-#: So many datasets in a joint fit are warned of, if they are biased together by half an error.
+#: So many datasets in a joint fit are refused, if they are biased together by half an error.
 MANY_DATASETS, NOTABLE_BIAS = 5, 0.5
 #: From a start with fewer events, a minimiser's first steps may change the statistic by less than
 #: its rounding. Minuit's limit was right from 10⁻⁹ events, and wrong from 10⁻¹⁰.
@@ -140,14 +140,14 @@ def warn_of_lag(datasets: Sequence[FittedDataset], fit: Fit) -> None:
 
 
 def check_joint_fit(datasets: Sequence[FittedDataset]) -> None:
-    """Refuse a run that is given twice, and warn of what biases a joint fit of ``datasets``."""
+    """Refuse what would bias a joint fit of ``datasets``, and say which errors are not shared."""
     refuse_repeats([run for each in datasets for run in each.runs])
     for model in _models(datasets):
         own = [each for each in datasets if model in each.events]
         by_layout: dict[Layout, list[RunCells]] = defaultdict(list)
         for each in own:
             by_layout[each.layout] += each.runs
-        _warn_of_many(model, list(by_layout))
+        _refuse_many(model, list(by_layout))
         _warn_of_separate_errors(model, list(by_layout.values()))
 
 
@@ -178,8 +178,8 @@ def _n_means(model: SkyModel, datasets: Sequence[FittedDataset]) -> int:
     return sum(any(x.temporal_model is temporal for x in each.events) for each in datasets)
 
 
-def _warn_of_many(model: SkyModel, layouts: Sequence[Layout]) -> None:
-    """Warn if what the levels' priors cost adds up over datasets whose cells cannot merge."""
+def _refuse_many(model: SkyModel, layouts: Sequence[Layout]) -> None:
+    """Raise if what the levels' priors cost adds up over datasets whose cells cannot merge."""
     backgrounds = [each.background for each in layouts]
     lost = sum(
         x.alpha / (1 + x.alpha) @ (x.grid.groups.weight * x.volume_weight) for x in backgrounds
@@ -187,9 +187,9 @@ def _warn_of_many(model: SkyModel, layouts: Sequence[Layout]) -> None:
     error = sum(x.groups.sum(x.groups.cells.n_on) @ x.groups.weight for x in layouts) ** 0.5
     n_pools = sum(np.unique(each.groups.cells.pool).size for each in layouts)
     if n_pools >= MANY_DATASETS and lost / 2 > NOTABLE_BIAS * error:
-        warn(
+        raise ValueError(
             f"Model {model.name} is fitted to many sparse datasets that cannot share a background, "
-            "which biases its flux low. If it varies in time, multiply the likelihood by "
+            "so its flux would be low. If it varies in time, multiply the likelihood by "
             "TimeLikelihood(). Otherwise give them one region, one true-energy axis and one model."
         )
 

@@ -81,7 +81,7 @@ def check_rates(model: SkyModel, clocks: Iterable[Clock], true_edges: Array) -> 
                 "time. Check its parameters. A power law is undefined before its t_ref, which a "
                 "lag moves: start the data later with select_time."
             )
-        mjd = clock.steps(temporal.scale, temporal.is_energy_dependent)
+        mjd = clock.steps(temporal.scale, rates.shape[1])
         first, last = min(first, mjd[0]), max(last, mjd[-1])
         peak, brightest = max(peak, rates.max()), max(brightest, rates, key=np.mean)
         if _has_onset(model):
@@ -98,10 +98,10 @@ def check_rates(model: SkyModel, clocks: Iterable[Clock], true_edges: Array) -> 
     if isinstance(shape, LightCurveTemplateTemporalModel):
         _warn_of_cut_template(model, first, last)
     if is_rough(brightest) and brightest.max() > DARK and not isinstance(shape, PERIODIC):
-        warn(
-            f"The temporal model of {model.name} changes faster than the steps in which it is "
-            "integrated, so its flux and times may be wrong. Keep the time about it with "
-            "select_time, which makes them finer."
+        raise ValueError(
+            f"The temporal model of {model.name} changes faster than the finest steps in which it "
+            "can be integrated. Keep the time about it with select_time, which makes them "
+            "finer."
         )
     return peak
 

@@ -8,7 +8,7 @@ from gammapy.modeling.models import SkyModel
 
 from ..utils.times import DAY, good_time_before, to_time
 from ..utils.types import Array
-from .rates import mean_rates
+from .rates import PERIODIC, mean_rates, shape_of
 
 #: All runs together have about this many time bins: 0.4 s each for one run of half an hour. A
 #: source that changes within a bin loses some precision, but is not biased. A run has at least the
@@ -20,6 +20,9 @@ N_STEPS, N_STEPS_PER_ENERGY, FEWEST_STEPS = 32_768, 4096, 64
 #: The steps do not follow a curve whose second differences add up to this share of its sum. That is
 #: a Gaussian with a σ of under two steps.
 ROUGH = 0.25
+#: They are then cut into so many each, up to the second number times all the usual steps. A run
+#: with under the third's share of the brightest one's light is left as it is.
+FINER, MOST_FINER, NEGLIGIBLE = 4, 64, 1e-4
 
 
 def bins_per_run(n_runs: int) -> int:
@@ -60,13 +63,8 @@ class Clock:
         interval = before.searchsorted(share * self.seconds, "right") - 1
         return interval, share * self.seconds - before[interval]
 
-    def steps(self, scale: str, per_energy: bool, n_runs: int = 1) -> Array:
-        """Return the middles of equal steps, a whole number per bin, as MJD in a time ``scale``.
-
-        They are fewer if a model is evaluated ``per_energy``, or in ``n_runs`` at once.
-        """
-        wanted = max((N_STEPS_PER_ENERGY if per_energy else N_STEPS) // n_runs, FEWEST_STEPS)
-        size = self.n_bins * math.ceil(wanted / self.n_bins)
+    def steps(self, scale: str, size: int) -> Array:
+        """Return the middles of so many equal steps as ``size``, as MJD in a time ``scale``."""
         if (scale, size) not in self._mjd:
             interval, into = self._locate((np.arange(size) + 0.5) / size)
             self._mjd[scale, size] = to_time(self.gti[:, 0], scale).mjd[interval] + into / DAY
@@ -76,17 +74,37 @@ class Clock:
 def rates_in_steps(model: SkyModel, clocks: Sequence[Clock], true_edges: Array) -> list[Array]:
     """Return a ``model``'s temporal part in the steps of some ``clocks``.
 
-    Each is as (true energy or 1, step), for ``true_edges`` in TeV.
+    Each is as (true energy or 1, step), for ``true_edges`` in TeV. A time bin has a whole number
+    of steps, and more where the model changes fast.
     """
     temporal = model.temporal_model
     if not all(clock.seconds for clock in clocks):
         raise ValueError(
             f"Model {model.name} varies in time, but a dataset has no GTI. Set its gti."
         )
-    steps = [
-        clock.steps(temporal.scale, temporal.is_energy_dependent, len(clocks)) for clock in clocks
-    ]
-    sizes = [each.size for each in steps]
+    in_all = N_STEPS_PER_ENERGY if temporal.is_energy_dependent else N_STEPS
+    wanted = max(in_all // len(clocks), FEWEST_STEPS)
+    sizes = [clock.n_bins * math.ceil(wanted / clock.n_bins) for clock in clocks]
+    rates = _rates(model, clocks, sizes, true_edges)
+
+    while not isinstance(shape_of(model), PERIODIC):
+        least = NEGLIGIBLE * max(each.mean() for each in rates)
+        rough = [i for i, each in enumerate(rates) if each.mean() > least and is_rough(each)]
+        sizes = [FINER * rates[i].shape[1] for i in rough]
+        if not 0 < sum(sizes) <= MOST_FINER * in_all:
+            break
+        finer = _rates(model, [clocks[i] for i in rough], sizes, true_edges)
+        for index, each in zip(rough, finer, strict=True):
+            rates[index] = each
+    return rates
+
+
+def _rates(
+    model: SkyModel, clocks: Sequence[Clock], sizes: list[int], true_edges: Array
+) -> list[Array]:
+    """Return `rates_in_steps` for these numbers of steps."""
+    scale = model.temporal_model.scale
+    steps = [clock.steps(scale, size) for clock, size in zip(clocks, sizes, strict=True)]
     length = np.repeat(np.array([clock.seconds for clock in clocks]) / DAY / sizes, sizes)
     with np.errstate(all="ignore"):  # the callers look at what comes out
         rates = mean_rates(model, np.concatenate(steps), length, true_edges)
@@ -95,7 +113,8 @@ def rates_in_steps(model: SkyModel, clocks: Sequence[Clock], true_edges: Array) 
 
 def is_rough(rates: Array) -> bool:
     """Return whether ``rates`` as (..., step) change too fast for their steps."""
-    return bool(np.abs(np.diff(rates, 2)).sum() > ROUGH * rates.sum())
+    with np.errstate(invalid="ignore"):
+        return bool(np.abs(np.diff(rates, 2)).sum() > ROUGH * np.abs(rates).sum())
 
 
 def light_in_bins(rates: Array, clock: Clock) -> Array:

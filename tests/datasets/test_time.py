@@ -9,6 +9,7 @@ from gammapy.maps import MapAxis, RegionNDMap
 from gammapy.modeling import Fit
 from gammapy.modeling.models import (
     GaussianTemporalModel,
+    GeneralizedGaussianTemporalModel,
     LightCurveTemplateTemporalModel,
     LinearTemporalModel,
     PointSpatialModel,
@@ -38,7 +39,6 @@ from ..helpers import (
     estimate,
     profile_at_one_value,
     pulls,
-    said_by,
     source,
     values,
     with_model,
@@ -261,9 +261,21 @@ def test_free_times_that_cannot_be_fitted_are_refused():
     assert_found(model, truth.model())
 
 
-def test_a_flash_within_one_step_is_warned_of():
-    _, said = said_by(estimate, run_with(Flare(0), [Flare(10, 400, 0.02).model()]), BAND)
-    assert any("changes faster than the steps" in message for message in said)
+@pytest.mark.filterwarnings("ignore:.*The whole camera's rate drops")
+@pytest.mark.parametrize("peak", [400, 400.013, 400.027])
+def test_a_flash_of_a_hundredth_of_a_second_keeps_its_events(peak):
+    dataset = run_with(Flare(0), [Flare(100, peak, 0.01).model()])
+    slow = run_with(Flare(0), [Flare(100, peak, 10).model()])
+    assert dataset.npred_signal().data.sum() == pytest.approx(slow.npred_signal().data.sum(), 1e-3)
+
+
+def test_a_light_curve_that_no_steps_can_follow_is_refused():
+    flash = Flare(10, 400, 1e-4).model()
+    flash.temporal_model = GeneralizedGaussianTemporalModel(
+        t_ref=flash.temporal_model.t_ref.quantity, t_rise=1e-5 * u.s, t_decay=1e-5 * u.s, eta=3
+    )
+    with pytest.raises(ValueError, match="select_time"):
+        estimate(run_with(Flare(0), [flash]), BAND)
 
 
 @pytest.mark.parametrize(
