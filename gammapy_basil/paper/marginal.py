@@ -12,15 +12,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, newton
 from scipy.special import logsumexp, roots_hermitenorm, softmax
 
 from ..utils.types import Array
 
 #: The peak is found to this share of its width.
 LAST_STEP = 1e-3
-#: That takes under ten steps. After this many, only rounding still moves it.
-MAX_STEPS = 100
 #: The nodes of the Gauss-Hermite rule for an uncertain alpha.
 N_ALPHAS = 12
 #: The best alpha is sought within this of the stated one, in its log.
@@ -166,17 +164,23 @@ class Marginal:
     def _best_background(self, s: Array, alpha: Array) -> tuple[Array, Array]:
         """Return the B at which the integrand peaks, and its width in log B."""
         off, rate = self._n_off + 1, np.outer(s * (1 + 1 / alpha), self._ratio)
-        b = np.maximum(self._n_on + off - s, off)
-        for _ in range(MAX_STEPS):
-            is_background = b[:, None] / (rate + b[:, None])
-            ratio = (off + is_background @ self._weight) / b  # 1 at the peak
-            curvature = off + is_background**2 @ self._weight
-            # 1 / ratio is concave in B, so Newton's method on it converges from any start.
-            step = (ratio - 1) * ratio * b / curvature
-            b = np.maximum(b * (1 + step), off)
-            if not (step * step * curvature).max() > LAST_STEP**2:
-                break
-        return b, curvature**-0.5
+
+        def curvature(b: Array) -> Array:
+            return off + (b[:, None] / (rate + b[:, None])) ** 2 @ self._weight
+
+        def backgrounds(b: Array) -> Array:
+            """Return how many of the events are background, which at the peak is B itself."""
+            return off + (b[:, None] / (rate + b[:, None])) @ self._weight
+
+        # B / backgrounds is concave, so Newton's method rises from the least B to the peak.
+        unit = math.sqrt(off)
+        b = unit * newton(
+            lambda x: unit * x / backgrounds(unit * x) - 1,
+            np.full(s.size, unit),
+            lambda x: unit * curvature(unit * x) / backgrounds(unit * x) ** 2,
+            tol=LAST_STEP,
+        )
+        return b, curvature(b) ** -0.5
 
 
 class _Nodes(NamedTuple):
