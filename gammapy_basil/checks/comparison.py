@@ -15,7 +15,6 @@ from ..forward.cells import Cells
 from ..forward.counts import N_SECTORS, Counts
 from ..forward.entries import Entries
 from ..forward.layout import Layout
-from ..forward.marks.base import Mark
 from ..forward.marks.energy import LOG_ENERGY
 from ..forward.marks.template import ACROSS_CAMERA
 from ..forward.signal import flux_of, shape_in
@@ -83,42 +82,45 @@ class Fitted:
     ) -> None:
         groups, self._layout, self._fit = layout.groups, layout, fit
         self.cells = own if groups.original.size == own.run.size else own.select(groups.original)
-        self._worth, self._is_measured = (
-            own.worth[groups.original],
-            np.array([x.is_measured for x in sources]),
-        )
-        bends = {bend.name: bend for bend in model.signals[fit.signal].bends}
-
-        def amplitude(source: Source) -> float:
-            name = flux_of((source.free or source).name)
-            if source.is_measured or name not in bends:
-                return fit.norm if source.is_measured else 1.0
-            return float(bends[name].at(fit.pulls[name])[0].prod())
-
-        def table(mark: Mark, source: Source, events: Array) -> Array:
-            nominal, factors = mark.signal(source, events, layout.components.of_cell, None)
-            if factors is None:
-                return nominal
-            bend = bends[shape_in(mark.name)]
-            weights = bend.knots.weights(fit.pulls[bend.name])[0, 0]
-            return nominal * np.tensordot(weights, factors[bend.alternative], 1)
-
-        self._amplitudes = np.array(list(map(amplitude, sources)))
-        #: For each source and mark, the signal at the best pulls, as (slice or 1, component, bin).
-        self._tables = [
-            [table(mark, source, events) for mark in groups.cells.marks]
-            for source, events in ((each, each.events(groups.cells)) for each in sources)
+        self._worth = own.worth[groups.original]
+        self._bends = {bend.name: bend for bend in model.signals[fit.signal].bends}
+        self._is_measured = np.array([source.is_measured for source in sources])
+        self._amplitudes = np.array([self._amplitude(source) for source in sources])
+        self._tables = [self._on_tables(source) for source in sources]
+        self._off_tables = [
+            tables
+            for source, on_tables in zip(sources, self._tables, strict=True)
+            if (tables := self._in_off(source, on_tables))
         ]
-        #: The same for alpha times the sources' Off events, which are flat in the position.
-        self._off_tables = []
-        flat, components = groups.cells.position.background, layout.components
-        for source, (position, *others) in zip(sources, self._tables, strict=True):
-            events = source.off_events(groups.cells).sum(axis=1) * groups.cells.alpha
-            by_slice = normalised(position.sum(axis=2).T).T * np.bincount(
-                components.of_cell, events
-            )
-            in_bins = by_slice[..., None] * flat.tables[flat.of_cell[components.example]]
-            self._off_tables += [[in_bins * amplitude(source), *others]] if events.any() else []
+
+    def _amplitude(self, source: Source) -> float:
+        """Return the fitted factor on a ``source``'s flux."""
+        if source.is_measured:
+            return self._fit.norm
+        bend = self._bends.get(flux_of((source.free or source).name))
+        return 1.0 if bend is None else float(bend.at(self._fit.pulls[bend.name])[0].prod())
+
+    def _on_tables(self, source: Source) -> list[Array]:
+        """Return a ``source``'s fitted signal in each mark, as (slice or 1, component, bin)."""
+        cells, component = self._layout.groups.cells, self._layout.components.of_cell
+        events, tables = source.events(cells), []
+        for mark in cells.marks:
+            table, factors = mark.signal(source, events, component, None)
+            if factors is not None:
+                bend = self._bends[shape_in(mark.name)]
+                weights = bend.knots.weights(self._fit.pulls[bend.name])[0, 0]
+                table = table * np.tensordot(weights, factors[bend.alternative], 1)
+            tables.append(table)
+        return tables
+
+    def _in_off(self, source: Source, on_tables: list[Array]) -> list[Array]:
+        """Turn a ``source``'s `_on_tables` into those of alpha times its Off events, if any."""
+        cells, (position, *others) = self._layout.groups.cells, on_tables
+        events = source.off_events(cells).sum(axis=1) * cells.alpha * self._amplitude(source)
+        if not events.any():
+            return []
+        in_slices = normalised(position.sum(axis=2).T).T[..., None]
+        return [in_slices * cells.position.spread_evenly(events, self._layout.components), *others]
 
     def _signal(self, every: list[list[Array]], marks: Sequence[int], weights: Array) -> Array:
         """Return the signal of ``every`` source's tables, as (source, bins of up to two marks).

@@ -81,34 +81,24 @@ def check_places(datasets: Sequence[SpectrumDatasetOnOff], placements: Sequence[
 
 
 def _warn_of_off_sources(datasets: Sequence[SpectrumDatasetOnOff]) -> None:
-    """Say which Off regions are left out, and which other sources are in a field's fit."""
-    in_regions, in_field, without_off = defaultdict(list), defaultdict(list), []
+    """Say which Off regions, and which parts of a field, are left out."""
+    runs_with, without_off = defaultdict(list), []
     for dataset in datasets:
         shapes = {model.name: sky_shape(model.spatial_model) for model in sky_models(dataset)}
         for run in (x for x in run_set_of(dataset).runs if x.response.any() and x.geometry):
             assert run.geometry is not None
             for name, shape in shapes.items():
                 if regions_with([shape], run):
-                    in_regions[name].append(run.name)
-                place = shape.position
-                is_outside = place and position_outside(place, dataset.counts.geom) > 0
-                if place and is_outside and run.field and run.field.holds(place):
-                    in_field[name].append(run.name)
-            if 0 < len(regions_with(shapes.values(), run)) == len(run.geometry.off_regions):
+                    runs_with[name, "the field" if run.field else "Off regions"].append(run.name)
+            n_left_out = 0 if run.field else len(regions_with(shapes.values(), run))
+            if 0 < n_left_out == len(run.geometry.off_regions):
                 without_off.append(run.name)
-    for name, runs in in_regions.items():
-        warn(f"Model {name} lies in Off regions of run {listed(runs)}, which are left out.")
+    for (name, where), runs in runs_with.items():
+        warn(f"Model {name} lies in {where} of run {listed(runs)}. The events there are left out.")
     if without_off:
         warn(
             f"Run {listed(without_off)} has no Off region without a source, and is left out. Use "
             "more Off regions, or FieldBackgroundMaker."
-        )
-    for name, runs in in_field.items():
-        warn(
-            f"Model {name} lies in the field of run {listed(runs)}, and is too faint "
-            "there to have been masked. Its events count as background, which in many runs biases "
-            "the flux low. Cover it with the exclusion_mask of the background maker, which is "
-            "datasets.background.exclusion in a config."
         )
 
 

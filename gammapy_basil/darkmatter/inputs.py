@@ -17,7 +17,7 @@ from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 from ..checks.places import check_places
 from ..checks.repeats import TELLING_COUNTS
 from ..checks.runs import warn_of_missing_off
-from ..forward.fluxes import sky_models
+from ..forward.fluxes import has_free_place, sky_models
 from ..forward.maps import MapValues, map_like, values_of
 from ..forward.placement import MISPLACED, Placement, placement_of
 from ..forward.run_set import run_set_of
@@ -60,12 +60,13 @@ def prepared(target: DarkMatterTarget, name: str) -> list[list[Prepared]]:
         if _is_forecast(dataset):
             background = np.nan_to_num(values_of(dataset.background))
             dataset.counts_off = map_like(dataset.counts, np.zeros(background.size))
-        known = (
+        known = [
             x for x in sky_models(dataset) if not isinstance(x.spectral_model, DARK_MATTER_MODELS)
-        )
+        ]
         dataset.models = [source, *known]
         # As a model that may move, a halo gets its whole flux whatever the likelihood's shape is.
-        placement = placement_of(dataset, [source] if target.halo else [])
+        moving = [source] if target.halo else []
+        placement = placement_of(dataset, [*moving, *filter(has_free_place, known)])
         if source not in placement.models:
             raise ValueError(
                 f"The halo of {name} lies outside the On region of dataset {dataset.name}. Check "

@@ -17,10 +17,12 @@ from ..datasets.built import reference_spectrum
 from ..engine.posterior import FLAT
 from ..estimators.estimate import Options, estimate
 from ..estimators.freedom import free_amplitudes, scalable, warn_of_held_places, with_free
+from ..estimators.neighbours import NeighbourPlaces
 from ..estimators.provenance import of_data
 from ..estimators.selection import Selection
+from ..forward.build import build
 from ..forward.cells import common_slots, joined
-from ..forward.fluxes import folds_with_own_psf, whole_flux
+from ..forward.fluxes import folds_with_own_psf, has_free_place, whole_flux
 from ..forward.maps import MapValues
 from ..forward.marks.energy import LOG_ENERGY
 from ..forward.placement import position_bins
@@ -58,7 +60,10 @@ class Exposure:
         self._target = placements[0].models[0]
         self.others = list(dict.fromkeys(x for each in placements for x in each.models[1:]))
         free = free_amplitudes(self._target, self.others, ())
-        warn_of_held_places(self.others)
+        roaming = list(filter(has_free_place, self.others))
+        if not all(each.has_image for each in placements):
+            warn_of_held_places(roaming)
+            roaming = []
         require_own_responses(
             [x for x in (self._target, *self.others) if x.name not in free], plain
         )
@@ -81,6 +86,9 @@ class Exposure:
         sources = sources_in(runs, placements, functools.cache(self._flux), measured)
         self.sources = with_free(list(map(self._with_whole_flux, sources)), free)
         check_sizes(runs, self.sources)
+        if roaming and not self.is_forecast:  # beside the reference spectrum, whose flux is free
+            model, layout = build(self.cells, self.sources)
+            self.sources = NeighbourPlaces(roaming).fitted(model, layout, self.sources)
 
     def _flux(self, index: int, model: SkyModel) -> Array:
         """Return a model's flux per true-energy bin of the dataset with this index, in cm⁻² s⁻¹."""

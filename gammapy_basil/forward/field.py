@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from ..utils.columns import Columns
 from ..utils.sky import Position, offset_by, polar
@@ -59,13 +60,23 @@ class Field(NamedTuple):
         along = offset * np.cos(np.radians(angle - own_angle))
         return np.array([offset**2 - own**2, offset**4 - own**4, along - own])
 
-    def holds(self, position: Position) -> bool:
-        """Return whether the events near a ``position`` count as background."""
-        east, north = to_camera(self.pointing, *np.array(position))
-        if not max(abs(east), abs(north)) < self.radius:
-            return False
-        row, column = (np.array([north, east]) / self.radius + 1) / 2 * len(self.expected)
-        return bool(self.expected[int(row), int(column)] > 0)
+    @property
+    def pixels(self) -> Array:
+        """The centres of the pixels in deg, as (east and north, pixel)."""
+        size = len(self.expected)
+        return ((np.indices((size, size)).reshape(2, -1)[::-1] + 0.5) / size * 2 - 1) * self.radius
+
+    def pixel_of(self, ra: Array, dec: Array) -> Array:
+        """Return the nearest of the `pixels` to each ``ra`` and ``dec``."""
+        size, places = len(self.expected), np.array(to_camera(self.pointing, ra, dec))
+        column, row = ((places / self.radius + 1) / 2 * size).astype(int).clip(0, size - 1)
+        return row * size + column
+
+    @property
+    def filled(self) -> Array:
+        """About which share of each pixel is in the fit, as (north, east)."""
+        expected = self.expected.astype(float)
+        return np.asarray(expected / np.maximum(maximum_filter(expected, 3), 1e-300))
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw with ``rng`` the RA and Dec of ``size`` events from the fit."""

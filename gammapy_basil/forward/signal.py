@@ -19,7 +19,7 @@ from .background import Background
 from .bins import Binned, Components, summed
 from .entries import Entries
 from .marks.base import Density
-from .sources import Source, choices_of, chosen
+from .sources import FreeAmplitude, Source, choices_of, chosen
 
 #: A free amplitude is tabulated at these pulls about the middle of its prior.
 AMPLITUDE_KNOTS = np.linspace(-7, 7, 113)
@@ -124,26 +124,38 @@ class SignalRows:
     def _amplitudes(
         self, sources: Sequence[Source], events: Sequence[Array]
     ) -> tuple[list[int], list[Bend]]:
-        """Return the amplitude that each source has, and a bend for each free one."""
-        weight = self._groups.weight
-        totals: dict[str | None, float] = defaultdict(float)
-        names = [None if x.free is None else x.free.name for x in sources]
-        for name, own in zip(names, events, strict=True):
-            totals[name] += float(own[self.totals] @ weight)
-        free = (x.free for x in sources if x.free)
-        priors = {each.name: each for each in free if totals[each.name] > FEWEST_EXPECTED}
-        pairs = list(zip(sources, names, strict=True))
-        has_held = any(not x.is_measured and name not in priors for x, name in pairs)
-        number: dict[str | None, int] = {
-            name: 1 + has_held + index for index, name in enumerate(priors)
-        }
+        """Return the number of each source's amplitude, and a bend for each free one.
 
-        n_on, size = float(self._groups.sum(self._cells.n_on) @ weight), 1 + has_held + len(priors)
-        bends = [
-            amplitude_bend(name, prior.pull(totals[name], n_on), np.arange(size) == number[name])
-            for name, prior in priors.items()
+        Amplitude 0 is the norm. That of any held sources comes next, and then the free ones.
+        """
+        weight = self._groups.weight
+        by_name = {x.free.name: x.free for x in sources if x.free}  # linked ones have one name
+        priors = [x.free and by_name[x.free.name] for x in sources]
+        # By prior: the events in the On region, and those that all the light would give.
+        totals: dict[FreeAmplitude, Array] = defaultdict(lambda: np.zeros(2))
+        for prior, source, own in zip(priors, sources, events, strict=True):
+            if prior:
+                whole = (self._cells.response * source.flux[self._cells.run]).sum(axis=1)
+                totals[prior] += np.array([own[self.totals], self._groups.sum(whole)]) @ weight
+        # A source that gives no event has nothing to integrate out.
+        free = [prior for prior, (inside, _) in totals.items() if inside > FEWEST_EXPECTED]
+
+        is_held = [not (x.is_measured or y in free) for x, y in zip(sources, priors, strict=True)]
+        first_free = 1 + any(is_held)
+        numbers = [
+            first_free + free.index(prior) if prior in free else int(held)
+            for prior, held in zip(priors, is_held, strict=True)
         ]
-        return [0 if x.is_measured else number.get(name, 1) for x, name in pairs], bends
+        n_on = float(self._groups.sum(self._cells.n_on) @ weight)
+        bends = []
+        for prior, is_own in zip(
+            free, np.eye(first_free + len(free))[first_free:] > 0, strict=True
+        ):
+            inside, whole = totals[prior]
+            bends.append(
+                amplitude_bend(prior.name, prior.pull(inside, n_on, inside / whole), is_own)
+            )
+        return numbers, bends
 
     def _of_source(self, source: Source) -> tuple[Array, dict[str, Array]]:
         """Return a source's events per row, and by mark the same as (alternative, control, row)."""
@@ -173,9 +185,7 @@ class SignalRows:
         events = source.off_events(cells) * self._background.off_weights[:, None]
         result = np.zeros(self._has_row.shape)
         if events.any():
-            flat = cells.position.background
-            totals = np.bincount(components.of_cell, events.sum(axis=1))
-            tables = [flat.tables[flat.of_cell[components.example]] * totals[:, None]] + [
+            tables = [cells.position.spread_evenly(events.sum(axis=1), components)] + [
                 normalised(mark.mean_signal(source, events, components.of_cell))
                 for mark in cells.marks[1:]
             ]

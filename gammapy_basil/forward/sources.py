@@ -9,7 +9,7 @@ from gammapy.modeling.models import SkyModel
 
 from ..engine.pull import Pull
 from ..likelihoods.sky_shape import SkyShape, sky_shape
-from ..utils.arrays import normalised
+from ..utils.arrays import normalised, ramp
 from ..utils.types import Array, Values
 from .cells import Cells
 from .clock import Clock, light_in_bins, rates_in_steps
@@ -20,6 +20,8 @@ from .temporal import temporal_factor
 
 #: A free amplitude reaches to where it gives all On events and this many of their errors.
 SPARE_ERRORS = 10
+#: Its prior becomes a flat one as the On region gets between these shares of its light.
+ONLY_TAIL, NOT_ONLY_TAIL = 0.02, 0.1
 
 
 class FreeAmplitude(NamedTuple):
@@ -34,10 +36,18 @@ class FreeAmplitude(NamedTuple):
     #: The range reaches at least this far, whatever the events allow.
     reach: float = 0.0
 
-    def pull(self, events: float, n_on: float) -> Pull:
-        """Return the factor as a pull, for a source of so many ``events`` among ``n_on``."""
+    def pull(self, events: float, n_on: float, share: float = 1.0) -> Pull:
+        """Return the factor as a pull, for a source of so many ``events`` among ``n_on``.
+
+        Those events are this ``share`` of its light. If they are only its tail, they would allow an
+        absurd flux, which a flat prior would then take from the measured source. So the prior
+        falls instead, with its median at the stated flux.
+        """
         most = self.low + (n_on + SPARE_ERRORS * np.sqrt(n_on + 1)) / events + self.reach
-        return Pull(self.log_density, self.low, min(self.high, most), start=1.0)
+        log_density, index = self.log_density, 2 * (1 - ramp(share, ONLY_TAIL, NOT_ONLY_TAIL))
+        if log_density is None and index:
+            log_density = lambda factor: -index * np.log1p(factor)  # noqa: E731
+        return Pull(log_density, self.low, min(self.high, most), start=1.0)
 
 
 class Choice(NamedTuple):

@@ -2,14 +2,22 @@
 
 from dataclasses import replace
 
+import astropy.units as u
 import numpy as np
 import pytest
 from gammapy.modeling import Fit
 from numpy.testing import assert_allclose
 
-from gammapy_basil import BasilDataset, BasilWarning
+from gammapy_basil import (
+    BasilDataset,
+    BasilLightCurveEstimator,
+    BasilWarning,
+    DarkMatterEstimator,
+    DarkMatterTarget,
+)
 from gammapy_basil.forward.run_set import put_runs, run_set_of
 from testbed import camera, places
+from testbed.dwarfs import soft
 from testbed.expected import Expected
 from testbed.places import Scene, Star
 
@@ -143,3 +151,57 @@ def test_a_stated_point_stays_a_point():
     stated, said = said_by(point, dataset, star._replace(size=0).model())
     assert not any("wider than the PSF" in each for each in said)
     assert stated["ts"] < point(dataset, star.model(has_shape=False))["ts"] - 5
+
+
+@pytest.mark.slow
+def test_a_faint_model_in_the_field_is_no_background():
+    """Each is too faint to be masked by the maker. Many runs would make their sum matter."""
+    source, faint = Star(-0.7j, 2000), [Star(x - 0.7j, 220) for x in (-0.75, 0.75, -0.75j, 0.75j)]
+    models = [source.model(), *(x.model(f"other {i}") for i, x in enumerate(faint))]
+    alone, crowded = (
+        Scene(stars, background=20_000, maker=camera.FIELD).dataset(Expected())
+        for stars in ((source,), (source, *faint))
+    )
+    ignored = point(crowded, models[0])["norm"] - point(alone, models[0])["norm"]
+    modelled = point(crowded, *models)["norm"] - point(alone, *models)["norm"]
+    assert ignored < 0 and abs(modelled) < abs(ignored) / 2  # the fit is followed to first order
+    # Their amplitudes are free, and only their far tails reach the On region.
+    assert point(crowded, *models)["norm"] == pytest.approx(1, abs=0.03)
+
+
+def pieces_of(dataset, number):
+    start, stop = dataset.gti.time_start[0], dataset.gti.time_stop[-1]
+    times = start + np.linspace(0, 1, number + 1) * (stop - start)
+    return [times[index : index + 2] for index in range(number)]
+
+
+@pytest.mark.slow
+def test_pieces_of_a_run_share_the_error_of_its_fields_fit():
+    star = Star(0j, 400, 0.15)
+    whole = Scene((star,), 0j, 0.4, 3000, camera.FIELD).dataset(Expected())
+    pieces = with_model([whole.select_time(x) for x in pieces_of(whole, 10)], star.model())
+    found, expected = camera.point(pieces), point(whole, star.model())
+    assert 3 < expected["ts"] ** 0.5 < 8
+    for name in "norm_errp", "ts":
+        assert found[name] == pytest.approx(expected[name], rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_times", [60, 1], ids=["in time", "in energy"])
+def test_true_models_raise_no_alarm_in_sparse_bins_beside_a_free_neighbour(n_times):
+    stars = Star(-0.7j, 200), Star(0.2 - 0.7j, 30)
+    dataset = Scene(stars, background=30).dataset(np.random.default_rng(0))
+    datasets = with_model([dataset], stars[0].model(), stars[1].model("neighbour"))
+    edges = camera.AXIS.bounds if n_times > 1 else camera.AXIS.edges
+    estimator = BasilLightCurveEstimator(pieces_of(dataset, n_times), energy_edges=edges)
+    assert not said_by(estimator.run, datasets)[1]
+
+
+@pytest.mark.slow
+def test_a_misplaced_neighbour_is_no_dark_matter():
+    bright = Star(0.13 - 0.7j, 10_000)
+    dataset = Scene((bright,)).dataset(Expected())
+    dataset.models = [places.roaming(bright)]
+    with pytest.warns(BasilWarning, match="position and size were fitted"):
+        limits = DarkMatterEstimator([3] * u.TeV, soft).run(DarkMatterTarget(dataset, 19))
+    assert limits.to_table()["sqrt_ts"] < 2

@@ -384,7 +384,7 @@ def test_runs_of_both_kinds_in_one_group_give_the_flux_of_the_regions():
     assert abs(np.mean(differences)) < MANY_ERRORS * stats.sem(differences, axis=None)
 
 
-def test_a_modelled_source_in_the_field_is_warned_of_unless_it_is_masked(events):
+def test_a_modelled_source_in_the_field_is_cut_out_unless_it_is_masked(events):
     other = source(1e-13, name="other", spatial_model=PointSpatialModel.from_position(on_sky(1, 0)))
     for maker, n_warnings in ((FIELD, 1), (FieldBackgroundMaker(mask(1, 0, 0.3)), 0)):
         dataset = CAMERA.dataset(events, maker, PSFLikelihood())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
@@ -13,7 +14,7 @@ from scipy.special import ndtri
 
 from ...engine.terms import KNOTS, Knots, Term
 from ...likelihoods.binning import MAX_BINS, coarsen, floored
-from ...utils.arrays import normalised, quantiles
+from ...utils.arrays import BinFinder, normalised, quantiles
 from ...utils.types import Array, Values
 from ..bins import Binned, Components, summed
 from ..events import Events
@@ -122,6 +123,11 @@ class Mark(ABC):
 
         ``rows`` and ``sizes`` are as `RunCells.events_in` gives them.
         """
+
+    @cached_property
+    def finder(self) -> BinFinder:
+        """Gives the fine bin of each value."""
+        return BinFinder(self.edges)
 
     def unscored_bin(self, number: int) -> int:
         """Return the bin for all counts of a run with this ``number``, if it has no events."""

@@ -92,8 +92,7 @@ class Optics:
     def __init__(
         self, run: Run, direction: Direction | None, bins: PositionBins, radius: float | None
     ) -> None:
-        self._psf, self.reach, self.view = run.psf, direction and direction.reach, View(None)
-        self._applied, self._offsets, self._geometry = run.containment, run.offsets, run.geometry
+        self.reach, self.view = direction and direction.reach, View(None)
         # Workers are sent this, and have the events already.
         self._run = replace(run, on=Events.empty(), off=Events.empty(), likelihood=None)
         self._scored, self._is_uncorrected = source_of(run.likelihood), run.is_uncorrected
@@ -111,37 +110,41 @@ class Optics:
         elif bins == PositionBins.PIXELS:  # other sources may need their share in the region
             self.view = View(CENTRE.aperture(run.geometry, bins, radius))
 
+    def _is_placed(self, shape: SkyShape | None) -> bool:
+        """Return whether a ``shape`` has a spatial model. None is always the scored one."""
+        return (shape or self._scored).model is not None
+
     def _offsets_of(self, shape: SkyShape | None) -> Array:
-        """Return offsets in deg that stand for a ``shape``'s light. None is the scored one."""
-        assert self._offsets is not None and self._geometry is not None
-        shape = shape or self._scored
-        if shape.model is None:
-            return self._offsets.of(np.zeros((2, 1)))
-        return self._offsets.of(shape.image(pixels_of(self._geometry)).places)
+        """Return offsets in deg that stand for a ``shape``'s light."""
+        offsets, geometry = self._run.offsets, self._run.geometry
+        assert offsets is not None and geometry is not None
+        if not self._is_placed(shape):
+            return offsets.of(np.zeros((2, 1)))
+        return offsets.of((shape or self._scored).image(pixels_of(geometry)).places)
 
     def psf(self, shape: SkyShape | None) -> Array:
         """Return the PSF at a ``shape``'s place, as (true energy, radius)."""
-        assert self._psf is not None
-        if self._offsets is None or (shape or self._scored).model is None:
-            return _blurred(self._psf, shape)
-        return self._offsets.psf.mean(self._offsets_of(shape))
+        assert self._run.psf is not None
+        if self._run.offsets is None or not self._is_placed(shape):
+            return _blurred(self._run.psf, shape)
+        return self._run.offsets.psf.mean(self._offsets_of(shape))
 
     def slices(self, shape: SkyShape | None) -> Array:
         """Return the same as (true energy, slice, radius), if there is a `reach`."""
         assert self.reach is not None
-        if (shape or self._scored).model is None:
-            return _blurred(self._slices_at_centre, shape)
-        return sliced_psf(self.psf(shape), self.reach)
+        if self._is_placed(shape):
+            return sliced_psf(self.psf(shape), self.reach)
+        return _blurred(self._slices_at_centre, shape)
 
     @cached_property
     def _slices_at_centre(self) -> Array:
-        assert self._psf is not None and self.reach is not None
-        return sliced_psf(self._psf, self.reach)
+        assert self._run.psf is not None and self.reach is not None
+        return sliced_psf(self._run.psf, self.reach)
 
     def change(self, shape: SkyShape | None) -> Array | None:
         """Return any factor on the response at a ``shape``'s place, as (true energy, run's bin)."""
-        offsets, is_centre = self._offsets, (shape or self._scored).model is None
-        if offsets is None or (is_centre and not offsets.is_averaged):
+        offsets = self._run.offsets
+        if offsets is None or not (self._is_placed(shape) or offsets.is_averaged):
             return None
         return offsets.change.mean(self._offsets_of(shape))
 
@@ -162,19 +165,20 @@ class Optics:
 
     def _applied_to(self, shape: SkyShape | None) -> Array:
         """Return the containment that the exposure has, for a ``shape`` of a whole flux."""
-        assert self._psf is not None and self.view.aperture is not None
+        psf, stored = self._run.psf, self._run.containment
+        assert psf is not None and self.view.aperture is not None
         # The exposure is right for the scored source, as the run's own PSF shows it.
-        applied = self.view.scored.contained(self._psf, self.view.aperture)
+        applied = self.view.scored.contained(psf, self.view.aperture)
         if shape is None or shape.model is None:
             return applied
-        return np.maximum(applied if self._applied is None else self._applied, LEAST_CONTAINMENT)
+        return np.maximum(applied if stored is None else stored, LEAST_CONTAINMENT)
 
     def off_share(self, shape: SkyShape | None) -> Array | None:
         """Return the same for alpha times its Off events, as (true energy, run's bin), if any."""
-        own = shape or self._scored
-        if own.model is None or self.view.aperture is None:
+        if self.view.aperture is None or not self._is_placed(shape):
             return None
-        share = share_in_off(own, self._run, self.psf(shape)) / self._applied_to(shape)[:, None]
+        in_off = share_in_off(shape or self._scored, self._run, self.psf(shape))
+        share = in_off / self._applied_to(shape)[:, None]
         return np.nan_to_num(share.clip(0) * self._run.alpha * self._run.worth, posinf=0)
 
 

@@ -18,10 +18,9 @@ from ...likelihoods.direction import POSITION, require_psf, squared_distance
 from ...likelihoods.pixels import pixel_of
 from ...likelihoods.psf_table import RAD
 from ...likelihoods.sky_shape import SkyShape
-from ...utils.arrays import BinFinder
 from ...utils.columns import REGION_PA, read_column
 from ...utils.types import Array
-from ..bins import Binned, summed
+from ..bins import Binned, Components, summed
 from ..events import Events
 from ..run_cells import RunCells
 from .base import LEAST_SHARE, Density, Mark, Shapes, by_owner
@@ -113,10 +112,6 @@ class PositionMark(Mark):
         arrays = {name: getattr(self, name)[cells] for name in ("optics_of", "own_bin", "gains")}
         return replace(super().select(cells), **arrays, slope=slope)
 
-    @cached_property
-    def _finder(self) -> BinFinder:
-        return BinFinder(self.edges)
-
     def bins_of(
         self, run: RunCells, number: int, events: Events, rows: Array, sizes: Array
     ) -> Array:
@@ -125,7 +120,7 @@ class PositionMark(Mark):
             return 0 * rows
         t = squared_distance(run.run.geometry, events.columns, rows, run.run.name)
         if not self.in_pixels:
-            return self._finder(t)
+            return self.finder(t)
         return pixel_of(t, read_column(events.columns, REGION_PA, f"run {run.run.name}", rows=rows))
 
     # The signal.
@@ -159,6 +154,11 @@ class PositionMark(Mark):
             if (share := optics.off_share(shape)) is not None:
                 result[cells, : len(share)] = share.T[self.own_bin[cells]]
         return result
+
+    def spread_evenly(self, events: Array, components: Components) -> Array:
+        """Spread each cell's ``events`` over its region, as (one of the ``components``, bin)."""
+        flat = self.background.tables[self.background.of_cell[components.example]]
+        return flat * np.bincount(components.of_cell, events)[:, None]
 
     @cached_property
     def _cells_of_optics(self) -> list[tuple[Optics, Array]]:

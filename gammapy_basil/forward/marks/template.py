@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.special import log_softmax
 from ...engine.terms import KNOTS, Knots, Term
 from ...likelihoods.binning import floored
 from ...likelihoods.tables import Tabulated, Template
-from ...utils.arrays import BinFinder, count_pairs, normalised, quantiles
+from ...utils.arrays import count_pairs, normalised, quantiles
 from ...utils.types import Array
 from ..bins import Binned, summed
 from ..events import Events
@@ -110,17 +109,13 @@ class TemplateMark(Mark):
         shapes = np.concatenate([table.signal[:, 0] for table in tables])
         return cls(name, edges, background, is_scored, shapes, slices, joined("n_signal"), error)
 
-    @cached_property
-    def _finder(self) -> BinFinder:
-        return BinFinder(self.edges)
-
     def bins_of(
         self, run: RunCells, number: int, events: Events, rows: Array, sizes: Array
     ) -> Array:
         """See `Mark`."""
         if not isinstance(template := run.factor(self.name), Template):
             return 0 * rows
-        return self._finder(template.values(run.setting(), events.columns, rows, sizes))
+        return self.finder(template.values(run.setting(), events.columns, rows, sizes))
 
     @property
     def shape_of_cell(self) -> Array:
