@@ -19,6 +19,8 @@ from .likelihoods.time import TimeLikelihood
 from .makers.core import BasilMaker
 from .makers.field import FieldBackgroundMaker
 from .makers.psf import attach_psf
+from .maps.estimator import BasilMapEstimator
+from .maps.result import BasilFluxMaps
 from .paper.onoff import OnOffPosterior
 from .simulation.arrays import simulate_on_off
 from .simulation.dl2.read import read_simulation
@@ -28,10 +30,12 @@ __version__ = version("gammapy-basil")
 
 __all__ = [
     "BasilDataset",
+    "BasilFluxMaps",
     "BasilFluxPoints",
     "BasilFluxPointsEstimator",
     "BasilLightCurveEstimator",
     "BasilMaker",
+    "BasilMapEstimator",
     "BasilWarning",
     "DarkMatterEstimator",
     "DarkMatterLimits",

@@ -21,8 +21,9 @@ from gammapy_basil.simulation.observation import TARGET
 from gammapy_basil.simulation.reduction import AXIS, AXIS_TRUE, circle, prepare
 from testbed import exact, telescope
 
+DATA = Path(__file__).parent / "data"
 #: Simulated files that lstchain and ctapipe wrote: see benchmarks/marks/lst/samples.py.
-LST = Path(__file__).parent / "data" / "lst"
+LST = DATA / "lst"
 BAND = [1, 10] * u.TeV
 EDGES = [0.316228, 1, 3.16228, 10] * u.TeV
 

@@ -3,9 +3,7 @@
 import itertools
 
 import numpy as np
-from gammapy.datasets import SpectrumDatasetOnOff
 
-from ..forward.maps import axis_edges, mask_of
 from ..forward.run import Run
 from ..forward.run_cells import Factors, RunCells
 from ..likelihoods.conditions import warn_if_far
@@ -34,8 +32,11 @@ ENOUGH_GAMMAS = 3000
 TYPICAL_INDEX = 2.5
 
 
-def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
-    """Compare the templates of one of a dataset's runs with its pointing, its cut and its PSF."""
+def check_templates(run: Run, true_edges: Array, is_safe: Array) -> None:
+    """Compare a ``run``'s templates with its pointing, its cut and its PSF.
+
+    ``true_edges`` are in TeV, and ``is_safe`` says which of its energy bins count.
+    """
     members = members_of(run.likelihood)
     for template in (template_of(m) for m in members if isinstance(m, TemplateLikelihood)):
         warn_if_far(template, run.conditions, run.name)
@@ -55,8 +56,7 @@ def check_templates(run: Run, dataset: SpectrumDatasetOnOff) -> None:
         if is_simulated:
             _look_for_a_cut(own, run)
         if is_joint:
-            cells = RunCells(run, axis_edges(dataset.exposure, "energy_true"), [own])
-            is_safe = mask_of(dataset, dataset.mask_safe)[run.bins(axis_edges(dataset.counts))]
+            cells = RunCells(run, true_edges, [own])
             _compare_with_psf(own, cells, np.flatnonzero(is_safe[cells.parent]))
 
 

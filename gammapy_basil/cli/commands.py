@@ -12,9 +12,11 @@ from ..likelihoods.template import BACKGROUND_ERROR
 from .console import console
 from .demo import run_demo
 from .run import Choices, run_analysis
+from .sky_map import MapChoices, run_map
 from .template import chosen_cuts, make_template, source_spectrum
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+ANGLE = click.FloatRange(min=0, max=180, min_open=True)
 traceback_option = click.option(
     "--traceback", is_flag=True, help="Show where an error arose, for a bug report."
 )
@@ -61,7 +63,7 @@ def demo(traceback: bool) -> None:
 @click.option(
     "--free-spatial",
     is_flag=True,
-    help="Fit the positions and sizes that are free in --model. By default they are held.",
+    help="Fit the positions and sizes that are free in --model, or else a point's position.",
 )
 @click.option(
     "--template",
@@ -135,6 +137,65 @@ def run(
             model, free_spatial, template, psf, psf_scale, psf_scale_error, alpha_error, energy
         )
         run_analysis(config, output, choices, n_jobs, overwrite, messages)
+
+
+@main.command("map")
+@click.argument("data", type=click.Path(exists=True, path_type=Path))
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the results.",
+)
+@click.option(
+    "--region",
+    type=(float, float, float),
+    metavar="RA DEC RADIUS",
+    help="The error circle in which a source is sought, in ICRS deg.",
+)
+@click.option("--alert", type=FILE, help="A FITS map of probability instead: HEALPix or WCS.")
+@click.option(
+    "--run",
+    "runs",
+    type=int,
+    multiple=True,
+    help="A run to use. May be repeated. By default, the config's, or all that see the region.",
+)
+@click.option("--width", type=ANGLE, metavar="DEG", help="The map's. By default, what is needed.")
+@click.option("--binsz", type=ANGLE, metavar="DEG", help="A pixel's side. By default, 0.025.")
+@click.option("--index", type=float, default=2.5, show_default=True, help="Of the power law.")
+@click.option("--template", type=FILE, help="A file from the template command.")
+@click.option("--psf", type=FILE, help="For point-like runs, as in the run command.")
+@click.option("--n-jobs", type=click.IntRange(min=1), help="The number of worker processes.")
+@progress_option
+@click.option("--overwrite", is_flag=True, help="Replace an earlier map in the folder.")
+@traceback_option
+def sky_map(
+    data: Path,
+    output: Path,
+    region: tuple[float, float, float] | None,
+    alert: Path | None,
+    runs: tuple[int, ...],
+    width: float | None,
+    binsz: float | None,
+    index: float,
+    template: Path | None,
+    psf: Path | None,
+    n_jobs: int | None,
+    progress: bool | None,
+    overwrite: bool,
+    traceback: bool,
+) -> None:
+    """Map the sky, and list the sources with their p-values after trials.
+
+    DATA is a folder with Gammapy's index files, or an AnalysisConfig YAML file. The folder of
+    results gets maps.fits, sources.ecsv and map.png.
+    """
+    with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
+        choices = MapChoices(runs, region, alert, width, binsz, index, template, psf)
+        run_map(data, output, choices, n_jobs, overwrite, messages)
 
 
 @main.command()

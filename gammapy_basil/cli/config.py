@@ -46,6 +46,19 @@ BACKGROUND_MAKERS = {
 
 def read_config(path: Path) -> AnalysisConfig:
     """Return the settings of a 1D analysis, or raise with the key at fault."""
+    config = read_any_config(path)
+    with blame(path):
+        _check_datasets(config)
+    given, default = config.model_dump(mode="json"), AnalysisConfig().model_dump(mode="json")
+    for key, reason in UNUSED.items():
+        own, usual = (reduce(dict.__getitem__, key.split("."), d) for d in (given, default))
+        if own != usual:
+            warn(f"{key} is not applied: {reason}.")
+    return config
+
+
+def read_any_config(path: Path) -> AnalysisConfig:
+    """Return the settings of any analysis, of which only the selection of runs is checked."""
     with blame(path):
         settings = read_yaml(path)
         _read_times(settings)
@@ -54,13 +67,7 @@ def read_config(path: Path) -> AnalysisConfig:
         except Exception as error:
             raise ValueError(_fault(AnalysisConfig(), settings) or describe(error)) from error
         _drop_default_axes(config)
-        _check_datasets(config)
         _check_selection(config)
-    given, default = config.model_dump(mode="json"), AnalysisConfig().model_dump(mode="json")
-    for key, reason in UNUSED.items():
-        own, usual = (reduce(dict.__getitem__, key.split("."), d) for d in (given, default))
-        if own != usual:
-            warn(f"{key} is not applied: {reason}.")
     return config
 
 

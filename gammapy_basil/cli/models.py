@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+from astropy.coordinates import SkyCoord
 from gammapy.modeling.models import (
     Models,
+    PointSpatialModel,
     PowerLawSpectralModel,
     SkyModel,
     SpectralModel,
@@ -17,12 +19,14 @@ from ..utils.text import read_yaml
 from .console import blame
 
 
-def read_models(path: Path | None, source: str, free_spatial: bool = False) -> Models:
-    """Return the models in a file, or else a power law. They stay put but for ``free_spatial``."""
-    if path is None and free_spatial:
-        raise ValueError("--free-spatial needs --model, with a spatial model to start from.")
+def read_models(path: Path | None, source: str, free_spatial: bool, centre: SkyCoord) -> Models:
+    """Return the models in a file, or else a power law at a ``centre``.
+
+    They stay put but for ``free_spatial``.
+    """
     if path is None:
-        return Models([SkyModel(PowerLawSpectralModel(index=2.5), name=source)])
+        point = PointSpatialModel.from_position(centre) if free_spatial else None
+        return Models([SkyModel(PowerLawSpectralModel(index=2.5), point, name=source)])
     with blame(f"--model {path}"):
         models = _read(path)
         if source not in models.names:

@@ -46,7 +46,7 @@ def select_observations(config: AnalysisConfig) -> list[Observation]:
     """Return the runs that the config selects. A run cut by time may come in several parts."""
     config = config.model_copy(deep=True)
     settings = config.observations
-    store = _open_store(settings.datastore)
+    store = open_store(settings.datastore)
     key = "observations.obs_ids"
     if settings.obs_file is not None:
         if settings.obs_ids:
@@ -91,7 +91,7 @@ def select_observations(config: AnalysisConfig) -> list[Observation]:
 
 def files_of(config: AnalysisConfig, observations: Sequence[Observation]) -> list[Path]:
     """Return the files in a ``config``'s data store that hold some ``observations``."""
-    table = _open_store(config.observations.datastore).hdu_table
+    table = open_store(config.observations.datastore).hdu_table
     rows = np.flatnonzero(np.isin(table["OBS_ID"], [each.obs_id for each in observations]))
     return [table.location_info(row).path() for row in rows]
 
@@ -103,7 +103,8 @@ def _select(config: AnalysisConfig) -> list[Observation]:
     return list(analysis.observations)
 
 
-def _open_store(path: Path) -> DataStore:
+def open_store(path: Path) -> DataStore:
+    """Return the data store at a ``path``, or say why there is none."""
     if not path.exists():
         cure = (
             "A variable in it is not set."

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import click
 import matplotlib.pyplot as plt
 import numpy as np
+from astropy.coordinates import SkyCoord
 from gammapy.analysis import AnalysisConfig
 from gammapy.data import Observation
 from gammapy.datasets import Datasets
@@ -79,7 +80,9 @@ def run_analysis(
     config.general.n_jobs = n_jobs or config.general.n_jobs
     source = config.flux_points.source
     estimator, in_time = _estimator(config), lightcurve.light_curve_estimator(config)
-    models = read_models(choices.model_file, source, choices.free_spatial)
+    region = config.datasets.on_region
+    centre = SkyCoord(region.lon, region.lat, frame=region.frame)
+    models = read_models(choices.model_file, source, choices.free_spatial, centre)
     scoring = _scoring(choices, models[source].spatial_model)
     require_needed_responses(config, scoring.psf is not None)
 
@@ -220,6 +223,8 @@ def _results(datasets: Datasets, models: Models, fitted: Fitted, points: BasilFl
         parts.append(f"Relative uncertainty of alpha: {datasets[0].alpha_error:g}")
     if not len(models.parameters.free_parameters):
         parts.append("Nothing is fitted, since all parameters of the model are frozen.")
+    if position := points.meta[PROVENANCE].get("position"):
+        parts.append("The source is at RA {:.4f}, Dec {:+.4f} deg.".format(*position))
     if fitted.is_reference:
         parts.append(f"Fitted model:\n{report.parameter_lines(fitted.models)}")
     parts.append(

@@ -22,7 +22,7 @@ from matplotlib.axes import Axes
 from ..checks.field import residual_image
 from ..checks.templates import check_templates
 from ..forward.events import to_event_list
-from ..forward.maps import MapValues, alpha_of, axis_edges, map_like, values_of
+from ..forward.maps import MapValues, alpha_of, axis_edges, map_like, mask_of, values_of
 from ..forward.run import Run
 from ..forward.run_set import HoldsRuns, RunSet, put_runs
 from ..likelihoods.core import MarkLikelihood, check_likelihood, identity_of
@@ -155,7 +155,9 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     def likelihood(self, value: MarkLikelihood | None) -> None:
         check_likelihood(value)
         for run in self._runs:
-            check_templates(replace(run, likelihood=value), self)
+            is_safe = mask_of(self, self.mask_safe)[run.bins(axis_edges(self.counts))]
+            true_edges = axis_edges(self.exposure, "energy_true")
+            check_templates(replace(run, likelihood=value), true_edges, is_safe)
         if all(source_of(run.likelihood).digest == source_of(value).digest for run in self._runs):
             runs = [replace(run, likelihood=value) for run in self._runs]
             self._run_set = self._run_set.with_runs(runs)

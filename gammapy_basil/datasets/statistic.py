@@ -29,6 +29,7 @@ from .below_zero import log_m_at_any_sign
 from .built import Built, built_for, families, has_data, placement_in_fit, reference_spectrum
 from .flare_time import prepare_free_times, return_bounds
 from .running_fit import RunningFit, running_fit, running_sum
+from .start_place import start_at_peaks
 
 #: A minimiser backs away from this value, which it gets where the model overflows or is undefined.
 HOPELESS = 1e30
@@ -150,6 +151,7 @@ def _check_fit(running: RunningFit, fitted: list[FittedDataset], every: Datasets
     # The statistic is right whatever is free. Only a minimiser needs to see every parameter.
     if running.methods[-1] == "optimize":
         check_start(fitted, every)
+        start_at_peaks(fitted, every)
     if running.methods == ("run", "optimize"):
         warn_of_lag(fitted, running.fit)
 

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from gammapy.data import GTI
 from gammapy.datasets import Dataset, Datasets, SpectrumDatasetOnOff
 from gammapy.modeling.models import SkyModel
@@ -18,6 +19,7 @@ from ..checks.times import check_light_curve, require_light, require_light_curve
 from ..forward.build import build
 from ..forward.cells import Cells, joined
 from ..forward.clock import Clock
+from ..forward.clumps import find_clumps
 from ..forward.fluxes import folds_with_own_psf, has_free_place, reaches_region, scale_parameters
 from ..forward.maps import MapValues, axis_edges, check_dataset, mask_of
 from ..forward.placement import placement_of, position_bins
@@ -34,7 +36,8 @@ from ..utils.messages import listed
 from ..utils.times import gti_intervals, to_gti, union
 from ..utils.types import Array
 from .edges import snap
-from .freedom import free_amplitudes, free_place, scalable, warn_of_held_places, with_free
+from .free_place import free_place
+from .freedom import free_amplitudes, scalable, warn_of_held_places, with_free
 from .neighbours import NeighbourPlaces
 from .reach import Reach
 from .selection import Selection
@@ -118,6 +121,8 @@ class Inputs:
         held = [model for model in self.others if model.name not in self.free]
         require_own_responses([self.model, *held], datasets)
         self.shape = free_place(self.model, geometry) if moving else None
+        #: Where all events together put a source with a free position.
+        self.position: SkyCoord | None = None
         if self.runs:
             self.whole, self.point_of = self._all_cells(merges_bins)
 
@@ -142,13 +147,14 @@ class Inputs:
     def _with_common_shapes(self, cells: Cells, sources: list[Source]) -> list[Source]:
         """Return the sources with what all cells together tell of their places and sizes."""
         is_open = self.model.spatial_model is None and len(size_prior(cells)) > 1
-        if not (is_open or self._roaming):
+        if not (is_open or self._roaming or self.shape):
             return sources
         model, layout = build(cells, sources)
         if self._roaming:
             sources = NeighbourPlaces(self._roaming).fitted(model, layout, sources)
         if self.shape is not None:  # its many shapes, times the neighbours', would take too long
             sources = [source._replace(choice=None) for source in sources]
+            self.position = self.shape.find(model, layout, sources, find_clumps(self.runs))
         if is_open:
             sizes = likely_sizes(size_posterior(model, layout, sources))
             warn_of_size([self.model], sizes)

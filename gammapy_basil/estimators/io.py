@@ -78,7 +78,7 @@ def to_hdulist(
         "gti": None
         if gti is None
         else [_time_content(t) for t in (gti.time_start, gti.time_stop, gti.time_ref)],
-        "reference_model": _model_content(points.reference_spectral_model, points.energy_axis),
+        "reference_model": spectrum_content(points.reference_spectral_model, points.energy_axis),
         "posteriors": None if entries is None else _entries_content(entries),
     }
     return pack(hdulist, "flux-points", content)
@@ -98,7 +98,7 @@ def from_hdulist(hdulist: fits.HDUList, source: object) -> tuple[Content, Extras
     gti = content["gti"] and GTI.create(*map(_time, content["gti"]))
     arguments = {
         "data": data,
-        "reference_model": _model(content["reference_model"]),
+        "reference_model": spectrum_of(content["reference_model"]),
         "meta": content["meta"],
         "gti": gti,
     }
@@ -151,12 +151,13 @@ def _axis(name: str, content: Content) -> Axis:
     return MapAxis(name=name, **content)
 
 
-def _model(content: Content) -> SpectralModel:
+def spectrum_of(content: Content) -> SpectralModel:
+    """Invert `spectrum_content`."""
     return SPECTRAL_MODEL_REGISTRY.get_cls(content["spectral"]["type"]).from_dict(content)
 
 
-def _model_content(model: SpectralModel, axis: MapAxis) -> Content:
-    """Return the model's parameters or, if those do not rebuild it, a fine table of it."""
+def spectrum_content(model: SpectralModel, axis: MapAxis) -> Content:
+    """Return a ``model``'s parameters or, if those do not rebuild it, a table on an ``axis``."""
     energy = np.geomspace(axis.edges[0], axis.edges[-1], 200 * axis.nbin + 1)
     try:
         content = model.to_dict()
@@ -164,7 +165,7 @@ def _model_content(model: SpectralModel, axis: MapAxis) -> Content:
             pack(fits.HDUList([fits.PrimaryHDU()]), "flux-points", content), "flux-points", ""
         )
         is_gammapys = "gammapy." in type(model).__module__ and "filename" not in repr(content)
-        if is_gammapys and u.allclose(_model(stored)(energy), model(energy), rtol=1e-9):
+        if is_gammapys and u.allclose(spectrum_of(stored)(energy), model(energy), rtol=1e-9):
             return content
     except (AttributeError, KeyError, TypeError, ValueError, NotImplementedError):
         pass  # Gammapy has many ways to refuse a model

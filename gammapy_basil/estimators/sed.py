@@ -20,6 +20,7 @@ from ..engine.posterior import FLAT
 from ..forward.maps import mask_of, values_of
 from ..utils.files import Content
 from ..utils.parallel import check_backend, run_tasks
+from ..utils.sky import icrs_of
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
 from ..visualization.theta2 import plot_detection
@@ -300,7 +301,9 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
 
     def _provenance(self, plan: Plan) -> Content:
         inputs = plan.inputs
+        found = {} if inputs.position is None else {"position": list(icrs_of(inputs.position))}
         return of_data(plan.used_runs(), inputs.datasets) | {
+            **found,
             "source": inputs.model.name,
             "other_models": [model.name for model in inputs.others],
             "reoptimize": bool(self.reoptimize),

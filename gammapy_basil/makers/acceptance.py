@@ -59,6 +59,23 @@ class Acceptance(NamedTuple):
     #: ``level + coefficients @ features``.
     level: Array
     coefficients: Array
+    #: What independent pulls of 1 add to ``coefficients``, as (bin, feature, pull), and the mean
+    #: features of the field's background.
+    errors: Array
+    mean_features: Array
+
+    def variance_at(self, places: Places, n_events: Array) -> Array:
+        """Return that of the background's log at some ``places``, over all energies.
+
+        ``n_events`` are the field's, in each energy bin.
+        """
+        shares = normalised((n_events[:, None] * self.shares_at(places)).T)
+        by_feature = (shares @ self.errors.reshape(len(self.errors), -1)).reshape(
+            len(shares), *self.errors.shape[1:]
+        )
+        of_means = np.einsum("bf,bfp->bp", self.mean_features, self.errors)
+        changes = np.einsum("xf,xfp->xp", places.features, by_feature) - shares @ of_means
+        return (changes**2).sum(axis=1) + shares**2 @ (1 / n_events)
 
     def shares_at(self, places: Places) -> Array:
         """Return the background at some ``places`` over all of the field's, as (bin, point)."""
@@ -98,10 +115,13 @@ def fit_acceptance(counts: Array, field: Places, region: Places, log_energy: Arr
     level = -logsumexp(in_field, axis=1)
     alpha = np.exp(logsumexp(in_region, axis=1) + level)
     in_field, in_region = softmax(in_field, axis=1), softmax(in_region, axis=1)
-    difference = in_region @ region.features - in_field @ field.features
-    slopes = (in_energy[:, :, None] * difference[:, None]).reshape(alpha.size, -1)  # of log alpha
-    covariance = slopes @ np.linalg.solve(fit.information + np.diag(precision), slopes.T)
-    return Acceptance(alpha, covariance, in_region, level, by_bin)
+    root = np.linalg.inv(np.linalg.cholesky(fit.information + np.diag(precision))).T
+    errors, means = (
+        np.tensordot(in_energy, root.reshape(*widths.shape, -1), 1),
+        in_field @ field.features,
+    )
+    of_alpha = np.einsum("bf,bfp->bp", in_region @ region.features - means, errors)
+    return Acceptance(alpha, of_alpha @ of_alpha.T, in_region, level, by_bin, errors, means)
 
 
 class _Fit(NamedTuple):

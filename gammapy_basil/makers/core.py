@@ -12,7 +12,15 @@ from gammapy.makers import Maker, PhaseBackgroundMaker
 from ..checks.templates import check_templates
 from ..datasets.core import MAPS, BasilDataset, members
 from ..forward.events import Events
-from ..forward.maps import alpha_of, axis_edges, check_dataset, map_like, response_of, values_of
+from ..forward.maps import (
+    alpha_of,
+    axis_edges,
+    check_dataset,
+    map_like,
+    mask_of,
+    response_of,
+    values_of,
+)
 from ..forward.run import USUAL_ALPHA_ERROR, Phases, Run
 from ..forward.run_cells import Factors
 from ..forward.run_set import put_runs
@@ -216,7 +224,7 @@ class BasilMaker(Maker):
             run = without_lost_time(result, run)
             if events is not None:
                 mask_energy_cuts(result, run, events)
-            check_templates(run, result)
+            check_templates(run, true_edges, mask_of(result, result.mask_safe))
         put_runs(result, [run])
         result.models = dataset.models
         return result

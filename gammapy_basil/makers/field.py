@@ -1,6 +1,5 @@
 """The maker that takes the background from the whole camera."""
 
-import logging
 from typing import NamedTuple
 
 import astropy.units as u
@@ -17,25 +16,22 @@ from ..forward.maps import axis_edges, map_like, values_of
 from ..utils.arrays import count_pairs
 from ..utils.sky import Position, offset_by
 from ..utils.types import Array
-from .acceptance import Acceptance, Places, fit_acceptance
-from .field_checks import check_field, in_blocks, refuse_if_cut
+from .acceptance import Places
+from .field_checks import check_field, in_blocks
+from .field_fit import N_PIXELS, FieldPixels, fit_without_spots
 from .field_model import log_model
-from .field_spots import LEAST_HOLE, Spot, hidden_sources, more_masked, tail_radius, warn_of_spots
+from .field_spots import LEAST_HOLE, tail_radius, warn_of_spots
 from .selection import FromField, centre_of, energy_bins
-
-log = logging.getLogger(__name__)
 
 #: The field reaches this far from the pointing in deg, and at least this far beyond the On region.
 USUAL_OFFSET, BEYOND_REGION = 2.0, 0.4
-#: Its square has this many pixels on a side, and the stored one has pixels of this many of those.
-N_PIXELS, PER_STORED_PIXEL = 100, 5
+#: A stored pixel has this many of the fit's on a side.
+PER_STORED_PIXEL = 5
 #: A circle about the source is left out. It reaches beyond the On region by between these margins.
 MARGINS = 0.1, 0.5
 #: Within those it grows until the source's events beyond it are this share of √N_on, of which about
 #: a fifth would count as the On region's background.
 TOLERATED_TAIL = 0.5
-#: Sources and holes may take up this share of the field. One with more of them is not smooth.
-MOST_MASKED = 0.5
 #: At least this share of the field must be left, and the On region must lie within the offset that
 #: holds this share of the run's events.
 LEAST_AREA, MOST_EVENTS = 0.2, 0.98
@@ -59,19 +55,6 @@ class _Region(NamedTuple):
     theta: Array
     angle: Array
     area_per_point: float
-
-
-class _Pixels(NamedTuple):
-    """The square about the pointing, row by row. Lengths are in deg."""
-
-    radius: float
-    side: float
-    #: Each pixel's centre to the east and to the north, and whether it is part of the field.
-    x: Array
-    y: Array
-    is_used: Array
-    #: Whether it would be, but for the exclusion mask.
-    is_hidden: Array
 
 
 class FieldBackgroundMaker(Maker):
@@ -156,8 +139,7 @@ class FieldBackgroundMaker(Maker):
 
         # An event is in the field if its pixel is, so that the fit knows the area exactly.
         rows = np.flatnonzero((energy_bin >= 0) & (np.hypot(east, north) < radius))
-        row, column = (((each[rows] + radius) / side).astype(int) for each in (north, east))
-        pixel = row * N_PIXELS + column
+        pixel = pixels.pixel_of(east[rows], north[rows])
         edges = axis_edges(dataset.counts)
         counts = count_pairs(energy_bin[rows], pixel, (edges.size - 1, N_PIXELS**2))
 
@@ -167,7 +149,7 @@ class FieldBackgroundMaker(Maker):
         field = _places(pixels.x, pixels.y, side**2, pointing, model)
         in_region = to_camera(pointing, *offset_by(region.centre, region.theta, region.angle))
         on = _places(*in_region, region.area_per_point, pointing, model)
-        fit, images, is_used, spots = _fit_without_spots(
+        fit, images, is_used, spots = fit_without_spots(
             name, counts, field, on, edges, pixels, n_on
         )
         source = complex(*to_camera(pointing, *np.array(region.centre)))
@@ -198,7 +180,7 @@ class FieldBackgroundMaker(Maker):
         events: Array,
         on_axis: Array,
         n_on: float,
-    ) -> _Pixels:
+    ) -> FieldPixels:
         """Lay out a run's field, or raise if too little is left of it.
 
         ``events`` are their places as east + i north, of which some are ``on_axis`` in energy.
@@ -207,8 +189,7 @@ class FieldBackgroundMaker(Maker):
         outermost = abs(source) + region.radius
         radius = max(USUAL_OFFSET, outermost + BEYOND_REGION)
         radius = radius if self.max_offset is None else float(self.max_offset.to_value("deg"))
-        side = 2 * radius / N_PIXELS
-        y, x = (np.indices((N_PIXELS, N_PIXELS)).reshape(2, -1) + 0.5) * side - radius
+        _, side, x, y, *_ = FieldPixels.within(radius)
         offset, distance, half_diagonal = np.hypot(x, y), abs(x + 1j * y - source), side / 2**0.5
 
         is_used = distance > _hole(region, n_on, abs(events - source)[on_axis])
@@ -219,7 +200,7 @@ class FieldBackgroundMaker(Maker):
         is_hidden = is_used.copy()
         is_used[is_used] = self._is_allowed(*to_sky(pointing, x[is_used], y[is_used]))
         _check_room(name, outermost, radius, reach, is_used.sum() / np.sum(offset < radius))
-        return _Pixels(radius, side, x, y, is_used, is_hidden & ~is_used)
+        return FieldPixels(radius, side, x, y, is_used, is_hidden & ~is_used)
 
     def _is_allowed(self, ra: Array, dec: Array) -> Array:
         """Return which places the exclusion mask lets through, at all its energies."""
@@ -229,65 +210,6 @@ class FieldBackgroundMaker(Maker):
         image = self.exclusion_mask.data.reshape(-1, *geom.data_shape).all(axis=0)
         column, row = geom.coord_to_idx(SkyCoord(ra, dec, unit="deg"))
         return (row < 0) | (column < 0) | image[row, column]
-
-
-def _fit_without_spots(
-    name: str, counts: Array, field: Places, on: Places, edges: Array, pixels: _Pixels, n_on: float
-) -> tuple[Acceptance, Array, Array, list[Spot]]:
-    """Fit the field, and again without each source or hole that stands out, until none does.
-
-    ``counts`` are as (energy bin, pixel), between ``edges`` in TeV. The ``field`` has all the
-    ``pixels``.
-
-    Returns
-    -------
-    fit : `Acceptance`
-    images : `~numpy.ndarray`
-        The counts and the fit at all energies, as (2, north, east).
-    is_used : `~numpy.ndarray`
-        Which pixels are left.
-    spots : list of `Spot`
-        Those that the exclusion mask does not cover.
-    """
-    log_energy, places = np.log(edges[1:] * edges[:-1]) / 2, field.x + 1j * field.y
-
-    def without(spots: list[Spot]) -> Array:
-        is_used = pixels.is_used & np.all([abs(places - x.centre) > x.radius for x in spots], 0)
-        if is_used.sum() < (1 - MOST_MASKED) * pixels.is_used.sum():
-            raise ValueError(
-                f"Sources and holes take up over {MOST_MASKED:.0%} of the field of run {name}, so "
-                "a smooth acceptance does not describe it. Cover the sources and their tails with "
-                "the exclusion_mask, change max_offset, or use reflected regions."
-            )
-        return is_used
-
-    def fitted(is_used: Array) -> Acceptance:
-        try:
-            return fit_acceptance(counts[:, is_used], field.select(is_used), on, log_energy)
-        except RuntimeError as error:
-            raise ValueError(
-                f"Run {name}: {error} Check that they are not cut in θ, or lower max_offset."
-            ) from error
-
-    def images_of(fit: Acceptance, is_used: Array, is_shown: Array) -> Array:
-        expected = counts[:, is_used].sum(axis=1) @ fit.shares_at(field.select(is_shown))
-        images = np.zeros((2, N_PIXELS, N_PIXELS))
-        images.reshape(2, -1)[:, is_shown] = counts[:, is_shown].sum(axis=0), expected
-        return images
-
-    spots: list[Spot] = []
-    is_used, fit = pixels.is_used, fitted(pixels.is_used)
-    refuse_if_cut(name, images_of(fit, is_used, is_used), n_on)
-    while more := more_masked(spots, images_of(fit, is_used, is_used), places, is_used, n_on):
-        spots, is_used = more, without(more)
-        fit = fitted(is_used)
-
-    # A bright source may reach beyond the exclusion mask, too thinly to stand out there.
-    tails = hidden_sources(images_of(fit, is_used, pixels.is_hidden), places, n_on)
-    if (left := without(spots + tails)).sum() < is_used.sum():
-        log.info("Run %s: the exclusion mask is widened by the tails of its sources.", name)
-        is_used, fit = left, fitted(left)
-    return fit, images_of(fit, is_used, is_used), is_used, spots
 
 
 def _region_of(geom: RegionGeom) -> _Region:

@@ -38,10 +38,10 @@ def refuse_if_cut(name: str, images: Array, n_on: float) -> None:
         )
 
 
-def check_field(name: str, images: Array) -> float:
-    """Warn if the fit does not describe run ``name``, and return what that adds to a variance.
+def misfit(images: Array) -> tuple[float, float]:
+    """Return a fit's p-value, and what its misfit adds to the variance of the background's log.
 
-    It is that of log alpha. ``images`` are the counts and the fit, as (2, north, east).
+    ``images`` are the counts and the fit, as (2, north, east).
     """
     counts, expected = in_blocks(images, BLOCK).reshape(2, -1)
     weight = expected / (expected + FILLED)
@@ -49,12 +49,19 @@ def check_field(name: str, images: Array) -> float:
     mean = max(weight.sum() - N_FEATURES * weight.max(), weight.sum() / 2, 1e-300)
     variance = max((weight * (2 * weight + 1 / (expected + FILLED))).sum(), 1e-300)
     chance = chdtrc(2 * mean**2 / variance, chi2 * 2 * mean / variance)  # a χ² with these moments
+    # The On region is as likely to be off as any square is, beyond what chance explains.
+    return float(chance), float(
+        max(chi2 - mean - 2 * variance**0.5, 0) / max(weight @ expected, 1e-300)
+    )
 
+
+def check_field(name: str, images: Array) -> float:
+    """Warn if the fit does not describe run ``name``, and return the variance of `misfit`."""
+    chance, variance = misfit(images)
     if chance < FALSE_ALARM:
         warn(
             f"A smooth acceptance does not describe the field of run {name} (p = {chance:.1g}), so "
             "the flux may be biased. Lower max_offset, or use reflected regions. See "
             "plot_residuals of the dataset that BasilMaker gives."
         )
-    # The On region is as likely to be off as any square is, beyond what chance explains.
-    return float(max(chi2 - mean - 2 * variance**0.5, 0) / max(weight @ expected, 1e-300))
+    return variance

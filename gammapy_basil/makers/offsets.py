@@ -58,7 +58,7 @@ def tabulate_offsets(
     # Gammapy cannot broadcast along a table's axis that has a single bin.
     at_offset, at_energy = np.meshgrid(nodes, energy, indexing="ij")
     area = aeff.evaluate(offset=at_offset * u.deg, energy_true=at_energy * u.TeV).value
-    dispersion = _dispersion(observation.edisp, nodes, energy, run.edges) + FAINT_DISPERSION
+    dispersion = dispersion_at(observation.edisp, nodes, energy, run.edges) + FAINT_DISPERSION
     response = ByOffset(nodes, np.nan_to_num(area).clip(0)[..., None] * dispersion)
     stated = response.values[np.abs(nodes - offset).argmin()]
     if is_averaged:
@@ -91,7 +91,7 @@ def _nodes(middle: float, ends: Array) -> Array:
     return np.unique(np.concatenate([[middle], *sides]))
 
 
-def _dispersion(edisp: object, offsets: Array, energy: Array, edges: Array) -> Array:
+def dispersion_at(edisp: object, offsets: Array, energy: Array, edges: Array) -> Array:
     """Return the chance of each reconstructed bin, as (offset, true energy, bin)."""
     if not isinstance(edisp, EnergyDispersion2D):
         return np.ones((offsets.size, energy.size, edges.size - 1))

@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 #: The newest version of each format. docs/formats.md describes them.
-VERSIONS = {"dataset": 8, "flux-points": 3, "template": 2, "dark-matter-limits": 2}
+VERSIONS = {"dataset": 8, "flux-points": 3, "template": 2, "dark-matter-limits": 2, "flux-maps": 1}
 MANIFEST = "BASIL"
 #: What a file holds: nested JSON values, arrays and tables, under the keys of docs/formats.md.
 Content: TypeAlias = dict[str, Any]

@@ -7,6 +7,7 @@ LIMITS = {
     "time bins": 100_000,
     "flux points": 100_000,
     "flux points × datasets": 100_000_000,
+    "map pixels × energy bins": 10_000_000,
     "masses × simulations": 200_000,
     "cells × true-energy bins in a fit": 100_000_000,
 }

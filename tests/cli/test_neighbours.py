@@ -142,7 +142,20 @@ def test_a_flag_frees_the_position(run, tmp_path):
 
 
 def test_that_flag_needs_something_to_free(run, tmp_path):
-    assert "--free-spatial needs --model" in run(None, "--free-spatial").stderr
     Models([model("crab")]).write(tmp_path / "models.yaml")
     outcome = run(None, "--model", tmp_path / "models.yaml", "--free-spatial")
     assert "no free spatial parameter" in outcome.stderr
+
+
+@pytest.mark.slow
+def test_that_flag_finds_a_source_anywhere_in_a_wide_region(run, blank_pictures):
+    region = {"datasets.on_region.lon": "84.0 deg", "datasets.on_region.lat": "22.2 deg"}
+    region |= {
+        "datasets.on_region.radius": "0.6 deg",
+        "datasets.background.method": "fov_background",
+    }
+    region |= {"datasets.background.parameters": {"max_offset": "1.25 deg"}}
+    outcome = run(ONE_RUN | region, "--free-spatial")
+    ra, dec = outcome.points.meta["provenance"]["position"]
+    assert np.hypot(ra - TARGET.ra.deg, dec - TARGET.dec.deg) < 0.03
+    assert f"The source is at RA {ra:.4f}" in outcome.stdout

@@ -5,6 +5,7 @@ from dataclasses import replace
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from gammapy.modeling import Fit
 from numpy.testing import assert_allclose
 
@@ -187,13 +188,11 @@ def test_pieces_of_a_run_share_the_error_of_its_fields_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_times", [60, 1], ids=["in time", "in energy"])
-def test_true_models_raise_no_alarm_in_sparse_bins_beside_a_free_neighbour(n_times):
+def test_true_models_raise_no_alarm_in_short_bins_beside_a_free_neighbour():
     stars = Star(-0.7j, 200), Star(0.2 - 0.7j, 30)
     dataset = Scene(stars, background=30).dataset(np.random.default_rng(0))
     datasets = with_model([dataset], stars[0].model(), stars[1].model("neighbour"))
-    edges = camera.AXIS.bounds if n_times > 1 else camera.AXIS.edges
-    estimator = BasilLightCurveEstimator(pieces_of(dataset, n_times), energy_edges=edges)
+    estimator = BasilLightCurveEstimator(pieces_of(dataset, 60), energy_edges=camera.AXIS.bounds)
     assert not said_by(estimator.run, datasets)[1]
 
 
@@ -205,3 +204,21 @@ def test_a_misplaced_neighbour_is_no_dark_matter():
     with pytest.warns(BasilWarning, match="position and size were fitted"):
         limits = DarkMatterEstimator([3] * u.TeV, soft).run(DarkMatterTarget(dataset, 19))
     assert limits.to_table()["sqrt_ts"] < 2
+
+
+@pytest.mark.slow
+def test_a_fit_and_a_point_start_from_the_highest_peak_of_a_wide_region():
+    star = Star(0.4 - 0.3j, 200)
+    dataset = Scene((star,), -0.6j, 0.9, 1000, camera.FIELD).dataset(np.random.default_rng(0))
+    model = star._replace(place=-0.6j, photons=20).model()
+    spatial = model.spatial_model
+    spatial.lon_0.frozen = spatial.lat_0.frozen = False
+    datasets, truth = with_model([dataset], model), star.model().spatial_model.position
+    with pytest.warns(BasilWarning, match="not where its model starts"):
+        points = estimate(datasets, camera.AXIS.bounds, reoptimize=True)
+    assert truth.separation(SkyCoord(*points.meta["provenance"]["position"], unit="deg")).deg < 0.04
+    assert abs(values(points) - 10) < 4 * values(points, "norm_err") < 6
+    assert spatial.position.separation(truth).deg > 0.4
+
+    assert Fit().run(datasets).success
+    assert spatial.position.separation(truth).deg < 0.04

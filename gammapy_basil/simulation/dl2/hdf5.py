@@ -204,7 +204,7 @@ class CtapipeFile(SimulationFile):
                 # A list of telescopes counts as their number.
                 is_list = name.endswith("_telescopes") and chunk[name].ndim == 2
                 result[name] = (chunk[name] > 0).sum(axis=1) if is_list else chunk[name]
-        result |= {name: showers[name] for name in showers.dtype.names}
+        result |= {name: showers[name] for name in showers.dtype.names or ()}
         if self._pointings:
             runs, run_of = np.unique(showers["obs_id"], return_inverse=True)
             angles = np.array([self._pointings.get(run, [np.nan] * 2) for run in runs.tolist()])

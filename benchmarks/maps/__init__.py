@@ -1,0 +1,1 @@
+"""Sky maps, and finding a source."""
