@@ -12,8 +12,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
-import tracemalloc
 from pathlib import Path
 
 import astropy.units as u
@@ -41,25 +39,10 @@ from gammapy_basil.simulation.observation import plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare, reduce
 from testbed import real_data, transient, workloads
 
+from . import searches
+from .measures import megabytes, seconds
+
 MEMORY_CAP = 4 * 2**30
-
-
-def seconds(work, prepare=tuple, repeat=3):
-    """Return the best of a few timings. ``prepare`` gives fresh arguments, and is not timed."""
-    times = []
-    for _ in range(repeat):
-        arguments, start = prepare(), time.perf_counter()
-        work(*arguments)
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def megabytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def log_ratios(size):
@@ -336,7 +319,8 @@ def refusals():
 
 def main():
     rows, missed = [], False
-    for part in (real_rows, field_rows, array_rows, run_rows, campaign_rows, energy_rows):
+    parts = real_rows, field_rows, array_rows, run_rows, campaign_rows, energy_rows
+    for part in (*parts, searches.map_rows, searches.scaling_rows, searches.lag_rows):
         for work, against, ours, theirs, unit, target in part():
             # A negative target asks to be that many times faster.
             ratio = theirs / ours if target < 0 else ours / theirs

@@ -44,6 +44,8 @@ OFFSET_STEP, TRUE_PER_DECADE = 0.25, 15
 CLASS_LEVELS = ndtr(np.linspace(-2.6, 2.6, 11))
 #: The field reaches at least this far in deg, so that the acceptance's fit has room.
 LEAST_FIELD = 1.5
+#: On each of so many sides, it ends beyond its last so many events, by so many times their spread.
+N_SIDES, N_LAST, BEYOND_LAST = 24, 10, 2.0
 
 
 class Settings(NamedTuple):
@@ -160,9 +162,9 @@ def read_camera(observation: Observation, settings: Settings) -> Camera | str:
 
     vectors = unit_vectors(*(read_column(run.off.columns, x, f"run {name}") for x in ("RA", "DEC")))
     offset = np.hypot(*on_plane(unit_vectors(*pointing), vectors))
-    # A file may end sooner than the field.
-    field = min(max(high + aperture, LEAST_FIELD), _end_of(observation, pointing))
-    if (high := min(high, field - aperture)) <= low:
+    end = _end_of(observation, pointing)
+    field = min(max(high + aperture, LEAST_FIELD), end)
+    if (high := min(high, field - aperture)) <= low or end < 2 * aperture:
         raise ValueError(
             f"The events of run {name} end {field:.2f} deg from its pointing, as when they are cut "
             "in θ. A map needs the whole field: use files without that cut."
@@ -318,8 +320,16 @@ def _densest_place(observation: Observation, pointing: tuple[float, float]) -> t
 
 
 def _end_of(observation: Observation, pointing: tuple[float, float]) -> float:
-    """Return how far from the ``pointing`` a run's events reach, in deg."""
-    return float(np.hypot(*_in_camera(observation, pointing)).max())
+    """Return how far from the ``pointing`` a run's events reach on all sides, in deg.
+
+    A simulation may fill a square. Where events only thin out, the last ones lie far apart.
+    """
+    places = _in_camera(observation, pointing)
+    angles, ends = np.linspace(0, 2 * np.pi, N_SIDES, endpoint=False), [np.hypot(*places).max()]
+    for direction in np.c_[np.cos(angles), np.sin(angles)] if places.shape[1] > N_LAST else ():
+        last = np.partition(direction @ places, -N_LAST)[-N_LAST:]
+        ends.append(last.max() + BEYOND_LAST * np.ptp(last))
+    return float(min(ends))
 
 
 def _in_classes(

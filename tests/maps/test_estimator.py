@@ -257,3 +257,13 @@ def test_events_that_are_cut_in_theta_are_refused(run, centres):
 def test_bad_settings_are_named(run, geom, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         BasilMapEstimator(geom, **options).run([run])
+
+
+@pytest.mark.slow
+def test_the_rim_of_a_simulated_square_is_no_source():
+    run = fields.observed(100_000)
+    east, north = on_sky(0, 0).spherical_offsets_to(run.events.radec)
+    run.events = EventList(run.events.table[np.maximum(abs(east.deg), abs(north.deg)) < 1.2])
+    maps = BasilMapEstimator(fields.square(3, 0.06)).run([run])
+    assert not found(maps) and 0.6 < np.nanstd(maps.sqrt_ts.data) < 1.3
+    assert np.isfinite(maps.sqrt_ts.data[0, maps.geom.separation(on_sky(0, 0)).deg < 0.85]).all()
