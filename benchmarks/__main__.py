@@ -12,7 +12,15 @@ from benchmarks.reporting import ROOT
 #: The longest are first, so that the cores finish together.
 STUDIES = [
     *("maps.chance", "maps.sources", "maps.gain"),
-    *("times.timing", "positions.sky", "paper", "marks.lst", "gains.three_d", "accuracy.closure"),
+    *(
+        "times.timing",
+        "positions.sky",
+        "paper",
+        "marks.lst",
+        "gains.three_d",
+        "gains.sensitivity",
+        "accuracy.closure",
+    ),
     *("times.blocks", "searches.dark_matter", "accuracy.defaults", "accuracy.injection"),
     *("backgrounds.field", "accuracy.approximations", "accuracy.public_data", "costs.reading"),
     *("positions.sky_real", "figures.front_page", "figures.guide"),

@@ -9,6 +9,7 @@ from .datasets.core import BasilDataset
 from .estimators.lightcurve import BasilLightCurveEstimator
 from .estimators.points import BasilFluxPoints
 from .estimators.sed import BasilFluxPointsEstimator
+from .estimators.sensitivity import BasilSensitivityEstimator
 from .likelihoods.core import EventLikelihood
 from .likelihoods.energy import EnergyLikelihood
 from .likelihoods.king import king_psf
@@ -36,6 +37,7 @@ __all__ = [
     "BasilLightCurveEstimator",
     "BasilMaker",
     "BasilMapEstimator",
+    "BasilSensitivityEstimator",
     "BasilWarning",
     "DarkMatterEstimator",
     "DarkMatterLimits",

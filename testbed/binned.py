@@ -147,6 +147,7 @@ def _cells(marks, on, off, alpha, alpha_error, signal=1.0):
         run=np.arange(runs),
         dataset=first,
         is_phased=first > 0,
+        is_planned=first > 0,
         slot=first,
         pool=first,
         energy=each,

@@ -44,8 +44,8 @@ def stated_errors(runs: Sequence[RunCells]) -> list[str]:
 
 def _warn_of_counts_only(runs: Sequence[RunCells]) -> None:
     """Warn once of all runs whose events are not weighed."""
-    plain = [each.run.name for each in runs if each.counts is not None]
-    unmarked = [each.run for each in runs if each.counts is None and not each.factors]
+    plain = [each.run.name for each in runs if each.counts is not None and not each.is_planned]
+    unmarked = [each.run for each in runs if not each.factors and each.run.name not in plain]
     blind = [run.name for run in unmarked if run.psf is None or run.likelihood is None]
     if plain:
         warn(

@@ -19,7 +19,7 @@ from ..engine.priors import NormPrior
 from ..forward.build import build
 from ..forward.cells import Cells
 from ..forward.entries import Entries
-from ..forward.expected import sensitivity
+from ..forward.expected import Forecast
 from ..forward.free_shape import ShapeSample
 from ..forward.layout import Layout
 from ..forward.sources import chosen, measured_events
@@ -114,7 +114,7 @@ def _estimate(selection: Selection, options: Options) -> Result:
             -2 * (log_m if options.exposure_error else model.log_m)(options.scan) + 0.0
         )
     if options.n_sigma_sensitivity is not None:
-        values["norm_sensitivity"] = sensitivity(layout, sources, options.n_sigma_sensitivity)
+        values["norm_sensitivity"] = Forecast(layout, sources).norm_for(options.n_sigma_sensitivity)
 
     measured = measured_events(own, sources)
     of_others = sum((x.events(own).sum(axis=1) for x in sources if not x.is_measured), 0 * measured)

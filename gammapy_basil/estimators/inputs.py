@@ -71,11 +71,16 @@ class Inputs:
         source: int | str,
         energy_edges: u.Quantity,
         allow_multiple_telescopes: bool,
-        reoptimize: bool,
-        merges_bins: bool,
+        reoptimize: bool = False,
+        merges_bins: bool = False,
         n_times: int | None = None,
+        is_forecast: bool = False,
     ) -> None:
-        """Take `checked` datasets, an estimator's settings, and a light curve's time bins."""
+        """Take `checked` datasets, an estimator's settings, and a light curve's time bins.
+
+        A forecast takes expected Off counts too, and learns nothing from the On events.
+        """
+        self._is_forecast = is_forecast
         self.datasets, self.names = datasets, [dataset.name for dataset in datasets]
         if not allow_multiple_telescopes:
             _check_telescopes(datasets)
@@ -108,7 +113,7 @@ class Inputs:
         wanted = [
             (x >= own[0]) & (x < own[-1]) for x, own in zip(bins, self.binning.bins, strict=True)
         ]
-        self.runs = usable_runs(datasets, self._measured_flux, wanted)
+        self.runs = usable_runs(datasets, self._measured_flux, wanted, is_forecast)
         self._check_position()
         refuse_repeats(self.runs)
         check_scoring(self.runs)
@@ -131,7 +136,10 @@ class Inputs:
         runs, (_, first_bins, shifts) = self.runs, self.binning
         slots = [(each.bin + shifts[each.dataset]) * (not merges_bins) for each in runs]
         cells = joined(runs, slots, position_bins(self.datasets, self.placements), self._is_timed)
-        check_cuts(cells)
+        if not cells.is_planned.all():
+            check_cuts(
+                cells.select(np.flatnonzero(~cells.is_planned)) if cells.is_planned.any() else cells
+            )
         sources = sources_in(runs, self.placements, self._flux, self._measured, cells.clocks)
         check_sizes(runs, sources)
         sources = self._with_common_shapes(cells, with_free(sources, self.free))
@@ -147,7 +155,7 @@ class Inputs:
     def _with_common_shapes(self, cells: Cells, sources: list[Source]) -> list[Source]:
         """Return the sources with what all cells together tell of their places and sizes."""
         is_open = self.model.spatial_model is None and len(size_prior(cells)) > 1
-        if not (is_open or self._roaming or self.shape):
+        if self._is_forecast or not (is_open or self._roaming or self.shape):
             return sources
         model, layout = build(cells, sources)
         if self._roaming:

@@ -32,6 +32,14 @@ class Plan(NamedTuple):
     labels: list[str]
     selections: list[Selection]
 
+    @classmethod
+    def of_spectrum(cls, inputs: Inputs) -> "Plan":
+        """Return a point for each energy bin of some ``inputs``."""
+        plan = cls(inputs, [inputs.binning.axis], inputs.good_time(), [], [], [])
+        if inputs.runs:
+            plan.add_energies(inputs.whole)
+        return plan
+
     def add_energies(
         self, selection: Selection, place: tuple[int, ...] = (), when: str = ""
     ) -> None:

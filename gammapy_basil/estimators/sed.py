@@ -224,11 +224,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         return Inputs(datasets, *settings, self.sum_over_energy_groups, n_times)
 
     def _plan(self, datasets: AnyDatasets) -> Plan:
-        inputs = self._inputs(checked(datasets))
-        plan = Plan(inputs, [inputs.binning.axis], inputs.good_time(), [], [], [])
-        if inputs.runs:
-            plan.add_energies(inputs.whole)
-        return plan
+        return Plan.of_spectrum(self._inputs(checked(datasets)))
 
     def _map(
         self, function: Callable[[Selection, Options], Outcome], plan: Plan, options: Options
@@ -257,8 +253,7 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         inputs = plan.inputs
         if inputs.free and len(plan.axes) > 1 and results:
             # A free flux is never below 0. In a sum of sparse bins, that would pass for a misfit.
-            whole = Plan(inputs, plan.axes[:1], None, [], [], [])
-            whole.add_energies(inputs.whole)
+            whole = Plan.of_spectrum(inputs)
             together = [estimate(each, options).findings for each in whole.selections]
         others = [model.name for model in inputs.others]
         warn_of_results(findings, plan.labels, others, together, inputs.geometry)

@@ -75,6 +75,9 @@ class Background:
         self.off_weights = in_on_region ** (1 - for_slope)
         off_events = Entries.of_counts(groups, marks, cells.off, self.off_weights)
         off = grid.histogram(marks, off_events)
+        if (is_planned := groups.sum(cells.is_planned) > 0).any():
+            stated = normalised(grid.nominal(marks) / grid.spread_by_energy(grid.alpha_by_energy))
+            off[is_planned] = (stated * off.sum(axis=1, keepdims=True))[is_planned]
         counted, scaled = off.sum(axis=1), groups.sum(in_on_region * cells.n_off)
         self.alpha = groups.sum(groups.shares * cells.alpha / groups.worth)
         self.n_off = groups.sum(cells.alpha * cells.n_off) / self.alpha

@@ -37,6 +37,8 @@ class Cells:
         Its run, as a whole number. Sparse cells merge in this order.
     dataset, is_phased : `~numpy.ndarray`
         Its dataset's place among the datasets, and whether its On and Off are phases.
+    is_planned : `~numpy.ndarray`
+        Whether its counts are expected ones, which stand for the stated background in all marks.
     slot : `~numpy.ndarray`
         A whole number that rises with energy. Cells in one slot merge first.
     pool : `~numpy.ndarray`
@@ -66,6 +68,7 @@ class Cells:
     run: Array
     dataset: Array
     is_phased: Array
+    is_planned: Array
     slot: Array
     pool: Array
     energy: Array
@@ -135,6 +138,19 @@ class Cells:
         )
 
 
+def longer(cells: Cells, factor: float) -> Cells:
+    """Return some ``cells`` with their exposure and their events times a ``factor``."""
+    slope = cells.position.slope._replace(whole_runs=factor * cells.position.slope.whole_runs)
+    return replace(
+        cells,
+        response=factor * cells.response,
+        marks=(replace(cells.position, slope=slope), *cells.marks[1:]),
+        on=cells.on.times(factor),
+        off=cells.off.times(factor),
+        fit_errors=None if cells.fit_errors is None else cells.fit_errors / factor**0.5,
+    )
+
+
 def common_slots(runs: Sequence[RunCells], edges: Sequence[Array]) -> list[Array]:
     """Return the bin of each of some ``runs``' cells on the finest energy axis that has it.
 
@@ -179,6 +195,11 @@ def joined(
         for is_on in (True, False)
     )
     for number, each in enumerate(runs):  # the Off events of other energies tell the slope too
+        if each.is_planned:
+            flat = position.background.tables[position.background.of_cell[sum(sizes[:number])]]
+            on[number], off[number] = (x[number].spread(flat) for x in (on, off))
+            position.slope.whole_runs[number] = flat * each.planned_off
+            continue
         rows, spare = each.events_in(each.run.off, each.spare)
         every = np.r_[
             off[number].bins[0],
@@ -187,7 +208,12 @@ def joined(
         position.slope.whole_runs[number] = np.bincount(every, minlength=position.edges.size - 1)
 
     kinds = [
-        (*(x.name for x in each.factors), bool(each.run.phases), scores_energy(each.run.likelihood))
+        (
+            *(x.name for x in each.factors),
+            bool(each.run.phases),
+            scores_energy(each.run.likelihood),
+            each.is_planned,
+        )
         for each in runs
     ]
     pools = list(dict.fromkeys(kinds))
@@ -197,6 +223,7 @@ def joined(
         run=np.repeat(np.arange(len(runs)), sizes),
         dataset=np.repeat([each.dataset for each in runs], sizes),
         is_phased=np.repeat([bool(each.run.phases) for each in runs], sizes),
+        is_planned=np.repeat([each.is_planned for each in runs], sizes),
         slot=slot,
         pool=np.repeat(list(map(pools.index, kinds)), sizes),
         energy=np.concatenate([each.energy[each.used] for each in runs]),

@@ -90,6 +90,18 @@ class Counts(NamedTuple):
         kept_before = np.r_[0, np.cumsum(keep)][np.r_[0, np.cumsum(self.sizes)]]
         return self._taken(np.diff(kept_before), np.flatnonzero(keep))
 
+    def times(self, factor: float) -> "Counts":
+        """Return the counts with each entry's events times a ``factor``."""
+        events = np.ones(self.bins.shape[1]) if self.events is None else self.events
+        return self._replace(events=factor * events)
+
+    def spread(self, shares: Array) -> "Counts":
+        """Spread each cell's one entry over all bins of the position, by their ``shares``."""
+        bins = np.repeat(self.bins, shares.size, axis=1)
+        bins[0] = np.tile(np.arange(shares.size), self.bins.shape[1])
+        events = np.outer(self.per_cell(), shares).ravel()
+        return Counts(self.sizes * shares.size, bins, events)
+
     def _taken(self, sizes: Array, entries: Array) -> "Counts":
         optional = (None if x is None else x.take(entries, -1) for x in self[2:])
         return Counts(sizes, self.bins.take(entries, axis=1), *optional)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +22,8 @@ from .sources import Source
 BESIDE_PIXELS, TIME_BINS = 12, 48
 #: Rings alone have this many.
 MOST_IN_ONE = 64
-#: The sensitivity is found to this, in the log of the norm. The search goes at most this far.
-LOG_TOLERANCE, LONGEST_SEARCH = 0.002, 40
+#: The sensitivity is found to this, in the log of the norm. The search ends at this factor.
+LOG_TOLERANCE, LONGEST_SEARCH = 0.002, 1e17
 
 
 class Expected:
@@ -71,36 +71,66 @@ class Expected:
         return Model(self.layout.rows, signals).with_counts(n)
 
 
-def sensitivity(layout: Layout, sources: Sequence[Source], n_sigma: float) -> float:
-    """Return the norm at which the events that some ``sources`` expect give ``n_sigma``.
+class Forecast:
+    """What the events that some ``sources`` expect would show, on the background of a ``layout``.
 
-    The background is that of a ``layout``. Its nuisances and free amplitudes count, and the signal
-    has its nominal shape.
+    Its nuisances and free amplitudes count, and the signal has its nominal shape.
+
+    Attributes
+    ----------
+    excess : float
+        The measured source's On events at norm 1.
     """
-    expected = Expected(layout)
-    events, bends, *_ = expected.layout.signals(sources)[0]
-    free = [flux_of(source.free.name) for source in sources if source.free]
-    nominal = [Signal(events, tuple(bend for bend in bends if bend.name in free))]
+
+    def __init__(self, layout: Layout, sources: Sequence[Source]) -> None:
+        self._expected, self._noise = Expected(layout), math.sqrt(layout.background.variance)
+        events, bends, *_ = self._expected.layout.signals(sources)[0]
+        free = [flux_of(source.free.name) for source in sources if source.free]
+        self._signals = [Signal(events, tuple(bend for bend in bends if bend.name in free))]
+        self._own, self._others = events[0], events[1:].sum(axis=0)
+        self.excess = float(self._expected.layout.totals(self._own).sum())
+
+    def sqrt_ts(self, norm: float) -> float:
+        """Return that of a source with a ``norm``."""
+        model = self._expected.model(self._signals, norm * self._own + self._others)
+        return math.sqrt(max(2 * np.diff(model.log_m(np.array([0.0, norm]))).item(), 1e-12))
+
+    def norm_for(self, n_sigma: float) -> float:
+        """Return the norm that gives ``n_sigma``."""
+        start = n_sigma * (self._noise + n_sigma) / self.excess
+        norm = reaching(self.sqrt_ts, n_sigma, start, start * LONGEST_SEARCH)
+        if norm is None:
+            raise RuntimeError(
+                f"No flux reaches {n_sigma} sigma. Lower that, or check alpha_error."
+            )
+        return norm
+
+    def weighted_background(self, norm: float) -> float:
+        """Return the background of a count that has a ``norm``'s excess, and its weighted purity.
+
+        Each event is weighted by its probability to be the source's.
+        """
+        layout, background = self._expected.layout, self._expected.background
+        signal = self._own[: background.size]
+        weights = signal / (norm * signal + background + 1e-300)
+        weights *= layout.groups.weight[layout.entries.group]
+        return self.excess * float(weights @ background / (weights @ signal))
+
+
+def reaching(
+    sqrt_ts: Callable[[float], float], n_sigma: float, start: float, most: float
+) -> float | None:
+    """Return where a rising ``sqrt_ts`` is ``n_sigma``, from a ``start``, if below a ``most``."""
 
     @functools.cache
-    def log_excess(log_norm: float) -> float:
-        """Return the log of √TS / n_sigma."""
-        norm = math.exp(log_norm)
-        model = expected.model(nominal, norm * events[0] + events[1:].sum(axis=0))
-        ts = 2 * np.diff(model.log_m(np.array([0.0, norm]))).item()
-        return math.log(max(ts, 1e-6) / n_sigma**2) / 2
+    def log_excess(log_x: float) -> float:
+        return math.log(sqrt_ts(math.exp(log_x)) / n_sigma)
 
-    noise = math.sqrt(layout.background.variance)
-    start = math.log(n_sigma * (noise + n_sigma) / expected.layout.totals(events[0]).sum())
-    # √TS grows at least as the root of the norm, unless an error of alpha holds it down.
-    low = high = start
+    # √TS grows at least as the root of a norm or a time, unless an error of alpha holds it down.
+    low = high = math.log(min(start, most))
     while log_excess(low) * log_excess(high) > 0:
-        if abs(high - start) > LONGEST_SEARCH:
-            raise RuntimeError(
-                "No flux reaches n_sigma_sensitivity. Lower it, or check alpha_error."
-            )
-        low, high = (
-            high,
-            high - np.clip(2 * log_excess(high), -3, 3) - np.sign(log_excess(high)) / 10,
-        )
+        if high >= math.log(most) and log_excess(high) < 0:
+            return None
+        step = np.clip(2 * log_excess(high), -3, 3) + np.sign(log_excess(high)) / 10
+        low, high = high, high - max(abs(step), abs(high - low)) * np.sign(step)
     return math.exp(brentq(log_excess, low, high, xtol=LOG_TOLERANCE))

@@ -85,7 +85,9 @@ class RunCells:
     dataset, number, bin : int, int, `~numpy.ndarray`
         The dataset's place among the datasets, the run's within it, and each used cell's bin there.
     counts : pair of `~numpy.ndarray` or None
-        For a plain dataset, which has no events: the On and the Off counts of each used cell.
+        For a dataset without events: the On and the Off counts of each used cell.
+    is_planned, planned_off : bool, float
+        Whether those are expected counts, and then the Off counts at all its safe energies.
     """
 
     def __init__(self, run: Run, true_edges: Array, factors: Sequence[Factor]) -> None:
@@ -108,6 +110,7 @@ class RunCells:
         self.used, self.spare = np.arange(self.parent.size), np.empty(0, dtype=int)
         self.dataset, self.number, self.bin = 0, 0, self.parent
         self.counts: tuple[Array, Array] | None = None
+        self.is_planned, self.planned_off = False, 0.0
 
     def _split(self, breaks: Array) -> None:
         run, edges, true_edges = self.run, self.run.edges, self.true_edges

@@ -64,6 +64,11 @@ class RunSet:
             for run, index in zip(runs, bins, strict=True)
         ]
 
+    def is_planned(self, maps: MapValues) -> bool:
+        """Return whether it is one run without events, whose dataset has expected Off counts."""
+        has_events = any(len(run.on) or len(run.off) for run in self.runs)
+        return len(self.runs) == 1 and not has_events and bool(maps.n_off.any())
+
     def checked(self, maps: MapValues, name: str) -> list[Run]:
         """Return the runs as `following` does, or raise if their events are not the counts."""
         on, off = sum((run.counts(maps.edges) for run in self.runs), np.zeros((2, maps.n_on.size)))
@@ -77,13 +82,17 @@ class RunSet:
                 f"Dataset {name} has counts but no events, so it has no BASiL likelihood. Make "
                 "it with BasilMaker. Gammapy builds such Asimov datasets for 'sensitivity' and for "
                 "NestedModelSelection.ts_asimov, which therefore cannot weigh events. Give them "
-                "the datasets from before BasilMaker, or use the 'sensitivity' of "
-                "BasilFluxPointsEstimator."
+                "the datasets from before BasilMaker, or use BasilSensitivityEstimator."
+            )
+        if self.is_planned(maps):
+            raise ValueError(
+                f"Dataset {name} has counts, but its observation had no events. Expected counts "
+                "serve BasilSensitivityEstimator alone, unstacked. For all else, call its fake "
+                "method."
             )
         raise ValueError(
             f"The counts of dataset {name} do not match its events: they were changed after "
-            "BasilMaker, or its observation had no events. Reduce it again, or call its fake "
-            "method."
+            "BasilMaker. Reduce it again, or call its fake method."
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from gammapy.datasets import SpectrumDatasetOnOff
 
 from ..likelihoods.sky_shape import sky_shape
+from ..likelihoods.tables import Template
 from ..utils.limits import FEWEST_IN_CELL, check_alpha_error, check_limit
 from ..utils.messages import warn
 from ..utils.times import gti_intervals
@@ -17,7 +18,7 @@ from .good_time import in_good_time
 from .maps import MapValues
 from .off_light import regions_with, without_regions
 from .run import USUAL_ALPHA_ERROR, Run
-from .run_cells import Factors, RunCells
+from .run_cells import Factors, RunCells, cosmic_rays
 from .run_set import HoldsRuns, run_set_of
 
 
@@ -25,6 +26,7 @@ def usable_runs(
     datasets: Sequence[SpectrumDatasetOnOff],
     flux: Callable[[RunCells], Array],
     wanted: Sequence[Array] | None = None,
+    may_be_planned: bool = False,
 ) -> list[RunCells]:
     """Return the runs with cells that pass the masks, are wanted, and expect signal.
 
@@ -38,15 +40,18 @@ def usable_runs(
         Gives the measured source's flux in a run, per true-energy bin in cm⁻² s⁻¹.
     wanted : sequence of `~numpy.ndarray`, optional
         Which of each dataset's energy bins are wanted. By default all are.
+    may_be_planned : bool, optional
+        Whether a dataset's Off counts may be expected ones, without events.
     """
     factors, runs = Factors(), []
     for index, dataset in enumerate(datasets):
         if dataset.counts_off is not None:
             maps = MapValues.of(dataset)
             is_wanted = maps.is_used if wanted is None else maps.is_used & wanted[index]
-            for number, run in _runs_of(dataset, maps, is_wanted):
+            is_planned = may_be_planned and run_set_of(dataset).is_planned(maps)
+            for number, run in _runs_of(dataset, maps, is_wanted, is_planned):
                 cells = RunCells(run, maps.true_edges, factors.of(run))
-                cells.dataset, cells.number = index, number
+                cells.dataset, cells.number, cells.is_planned = index, number, is_planned
                 _choose_cells(cells, dataset, maps, is_wanted, flux(cells))
                 runs += [cells] if cells.used.size else []
     check_limit("runs", len(runs), "Analyse them in several parts.")
@@ -59,10 +64,12 @@ def usable_runs(
 
 
 def _runs_of(
-    dataset: SpectrumDatasetOnOff, maps: MapValues, is_wanted: Array
+    dataset: SpectrumDatasetOnOff, maps: MapValues, is_wanted: Array, is_planned: bool
 ) -> Iterator[tuple[int, Run]]:
     """Yield a dataset's runs in the wanted bins, with their numbers. A plain one is one run."""
-    if isinstance(dataset, HoldsRuns):
+    if is_planned:
+        runs = run_set_of(dataset).following(maps, dataset.name)
+    elif isinstance(dataset, HoldsRuns):
         runs = run_set_of(dataset).checked(maps, dataset.name)
     else:
         none, gti = Events.empty(), gti_intervals(dataset.gti)
@@ -97,7 +104,7 @@ def _choose_cells(
     cells: RunCells, dataset: SpectrumDatasetOnOff, maps: MapValues, is_wanted: Array, flux: Array
 ) -> None:
     """Set the ``used`` and the ``spare`` ones of a run's ``cells``, and what goes with them."""
-    run, has_events = cells.run, isinstance(dataset, HoldsRuns)
+    run, has_events = cells.run, isinstance(dataset, HoldsRuns) and not cells.is_planned
     bins, expected = run.bins(maps.edges), flux @ cells.response
     of_cell = bins[cells.parent]
     if not (np.isfinite(expected) & (expected >= 0))[is_wanted[of_cell]].all():
@@ -106,7 +113,7 @@ def _choose_cells(
             "and energy dispersion, and the model over the whole true-energy axis."
         )
 
-    events = maps.n_on + maps.n_off
+    events = (maps.n_on + maps.n_off)[bins] * (not cells.is_planned)
     if has_events:
         events = np.add(*(np.bincount(x.cell, minlength=run.alpha.size) for x in (run.on, run.off)))
     is_cut = bins_with_a_cut(run, maps.true_edges, events, maps.is_used[bins])
@@ -114,7 +121,9 @@ def _choose_cells(
     is_used = is_wanted[of_cell] & is_safe & (expected > FEWEST_IN_CELL)
     cells.used, cells.spare = np.flatnonzero(is_used), np.flatnonzero(is_safe & ~is_used)
     cells.bin = of_cell[cells.used]
-    if not has_events:
+    if cells.is_planned:
+        _expect_counts(cells, maps.n_off[of_cell], of_cell, is_safe)
+    elif not has_events:
         cells.counts = maps.n_on[cells.used], maps.n_off[cells.used]
 
     if (is_bad := ~((cells.alpha > 0) & (cells.alpha < 1e30))).any():
@@ -124,3 +133,13 @@ def _choose_cells(
             "or set acceptance and acceptance_off. Gammapy loses alpha where it resamples a bin "
             "without Off counts."
         )
+
+
+def _expect_counts(cells: RunCells, in_bin: Array, of_cell: Array, is_safe: Array) -> None:
+    """Give a planned run's ``cells`` their parts of the Off counts that each one's bin expects."""
+    for template in (each for each in cells.factors if isinstance(each, Template)):
+        template.require_background("expected counts")
+    parts = cosmic_rays(cells.edges)
+    n_off = in_bin * parts / np.bincount(of_cell, parts)[of_cell]
+    cells.counts = cells.alpha * n_off[cells.used], n_off[cells.used]
+    cells.planned_off = float(n_off[is_safe].sum())

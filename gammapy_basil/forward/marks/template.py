@@ -192,7 +192,7 @@ class TemplateMark(Mark):
         places = cells.off.places * CAMERA_WIDTHS[:, None]
         cell = cells.off.of_entries(np.arange(cells.run.size))
         sums = np.array([np.bincount(cell, each, cells.run.size) for each in places])
-        from_mean = places - (sums / np.maximum(cells.n_off, 1))[:, cell]
+        from_mean = places - (sums / np.maximum(cells.off.sizes, 1))[:, cell]
         node = off.values(learnt.index, learnt.binned.node_of)
 
         roots, centres = [], []
