@@ -1,15 +1,31 @@
-"""The rows of `speed` for maps, and for a lag in many runs."""
+"""The rows of `speed` for maps, lags, positions and the sensitivity."""
+
+import copy
 
 import astropy.units as u
 import numpy as np
 from gammapy.data import DataStore
 from gammapy.datasets import Datasets
+from gammapy.estimators import FluxPointsEstimator
 from gammapy.maps import WcsGeom
 from gammapy.modeling import Fit
+from gammapy.modeling.models import PointSpatialModel
 
+from benchmarks.gains import sensitivity
+from gammapy_basil import (
+    BasilFluxPointsEstimator,
+    BasilMaker,
+    BasilSensitivityEstimator,
+    EnergyLikelihood,
+    PSFLikelihood,
+    TimeLikelihood,
+)
+from gammapy_basil.simulation.reduction import circle, reduce
 from testbed import fields, flares, gammapy_maps, real_data
 
 from .measures import megabytes, seconds
+
+FREE = "index", "t_ref", "sigma", "lag"
 
 
 def map_rows():
@@ -67,3 +83,51 @@ def lag_rows():
     yield "`Fit` of a lag in 1000 simulated runs", "100", *times, "s", 12
     peaks = (megabytes(lambda data=data: Fit().run(*data)) for data in (x() for x in sizes))
     yield "Its extra memory", "100", *peaks, "MB", 12
+
+
+def fit_rows():
+    """A lag against a fit without the time, and a point with a free position against a plain one."""
+    rng, flare = np.random.default_rng(0), flares.Flare(900, lag=30)
+    events = np.c_[flare.draw(rng), flares.background(300, rng)]
+
+    def fresh(likelihood, model):
+        return lambda: [[flares.reduced(events, [model()], likelihood, alpha_error=0.01)]]
+
+    steady, usual = real_data.power_law(1e-10, 2.5), PSFLikelihood() * EnergyLikelihood()
+    each = (
+        fresh(usual * TimeLikelihood(), lambda: flare._replace(lag=0).model(FREE)),
+        fresh(usual, steady.copy),
+    )
+    times = (seconds(Fit().run, data, repeat=2) for data in each)
+    yield "`Fit` of a lag, 900 events in one run", "Without the time", *times, "s", 10
+
+    datasets = reduce(real_data.hess_observations(real_data.CRAB_RUNS), circle(0.25), BasilMaker())
+    model = real_data.crab_model()
+    model.spatial_model = PointSpatialModel.from_position(real_data.TARGET)
+    free = with_models(datasets, model), with_models(datasets, real_data.crab_model())
+    estimator = BasilFluxPointsEstimator([1, 10] * u.TeV, reoptimize=True)
+    times = (seconds(estimator.run, data, repeat=2) for data in free)
+    yield "A Crab point with a free position", "A plain one", *times, "s", 10
+
+
+def with_models(datasets, model):
+    def copies():
+        result = Datasets(copy.deepcopy(list(datasets)))
+        result.models = [model.copy(name="crab")]
+        return [result]
+
+    return copies
+
+
+def sensitivity_rows():
+    dataset = sensitivity.planned(50)
+    counts = reduce(real_data.hess_observations(real_data.CRAB_RUNS), circle(0.11))
+    theirs = FluxPointsEstimator([1, 10] * u.TeV, selection_optional=["errn-errp", "ul", "scan"])
+    yield (
+        "A sensitivity curve of 20 bins",
+        "One Crab point of `FluxPointsEstimator`",
+        seconds(lambda: BasilSensitivityEstimator().run(dataset)),
+        seconds(theirs.run, with_models(counts, real_data.crab_model())),
+        "s",
+        1,
+    )

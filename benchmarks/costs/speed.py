@@ -320,7 +320,8 @@ def refusals():
 def main():
     rows, missed = [], False
     parts = real_rows, field_rows, array_rows, run_rows, campaign_rows, energy_rows
-    for part in (*parts, searches.map_rows, searches.scaling_rows, searches.lag_rows):
+    parts += searches.fit_rows, searches.lag_rows, searches.sensitivity_rows
+    for part in (*parts, searches.map_rows, searches.scaling_rows):
         for work, against, ours, theirs, unit, target in part():
             # A negative target asks to be that many times faster.
             ratio = theirs / ours if target < 0 else ours / theirs

@@ -27,25 +27,33 @@ ALPHA, RADIUS, CUTS = 0.2, 0.3, np.geomspace(0.02, 0.3, 16)
 NO_FLOORS = {"gamma_min": 0, "bkg_syst_fraction": 0}
 
 
-def planned(hours, radius=RADIUS, likelihood=None, irfs=None):
-    """Return a dataset with the expected Off counts, by default of CTAO-North."""
-    run = plan_observation(hours * u.h, irfs or load_irf_dict_from_file(workloads.PROD5))
-    return prepare(run, circle(radius, TARGET), ALPHA, BasilMaker(likelihood), AXIS, AXIS_TRUE)
+def planned(hours, radius=RADIUS, likelihood=None, alpha=ALPHA):
+    """Return a dataset with the expected Off counts of CTAO-North."""
+    run = plan_observation(hours * u.h, load_irf_dict_from_file(workloads.PROD5))
+    return prepare(run, circle(radius, TARGET), alpha, BasilMaker(likelihood), AXIS, AXIS_TRUE)
+
+
+def best_cut(estimator, alpha):
+    """Return the lowest E² dN/dE among the `CUTS` in each bin, with ``alpha`` for each radius."""
+    counted = (workloads.counts_only(planned(50, x, alpha=alpha(x))) for x in CUTS)
+    with warnings.catch_warnings(action="ignore", category=BasilWarning):
+        return np.min([estimator.run(each)["e2dnde"] for each in counted], axis=0)
 
 
 def report_curve():
     ours = BasilSensitivityEstimator().run(planned(50))
-    counted = [workloads.counts_only(planned(50, radius)) for radius in CUTS]
     # Our own estimator gives a count the same 1% on α. Gammapy's takes it as exact.
-    same, exact = (
-        np.min([kind().run(each)["e2dnde"] for each in counted], axis=0)
+    same = best_cut(BasilSensitivityEstimator(), lambda radius: ALPHA)
+    wide, exact = (
+        best_cut(kind(), lambda radius: ALPHA * (radius / RADIUS) ** 2)
         for kind in (BasilSensitivityEstimator, SensitivityEstimator)
     )
     figure, (top, ratio) = panels(2, 1, (6, 2.6), sharex=True, height_ratios=[2.5, 1])
     curves = [
         (ours["e2dnde"], "BASiL", "C0-"),
-        (same, "The best θ cut in each bin", "C1-"),
-        (exact, "The same with an exact α (Gammapy)", "C1:"),
+        (same, "The best θ cut in each bin, with five Off regions", "C1-"),
+        (wide, "The same, with all of BASiL's Off area", "C1--"),
+        (exact, "The same, and an exact α (Gammapy)", "C1:"),
     ]
     for values, label, style in curves:
         top.loglog(ours["e_ref"], values, style, label=label)
@@ -61,10 +69,10 @@ def report_curve():
             x["criterion"],
             *(f"{x['e2dnde'] / z:.2f}" for z in y),
         ]
-        for x, *y in list(zip(ours, same, exact, strict=True))[::3]
+        for x, *y in list(zip(ours, same, wide, exact, strict=True))[::3]
     ]
     header = ["Energy [TeV]", "E² dN/dE [erg cm⁻² s⁻¹]", "Set by", "Over the best cut's"]
-    report("sensitivity", [*header, "Over Gammapy's"], rows)
+    report("sensitivity", [*header, "With our Off area", "And an exact α"], rows)
 
 
 def at_sensitivity(dataset, band, size, rng, truth=None):

@@ -11,6 +11,7 @@ from ..likelihoods.psf import USUAL_SCALE_ERROR
 from ..likelihoods.template import BACKGROUND_ERROR
 from .console import console
 from .demo import run_demo
+from .first_config import write_config
 from .run import Choices, run_analysis
 from .sky_map import MapChoices, run_map
 from .template import chosen_cuts, make_template, source_spectrum
@@ -43,6 +44,44 @@ def demo(traceback: bool) -> None:
     """
     with console(traceback):
         run_demo(Path("basil-demo"))
+
+
+@main.command("config")
+@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option(
+    "--position",
+    type=(float, float),
+    required=True,
+    metavar="RA DEC",
+    help="The source's, in ICRS deg.",
+)
+@click.option("--name", default="source", show_default=True, help="The source's.")
+@click.option(
+    "--output",
+    "-o",
+    default="config.yaml",
+    show_default=True,
+    metavar="FILE",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The file to write.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace that file.")
+@traceback_option
+def first_config(
+    data: Path,
+    position: tuple[float, float],
+    name: str,
+    output: Path,
+    overwrite: bool,
+    traceback: bool,
+) -> None:
+    """Write a first config file for the run command.
+
+    DATA is a folder with Gammapy's index files. The runs, the On region, the background's method
+    and the energies are chosen to suit those data.
+    """
+    with console(traceback):
+        write_config(data, *position, name, output, overwrite)
 
 
 @main.command()
@@ -191,7 +230,7 @@ def sky_map(
     """Map the sky, and list the sources with their p-values after trials.
 
     DATA is a folder with Gammapy's index files, or an AnalysisConfig YAML file. The folder of
-    results gets maps.fits, sources.ecsv and map.png.
+    results gets maps.fits, sources.ecsv and the plot.
     """
     with console(traceback, sys.stderr.isatty() if progress is None else progress) as messages:
         choices = MapChoices(runs, region, alert, width, binsz, index, template, psf)
@@ -206,7 +245,7 @@ def sky_map(
     required=True,
     metavar="FILE",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="The FITS file to write. The plot goes beside it, as PNG.",
+    help="The FITS file to write. The plot goes beside it.",
 )
 @click.option("--config", type=FILE, help="lstchain's config file with the data's quality cuts.")
 @click.option(

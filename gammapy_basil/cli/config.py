@@ -1,6 +1,7 @@
 """Reading an ``AnalysisConfig``, and checking it before any work is done."""
 
 import difflib
+import inspect
 import re
 from datetime import date, datetime
 from functools import reduce
@@ -11,14 +12,14 @@ import numpy as np
 from astropy.time import Time
 from gammapy.analysis import AnalysisConfig
 from gammapy.analysis.config import EnergyAxisConfig, GammapyBaseConfig
-from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker
+from gammapy.makers import ReflectedRegionsBackgroundMaker, ReflectedRegionsFinder, SafeMaskMaker
 from gammapy.maps import Map
 from pydantic import BaseModel, ValidationError
 
 from ..makers.field import FieldBackgroundMaker
 from ..utils.files import Content
 from ..utils.limits import LIMITS
-from ..utils.messages import warn
+from ..utils.messages import listed, warn
 from ..utils.text import read_yaml
 from .console import blame, describe, shorten
 
@@ -42,6 +43,14 @@ BACKGROUND_MAKERS = {
     "reflected": ReflectedRegionsBackgroundMaker,
     "fov_background": FieldBackgroundMaker,
 }
+#: The parameters with which Gammapy's fov_background scales a model.
+OF_BACKGROUND_MODEL = (
+    "method",
+    "spectral_model",
+    "spatial_model",
+    "min_counts",
+    "min_npred_background",
+)
 
 
 def read_config(path: Path) -> AnalysisConfig:
@@ -66,13 +75,13 @@ def read_any_config(path: Path) -> AnalysisConfig:
             config = AnalysisConfig.model_validate(settings)
         except Exception as error:
             raise ValueError(_fault(AnalysisConfig(), settings) or describe(error)) from error
-        _drop_default_axes(config)
+        drop_default_axes(config)
         _check_selection(config)
     return config
 
 
-def _drop_default_axes(config: AnalysisConfig) -> None:
-    """Empty the axes that the file leaves out: Gammapy's would keep only 1 to 10 TeV."""
+def drop_default_axes(config: AnalysisConfig) -> None:
+    """Empty the axes that a ``config`` leaves out: Gammapy's would keep only 1 to 10 TeV."""
     axes = config.datasets.geom.axes
     for name in {"energy", "energy_true"} - axes.model_fields_set:
         setattr(axes, name, EnergyAxisConfig())
@@ -192,13 +201,30 @@ def _check_datasets(config: AnalysisConfig) -> None:
     span = config.fit.fit_range
     if span.min is not None and span.max is not None and not span.min < span.max:
         raise ValueError(f"fit.fit_range needs min < max; got {span.min} and {span.max}.")
+    for name in OF_BACKGROUND_MODEL if background.method == "fov_background" else ():
+        if background.parameters.pop(name, None) is not None:
+            warn(
+                f"datasets.background.parameters.{name} is not applied: each run's background is "
+                "fitted to its own events. use_background_model: true starts that from the model."
+            )
     with blame("datasets.safe_mask.parameters"):
+        _check_keys(datasets.safe_mask.parameters, SafeMaskMaker)
         SafeMaskMaker(methods=datasets.safe_mask.methods, **datasets.safe_mask.parameters)
     with blame("datasets.background.parameters"):
+        _check_keys(background.parameters, BACKGROUND_MAKERS[background.method])
         BACKGROUND_MAKERS[background.method](**background.parameters)
     if background.exclusion is not None:
         with blame(f"datasets.background.exclusion, {background.exclusion}"):
             Map.read(background.exclusion)
+
+
+def _check_keys(parameters: Content, maker: type) -> None:
+    """Raise if a ``maker`` does not take some ``parameters``."""
+    takers = [maker, *[ReflectedRegionsFinder] * (maker is ReflectedRegionsBackgroundMaker)]
+    known = [name for each in takers for name in inspect.signature(each).parameters]
+    known = [x for x in known if x not in ("methods", "exclusion_mask", "region_finder", "kwargs")]
+    if unknown := [name for name in parameters if name not in known]:
+        raise ValueError(f"unknown key {listed(unknown)}. Choose from {', '.join(known)}.")
 
 
 def _check_selection(config: AnalysisConfig) -> None:

@@ -16,6 +16,7 @@ from astropy.utils import iers
 from tqdm import tqdm
 
 from ..utils.messages import BasilWarning, warn
+from .wording import in_command
 
 #: The signals that ask a command to stop. Windows has no SIGHUP.
 STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -75,7 +76,7 @@ class _Collector(logging.Handler):
         self.messages: list[str] = []
 
     def add(self, message: object, *_: object) -> None:
-        text = " ".join(str(message).split())
+        text = in_command(" ".join(str(message).split()))
         if text not in self.messages:
             self.messages.append(text)
             if self.echo:
@@ -167,4 +168,4 @@ def console(traceback: bool, progress: bool = False) -> Iterator[list[str]]:
     except Exception as error:
         if traceback:
             raise
-        raise click.ClickException(shorten(describe(error))) from error
+        raise click.ClickException(shorten(in_command(describe(error)))) from error

@@ -43,6 +43,9 @@ class Data(NamedTuple):
     injected: SpectralModel | None = None
 
 
+FILES = "flux_points.fits", *report.pictures("violin")
+
+
 def _crab_like() -> SkyModel:
     spectrum = LogParabolaSpectralModel(
         amplitude="4e-11 cm-2 s-1 TeV-1", reference="1 TeV", alpha=2.4, beta=0.1
@@ -85,7 +88,7 @@ def _simulated() -> Data:
 
 def run_demo(output: Path) -> None:
     """Print both sets of points, and write BASiL's with a figure."""
-    with staged(output, ("flux_points.fits", "violin.png"), overwrite=True) as folder:
+    with staged(output, FILES, overwrite=True) as folder:
         data = _hess_crab() or _simulated()
         click.echo(f"{data.title}\n{data.note}\n")
         wide = reduce(data.observations, circle(WIDE), BasilMaker()).stack_reduce()
@@ -105,7 +108,7 @@ def run_demo(output: Path) -> None:
         standard = estimator.run(cut)
         points.write(folder / "flux_points.fits")
         report.save_violins(
-            folder / "violin.png",
+            folder,
             points,
             data.title,
             label=f"BASiL posterior, mode and 68% interval (θ < {WIDE}°)",
@@ -128,5 +131,5 @@ def run_demo(output: Path) -> None:
     click.echo(
         f"sqrt(sum of TS): BASiL {ours:.1f}, Gammapy {theirs:.1f}, ratio {ours / theirs:.2f}"
     )
-    written = [output / name for name in ("flux_points.fits", "violin.png")]
+    written = [output / name for name in FILES]
     click.echo(f"Wrote {' and '.join(str(path) for path in written if path.exists())}")

@@ -3,6 +3,7 @@
 It is an addition to the flux points. So a fault in it is a warning, and they are still written.
 """
 
+from itertools import pairwise
 from pathlib import Path
 
 import astropy.units as u
@@ -10,24 +11,30 @@ import matplotlib.pyplot as plt
 import numpy as np
 from gammapy.analysis import AnalysisConfig
 from gammapy.datasets import Datasets
+from matplotlib.ticker import MaxNLocator
 
 from ..estimators.lightcurve import BasilLightCurveEstimator
 from ..estimators.points import BasilFluxPoints
 from ..forward.run_set import run_set_of
 from ..utils.messages import warn
 from ..utils.times import to_time
+from ..utils.types import Array
 from . import report
 from .config import check_axis, is_set
 from .console import blame, or_warning
 from .energies import within_events
 from .settings import energy_edges, estimator_arguments
 
-FILES = TABLE, PICTURE = "light_curve.fits", "light_curve.png"
+FILES = "light_curve.fits", *report.pictures("light_curve")
 UNIT = "cm-2 s-1"
 NOT_MADE = "The light curve is not made."
 HEADING = f"Light curve: flux in {UNIT}."
 #: An end of an energy range that moves by less than this, a bin at ten per decade, is only rounded.
 SAME_RANGE = 1.3
+#: The time axis is broken at the widest few gaps of over this many days.
+DAYTIME, MOST_BREAKS = 0.25, 7
+#: So many dates fit along it.
+N_TICKS = 6
 
 
 def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | None:
@@ -75,8 +82,9 @@ def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, f
     if curve is None:
         return ""
     _warn_of_changes(estimator, asked, curve)
-    curve.write(folder / TABLE)
-    _save_plot(folder / PICTURE, curve, str(estimator.source))
+    curve.write(folder / FILES[0])
+    with plt.rc_context(report.STYLE), report.picture(folder, "light_curve"):
+        _plot(curve, str(estimator.source))
     return f"{HEADING}\n{_table(curve)}"
 
 
@@ -96,20 +104,65 @@ def _warn_of_changes(
         warn(f"{lost} of the light curve's time intervals hold no data, and are left out.")
 
 
-def _save_plot(path: Path, curve: BasilFluxPoints, title: str) -> None:
-    is_one_band = curve.energy_axis.nbin == 1
-    with report.picture(path), plt.rc_context(report.STYLE):
-        figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
-        curve.plot_violin(ax, "flux", time_format="mjd", yscale="linear" if is_one_band else "log")
+def _plot(curve: BasilFluxPoints, title: str) -> None:
+    """Draw a light ``curve``, with a panel for each night."""
+    times, is_one_band = curve.geom.axes["time"], curve.energy_axis.nbin == 1
+    start, stop = times.time_min.mjd, times.time_max.mjd
+    gaps = start[1:] - stop[:-1]
+    widest = np.argsort(-gaps)[:MOST_BREAKS]
+    nights = list(pairwise([0, *np.sort(widest[gaps[widest] > DAYTIME]) + 1, start.size]))
+    lengths = np.array([stop[last - 1] - start[first] for first, last in nights])
+    widths = np.maximum(lengths, lengths.sum() / (2 * MOST_BREAKS))
+    figure = plt.figure(figsize=(8, 4.6), layout="constrained")
+    axes = figure.subplots(1, len(nights), squeeze=False, width_ratios=widths)[0]
+    scale, limits = "linear" if is_one_band else "log", []
+    for ax, (first, last), width in zip(axes, nights, widths, strict=True):
+        night = curve.slice_by_idx({"time": slice(first, last)})
+        if night.success.data.any():
+            night.plot_violin(ax, "flux", time_format="mjd", yscale=scale)
+            limits.append(ax.get_ylim())
+            ax.legend().remove()
+        middle = (start[first] + stop[last - 1]) / 2
+        ax.set(
+            xlim=(middle - 0.55 * width, middle + 0.55 * width), xlabel="", ylabel="", yscale=scale
+        )
+        ax.set_xticks(_ticks(*ax.get_xlim(), max(int(N_TICKS * width / widths.sum()), 1)))
         ax.xaxis.set_major_formatter("{x:.10g}")
-        ax.set_xlabel(f"MJD ({curve.geom.axes['time'].time_min.scale.upper()})")
-        ax.set_ylabel(f"Flux [{ax.yaxis.units:latex_inline}]")
-        low, high = ax.get_ylim()  # with room for the legend
-        ax.set_ylim((0, 1.2 * high) if is_one_band else (low, high * (high / low) ** 0.15))
-        ax.set_title(title, parse_math=False)
-        bands = [f"{band} TeV" for band in report.energy_column(curve)[1:]]
-        ax.legend(ax.get_legend_handles_labels()[0], bands, loc="upper right", ncols=3)
-        figure.savefig(path, dpi=200)
+        ax.tick_params("x", labelrotation=45 * (widths.min() < widths.sum() / N_TICKS))
+        ax.spines.left.set_visible(ax is axes[0])
+        ax.spines.right.set_visible(ax is axes[-1])
+        ax.tick_params(
+            "y", which="both", left=ax is axes[0], labelleft=ax is axes[0], right=ax is axes[-1]
+        )
+        ax.yaxis.offsetText.set_visible(ax is axes[0])
+    low, high = np.min(limits), np.max(limits)
+    for ax in axes:
+        ax.set_ylim(0 if is_one_band else low, high)
+    for left, right in pairwise(axes):
+        for ax, side in (left, 1), (right, 0):
+            ax.plot(
+                [side] * 2,
+                [0, 1],
+                "k",
+                ls="",
+                marker=(2, 0, -30),
+                ms=10,
+                transform=ax.transAxes,
+                clip_on=False,
+            )
+    figure.supxlabel(f"MJD ({times.time_min.scale.upper()})", size="medium")
+    axes[0].set_ylabel(f"Flux [{u.Unit(UNIT):latex_inline}]")
+    axes[0].set_title(title, loc="left", parse_math=False)
+    handles = max((ax.get_legend_handles_labels()[0] for ax in axes), key=len)
+    bands = [f"{band} TeV" for band in report.energy_column(curve)[1:]]
+    figure.legend(handles, bands, loc="outside upper right", ncols=3)
+
+
+def _ticks(start: float, stop: float, most: int) -> Array:
+    """Return at ``most`` so many round numbers from ``start`` to ``stop``, about their middle."""
+    ticks = np.array(MaxNLocator(most + 1).tick_values(start, stop))
+    ticks = ticks[(ticks > start) & (ticks < stop)]
+    return np.sort(ticks[np.argsort(np.abs(ticks - (start + stop) / 2))[:most]])
 
 
 def _table(curve: BasilFluxPoints) -> str:

@@ -21,6 +21,7 @@ from ..likelihoods.core import MarkLikelihood
 from ..likelihoods.energy import EnergyLikelihood
 from ..likelihoods.psf import PSFLikelihood
 from ..likelihoods.template import TemplateLikelihood
+from ..likelihoods.time import TimeLikelihood
 from ..makers.core import BasilMaker
 from ..makers.field import FieldBackgroundMaker
 from ..makers.psf import attach_psf
@@ -43,6 +44,7 @@ class Scoring(NamedTuple):
     #: Scores the directions, unless a template of θ² takes its place.
     angular: PSFLikelihood | None
     energy: EnergyLikelihood | None
+    time: TimeLikelihood | None
     alpha_error: float
 
 
@@ -91,7 +93,7 @@ def _reduce(
     config: AnalysisConfig, observation: Observation, name: str, scoring: Scoring
 ) -> BasilDataset | str:
     """Return a run's dataset, or the reason why it has none."""
-    psf, template, angular, energy, alpha_error = scoring
+    psf, template, angular, energy, time, alpha_error = scoring
     config = config.model_copy(deep=True)
     settings = config.datasets
     settings.stack = False
@@ -115,7 +117,7 @@ def _reduce(
     if not dataset.mask_safe.data.any():
         return "datasets.safe_mask leaves no energy bin."
 
-    factors = angular if observation.psf is not None else None, template, energy
+    factors = angular if observation.psf is not None else None, template, energy, time
     scored: list[MarkLikelihood] = [factor for factor in factors if factor is not None]
     # In a dict, None means counts alone, and not the maker's default.
     likelihood = {observation.obs_id: reduce(operator.mul, scored) if scored else None}

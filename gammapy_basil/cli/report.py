@@ -84,15 +84,23 @@ def parameter_lines(models: Models) -> str:
     )
 
 
+def pictures(*stems: str) -> tuple[str, ...]:
+    """Return the names of the files that `picture` writes for some ``stems``."""
+    return tuple(f"{stem}.{ending}" for stem in stems for ending in ("png", "pdf"))
+
+
 @contextmanager
-def picture(path: Path) -> Iterator[Path]:
-    """Close the figures that are drawn meanwhile. A failure is a warning, and leaves no file."""
-    before = set(plt.get_fignums())
-    with or_warning(f"{path.name} is not written."):
+def picture(folder: Path, stem: str, dpi: int = 200) -> Iterator[None]:
+    """Save and close the figure that is drawn meanwhile. A failure is a warning, and no file."""
+    before, paths = set(plt.get_fignums()), [folder / name for name in pictures(stem)]
+    with or_warning(f"{paths[0].name} is not written."):
         try:
-            yield path
+            yield
+            for path in paths:
+                plt.gcf().savefig(path, dpi=dpi)
         except Exception:
-            path.unlink(missing_ok=True)
+            for path in paths:
+                path.unlink(missing_ok=True)
             raise
         finally:
             for number in set(plt.get_fignums()) - before:
@@ -100,7 +108,7 @@ def picture(path: Path) -> Iterator[Path]:
 
 
 def save_violins(
-    path: Path,
+    folder: Path,
     points: BasilFluxPoints,
     title: str,
     *,
@@ -109,10 +117,10 @@ def save_violins(
     others: tuple[FluxPoints, str] | None = None,
     credit: str = "",
 ) -> None:
-    """Draw the SED, with a labelled spectral model and labelled points to compare with."""
+    """Draw the SED, with a labelled model and its errors, and labelled points to compare with."""
     edges = points.energy_axis.edges.to("TeV")
-    with picture(path), plt.rc_context(STYLE):
-        figure, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
+    with plt.rc_context(STYLE), picture(folder, "violin"):
+        _, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
         ax.xaxis.set_units(u.TeV)
         ax.yaxis.set_units(UNIT)
         points.plot_violin(ax, "e2dnde", color=BLUE, label=label, width=0.6, markersize=5)
@@ -126,6 +134,10 @@ def save_violins(
             energy = np.geomspace(edges.value[0], edges.value[-1], 200) * u.TeV
             flux = (energy**2 * curve[0](energy)).to(UNIT)
             ax.plot(energy.value, flux.value, color=ORANGE, lw=1.3, zorder=1, label=curve[1])
+            with or_warning("The fitted model has no error band."):
+                _, below, above = curve[0].evaluate_error(energy)
+                band = ((flux + energy**2 * x).to_value(UNIT) for x in (-below, above))
+                ax.fill_between(energy.value, *band, color=ORANGE, alpha=0.2, lw=0, zorder=0)
         ax.set(xscale="log", xlim=edges.value[[0, -1]], ylim=limits, xlabel="Energy [TeV]")
         ax.set_ylabel(r"$E^2\,\mathrm{d}N/\mathrm{d}E$ [TeV cm$^{-2}$ s$^{-1}$]")
         ax.xaxis.set_major_locator(
@@ -143,7 +155,6 @@ def save_violins(
         if points.is_ul.data.any():
             note = f"Arrows: {probability_within(points.n_sigma_ul):.2%} upper limits"
             ax.text(0.97, 0.96, note, transform=ax.transAxes, ha="right", va="top", size="small")
-        figure.savefig(path, dpi=200)
 
 
 def _plot_beside(ax: Axes, points: FluxPoints, label: str) -> None:

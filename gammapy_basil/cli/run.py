@@ -5,13 +5,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
-import matplotlib.pyplot as plt
 import numpy as np
 from astropy.coordinates import SkyCoord
 from gammapy.analysis import AnalysisConfig
 from gammapy.data import Observation
 from gammapy.datasets import Datasets
-from gammapy.modeling.models import Models, SpatialModel
+from gammapy.modeling.models import Models
 
 from ..checks.field import residual_image
 from ..estimators.estimate import probability_within
@@ -24,13 +23,15 @@ from ..likelihoods.energy import EnergyLikelihood
 from ..likelihoods.given import is_theta2
 from ..likelihoods.psf import USUAL_SCALE_ERROR, PSFLikelihood
 from ..likelihoods.template import TemplateLikelihood
+from ..likelihoods.time import TimeLikelihood
 from ..utils.files import versions
 from ..utils.limits import check_alpha_error
 from ..utils.messages import BasilWarning
 from ..visualization.field import plot_fields
+from ..visualization.theta2 import Detection, plot_detection
 from . import lightcurve, report
 from .config import read_config
-from .console import blame
+from .console import blame, or_warning
 from .energies import analysed_range, complete_axes, set_fit_range, within_events
 from .fit import Fitted, fit_models
 from .models import read_models
@@ -45,13 +46,10 @@ RESULTS = (
     "datasets/datasets.yaml",
     "fitted_model.yaml",
     "fitted_model_covariance.dat",
-    "violin.png",
-    "diagnostics.png",
-    "theta2.png",
+    *report.pictures("violin", "diagnostics", "theta2"),
     "summary.txt",
 )
-FIELD_PICTURE = "field.png"
-FIELD_NOTE = f"The background is from the whole camera: see {FIELD_PICTURE}."
+FIELD_NOTE = "The background is from the whole camera: see field.png."
 
 
 class Choices(NamedTuple):
@@ -83,13 +81,13 @@ def run_analysis(
     region = config.datasets.on_region
     centre = SkyCoord(region.lon, region.lat, frame=region.frame)
     models = read_models(choices.model_file, source, choices.free_spatial, centre)
-    scoring = _scoring(choices, models[source].spatial_model)
+    scoring = _scoring(choices, models, source)
     require_needed_responses(config, scoring.psf is not None)
 
     has_field = config.datasets.background.method == "fov_background"
     names = (
         *RESULTS,
-        *_own_files(output, has_field, FIELD_NOTE, FIELD_PICTURE),
+        *_own_files(output, has_field, FIELD_NOTE, *report.pictures("field")),
         *_own_files(output, in_time is not None, lightcurve.HEADING, *lightcurve.FILES),
     )
     with staged(output, names, overwrite) as folder:
@@ -114,20 +112,22 @@ def run_analysis(
         if fitted.models is not None:
             fitted.models.write(folder / "fitted_model.yaml")
         curve = (models[source].spectral_model, "Fitted model") if fitted.is_reference else None
-        report.save_violins(folder / "violin.png", points, source, curve=curve)
-        with report.picture(folder / "diagnostics.png") as path:
-            estimator.plot_diagnostics(datasets).flat[0].figure.savefig(path, dpi=120)
-        with report.picture(folder / "theta2.png") as path:
+        report.save_violins(folder, points, source, curve=curve)
+        with report.picture(folder, "diagnostics", dpi=120):
+            estimator.plot_diagnostics(datasets)
+        totals = []
+        with or_warning("The total significance and theta2.png are left out."):
             # The points have warned of the same events.
             with warnings.catch_warnings(action="ignore", category=BasilWarning):
-                estimator.plot_theta2(datasets)
-            plt.savefig(path, dpi=200)
-        text = _results(datasets, models, fitted, points)
+                detection = estimator.detection(datasets)
+            totals.append(_totals(detection))
+            with report.picture(folder, "theta2"):
+                plot_detection(None, detection)
+        text = _results(datasets, models, fitted, points, totals)
         if has_field:
             text = f"{FIELD_NOTE}\n\n{text}"
-            with report.picture(folder / FIELD_PICTURE) as path:
-                images = [residual_image(run) for d in datasets for run in run_set_of(d).runs]
-                plot_fields(images)[0].figure.savefig(path, dpi=120)
+            with report.picture(folder, "field", dpi=120):
+                plot_fields([residual_image(run) for d in datasets for run in run_set_of(d).runs])
         if in_time is not None:
             text = f"{text}\n\n{lightcurve.write_light_curve(in_time, datasets, folder)}".rstrip()
         summary = [", ".join(map(" ".join, versions().items())), text]
@@ -138,8 +138,8 @@ def run_analysis(
     click.echo(f"Results written to {output}", err=True)
 
 
-def _scoring(choices: Choices, spatial_model: SpatialModel | None) -> Scoring:
-    """Read and check the options that say how the events of a source with this shape are scored."""
+def _scoring(choices: Choices, models: Models, source: str) -> Scoring:
+    """Read and check the options that say how the events of the ``source`` are scored."""
     psf = None if choices.psf_file is None else read_psf(choices.psf_file)
     with blame("--template"):
         path = choices.template_file
@@ -148,7 +148,9 @@ def _scoring(choices: Choices, spatial_model: SpatialModel | None) -> Scoring:
     angular = None
     if template is None or not is_theta2(template.column):
         with blame("--psf-scale, --psf-scale-error or the spatial model"):
-            angular = PSFLikelihood(spatial_model, scale=scale, scale_error=scale_error)
+            angular = PSFLikelihood(
+                models[source].spatial_model, scale=scale, scale_error=scale_error
+            )
     elif scale != 1 or scale_error not in (0, USUAL_SCALE_ERROR):
         raise ValueError(
             "A template of θ² takes the PSF's place, so --psf-scale and --psf-scale-error cannot "
@@ -157,7 +159,8 @@ def _scoring(choices: Choices, spatial_model: SpatialModel | None) -> Scoring:
     with blame("--alpha-error"):
         alpha_error = check_alpha_error(choices.alpha_error)
     energy = EnergyLikelihood() if choices.energy else None
-    return Scoring(psf, template, angular, energy, alpha_error)
+    time = TimeLikelihood() if any(model.temporal_model for model in models) else None
+    return Scoring(psf, template, angular, energy, time, alpha_error)
 
 
 def _own_files(output: Path, is_made: bool, heading: str, *names: str) -> tuple[str, ...]:
@@ -207,7 +210,9 @@ def _estimator(config: AnalysisConfig) -> BasilFluxPointsEstimator:
         )
 
 
-def _results(datasets: Datasets, models: Models, fitted: Fitted, points: BasilFluxPoints) -> str:
+def _results(
+    datasets: Datasets, models: Models, fitted: Fitted, points: BasilFluxPoints, totals: list[str]
+) -> str:
     runs = dict.fromkeys(run.name for dataset in datasets for run in run_set_of(dataset).runs)
     interval, limit = probability_within(points.n_sigma), probability_within(points.n_sigma_ul)
     columns = [
@@ -218,7 +223,11 @@ def _results(datasets: Datasets, models: Models, fitted: Fitted, points: BasilFl
             "shape p-value", np.where(points.p_value < 1, points.p_value, np.nan), ".2g"
         ),
     ]
-    parts = [f"Runs: {', '.join(runs)}", f"Events are used from {analysed_range(datasets)}."]
+    parts = [
+        f"Runs: {', '.join(runs)}",
+        f"Events are used from {analysed_range(datasets)}.",
+        *totals,
+    ]
     if datasets[0].alpha_error:
         parts.append(f"Relative uncertainty of alpha: {datasets[0].alpha_error:g}")
     if not len(models.parameters.free_parameters):
@@ -232,3 +241,17 @@ def _results(datasets: Datasets, models: Models, fitted: Fitted, points: BasilFl
         + report.table(columns)
     )
     return "\n\n".join(parts)
+
+
+def _totals(detection: Detection) -> str:
+    region, cut = detection.in_region, detection.in_cut
+    off = "effective Off" if detection.is_effective else "Off"
+    lines = [
+        f"Significance: {detection.sqrt_ts:.1f} sigma. Live time: {detection.live_time:.3g} h.",
+        *(
+            f"{where}: {x.n_on} On and {x.n_off:.0f} {off} events, alpha = {x.alpha:.3g}, excess "
+            f"{x.n_on - x.alpha * x.n_off:z.0f}, {x.significance:z.1f} sigma by Li and Ma."
+            for where, x in (("In the On region", region), (f"Within {cut.radius:.3g} deg", cut))
+        ),
+    ]
+    return "\n".join(lines)

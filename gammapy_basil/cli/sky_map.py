@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import astropy.units as u
 import click
-import matplotlib.pyplot as plt
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
@@ -28,14 +27,14 @@ from ..utils.files import versions
 from ..utils.sky import angles_of, distances, icrs_of, unit_vectors
 from ..utils.types import Array
 from . import report
-from .config import check_axis, is_set, read_any_config
+from .config import check_axis, drop_default_axes, is_set, read_any_config
 from .console import blame
 from .observations import open_store, require_needed_responses, select_observations
 from .output import staged
 from .psf import read_psf
 from .settings import energy_edges
 
-RESULTS = "maps.fits", "maps_model.yaml", "sources.ecsv", "map.png", "map_summary.txt"
+RESULTS = "maps.fits", "maps_model.yaml", "sources.ecsv", "map_summary.txt", *report.pictures("map")
 #: In deg: a pixel's side, how far a map reaches beyond a region, and the most that it reaches from
 #: its centre unless a width is stated.
 BINSZ, MARGIN, WIDEST = 0.025, 0.5, 10.0
@@ -68,6 +67,7 @@ def run_map(
     config = AnalysisConfig() if data.is_dir() else read_any_config(data)
     if data.is_dir():
         config.observations.datastore = data
+        drop_default_axes(config)
     if choices.runs:
         config.observations.obs_ids, config.observations.obs_file = list(choices.runs), None
     psf = None if choices.psf is None else read_psf(choices.psf)
@@ -92,9 +92,8 @@ def run_map(
         # Gammapy's reader needs the model's lasting path, which the scratch folder's is not.
         _write_maps(maps, folder, output)
         maps.sources(sought).write(folder / "sources.ecsv")
-        with report.picture(folder / "map.png") as path:
+        with report.picture(folder, "map"):
             maps.plot_sources(sought)
-            plt.savefig(path, dpi=200)
         options = [f"{name}: {value}" for name, value in choices._asdict().items()]
         summary = [", ".join(map(" ".join, versions().items())), text]
         summary += [

@@ -66,9 +66,9 @@ def make_template(
     stem = output.name.removesuffix(".gz").removesuffix(".fits")
     if not output.name.endswith((".fits", ".fits.gz")):
         raise ValueError(f"--output must end in .fits or .fits.gz; got {output}.")
-    picture = f"{stem}.png"
+    names = output.name, *report.pictures(stem)
 
-    with staged(output.parent, [output.name, picture], overwrite) as folder:
+    with staged(output.parent, names, overwrite) as folder:
         gammas = read_simulation(
             files,
             spectrum,
@@ -84,11 +84,11 @@ def make_template(
         written = folder / f"template{output.name.removeprefix(stem)}"
         template.write(written)
         written.rename(folder / output.name)
-        with report.picture(folder / picture) as path:
-            template.peek().flat[0].figure.savefig(path, dpi=120)
+        with report.picture(folder, stem, dpi=120):
+            template.peek()
     click.echo(_summary(gammas, template, cuts).encode("ascii", "backslashreplace").decode())
-    files_written = (path for path in (output, output.with_name(picture)) if path.exists())
-    click.echo(f"Written to {' and '.join(map(str, files_written))}", err=True)
+    files_written = (path for path in map(output.with_name, names) if path.exists())
+    click.echo(f"Written to {', '.join(map(str, files_written))}", err=True)
 
 
 def _summary(gammas: Table, template: TemplateLikelihood, cuts: Path | Ranges) -> str:

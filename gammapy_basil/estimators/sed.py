@@ -23,7 +23,7 @@ from ..utils.parallel import check_backend, run_tasks
 from ..utils.sky import icrs_of
 from ..utils.types import Array
 from ..visualization.distributions import energy_label
-from ..visualization.theta2 import plot_detection
+from ..visualization.theta2 import Detection, plot_detection
 from .detection import detection
 from .estimate import (
     Options,
@@ -374,6 +374,8 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
     ) -> Axes:
         """Plot the detection: On and scaled Off events against θ², with the fitted model.
 
+        θ is the distance from the source, and in the Off regions from the same place there.
+
         All the points count as one, from the first to the last of ``energy_edges``. The legend has
         the counts, α and the live time, and our √TS beside Li and Ma's significance after a cut.
 
@@ -393,6 +395,24 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         -------
         `~matplotlib.axes.Axes`
         """
+        return plot_detection(ax, self.detection(datasets, theta_cut=theta_cut, n_bins=n_bins))
+
+    def detection(
+        self, datasets: AnyDatasets, *, theta_cut: u.Quantity | None = None, n_bins: int = 20
+    ) -> Detection:
+        """Return the numbers that `plot_theta2` shows.
+
+        Parameters
+        ----------
+        datasets, theta_cut, n_bins
+            As for `plot_theta2`.
+
+        Returns
+        -------
+        named tuple
+            ``sqrt_ts`` is that of all points as one, and ``live_time`` is in hours. ``in_region``
+            and ``in_cut`` have ``n_on``, ``n_off``, ``alpha`` and Li and Ma's ``significance``.
+        """
         if not (isinstance(n_bins, int | np.integer) and 1 <= n_bins <= 1000):
             raise ValueError(f"n_bins must be a whole number from 1 to 1000; got {n_bins!r}.")
         inputs = self._inputs(self._in_time(require_events(checked(datasets))))
@@ -406,8 +426,9 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         warn_of_results(findings, [band], others, findings, inputs.geometry)
         fitted = {x.name: x.histograms.signal for x in fitted_histograms(selection, options)[0]}
         norm, sqrt_ts = result.posterior.mode, result.posterior.ts**0.5
-        shown = detection(inputs.runs, selection, norm, sqrt_ts, fitted, theta_cut, n_bins)
-        return plot_detection(ax, shown, f"{inputs.model.name}, {band}")
+        return detection(
+            inputs, norm, sqrt_ts, fitted, theta_cut, n_bins, f"{inputs.model.name}, {band}"
+        )
 
     def _in_time(self, datasets: list[SpectrumDatasetOnOff]) -> list[SpectrumDatasetOnOff]:
         """Return the parts of some datasets that the points are of."""

@@ -164,12 +164,15 @@ class BasilSensitivityEstimator(Estimator):
         factor = reaching(lambda x: forecast(x).sqrt_ts(1.0), self.n_sigma, start, LONGEST)
         if factor is None:
             raise ValueError(
-                f"No time detects {inputs.model.name}: with the errors of alpha, {LONGEST:.0e} times "
-                f"these data give {forecast(LONGEST).sqrt_ts(1.0):.1f} sigma. Raise the energy "
-                "threshold, or lower alpha_error if alpha is known better."
+                f"No time detects {inputs.model.name}: with the errors of alpha, {LONGEST:.0e} "
+                f"times these data give {forecast(LONGEST).sqrt_ts(1.0):.1f} sigma. Raise the "
+                "energy threshold, or lower alpha_error if alpha is known better."
             )
         used = [inputs.datasets[index] for index in np.unique(cells.dataset)]
-        return max(factor, self.gamma_min / now.excess) * sum(map(_live_time, used)).to("h")
+        return (
+            max(factor, self.gamma_min / now.excess)
+            * u.Quantity([*map(_live_time, used)], "h").sum()
+        )
 
     def _faintest(self, selection: Selection) -> tuple[list[float], int]:
         """Return a bin's norm, excess, background and weighted background, and which `CRITERIA`."""
@@ -178,7 +181,12 @@ class BasilSensitivityEstimator(Estimator):
         norm = forecast.norm_for(self.n_sigma)
         weighted = forecast.weighted_background(norm)
         needs = [norm * forecast.excess, self.gamma_min, self.bkg_syst_fraction * weighted]
-        values = [max(needs) / forecast.excess, max(needs), cells.alpha @ cells.n_off, weighted]
+        values = [
+            max(needs) / forecast.excess,
+            max(needs),
+            float(cells.alpha @ cells.n_off),
+            weighted,
+        ]
         return values, int(np.argmax(needs))
 
     def _with_sought_model(

@@ -36,11 +36,14 @@ class Detection(NamedTuple):
     live_time: float
     #: If so, the Off counts are those that would be as precise as a field's fit.
     is_effective: bool
+    title: str
 
 
-def plot_detection(ax: Axes | None, detection: Detection, title: str) -> Axes:
-    """Draw a ``detection`` on ``ax``, or on a new figure, under a ``title``."""
-    edges, on, off, off_error, source, region, cut, sqrt_ts, live_time, is_effective = detection
+def plot_detection(ax: Axes | None, detection: Detection) -> Axes:
+    """Draw a ``detection`` on ``ax``, or on a new figure."""
+    edges, on, off, off_error, source, region, cut, sqrt_ts, live_time, is_effective, title = (
+        detection
+    )
     if ax is None:
         _, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
     centres = (edges[1:] + edges[:-1]) / 2
@@ -58,7 +61,7 @@ def plot_detection(ax: Axes | None, detection: Detection, title: str) -> Axes:
 
     lines = [
         f"Live time: {live_time:.3g} h",
-        f"BASiL, θ < {region.radius:.3g}°: {sqrt_ts:.1f}σ",
+        f"BASiL, in the On region: {sqrt_ts:.1f}σ",
         counts(region),
         f"Li & Ma, θ < {cut.radius:.3g}°: {cut.significance:.1f}σ",
         counts(cut),
