@@ -86,7 +86,7 @@ def lag_rows():
 
 
 def fit_rows():
-    """A lag against a fit without the time, and a point with a free position against a plain one."""
+    """A lag against a fit without the time, and a free position against a plain point."""
     rng, flare = np.random.default_rng(0), flares.Flare(900, lag=30)
     events = np.c_[flare.draw(rng), flares.background(300, rng)]
 

@@ -7,10 +7,13 @@ from pathlib import Path
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
+from astropy.coordinates import SkyCoord
+from gammapy.maps import WcsGeom
+from regions import CircleSkyRegion
 
 from benchmarks.accuracy.public_data import counted
 from benchmarks.reporting import credit_hess, path_of, save
-from gammapy_basil import BasilFluxPointsEstimator, BasilMaker
+from gammapy_basil import BasilFluxPointsEstimator, BasilMaker, BasilMapEstimator
 from gammapy_basil.cli.demo import CUT, WIDE, run_demo
 from gammapy_basil.cli.report import BLUE, ORANGE
 from gammapy_basil.simulation.reduction import circle, reduce
@@ -81,6 +84,12 @@ def main():
         ax.legend(loc="upper right", frameon=False, fontsize=9)
     credit_hess(figure, "Crab Nebula, four runs. Both errors include 15% on the PSF's width")
     save(figure, "weights")
+
+    error_circle = CircleSkyRegion(SkyCoord(84, 22.3, unit="deg"), 1 * u.deg)
+    geom = WcsGeom.create(skydir=error_circle.center, width=3, binsz=0.025)
+    figure = BasilMapEstimator(geom).run(runs).plot_sources(error_circle)[0].figure
+    credit_hess(figure, "Crab Nebula, four runs, and a made-up error circle")
+    save(figure, "map")
 
     with tempfile.TemporaryDirectory() as folder:
         run_demo(Path(folder))

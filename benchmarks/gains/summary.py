@@ -29,22 +29,22 @@ def main():
         for name, best in (("Error of one flux", min), ("Faint: √TS over 3D's", max))
     ]
     rows = {
-        "[A bright source](../validation.md#public-data)": (
+        "[A bright source](../evidence.md#real-data)": (
             numbers(points, "Relative error over the cut's"),
             as_time(numbers(points, "√ΣTS over the cut's")),
             "Real: H.E.S.S. and MAGIC",
         ),
-        "[A faint source](../gain.md#a-faint-source), over all energies": (
+        "[A faint source](../evidence.md#a-faint-source), over all energies": (
             numbers(faint, "Error over the cuts'"),
             numbers(faint, "Time over the cuts'"),
             "Simulated: CTAO-North",
         ),
-        "[The same on real backgrounds](../gain.md#against-a-3d-analysis)": (
+        "[The same on real backgrounds](../evidence.md#against-a-3d-analysis)": (
             on_hess[:1],
             as_time(on_hess[1:]),
             "Simulated, on H.E.S.S. fields",
         ),
-        "[With gammaness](../validation.md#through-lstchain)": (
+        "[With gammaness](../evidence.md#gammaness)": (
             numbers(lst, *(name for name in lst[0] if "TeV" in name)),
             as_time(numbers(lst, "√ΣTS")),
             "Simulated: like LST-1",

@@ -1,5 +1,7 @@
 """Whether a map finds sources where they are, with their fluxes, and no others."""
 
+import itertools
+
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -74,6 +76,27 @@ def report_closure():
         )
     header = ["Source", "Listed", "√TS", "Position covered", "Flux over the truth", "Flux covered"]
     report("map_closure", [*header, "False sources"], rows)
+
+
+def report_real_places():
+    """The Crab's PSF is a fifth wider than stated in these runs."""
+    geom, rows = WcsGeom.create(skydir=TARGET, width=0.6, binsz=0.04), []
+
+    def peak(runs):
+        row = fields.mapped(runs, geom).sources()[0]
+        return SkyCoord(row["ra"], row["dec"], unit="deg"), row
+
+    runs = real_data.hess_observations(real_data.CRAB_RUNS)
+    centre, _ = peak(runs)
+    for run, start in itertools.product(runs, range(0, 27, 3)):
+        place, row = peak([run.select_time(run.tstart + [start, start + 3] * u.min)])
+        rows.append([row["sqrt_ts"], place.separation(centre).deg / row["position_err"]])
+    sigmas, misses = np.transpose(rows)
+    counts = (f"{np.sum(misses < x)} of {misses.size}" for x in (1, 2))
+    header = ["Real source", "√TS", "Within `position_err`", "Within twice that"]
+    report(
+        "map_places", header, [["The Crab, in three minutes", f"{np.median(sigmas):.0f}", *counts]]
+    )
 
 
 def pixel_and_point(runs, position, band=(1, 10), **options):

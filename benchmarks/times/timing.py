@@ -46,7 +46,9 @@ def cell(table, name):
     if name not in table.colnames:
         return ""
     pulls, errors = table[name], table[f"{name} error"]
-    return f"{np.mean(pulls * errors) / np.median(errors):+.2f}, {np.mean(abs(pulls) < 1):.0%}"
+    return (
+        f"{np.nanmean(pulls * errors) / np.nanmedian(errors):+.2f}, {np.mean(abs(pulls) < 1):.0%}"
+    )
 
 
 def report_fits(size=80):
@@ -70,8 +72,9 @@ def report_fits(size=80):
         rows.append([name, len(table), sum(~table["ok"]), *cells])
     footer = (
         "Each cell has the bias over the median error, and how often ±1 error holds the truth. "
-        f"Failed fits count too. Without a lag, {np.mean(abs(table['lag']) > 2):.1%} of the "
-        "fitted ones pass 2σ, and 4.6% would by chance."
+        "A fit without errors counts as a miss. "
+        f"Without a lag, {np.mean(abs(table['lag']) > 2):.1%} of the fitted ones "
+        "pass 2σ, and 4.6% would by chance."
     )
     header = ["Events", "Trials", "Failed", "Flux", "Peak", "Width", "Decay index", "Lag"]
     report("timing_fits", header, rows, footer)

@@ -14,6 +14,7 @@ from gammapy.modeling.models import (
     SkyModel,
 )
 
+from ..datasets.statistic import BasilFitStatistic
 from ..forward.fluxes import scale_parameters
 from ..forward.placement import placement_of
 from ..utils.messages import listed, warn
@@ -68,7 +69,7 @@ def _fit_stack(stack: SpectrumDatasetOnOff, models: Models, source: str) -> Fitt
 
     start = models.copy()
     converged = _fit_above_zero(stack, source)
-    best = stack.stat_sum()
+    best = BasilFitStatistic.stat_sum_dataset(stack)
     ts = _stat_without(source, stack, models) - best
     is_positive = np.all(models[source].spectral_model(used_edges([stack])).value >= 0)
     is_reference = bool(converged and ts >= MIN_TS and is_positive)
@@ -95,7 +96,7 @@ def _fit(stack: SpectrumDatasetOnOff) -> bool:
     start = free.value
     with blame("The fit"), np.errstate(all="ignore"):  # the minimiser tries absurd values
         result = Fit().run([stack])
-        found, lowest = free.value, stack.stat_sum()
+        found, lowest = free.value, BasilFitStatistic.stat_sum_dataset(stack)
         # From a flux that is far too low, the fit can end in a false minimum, with a spectrum so
         # steep that all events have migrated from below the threshold.
         _set(free, start)
@@ -198,7 +199,7 @@ def _stat_without(source: str, stack: SpectrumDatasetOnOff, models: Models) -> f
     stack.models = null
     if _free_besides(source, null):
         _fit(stack)
-    return stack.stat_sum()
+    return BasilFitStatistic.stat_sum_dataset(stack)
 
 
 def _fit_other_models(stack: SpectrumDatasetOnOff, models: Models, source: str) -> None:

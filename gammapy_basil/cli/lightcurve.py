@@ -126,7 +126,7 @@ def _plot(curve: BasilFluxPoints, title: str) -> None:
         ax.set(
             xlim=(middle - 0.55 * width, middle + 0.55 * width), xlabel="", ylabel="", yscale=scale
         )
-        ax.set_xticks(_ticks(*ax.get_xlim(), max(int(N_TICKS * width / widths.sum()), 1)))
+        ax.set_xticks(_ticks(ax.get_xlim(), max(int(N_TICKS * width / widths.sum()), 1)))
         ax.xaxis.set_major_formatter("{x:.10g}")
         ax.tick_params("x", labelrotation=45 * (widths.min() < widths.sum() / N_TICKS))
         ax.spines.left.set_visible(ax is axes[0])
@@ -158,8 +158,9 @@ def _plot(curve: BasilFluxPoints, title: str) -> None:
     figure.legend(handles, bands, loc="outside upper right", ncols=3)
 
 
-def _ticks(start: float, stop: float, most: int) -> Array:
-    """Return at ``most`` so many round numbers from ``start`` to ``stop``, about their middle."""
+def _ticks(ends: tuple[float, float], most: int) -> Array:
+    """Return at ``most`` so many round numbers between two ``ends``, about their middle."""
+    start, stop = ends
     ticks = np.array(MaxNLocator(most + 1).tick_values(start, stop))
     ticks = ticks[(ticks > start) & (ticks < stop)]
     return np.sort(ticks[np.argsort(np.abs(ticks - (start + stop) / 2))[:most]])

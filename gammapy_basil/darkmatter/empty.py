@@ -1,11 +1,10 @@
-"""Cells without a source: drawn from the fitted background, or as a forecast has it."""
+"""Cells without a source, drawn from the fitted background."""
 
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import qmc
 
 from ..forward.bins import Binned, summed
 from ..forward.cells import Cells
@@ -13,9 +12,6 @@ from ..forward.counts import Counts
 from ..forward.layout import Layout
 from ..utils.arrays import count_pairs, normalised
 from ..utils.types import Array
-
-#: A forecast has about this many entries, of which each cell gets a power of 2 between these.
-FORECAST_ENTRIES, LEAST_PER_CELL, MOST_PER_CELL = 2**20, 2**8, 2**12
 
 
 class _Inverse:
@@ -47,27 +43,8 @@ def _with_counts(cells: Cells, on: Counts, off: Counts) -> Cells:
         for x in (cells.off, off)
     )
     position = replace(position, slope=position.slope._replace(whole_runs=whole_runs - old + new))
-    return replace(cells, marks=(position, *cells.marks[1:]), on=on, off=off)
-
-
-def forecast(cells: Cells, background: Array) -> Cells:
-    """Return some ``cells`` with the events that they expect of an On ``background`` in each.
-
-    They are evenly spread, as the likelihoods' own background shapes have it.
-    """
-    per_cell = 2 ** int(np.log2(FORECAST_ENTRIES / background.size))
-    per_cell = min(max(per_cell, LEAST_PER_CELL), MOST_PER_CELL)
-    n_entries = per_cell * background.size
-    uniform = qmc.Sobol(len(cells.marks), scramble=False).random_base2(n_entries.bit_length())
-    inverses = [_Inverse(mark.background.tables, mark.background.of_cell) for mark in cells.marks]
-    # Half a step keeps the numbers off the bins' edges.
-    uniform = uniform[:n_entries].T + 0.5 / len(uniform)
-    counts = _counts(np.full(background.size, per_cell), inverses, uniform)
-    on, off = (
-        counts._replace(events=counts.of_entries(each / per_cell))
-        for each in (background, background / cells.alpha)
-    )
-    return _with_counts(cells, on, off)
+    marks, is_planned = (position, *cells.marks[1:]), np.zeros_like(cells.is_planned)
+    return replace(cells, marks=marks, on=on, off=off, is_planned=is_planned)
 
 
 class EmptyFields:

@@ -18,12 +18,11 @@ from ..checks.places import check_places
 from ..checks.repeats import TELLING_COUNTS
 from ..checks.runs import warn_of_missing_off
 from ..forward.fluxes import has_free_place, sky_models
-from ..forward.maps import MapValues, map_like, values_of
+from ..forward.maps import MapValues, values_of
 from ..forward.placement import MISPLACED, Placement, placement_of
 from ..forward.run_set import run_set_of
 from ..likelihoods.sky_shape import sky_shape
 from ..utils.times import gti_intervals
-from ..utils.types import Array
 from .halo import check_halo
 from .target import DarkMatterTarget
 
@@ -36,8 +35,8 @@ class Prepared(NamedTuple):
     dataset: SpectrumDatasetOnOff
     maps: MapValues
     placement: Placement
-    #: For a forecast: the On background in each energy bin.
-    background: Array | None
+    #: Whether its Off counts are expected ones.
+    is_forecast: bool
 
     @property
     def telescopes(self) -> frozenset[str]:
@@ -56,10 +55,7 @@ def prepared(target: DarkMatterTarget, name: str) -> list[list[Prepared]]:
     warn_of_missing_off(target.datasets)
     kinds = defaultdict(list)
     for original in (each for each in target.datasets if each.counts_off is not None):
-        dataset, background = copy.copy(original), None
-        if _is_forecast(dataset):
-            background = np.nan_to_num(values_of(dataset.background))
-            dataset.counts_off = map_like(dataset.counts, np.zeros(background.size))
+        dataset = copy.copy(original)
         known = [
             x for x in sky_models(dataset) if not isinstance(x.spectral_model, DARK_MATTER_MODELS)
         ]
@@ -72,8 +68,8 @@ def prepared(target: DarkMatterTarget, name: str) -> list[list[Prepared]]:
                 f"The halo of {name} lies outside the On region of dataset {dataset.name}. Check "
                 "its position and frame."
             )
-        each = Prepared(dataset, MapValues.of(dataset), placement, background)
-        kinds[each.telescopes, background is None].append(each)
+        each = Prepared(dataset, MapValues.of(dataset), placement, _is_forecast(dataset))
+        kinds[each.telescopes, each.is_forecast].append(each)
     every = [each for kind in kinds.values() for each in kind]
     check_halo(source, name, [x.dataset for x in every], [x.placement for x in every])
     _check_models(source, name, every)
@@ -119,7 +115,7 @@ def _is_at_place_of(source: SkyModel, model: SkyModel, dataset: SpectrumDatasetO
 
 def observed_times(datasets: Sequence[Prepared]) -> Iterator[tuple[str, float, float]]:
     """Yield each observed run's name, with the start and the stop of each good time in seconds."""
-    for dataset, maps, _, background in datasets:
+    for dataset, maps, _, is_forecast in datasets:
         runs = [(run.name, run.gti) for run in run_set_of(dataset).runs]
         if not runs:
             table = dataset.meta_table
@@ -132,6 +128,6 @@ def observed_times(datasets: Sequence[Prepared]) -> Iterator[tuple[str, float, f
             if len(names) > 1 and len(gti):  # a stack does not say which time is which run's
                 gti = np.array([[gti.min(), gti.max()]])
             runs = [(str(name), gti) for name in names]
-        for name, gti in runs if background is None else ():
+        for name, gti in () if is_forecast else runs:
             for start, stop in gti if len(gti) else [(-np.inf, np.inf)]:
                 yield name, float(start), float(stop)

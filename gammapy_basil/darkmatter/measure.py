@@ -16,7 +16,13 @@ from ..checks.runs import check_scoring, check_sizes
 from ..datasets.built import reference_spectrum
 from ..engine.posterior import FLAT
 from ..estimators.estimate import Options, estimate
-from ..estimators.freedom import free_amplitudes, scalable, warn_of_held_places, with_free
+from ..estimators.freedom import (
+    free_amplitudes,
+    scalable,
+    warn_of_held_places,
+    with_free,
+    with_room,
+)
 from ..estimators.neighbours import NeighbourPlaces
 from ..estimators.provenance import of_data
 from ..estimators.selection import Selection
@@ -29,10 +35,8 @@ from ..forward.placement import position_bins
 from ..forward.sources import Source, measured_events, sources_in
 from ..forward.usable import usable_runs
 from ..likelihoods.psf import source_of
-from ..likelihoods.tables import Template
 from ..utils.arrays import stack_padded
 from ..utils.types import Array
-from .empty import forecast
 from .inputs import Prepared
 from .spectra import Spectra, check_resolution, check_steepness
 
@@ -55,7 +59,7 @@ class Exposure:
     """
 
     def __init__(self, datasets: Sequence[Prepared]) -> None:
-        self._datasets, self.is_forecast = datasets, datasets[0].background is not None
+        self._datasets, self.is_forecast = datasets, datasets[0].is_forecast
         plain, placements = [x.dataset for x in datasets], [x.placement for x in datasets]
         self._target = placements[0].models[0]
         self.others = list(dict.fromkeys(x for each in placements for x in each.models[1:]))
@@ -67,7 +71,9 @@ class Exposure:
         require_own_responses(
             [x for x in (self._target, *self.others) if x.name not in free], plain
         )
-        runs = self.runs = usable_runs(plain, lambda each: reference_spectrum(each.true_edges))
+        runs = self.runs = usable_runs(
+            plain, lambda x: reference_spectrum(x.true_edges), None, self.is_forecast
+        )
         self.provenance = of_data(runs, plain)
         if not runs:
             return
@@ -75,9 +81,7 @@ class Exposure:
         slots = common_slots(runs, [each.maps.edges for each in datasets])
         self.cells = joined(runs, slots, position_bins(plain, placements))
         if self.is_forecast:
-            self.cells = forecast(self.cells, self._expected_background())
-            # Its On events are the background's alone, and leave the neighbours no room.
-            free = {name: each._replace(reach=max(each.reach, 1)) for name, each in free.items()}
+            free = with_room(free)
         else:
             refuse_repeats(runs)
             check_cuts(self.cells)
@@ -118,18 +122,6 @@ class Exposure:
             if lacks_it and run.geometry and run.psf is not None and not scored.is_extended:
                 row[: len(run.psf)] *= scored.containment(run.geometry, run.psf)
         return source._replace(flux=flux)
-
-    def _expected_background(self) -> Array:
-        """Return a forecast's On background in each cell."""
-        parts = []
-        for each in self.runs:
-            background, guess = self._datasets[each.dataset].background, each.acceptance()
-            assert background is not None
-            for factor in each.factors:
-                if isinstance(factor, Template):
-                    factor.require_background("a forecast")
-            parts.append(background[each.bin] * guess / np.bincount(each.bin, guess)[each.bin])
-        return np.concatenate(parts)
 
     @functools.cached_property
     def _responses(self) -> dict[bytes, list[tuple[MapValues, Array]]]:

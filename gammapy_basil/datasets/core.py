@@ -58,7 +58,8 @@ class BasilDataset(SpectrumDatasetOnOff, HoldsRuns):
     >>> len(dataset.events.table) == int(dataset.counts.data.sum())
     True
     >>> dataset.alpha_error = 0.02
-    >>> dataset.stat_sum() < 0  # the model fits better than no source at all
+    >>> from gammapy.datasets import Datasets
+    >>> Datasets(dataset).stat_sum() < 0  # the model fits better than no source at all
     True
     """
 

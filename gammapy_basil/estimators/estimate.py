@@ -87,14 +87,15 @@ class Result(NamedTuple):
 def estimate(selection: Selection, options: Options) -> Result:
     """Compute a point. An error names its runs, which a worker's traceback would not."""
     try:
-        return _estimate(selection, options)
+        return with_best_fit(selection, options)[0]
     except Exception as error:
         names = (selection.run_names[x] for x in np.unique(selection.every.run[selection.chosen]))
         error.add_note(f"This arose in a flux point of runs {listed(names)}.")
         raise
 
 
-def _estimate(selection: Selection, options: Options) -> Result:
+def with_best_fit(selection: Selection, options: Options) -> tuple[Result, Fitted]:
+    """Compute a point, and return its model at the mode too."""
     (cells, own), sources = selection.cells(), selection.sources()
     model, layout, curve, posterior = _solved(cells, selection, options)
 
@@ -119,13 +120,14 @@ def _estimate(selection: Selection, options: Options) -> Result:
     measured = measured_events(own, sources)
     of_others = sum((x.events(own).sum(axis=1) for x in sources if not x.is_measured), 0 * measured)
     errors = {name: each[selection.chosen] for name, each in selection.errors.items()}
+    fitted = _fitted(model, layout, selection, own, posterior.mode)
     findings = Findings.of(
-        _fitted(model, layout, selection, own, posterior.mode),
+        fitted,
         float(of_others.sum()),
         shifts_by_held(model, layout, sources, curve, errors),
     )
     per_dataset = _per_dataset(own, measured, of_others, posterior.mode)
-    return Result(curve, posterior, values, *per_dataset, findings)
+    return Result(curve, posterior, values, *per_dataset, findings), fitted
 
 
 def _solved(

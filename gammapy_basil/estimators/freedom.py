@@ -50,6 +50,11 @@ def free_amplitudes(
     return result
 
 
+def with_room(free: Mapping[str, FreeAmplitude]) -> dict[str, FreeAmplitude]:
+    """Let ``free`` amplitudes reach their stated values, though a forecast's events have none."""
+    return {name: each._replace(reach=max(each.reach, 1)) for name, each in free.items()}
+
+
 def warn_of_held_places(neighbours: Sequence[SkyModel]) -> None:
     """Warn if any of some ``neighbours``, whose places cannot be fitted, has a free one."""
     if held := [model.name for model in neighbours if has_free_place(model)]:

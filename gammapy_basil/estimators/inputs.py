@@ -37,7 +37,7 @@ from ..utils.times import gti_intervals, to_gti, union
 from ..utils.types import Array
 from .edges import snap
 from .free_place import free_place
-from .freedom import free_amplitudes, scalable, warn_of_held_places, with_free
+from .freedom import free_amplitudes, scalable, warn_of_held_places, with_free, with_room
 from .neighbours import NeighbourPlaces
 from .reach import Reach
 from .selection import Selection
@@ -120,6 +120,8 @@ class Inputs:
         geometry = self._imaged_region()
         self._warn_of_models(geometry, bool(moving))
         self.free = free_amplitudes(self.model, self.others, alike)
+        if is_forecast:
+            self.free = with_room(self.free)
         if geometry is None:
             warn_of_held_places(self._roaming)
             self._roaming = []
@@ -136,10 +138,8 @@ class Inputs:
         runs, (_, first_bins, shifts) = self.runs, self.binning
         slots = [(each.bin + shifts[each.dataset]) * (not merges_bins) for each in runs]
         cells = joined(runs, slots, position_bins(self.datasets, self.placements), self._is_timed)
-        if not cells.is_planned.all():
-            check_cuts(
-                cells.select(np.flatnonzero(~cells.is_planned)) if cells.is_planned.any() else cells
-            )
+        if not cells.is_planned.any():
+            check_cuts(cells)
         sources = sources_in(runs, self.placements, self._flux, self._measured, cells.clocks)
         check_sizes(runs, sources)
         sources = self._with_common_shapes(cells, with_free(sources, self.free))

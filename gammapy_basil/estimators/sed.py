@@ -30,8 +30,8 @@ from .estimate import (
     Result,
     estimate,
     event_probabilities,
-    fitted_histograms,
     probability_within,
+    with_best_fit,
 )
 from .inputs import AnyDatasets, Inputs, checked, require_events
 from .io import Extras, StoredPoint
@@ -419,12 +419,11 @@ class BasilFluxPointsEstimator(Estimator, ParallelMixin):
         if not inputs.runs:
             raise ValueError("No dataset has exposure in energy_edges. Check them and the masks.")
         options = Options(FLAT, 0.0, self.n_sigma, self.n_sigma_ul, None, None)
-        selection = inputs.whole
-        result = estimate(selection, options)
+        result, best = with_best_fit(inputs.whole, options)
         band = energy_label(*inputs.binning.axis.bounds.to_value("TeV"))
         findings, others = [result.findings], [model.name for model in inputs.others]
         warn_of_results(findings, [band], others, findings, inputs.geometry)
-        fitted = {x.name: x.histograms.signal for x in fitted_histograms(selection, options)[0]}
+        fitted = {x.name: x.histograms.signal for x in best.histograms()}
         norm, sqrt_ts = result.posterior.mode, result.posterior.ts**0.5
         return detection(
             inputs, norm, sqrt_ts, fitted, theta_cut, n_bins, f"{inputs.model.name}, {band}"

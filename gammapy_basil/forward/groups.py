@@ -28,7 +28,7 @@ STEADYING_EVENTS = 200
 #: and are worth a quarter.
 ROOTS_FOR_RUNS, ROOTS_FOR_BINS = 10, 4
 #: The runs at one energy are split at no more than this many places, which bounds the cost.
-MAX_PARTS = 12
+MAX_PARTS = 6
 #: Cells within 1/20 of a decade are at one energy, where their backgrounds are thought to follow
 #: their exposures to 1/√4 = 50%.
 STEPS_PER_DECADE, PRIOR_EVENTS = 20, 4

@@ -19,7 +19,7 @@ from ..utils.types import Array
 from .aperture import Pixels, pixels_about
 from .outlines import transform_of
 from .pixels import N_PIXELS, PIXELS, east_north, place_in
-from .psf_table import RAD, interpolation
+from .psf_table import RING_AREAS, interpolation
 
 #: An extended source's light spills into the region from this far outside, in deg. Its PSF is
 #: followed to the second of these radii.
@@ -33,6 +33,8 @@ WIDEST_LIGHT = 4.0
 MOST_POINTS = 1024
 #: It is folded on this many nodes squared, which are 0.014 deg apart for a region of 0.3 deg.
 N_NODES = 160
+#: A radial shape that the plane passes with less than this gain is dropped.
+LEAST_MODE = 1e-7
 #: A model that ends within this many deg is a point. Gammapy's formulas lose their digits there.
 POINT_LIKE = 5e-4
 #: The PSF blurs the region's rim by about this, in deg.
@@ -119,21 +121,25 @@ class SourceImage:
             density = _on_grid(model, self.pixels, east, north)
         return east, north, np.broadcast_to(density * step.prod(), (size, size))
 
-    def _folded(self, kernels: Array) -> Array:
-        return _plane(self.pixels.radius).fold(self._transform, kernels) * self.pixels.covered
+    def _folded(self, spectra: Array) -> Array:
+        return _plane(self.pixels.radius).fold(self._transform, spectra) * self.pixels.covered
 
     @cached_property
     def matrix(self) -> Array:
         """From a PSF table to the share of the source's events in each pixel."""
-        return self._folded(np.eye(RAD.size))
+        plane = _plane(self.pixels.radius)
+        return plane.to_modes @ self._folded(plane.modes)
 
     def fold(self, kernels: Array) -> Array:
         """Turn ``kernels`` as (table, `RAD`) into the light in each pixel, as (table, pixel).
 
         A thin slice of a PSF rings, and so is negative in places. The slices' sum is not.
         """
+        plane = _plane(self.pixels.radius)
         # The matrix costs as much as this many kernels do.
-        return kernels @ self.matrix if len(kernels) > RAD.size else self._folded(kernels)
+        if len(kernels) > len(plane.modes):
+            return kernels @ self.matrix
+        return self._folded(kernels @ plane.to_modes @ plane.modes)
 
     @cached_property
     def inside(self) -> Array:
@@ -212,7 +218,12 @@ class _Plane:
         radii = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
         of_rings = j0(2 * np.pi * radii[:, None] * frequency / spacing)
         of_rings *= np.pi * np.diff(edges**2)[:, None] * np.exp(-((frequency / 0.4) ** 8))
-        self._hankel = interpolation(radii).T @ of_rings
+        # The plane resolves far fewer radial shapes than a table has radii: those are its *modes*.
+        areas = RING_AREAS[:, None]
+        left, sizes, modes = np.linalg.svd(interpolation(radii).T @ of_rings / areas, False)
+        is_resolved = sizes > LEAST_MODE * sizes[0]
+        #: As (`RAD`, mode), and each mode's transform as (mode, frequency).
+        self.to_modes, self.modes = areas * (left * sizes)[:, is_resolved], modes[is_resolved]
 
         below, beyond = np.divmod(radius * GAUSS_PLACES / spacing, 1)
         corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None]
@@ -221,6 +232,10 @@ class _Plane:
         weights *= np.pi * radius**2 / GAUSS_PLACES.shape[1]
         places = np.resize(PIXELS, weights.size), (row * N_NODES + column).ravel()
         self._to_pixels = sparse.csr_array((weights.ravel(), places), shape=(N_PIXELS, N_NODES**2))
+        self._rows = np.unique(row)
+        self._of_rows = self._to_pixels[
+            :, (self._rows[:, None] * N_NODES + np.arange(N_NODES)).ravel()
+        ]
 
     def waves(self, angle: float) -> tuple[Array, Array]:
         """Return the wave numbers in deg⁻¹, along a position ``angle`` in rad and across it."""
@@ -235,11 +250,13 @@ class _Plane:
         along_north = np.exp(-np.outer(self._waves[1], north))
         return along_north @ (light @ along_east) * self._sharpening
 
-    def fold(self, transform: Array, kernels: Array) -> Array:
-        """Return the light with this ``transform`` in each pixel, for each of some ``kernels``."""
-        result = np.empty((len(kernels), N_PIXELS))
-        for row, kernel in zip(result, kernels @ self._hankel, strict=True):
-            row[:] = self._to_pixels @ fft.irfft2(transform * kernel[self._frequency_of]).ravel()
+    def fold(self, transform: Array, spectra: Array) -> Array:
+        """Return the light with this ``transform`` in each pixel, for PSFs of these ``spectra``."""
+        result = np.empty((len(spectra), N_PIXELS))
+        for row, spectrum in zip(result, spectra, strict=True):
+            # Only the few rows of nodes that cross the region are transformed back.
+            rows = fft.ifft(transform * spectrum[self._frequency_of], axis=0)[self._rows]
+            row[:] = self._of_rows @ fft.irfft(rows).ravel()
         return result
 
     def summed(self, transform: Array, weights: Array) -> Array:
@@ -248,7 +265,9 @@ class _Plane:
         of_weights = fft.rfft2((weights @ self._to_pixels).reshape(N_NODES, N_NODES))
         products = (transform * of_weights.conj()).real / N_NODES**2
         products[:, 1:-1] *= 2
-        return self._hankel @ np.bincount(self._frequency_of.ravel(), products.ravel())
+        return self.to_modes @ (
+            self.modes @ np.bincount(self._frequency_of.ravel(), products.ravel())
+        )
 
 
 _plane = lru_cache(maxsize=16)(_Plane)

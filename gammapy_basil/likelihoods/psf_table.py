@@ -10,6 +10,7 @@ from gammapy.irf import PSF3D, ParametricPSF, PSFMap
 from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
+from scipy.signal import savgol_filter
 from scipy.special import i0e
 
 from ..utils.types import Array
@@ -26,6 +27,8 @@ RING_AREAS = np.pi * np.diff(RING_EDGES**2)
 CORE = 0.11
 #: A table may miss this much of a PSF's tail, or hold this much too much.
 NORM_TOLERANCE = 0.05
+#: A binned PSF is smoothed over so many of `RAD`, which span a factor of 1.5 in its tail.
+SMOOTHED_RADII = 15
 
 
 class MissingPSFError(ValueError):
@@ -86,9 +89,19 @@ def _from_bins(
     within_edge = np.cumsum(np.pad(in_bin, ((0, 0), (1, 0))), axis=1)
     edges = axis.edges.to_value("deg").astype(float)
     within = PchipInterpolator(edges**2, within_edge, axis=1)
-    return (
-        np.maximum(np.diff(within(np.clip(RING_EDGES, edges[0], edges[-1]) ** 2)), 0) / RING_AREAS
-    )
+    in_rings = np.maximum(np.diff(within(np.clip(RING_EDGES, edges[0], edges[-1]) ** 2)), 0)
+    return _denoised(in_rings / RING_AREAS, RING_EDGES.searchsorted(edges[-1]) - 1)
+
+
+def _denoised(table: Array, n_radii: int) -> Array:
+    """Smooth the first ``n_radii`` of a ``table`` by parabolas, which keep its width and its sum.
+
+    The noise of its simulation would give the likelihood of the PSF's width several peaks.
+    """
+    noisy, areas = table[:, :n_radii], RING_AREAS[:n_radii]
+    smooth = savgol_filter(noisy, SMOOTHED_RADII, 2, mode="mirror").clip(0)
+    change = (noisy @ areas) / np.maximum(smooth @ areas, 1e-300)
+    return np.c_[smooth * change[:, None], table[:, n_radii:]]
 
 
 def interpolation(radius: Array) -> sparse.csr_array:

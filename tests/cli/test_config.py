@@ -114,14 +114,16 @@ components:
 
 def test_a_typed_model_may_have_an_exponent_without_a_decimal_point(tmp_path):
     (tmp_path / "m.yaml").write_text(TYPED_MODEL, encoding="utf-16")
-    amplitude = read_models(tmp_path / "m.yaml", "crab")["crab"].spectral_model.amplitude
+    amplitude = read_models(tmp_path / "m.yaml", "crab", False, None)[
+        "crab"
+    ].spectral_model.amplitude
     assert amplitude.quantity == u.Quantity("3e-11 cm-2 s-1 TeV-1")
 
 
 def test_a_misspelt_model_parameter_is_refused(tmp_path):
     (tmp_path / "m.yaml").write_text(TYPED_MODEL.replace("index", "indx"))
     with pytest.raises(ValueError, match="no spectral parameter 'indx'"):
-        read_models(tmp_path / "m.yaml", "crab")
+        read_models(tmp_path / "m.yaml", "crab", False, None)
 
 
 def with_times(tmp_path, start, stop):

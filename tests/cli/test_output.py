@@ -45,7 +45,7 @@ def test_a_dollar_in_the_path_stays_text(plain, plain_brief, tmp_path, monkeypat
     (tmp_path / "a$PLACE").mkdir()
     output = tmp_path / "a$PLACE" / "new" / "c$PLACE.fits.gz"
     CliRunner().invoke(main, ["template", str(LST / "simulated_lstchain.h5"), "-o", str(output)])
-    assert files_in(output.parent) == {"c$PLACE.fits.gz", "c$PLACE.png"}
+    assert files_in(output.parent) == {"c$PLACE.fits.gz", "c$PLACE.png", "c$PLACE.pdf"}
     assert {path.name for path in tmp_path.iterdir()} == {"a$PLACE"}
 
 

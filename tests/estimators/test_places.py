@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from gammapy_basil import (
     BasilDataset,
+    BasilFluxPointsEstimator,
     BasilLightCurveEstimator,
     BasilWarning,
     DarkMatterEstimator,
@@ -222,3 +223,14 @@ def test_a_fit_and_a_point_start_from_the_highest_peak_of_a_wide_region():
 
     assert Fit().run(datasets).success
     assert spatial.position.separation(truth).deg < 0.04
+
+
+@pytest.mark.slow
+def test_theta2_is_about_the_source():
+    star = Star(0.3 - 0.6j, 2000)
+    dataset = Scene((star,), -0.6j, 0.55, 300, camera.FIELD).dataset(np.random.default_rng(0))
+    estimator = BasilFluxPointsEstimator(camera.AXIS.bounds)
+    shown = estimator.detection(with_model([dataset], star.model()))
+    distances = dataset.events.radec.separation(star.model().spatial_model.position).deg
+    assert_allclose(shown.on, np.histogram(distances**2, shown.edges)[0], atol=4)
+    assert (np.abs(shown.on - shown.off - shown.source) < 4.5 * np.sqrt(shown.on + 4)).all()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from gammapy.estimators import SensitivityEstimator
-from gammapy.modeling.models import GaussianSpatialModel
+from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel
 from numpy.testing import assert_allclose
 
 from benchmarks.gains.sensitivity import NO_FLOORS, at_sensitivity
@@ -159,3 +159,15 @@ def test_bad_input_is_named():
     dataset.counts_off.data[...] = 0
     with pytest.raises(ValueError, match="no Off counts"):
         flux(dataset)
+
+
+@pytest.mark.slow
+def test_a_bright_neighbour_costs_the_same_in_a_plan_as_in_its_events():
+    place = PointSpatialModel.from_position(TARGET.directional_offset_by(0 * u.deg, 0.1 * u.deg))
+    place.freeze()
+    dataset = planned(10)
+    alone = flux(dataset)
+    dataset.models = [source(1e-15, 2), source(1e-10, name="beside", spatial_model=place)]
+    expected = flux(dataset)
+    dataset.fake(dataset.background, 0)
+    assert expected > 2 * alone and flux(dataset) == pytest.approx(expected, rel=0.05)
