@@ -4,6 +4,9 @@ import re
 import shutil
 from pathlib import Path
 
+from docutils.nodes import SkipNode
+from latex2mathml.converter import convert
+
 import gammapy_basil
 
 project = "gammapy-basil"
@@ -51,10 +54,22 @@ def for_built_pages(app, name, source):
     source[0] = source[0].replace("](../notebooks/", "](notebooks/")
 
 
+def mathml(display):
+    """Return a writer of formulae as MathML, which browsers show without a script from the web."""
+
+    def visit(writer, node):
+        writer.body.append(convert(node.astext(), display=display))
+        raise SkipNode
+
+    return visit, None
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", mathml("inline"), mathml("block"))
     app.connect("source-read", for_built_pages)
 
 
+html_math_renderer = "mathml"
 html_theme = "pydata_sphinx_theme"
 html_static_path, html_css_files = ["_static"], ["manual.css"]
 html_title = project

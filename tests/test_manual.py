@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from astropy.table import Table
 
 import gammapy_basil
 from benchmarks.reporting import read_report
@@ -42,6 +41,7 @@ def fits_gammapys_amplitude(names):
 
 def is_steady(names):
     bins = names["equally_significant"].sqrt_ts.data.ravel()
+    assert abs(names["drift"].beta.value) < 3 * names["drift"].beta.error
     return np.abs(pulls(names["curve"])).max() < 3.5 and (bins[:-1] >= 10).all()
 
 
@@ -82,16 +82,15 @@ CLAIMS = {
     "dark_matter": lambda names: names["limits"].to_table()["sqrt_ts"].max() < 3,
     "datasets": fits_gammapys_amplitude,
     "field": lambda names: len(names["from_field"]) == len(names["datasets"]),
-    "gammaness": favours_gammas,
-    "gain": lambda names: names["basil_error"] < names["cut_error"],
     "lightcurves": is_steady,
-    "likelihoods": agrees_with_gammapy,
+    "likelihoods": favours_gammas,
+    "maps": lambda names: names["peak"]["p_value"] < 1e-100,
+    "sensitivity": lambda names: set(names["curve"]["criterion"]) >= {"significance", "gamma"},
     "method": is_the_example_worked_by_hand,
     "recipes": recipes_agree,
     "sky": lambda names: names["point"].position.separation(names["region"].center).arcmin < 1.5,
     "systematics": finds_a_simulated_width,
-    "time": lambda names: abs(names["drift"].beta.value) < 3 * names["drift"].beta.error,
-    "posteriors": lambda names: (
+    "migrating": lambda names: (
         names["jeffreys"].posteriors[-1].upper_limit() < names["at_95"].posteriors[-1].upper_limit()
     ),
 }
@@ -154,9 +153,8 @@ def test_the_readmes_figures_are_those_of_the_tables():
     )
     times = numbers("summary", "A faint source", TIME)
     errors = numbers("summary", "A faint source", "Error over the cut's")
-    targets = [row for row in read_report("dark_matter_gain") if "gammaness" not in row["Target"]]
+    targets = read_report("dark_matter_gain")
     limits = [float(x) for row in targets for x in list(row.values())[1:]]
-    cells = Table.read(ROOT / "docs" / "results" / "calibration.csv")
     sentences = [
         f"significance is {significance - 1:.0%} higher",
         f"errors are {1 - error:.0%} smaller",
@@ -164,8 +162,6 @@ def test_the_readmes_figures_are_those_of_the_tables():
         f"shrink by {1 - errors[1]:.0%} to {1 - errors[0]:.0%}",
         f"needs about {numbers('summary', 'With gammaness', TIME)[-1]:.0%} of",
         f"{1 - max(limits):.0%} to {1 - min(limits):.0%} stronger",
-        f"in {len(cells)} simulated settings",
-        f"{np.nanmin(cells['basil_interval_covers']):.0%} at the worst",
         f"come {numbers('speed', 'Nine Crab points', 'Ratio')[0]:.0f} times as fast",
     ]
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())

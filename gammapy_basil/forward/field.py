@@ -14,7 +14,7 @@ N_PULLS = 8
 #: The priors' widths for the coefficients of `features`, in their powers of deg: for the
 #: mean over all energies, and for the change with energy. They are about what the empty H.E.S.S.
 #: fields have, but that the elliptic ones, which any run measures well, hold MAGIC's too.
-#: benchmarks/backgrounds/background.py shows the false detections on the data of both.
+#: benchmarks/backgrounds/field.py shows the false detections on the data of both.
 WIDTHS = np.array(
     [
         [1.0, 0.04, 0.004, 0.1, 0.1, 0.3, 0.3, 0.005, 0.005],

@@ -36,7 +36,7 @@ EVENTS_FOR_BINS = 6400
 MOST_LEARNT_BINS = MAX_BINS, 20, 8
 #: The prior of such a shape, about the signal's, along the normal score of the signal's quantile.
 #: The log ratio of two normal distributions is a parabola there. A stiffer one gains more, but
-#: misses electrons: see benchmarks/backgrounds/background.py.
+#: misses electrons: see benchmarks/bounds/test_background.py.
 IN_MARK = Widths(tilt=3, curvature=0.65, walk=0.1, scatter=0.02, step_chance=0.05, worst_guess=1e5)
 #: A bin of a sample tells the cells' shapes apart once it holds about this many events.
 TELLING_EVENTS = 20

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 #: Its name. Its edges are in log10 of TeV.
 LOG_ENERGY = "log10(energy / TeV)"
 #: The prior of the background's spectrum, along ln E. Its guess is from the responses to gamma
-#: rays, and below the threshold may be far too low. benchmarks/marks/energy.py shows the false
-#: detections that follow.
+#: rays, and below the threshold may be far too low. benchmarks/bounds/test_energy.py counts the
+#: false detections that follow.
 IN_ENERGY = Widths(tilt=1.5, curvature=0.5, walk=0.15, scatter=0.1, step_chance=0.3, worst_guess=30)
 
 
