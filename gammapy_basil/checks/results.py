@@ -41,8 +41,8 @@ CURES = {
     POSITION: "If the source is extended or displaced, give its SkyModel a spatial_model, and fit "
     "that. If the PSF is not the stated one, set scale, or raise scale_error.",
     GOOD_TIME: "Fit the temporal model to these data first, or make a light curve.",
-    LOG_ENERGY: "Check the safe mask, and fit the model's spectrum to these data first, or use "
-    "narrower energy_edges. In a light curve, runs with unlike thresholds would seem to vary.",
+    LOG_ENERGY: "Check the safe mask, and fit a spectrum that follows these data, or use narrower "
+    "energy bins. In a light curve the spectrum may change, and unlike thresholds pass for that.",
 }
 
 

@@ -70,6 +70,7 @@ def read_any_config(path: Path) -> AnalysisConfig:
     """Return the settings of any analysis, of which only the selection of runs is checked."""
     with blame(path):
         settings = read_yaml(path)
+        settings = {key: {} if value is None else value for key, value in settings.items()}
         _read_times(settings)
         try:
             config = AnalysisConfig.model_validate(settings)

@@ -21,7 +21,7 @@ from ..utils.times import to_time
 from ..utils.types import Array
 from . import report
 from .config import check_axis, is_set
-from .console import blame, or_warning
+from .console import blame, collect, or_warning
 from .energies import within_events
 from .settings import energy_edges, estimator_arguments
 
@@ -40,7 +40,9 @@ N_TICKS = 6
 def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | None:
     """Return the estimator that the config asks for, if any."""
     settings, default = config.light_curve, AnalysisConfig().light_curve
-    if settings.model_dump(mode="json") == default.model_dump(mode="json"):
+    # A config that Gammapy has written has all sections, with their defaults.
+    is_empty = "light_curve" in config.model_fields_set and not settings.model_fields_set
+    if settings.model_dump(mode="json") == default.model_dump(mode="json") and not is_empty:
         return None
     with or_warning(NOT_MADE):
         axis = config.flux_points.energy.model_copy(update={"nbins": 1})
@@ -66,8 +68,13 @@ def light_curve_estimator(config: AnalysisConfig) -> BasilLightCurveEstimator | 
     return None
 
 
-def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, folder: Path) -> str:
-    """Write the table and the picture, and return the text to print."""
+def write_light_curve(
+    estimator: BasilLightCurveEstimator, datasets: Datasets, folder: Path, said: list[str]
+) -> str:
+    """Write the table and the picture, and return the text to print.
+
+    What has been ``said`` of the flux points is not repeated.
+    """
     if estimator.time_intervals is None:  # one bin per run, in a stack too
         runs = (run for dataset in datasets for run in run_set_of(dataset).runs)
         seconds = np.array([[run.gti[0, 0], run.gti[-1, 1]] for run in runs])
@@ -75,7 +82,10 @@ def write_light_curve(estimator: BasilLightCurveEstimator, datasets: Datasets, f
     curve, asked = None, estimator.energy_edges
     with or_warning(NOT_MADE), blame("light_curve"):
         estimator.energy_edges = within_events(asked, datasets)
-        estimated = estimator.run(datasets)
+        with collect(echo=False) as messages:
+            estimated = estimator.run(datasets)
+        for message in (x for x in messages if x not in said):  # the diagnostics are of the points
+            warn(f"In the light curve: {message.removesuffix(' See diagnostics.png.')}")
         if not estimated.success.data.any():
             raise ValueError("no point has exposure. Check time_intervals and energy_edges.")
         curve = estimated
@@ -128,7 +138,8 @@ def _plot(curve: BasilFluxPoints, title: str) -> None:
         )
         ax.set_xticks(_ticks(ax.get_xlim(), max(int(N_TICKS * width / widths.sum()), 1)))
         ax.xaxis.set_major_formatter("{x:.10g}")
-        ax.tick_params("x", labelrotation=45 * (widths.min() < widths.sum() / N_TICKS))
+        is_tight = widths.min() < widths.sum() / N_TICKS
+        plt.setp(ax.get_xticklabels(), rotation=90 * is_tight, ha="center", rotation_mode="default")
         ax.spines.left.set_visible(ax is axes[0])
         ax.spines.right.set_visible(ax is axes[-1])
         ax.tick_params(

@@ -120,7 +120,7 @@ def run_analysis(
             # The points have warned of the same events.
             with warnings.catch_warnings(action="ignore", category=BasilWarning):
                 detection = estimator.detection(datasets)
-            totals.append(_totals(detection))
+            totals.append(_totals(detection, points))
             with report.picture(folder, "theta2"):
                 plot_detection(None, detection)
         text = _results(datasets, models, fitted, points, totals)
@@ -129,7 +129,8 @@ def run_analysis(
             with report.picture(folder, "field", dpi=120):
                 plot_fields([residual_image(run) for d in datasets for run in run_set_of(d).runs])
         if in_time is not None:
-            text = f"{text}\n\n{lightcurve.write_light_curve(in_time, datasets, folder)}".rstrip()
+            in_bins = lightcurve.write_light_curve(in_time, datasets, folder, messages)
+            text = f"{text}\n\n{in_bins}".rstrip()
         summary = [", ".join(map(" ".join, versions().items())), text]
         summary += [f"Warning: {message}" for message in messages]
         summary += _how_it_was_made(config_file, config, choices, observations, points)
@@ -243,10 +244,13 @@ def _results(
     return "\n\n".join(parts)
 
 
-def _totals(detection: Detection) -> str:
+def _totals(detection: Detection, points: BasilFluxPoints) -> str:
     region, cut = detection.in_region, detection.in_cut
     off = "effective Off" if detection.is_effective else "Off"
     lines = [
+        "All points together, from {:.4g} to {:.4g} TeV:".format(
+            *points.energy_axis.bounds.to_value("TeV")
+        ),
         f"Significance: {detection.sqrt_ts:.1f} sigma. Live time: {detection.live_time:.3g} h.",
         *(
             f"{where}: {x.n_on} On and {x.n_off:.0f} {off} events, alpha = {x.alpha:.3g}, excess "

@@ -209,7 +209,7 @@ def _results(maps: BasilFluxMaps, within: Within) -> str:
     columns = {
         "RA [deg]": ("ra", ".4f"),
         "Dec [deg]": ("dec", ".4f"),
-        "68% radius": ("position_err", ".4f"),
+        "68% radius [deg]": ("position_err", ".4f"),
         "sqrt(TS)": ("sqrt_ts", ".1f"),
         "p after trials": ("p_value", ".2g"),
         "flux": ("flux", ".3g"),
@@ -217,18 +217,22 @@ def _results(maps: BasilFluxMaps, within: Within) -> str:
     }
     parts = [
         f"Runs: {', '.join(maps.meta['provenance']['runs'])}",
-        "Fluxes are in cm-2 s-1, from {e_min_TeV:.3g} to {e_max_TeV:.3g} TeV.\n".format(
-            **table.meta
+        "Fluxes are in cm-2 s-1, from {e_min_TeV:.3g} to {e_max_TeV:.3g} TeV, "
+        "for an index of {index:g}.\n".format(
+            index=maps.reference_spectral_model.index.value, **table.meta
         )
         + report.table(
             [report.number_column(x, np.array(table[y]), z) for x, (y, z) in columns.items()]
         ),
     ]
     if within is not None:
-        parts.append(f"The runs cover {table.meta['observed']:.0%} of the probability.")
+        what = "region" if isinstance(within, SkyRegion) else "probability"
+        parts.append(f"The runs cover {table.meta['observed']:.0%} of the {what}.")
     if table["p_value"][0] > MARKED:
         limit = maps.upper_limit(within).flux_ul.value
         parts.append(
             f"No peak reaches 3 sigma after trials. The 95.45% limit there is {limit:.3g} cm-2 s-1."
         )
+    else:
+        parts.append(f"The plot marks the peaks with p < {MARKED}, which is 3 sigma after trials.")
     return "\n\n".join(parts)

@@ -10,6 +10,9 @@ IN_COMMAND = {
     "use attach_psf(observation, king_psf(energy, theta68)) with": "give --psf",
     "as with attach_psf, and use PSFLikelihood": "as with --psf",
     "give it a spatial_model": "give it a spatial part in --model",
+    "give its SkyModel a spatial_model, and fit that": "give it a spatial part in --model, with "
+    "--free-spatial",
+    "set scale, or raise scale_error": "set --psf-scale, or raise --psf-scale-error",
     "Call spatial_model.freeze() on it": "Leave out --free-spatial",
     "Use more Off regions, or FieldBackgroundMaker": "Set datasets.background.method to "
     "fov_background",

@@ -16,6 +16,7 @@ from ..engine.model import Model
 from ..engine.posterior import ONE_SIGMA
 from ..engine.rows import Rows
 from ..engine.terms import Signal, Term
+from ..utils.arrays import ramp
 from ..utils.types import Array, Values
 from .sums import Sums
 from .trials import norm_for
@@ -112,12 +113,13 @@ class PixelModel:
 
         # A deficit is in units of how ln m scatters by chance, at the norm of the expected error.
         deficit = np.minimum((_crossing(log_m, norms, one_sigma[:, None]) - mean) / spread, 0)
-        is_deficit = (log_m.argmax(axis=1) == 0) & (low == 0)
+        # One event may raise a slight peak within a deficit, which must not end it.
+        deficit *= 1 - ramp(2 * top, 0, 1)
         return Fluxes(
-            np.where(is_deficit, deficit * one_sigma, norm),
+            norm + deficit * one_sigma,
             np.maximum(error, one_sigma),
             _crossing(norms, below, limit_level),
-            np.where(is_deficit, deficit, np.sqrt(2 * top.clip(0))),
+            np.sqrt(2 * top.clip(0)) + deficit,
             top.clip(0),
         )
 

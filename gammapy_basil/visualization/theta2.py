@@ -61,7 +61,7 @@ def plot_detection(ax: Axes | None, detection: Detection) -> Axes:
 
     lines = [
         f"Live time: {live_time:.3g} h",
-        f"BASiL, in the On region: {sqrt_ts:.1f}σ",
+        f"BASiL, region of {region.radius:.3g}°: {sqrt_ts:.1f}σ",
         counts(region),
         f"Li & Ma, θ < {cut.radius:.3g}°: {cut.significance:.1f}σ",
         counts(cut),

@@ -103,3 +103,9 @@ def test_each_phrase_that_the_command_rewords_is_one_of_the_librarys():
     paths = (x for x in Path(gammapy_basil.__file__).parent.rglob("*.py") if x.stem != "wording")
     text = re.sub(r'"\s+f?"', "", "".join(x.read_text(encoding="utf-8") for x in paths))
     assert [phrase for phrase in IN_COMMAND if phrase not in text] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("section", [None, {}])
+def test_an_empty_section_asks_for_a_light_curve(run, section, blank_pictures):
+    assert (run(ONE_RUN | {"light_curve": section}).folder / "light_curve.fits").exists()

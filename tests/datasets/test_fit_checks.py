@@ -36,8 +36,8 @@ def test_sparse_runs_that_must_stay_apart_are_told_to_score_the_time():
     many = simulations(10 * u.s, 1, source(1e-13))
     assert not said_by(profile_at_one_value, many)[1]
     many.models = [source(1e-13, temporal_model=ConstantTemporalModel())]
-    (message,) = said_by(profile_at_one_value, many)[1]
-    assert "TimeLikelihood" in message
+    with pytest.raises(ValueError, match="TimeLikelihood"):
+        profile_at_one_value(many)
 
 
 @pytest.mark.filterwarnings("ignore:Using counts only")

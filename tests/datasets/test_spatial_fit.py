@@ -156,6 +156,7 @@ def test_the_sampler_finds_the_position_of_a_fit():
 def test_the_crab_lies_where_gammapys_3d_fit_puts_it(gammapy_data):
     runs = real_data.hess_observations(real_data.CRAB_RUNS)
     ours, theirs = sky_real.in_region("Crab", runs), sky_real.in_map("Crab", runs)
+    ours[0].likelihood, ours[0].alpha_error = PSFLikelihood(scale_error=0), 0  # as Gammapy has them
     assert Fit().run(ours).success
     assert Fit().run(theirs).success
     for parameter in ours.models[0].parameters.free_parameters:

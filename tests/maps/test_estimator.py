@@ -267,3 +267,10 @@ def test_the_rim_of_a_simulated_square_is_no_source():
     maps = BasilMapEstimator(fields.square(3, 0.06)).run([run])
     assert not found(maps) and 0.6 < np.nanstd(maps.sqrt_ts.data) < 1.3
     assert np.isfinite(maps.sqrt_ts.data[0, maps.geom.separation(on_sky(0, 0)).deg < 0.85]).all()
+
+
+@pytest.mark.slow
+def test_a_deficit_has_no_steps():
+    run = fields.observed(3000, rng=2)
+    image = fields.mapped([run], fields.square(0.9, 0.006)).sqrt_ts.data[0]
+    assert image.min() < -1 and np.abs(np.diff(image)).max() < 0.7
