@@ -14,7 +14,6 @@ from ..utils.types import Array
 from .entries import Entries
 from .layout import Layout
 from .marks.time import GOOD_TIME
-from .signal import flux_of
 from .sources import Source
 
 #: Beside pixels, which are never merged, each other mark has only so many bins. The time has the
@@ -74,7 +73,7 @@ class Expected:
 class Forecast:
     """What the events that some ``sources`` expect would show, on the background of a ``layout``.
 
-    Its nuisances and free amplitudes count, and the signal has its nominal shape.
+    The events have the nominal shapes, and are analysed with all nuisances.
 
     Attributes
     ----------
@@ -84,9 +83,8 @@ class Forecast:
 
     def __init__(self, layout: Layout, sources: Sequence[Source]) -> None:
         self._expected, self._noise = Expected(layout), math.sqrt(layout.background.variance)
-        events, bends, *_ = self._expected.layout.signals(sources)[0]
-        free = [flux_of(source.free.name) for source in sources if source.free]
-        self._signals = [Signal(events, tuple(bend for bend in bends if bend.name in free))]
+        self._signals = [x for x in self._expected.layout.signals(sources) if not any(x.chosen)]
+        events = self._signals[0].events
         self._own, self._others = events[0], events[1:].sum(axis=0)
         self.excess = float(self._expected.layout.totals(self._own).sum())
 
