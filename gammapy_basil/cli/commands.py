@@ -21,6 +21,14 @@ ANGLE = click.FloatRange(min=0, max=180, min_open=True)
 traceback_option = click.option(
     "--traceback", is_flag=True, help="Show where an error arose, for a bug report."
 )
+folder_option = click.option(
+    "--output",
+    "-o",
+    required=True,
+    metavar="DIR",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the results.",
+)
 progress_option = click.option(
     "--progress/--no-progress",
     default=None,
@@ -86,14 +94,7 @@ def first_config(
 
 @main.command()
 @click.argument("config", type=FILE)
-@click.option(
-    "--output",
-    "-o",
-    required=True,
-    metavar="DIR",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="The folder for the results.",
-)
+@folder_option
 @click.option(
     "--model",
     type=FILE,
@@ -180,14 +181,7 @@ def run(
 
 @main.command("map")
 @click.argument("data", type=click.Path(exists=True, path_type=Path))
-@click.option(
-    "--output",
-    "-o",
-    required=True,
-    metavar="DIR",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="The folder for the results.",
-)
+@folder_option
 @click.option(
     "--region",
     type=(float, float, float),
