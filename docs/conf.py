@@ -58,7 +58,7 @@ def mathml(display):
     """Return a writer of formulae as MathML, which browsers show without a script from the web."""
 
     def visit(writer, node):
-        writer.body.append(convert(node.astext(), display=display))
+        writer.body.append(convert(node.astext().replace(r"\ln", r"\,\ln\,"), display=display))
         raise SkipNode
 
     return visit, None
