@@ -59,10 +59,11 @@ def report_fits(size=80):
         (f"An afterglow of {n}", fits(AFTERGLOW._replace(events=n), ["alpha"], size, n + 1))
         for n in (50, 1000)
     ]
-    step = {"rate": RATES["Doubles at the peak"], "events": 2000}
+    # Beside a larger step, BasilMaker would cut the lower part out.
+    step = {"rate": lambda time, energy: 0.87 + 0.13 * (time > 850), "events": 2000}
     cases.append(
         (
-            "A flare of 200, no lag, while the background doubles",
+            "A flare of 200, no lag, while the background rises by 15%",
             fits(Flare(200, lag=0), FLARE_PARAMETERS, size, 2, **step),
         )
     )
