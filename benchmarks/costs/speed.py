@@ -97,7 +97,7 @@ def real_rows():
         "`FluxPointsEstimator`",
         *times,
         "s",
-        -20,
+        -60,
     )
     yield (
         "`Fit` of the Crab, a stack of four runs",
@@ -245,7 +245,7 @@ def campaign_rows():
     gammapy = seconds(lambda: points(counts, edges, kind=FluxPointsEstimator))
     exact, against = first_call(points), "`FluxPointsEstimator` on the stacked counts"
     default = first_call(points, likelihood=workloads.default_shapes())
-    yield "Campaign: ten points at the defaults", against, default, gammapy, "s", -1
+    yield "Campaign: ten points at the defaults", against, default, gammapy, "s", -4
     unsure = first_call(points, likelihood=workloads.uncertain_shapes())
     yield "With a template's alternative, no energy", "the same", unsure, gammapy, "s", math.inf
     yield "With exact shapes and α", "the same", exact, gammapy, "s", -1
