@@ -94,7 +94,7 @@ def test_runs_may_differ_by_the_exposure_error(estimator):
 
 def test_blocks_warn_of_a_wrong_spectrum(estimator, dataset):
     dataset.likelihood, dataset.models = BOTH, [source(index=1.8)]
-    with pytest.warns(match="would seem to vary"):
+    with pytest.warns(match="shape in energy"):
         estimator.bayesian_blocks(dataset, 0.25)
 
 

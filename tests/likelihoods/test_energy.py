@@ -178,7 +178,7 @@ def test_fake_draws_energies_within_a_bin_as_gammapy_predicts_on_finer_ones(inde
 def test_a_wrong_index_shows_in_the_p_value_the_warning_and_the_plot(dataset):
     assert estimate(scored([dataset]), WIDE).p_value > 0.01
     dataset.models = [source(index=1.8)]
-    with pytest.warns(BasilWarning, match="shape in energy.*fit the model's spectrum"):
+    with pytest.warns(BasilWarning, match="shape in energy"):
         assert estimate(dataset, WIDE).p_value < 1e-4
     dataset.mask_fit = ~dataset.counts.geom.energy_mask(0.99 * u.TeV, 2.01 * u.TeV)
     panel = BasilFluxPointsEstimator(WIDE).plot_diagnostics(dataset)[-1]
