@@ -1,7 +1,5 @@
 """Whether a map finds sources where they are, with their fluxes, and no others."""
 
-import itertools
-
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -78,25 +76,32 @@ def report_closure():
     report("map_closure", [*header, "False sources"], rows)
 
 
-def report_real_places():
-    """The Crab's PSF is a fifth wider than stated in these runs."""
-    geom, rows = WcsGeom.create(skydir=TARGET, width=0.6, binsz=0.04), []
+def report_real_places(n_parts=9, n_draws=4):
+    """Parts of the Crab's runs, whose PSF is up to a fifth wider than stated, against the whole."""
+    geom, rng = WcsGeom.create(skydir=TARGET, width=0.6, binsz=0.04), np.random.default_rng(1)
 
     def peak(runs):
         row = fields.mapped(runs, geom).sources()[0]
         return SkyCoord(row["ra"], row["dec"], unit="deg"), row
 
-    runs = real_data.hess_observations(real_data.CRAB_RUNS)
+    def in_time(run):
+        for start in range(0, 3 * n_parts, 3):
+            yield run.select_time(run.tstart + [start, start + 3] * u.min)
+
+    def at_random(run):
+        for drawn in rng.integers(n_parts, size=(n_draws, len(run.events.table))):
+            for part in range(n_parts):
+                yield run.copy(in_memory=True, events=run.events.select_row_subset(drawn == part))
+
+    runs, rows = real_data.hess_observations(real_data.CRAB_RUNS), []
     centre, _ = peak(runs)
-    for run, start in itertools.product(runs, range(0, 27, 3)):
-        place, row = peak([run.select_time(run.tstart + [start, start + 3] * u.min)])
-        rows.append([row["sqrt_ts"], place.separation(centre).deg / row["position_err"]])
-    sigmas, misses = np.transpose(rows)
-    counts = (f"{np.sum(misses < x)} of {misses.size}" for x in (1, 2))
-    header = ["Real source", "√TS", "Within `position_err`", "Within twice that"]
-    report(
-        "map_places", header, [["The Crab, in three minutes", f"{np.median(sigmas):.0f}", *counts]]
-    )
+    for name, parts in ("Three minutes", in_time), ("A random ninth of a run", at_random):
+        peaks = [peak([part]) for run in runs for part in parts(run)]
+        misses = np.array([x.separation(centre).deg / row["position_err"] for x, row in peaks])
+        counts = (f"{np.sum(misses < x)} of {misses.size}" for x in (1, 2))
+        rows.append([name, f"{np.median([row['sqrt_ts'] for _, row in peaks]):.0f}", *counts])
+    header = ["The real Crab", "√TS", "Within `position_err`", "Within twice that"]
+    report("map_places", header, rows)
 
 
 def pixel_and_point(runs, position, band=(1, 10), **options):

@@ -90,6 +90,18 @@ def test_a_faint_source_has_its_flux_and_its_place():
 
 
 @pytest.mark.slow
+def test_the_error_of_a_bright_place_is_in_proportion_to_the_true_psf():
+    geom = fields.square(0.6, 0.05, sources.PLACE)
+    stated, wider = (
+        fields.mapped(
+            [fields.observed(1000, [Beacon(sources.PLACE, 10_000, wider=x)])], geom
+        ).sources()["position_err"][0]
+        for x in (1, 1.3)
+    )
+    assert wider / stated == pytest.approx(1.3, rel=0.1)
+
+
+@pytest.mark.slow
 def test_a_faint_neighbour_of_a_bright_source_is_found_and_no_third():
     beacons, background = sources.CASES["The same, if the PSF is 15% wider"]
     table = found(
