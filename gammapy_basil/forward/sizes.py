@@ -21,7 +21,7 @@ from .sources import Choice, Source
 #: The name of their `Choice`.
 SIZE = "size"
 #: The prior probability that such a source is extended.
-EXTENDED = 0.02
+EXTENDED = 0.04
 #: Its σ in deg is one of these, up to this share of the On radius. A wider one is as flat as the
 #: background is there. A narrower one cannot be told from an error of the PSF: with 0.05 deg, the
 #: Crab of MAGIC passed for extended.
