@@ -41,7 +41,8 @@ def _with_equal_counts(runs: Sequence[RunCells]) -> list[str]:
     for each in runs:
         in_cells = each.counts[0] if each.counts else each.events_in(each.run.on)[1]
         counts = np.bincount(each.bin, in_cells)
-        if len(each.run.gti) and counts.sum() >= TELLING_COUNTS:
+        # Plans of one length expect the same, and are more time all the same.
+        if len(each.run.gti) and counts.sum() >= TELLING_COUNTS and not each.is_planned:
             alike[each.run.gti.round(3).tobytes(), counts.tobytes()].append(each.run.name)
     return [name for names in alike.values() if len(names) > 1 for name in names]
 

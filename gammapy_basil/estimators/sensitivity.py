@@ -1,6 +1,7 @@
 """The faintest source that some datasets would show, and the time that a source needs."""
 
 import copy
+import functools
 import math
 
 import astropy.units as u
@@ -149,8 +150,14 @@ class BasilSensitivityEstimator(Estimator):
         (selection,) = plan.selections
         cells, sources = selection.cells()[0], selection.sources()
 
+        @functools.cache
         def forecast(factor: float) -> Forecast:
             return Forecast(build(longer(cells, factor), sources)[1], sources)
+
+        def sqrt_ts(factor: float) -> float:
+            # Only expected counts can be multiplied. Real ones would bring their noise along.
+            copies = factor if cells.is_planned.all() else min(factor, 1.0)
+            return forecast(copies).sqrt_ts(1.0, factor / copies)
 
         now = forecast(1.0)
         ratio = now.excess / now.weighted_background(1.0)
@@ -161,11 +168,11 @@ class BasilSensitivityEstimator(Estimator):
                 "the energy threshold, or lower that floor."
             )
         start = (self.n_sigma / now.sqrt_ts(1.0)) ** 2
-        factor = reaching(lambda x: forecast(x).sqrt_ts(1.0), self.n_sigma, start, LONGEST)
+        factor = reaching(sqrt_ts, self.n_sigma, start, LONGEST)
         if factor is None:
             raise ValueError(
                 f"No time detects {inputs.model.name}: with the errors of alpha, {LONGEST:.0e} "
-                f"times these data give {forecast(LONGEST).sqrt_ts(1.0):.1f} sigma. Raise the "
+                f"times these data give {sqrt_ts(LONGEST):.1f} sigma. Raise the "
                 "energy threshold, or lower alpha_error if alpha is known better."
             )
         used = [inputs.datasets[index] for index in np.unique(cells.dataset)]

@@ -37,6 +37,8 @@ OFF_NEEDING_PRIOR = 20
 NEGLIGIBLE = 1e-6
 #: The name of the term for the levels of a short time bin.
 LEVELS_IN_TIME = "levels in time"
+#: That of the term for what a fitted alpha, or unlike ones, add to the level's error.
+LEVEL_IN_ON = "level in On"
 
 
 class Background:
@@ -183,7 +185,7 @@ def _less_sure(grid: Grid, counted: Array, n_off: Array) -> Iterator[Term]:
     """Yield an error that leaves a level from so many ``counted`` events as unsure as ``n_off``."""
     variance = np.maximum(1 / (n_off + 1) - 1 / (counted + 1), 0)
     if (variance * (counted + 1) > NEGLIGIBLE).any():
-        yield grid.term("level in On", np.sqrt(variance)[:, None, None], ON_ALONE, is_shared=False)
+        yield grid.term(LEVEL_IN_ON, np.sqrt(variance)[:, None, None], ON_ALONE, is_shared=False)
 
 
 def _with_samples(terms: Sequence[Term], samples: Sequence[LearntShape]) -> Iterator[Term]:

@@ -11,8 +11,10 @@ from scipy.optimize import brentq
 from ..engine.model import Model
 from ..engine.terms import Signal
 from ..utils.types import Array
+from .background import LEVEL_IN_ON
 from .entries import Entries
 from .layout import Layout
+from .marks.energy import FITTED_ALPHA
 from .marks.time import GOOD_TIME
 from .sources import Source
 
@@ -23,6 +25,8 @@ BESIDE_PIXELS, TIME_BINS = 12, 48
 MOST_IN_ONE = 64
 #: The sensitivity is found to this, in the log of the norm. The search ends at this factor.
 LOG_TOLERANCE, LONGEST_SEARCH = 0.002, 1e17
+#: The terms whose widths fall as the Off events grow.
+FROM_OFF_EVENTS = LEVEL_IN_ON, FITTED_ALPHA
 
 
 class Expected:
@@ -57,17 +61,26 @@ class Expected:
         self.without_on_events = unseen.best_fit(0.0)
         _, in_rows = unseen.expected(self.without_on_events)
         self.with_prior = in_rows[: bins.group.size]
-        self.background = self.with_prior * background.measured_share[bins.group]
+        self._smooth = in_rows * background.measured_share[rows.group]
+        self.background = self._smooth[: bins.group.size]
 
-    def model(self, signals: Sequence[Signal], events: Array) -> Model:
+    def model(self, signals: Sequence[Signal], events: Array, stretch: float = 1.0) -> Model:
         """Return the model of some ``signals``, whose data are the background and these ``events``.
 
-        Both are for the rows of `layout`.
+        Both are for the rows of `layout`. A ``stretch`` above 1 multiplies the time. The further
+        Off events follow the smooth fit: copies of the real ones would make their chance gaps pass
+        for places without background.
         """
-        n, size = self.layout.rows.n.copy(), self.background.size
-        n[:size] = self.background + events[:size]
-        n += events * ~self.layout.is_on
-        return Model(self.layout.rows, signals).with_counts(n)
+        rows, size = self.layout.rows, self.background.size
+        is_off = ~self.layout.is_on & ~self.layout.is_sample
+        n = rows.n + is_off * (stretch * events + (stretch - 1) * self._smooth)
+        n[:size] = stretch * (self.background + events[:size])
+        terms = [
+            x._replace(basis=x.basis / stretch**0.5) if x.name in FROM_OFF_EVENTS else x
+            for x in rows.terms
+        ]
+        w = rows.w * np.where(self.layout.is_sample, 1, stretch)
+        return Model(replace(rows, n=n, w=w, terms=tuple(terms)), signals)
 
 
 class Forecast:
@@ -88,9 +101,9 @@ class Forecast:
         self._own, self._others = events[0], events[1:].sum(axis=0)
         self.excess = float(self._expected.layout.totals(self._own).sum())
 
-    def sqrt_ts(self, norm: float) -> float:
-        """Return that of a source with a ``norm``."""
-        model = self._expected.model(self._signals, norm * self._own + self._others)
+    def sqrt_ts(self, norm: float, stretch: float = 1.0) -> float:
+        """Return that of a source with a ``norm``, in a time that is longer by a ``stretch``."""
+        model = self._expected.model(self._signals, norm * self._own + self._others, stretch)
         return math.sqrt(max(2 * np.diff(model.log_m(np.array([0.0, norm]))).item(), 1e-12))
 
     def norm_for(self, n_sigma: float) -> float:

@@ -29,8 +29,8 @@ class Layout:
     ----------
     rows : `Rows`
         What the engine takes.
-    is_on : `~numpy.ndarray`
-        Which rows are of the On region.
+    is_on, is_sample : `~numpy.ndarray`
+        Which rows are of the On region, and which of a template's sample. The rest are Off.
     """
 
     def __init__(self, background: Background, marks: Sequence[Binned], entries: Entries) -> None:
@@ -63,6 +63,9 @@ class Layout:
             volume_weight=background.volume_weight,
         )
         self.is_on = np.r_[np.ones(group.size - node.size, dtype=bool), node < grid.n_nodes]
+        self.is_sample = np.r_[
+            np.zeros(group.size - node.size, dtype=bool), node >= 2 * grid.n_nodes
+        ]
         self._signal = SignalRows(background, marks, entries)
 
     @property

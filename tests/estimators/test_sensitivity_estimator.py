@@ -79,6 +79,11 @@ def test_datasets_add_up_like_their_times():
     assert flux([planned(4), planned(6, number=2)]) == pytest.approx(flux(planned(10)), rel=0.02)
 
 
+def test_equal_plans_are_more_time():
+    both = [planned(5).copy(name=name) for name in "ab"]
+    assert flux(both) == pytest.approx(flux(planned(10)), rel=0.02)
+
+
 def test_an_integral_starts_at_its_threshold():
     (row,) = BasilSensitivityEstimator(energy_edges=[1, np.inf] * u.TeV).run(planned())
     assert_allclose([row["e_min"], row["e_max"]], [1, 100])
@@ -122,6 +127,20 @@ def test_real_events_foretell_ten_times_their_time():
     expected = estimator.time_to_detect(dataset)
     dataset.fake(dataset.background, 0)
     assert expected > 50 * u.h and u.isclose(estimator.time_to_detect(dataset), expected, rtol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", [None, SHAPES])
+def test_two_real_minutes_foretell_hours_without_a_bias(likelihood):
+    estimator, plan = BasilSensitivityEstimator(**NO_FLOORS), planned(1 / 30, likelihood)
+    plan.models = [source(2e-13, 2)]
+    expected, ratios = estimator.time_to_detect(plan), []
+    for seed in range(16):
+        dataset = plan.copy()
+        dataset.models = plan.models
+        dataset.fake(plan.background, seed)
+        ratios.append(float(estimator.time_to_detect(dataset) / expected))
+    assert expected > 1 * u.h and 0.7 < np.median(ratios) < 1.5
 
 
 def test_the_time_follows_the_floor_on_gammas():

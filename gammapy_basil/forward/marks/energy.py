@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 #: Its name. Its edges are in log10 of TeV.
 LOG_ENERGY = "log10(energy / TeV)"
+#: The name of the term in `EnergyMark.field_terms`.
+FITTED_ALPHA = "fitted alpha in energy"
 #: The prior of the background's spectrum, along ln E. Its guess is from the responses to gamma
 #: rays, and below the threshold may be far too low. benchmarks/bounds/test_energy.py counts the
 #: false detections that follow.
@@ -117,4 +119,4 @@ class EnergyMark(Mark):
         errors -= normalised(learnt.fit.expected * grid.alpha_by_energy)[:, None] @ errors
         fewer = np.linalg.qr(errors.swapaxes(1, 2)).R.swapaxes(1, 2)  # with the same covariance
         values = grid.spread(learnt.index, fewer)
-        yield grid.term("fitted alpha in energy", values, ON_ALONE, is_shared=False)
+        yield grid.term(FITTED_ALPHA, values, ON_ALONE, is_shared=False)
