@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 N_PIXELS = 100
 #: Sources and holes may take up this share of the field. One with more of them is not smooth.
 MOST_MASKED = 0.5
+#: So many sources are masked before a field is judged to be too empty.
+OUTSHINING = 3
 
 
 class FieldPixels(NamedTuple):
@@ -96,8 +98,14 @@ def fit_without_spots(
 
     spots: list[Spot] = []
     is_used, fit = pixels.is_used, fitted(pixels.is_used)
-    refuse_if_cut(name, images_of(fit, is_used, is_used), n_on)
-    while more := more_masked(spots, images_of(fit, is_used, is_used), places, is_used, n_on):
+    while True:
+        images = images_of(fit, is_used, is_used)
+        more = more_masked(spots, images, places, is_used, n_on)
+        # A bright source raises the fit, so that the field only seems too empty until it is masked.
+        if not (more and len(more) <= OUTSHINING and more[-1].deviation > 0):
+            refuse_if_cut(name, images, n_on)
+        if not more:
+            break
         spots, is_used = more, without(more)
         fit = fitted(is_used)
 

@@ -12,6 +12,7 @@ from ..forward.run import Run
 from ..likelihoods.pixels import CENTRES, east_north
 from ..likelihoods.psf_table import MissingPSFError, tabulate_psf
 from ..likelihoods.sky_shape import pixels_of
+from ..utils.arrays import normalised
 from ..utils.sky import polar
 from ..utils.types import Array
 
@@ -99,7 +100,8 @@ def dispersion_at(edisp: object, offsets: Array, energy: Array, edges: Array) ->
     covered = edisp.axes["offset"].edges[[0, -1]].to_value("deg") + np.array([1e-4, -1e-4])
     grid = np.meshgrid(np.clip(offsets, *covered), energy, migra.center.value, indexing="ij")
     density = edisp.evaluate(offset=grid[0] * u.deg, energy_true=grid[1] * u.TeV, migra=grid[2])
-    in_step = np.nan_to_num(density.value).clip(0) * migra.bin_width.value
+    # Gammapy normalises it too. CTAO's tables integrate to 0.01.
+    in_step = normalised(np.nan_to_num(density.value).clip(0) * migra.bin_width.value)
     below = np.cumsum(np.pad(in_step, ((0, 0), (0, 0), (1, 0))), axis=2)
     at_edges = [
         [

@@ -5,7 +5,7 @@ import numpy as np
 from astropy.table import Table
 from scipy.special import xlogy
 
-from ..utils.times import DAY, good_time_before, to_seconds
+from ..utils.times import DAY, good_time_before, to_seconds, unmasked
 from ..utils.types import Array
 
 #: The good time is cut into steps of about a second, or into this many if it is longer.
@@ -85,7 +85,7 @@ def _is_near(source: tuple[float, float], events: Table) -> Array:
 def _seconds_of(events: Table) -> Array:
     """Return the events' times."""
     # Converting every time to another scale would take longer than the rest of the maker.
-    times = events["TIME"]
+    times = unmasked(events["TIME"])
     days = np.asarray((times.jd1 - times.jd1[0]) + (times.jd2 - times.jd2[0]))
     return to_seconds(times[0]) + days * DAY
 

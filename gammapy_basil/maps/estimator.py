@@ -32,6 +32,7 @@ from .peaks import find_peaks
 from .result import BasilFluxMaps, Search, flux_maps
 from .scan import Options, Scan
 from .search import find_sources, refitted
+from .sky_pixels import SkyPixels
 
 
 class BasilMapEstimator:
@@ -119,35 +120,31 @@ class BasilMapEstimator:
         settings, options = self._checked()
         runs = [observations] if isinstance(observations, Observation) else list(observations)
         image = self.geom.to_image()
-        pixels = image.get_coord().skycoord.icrs
-        vectors = unit_vectors(pixels.ra.deg, pixels.dec.deg).reshape(-1, 3)
-        on_sky = np.flatnonzero(np.isfinite(vectors).all(axis=1))  # a projection may have corners
-        cameras = self._cameras(runs, settings, vectors[on_sky])
+        shown = SkyPixels(image)
+        cameras = self._cameras(runs, settings, shown.on_sky)
 
         scan = self._scan(cameras, settings, options)
         if given := [Given(model, self.spectral_model) for model in self.models]:
             known = refitted(scan, [Known(each.centre, given=each) for each in given])
             scan = self._scan(cameras, settings, options, known, scan)
-        whole = scan.results(vectors[on_sky])
-        if (known := find_sources(scan, vectors[on_sky], whole["sqrt_ts"])) != scan.known:
+        searched = shown.resolving(scan.source_sigma)
+        results = scan.results(searched.on_sky)
+        if (known := find_sources(scan, searched.on_sky, results["sqrt_ts"])) != scan.known:
             scan = self._scan(cameras, settings, options, known, scan)
-            whole = scan.results(vectors[on_sky])
+            results = scan.results(searched.on_sky)
         _warn_of_misfits(scan.backgrounds)
 
-        def as_images(results: dict[str, Array]) -> dict[str, Array]:
-            images = np.full((len(results), len(vectors)), np.nan)
-            images[:, on_sky] = list(results.values())
-            return dict(zip(results, images.reshape(-1, *image.data_shape), strict=True))
-
-        n_bins, whole = settings.energy_edges.size - 1, as_images(whole)
-        by_bin = [as_images(scan.results(vectors[on_sky], i)) for i in range(n_bins * (n_bins > 1))]
-        peaks = find_peaks(scan, np.nan_to_num(vectors), whole)
+        whole, n_bins = searched.as_images(results), settings.energy_edges.size - 1
+        peaks = find_peaks(scan, np.nan_to_num(searched.vectors), whole)
+        by_bin = [whole]
+        if n_bins > 1 or searched is not shown:
+            by_bin = [shown.as_images(scan.results(shown.on_sky, i)) for i in range(n_bins)]
         geom = self.geom if self.geom.axes else image.to_cube([_axis_of(cameras)])
         gti = to_gti(union(np.concatenate([each.gti for each in cameras])), runs[0].gti)
         meta: Content = {"n_sigma": 1, "n_sigma_ul": self.n_sigma_ul, "sqrt_ts_threshold_ul": 2}
         meta["provenance"] = self._provenance(cameras)
         search = Search(whole, peaks, geom.axes[0].bounds.to_value("TeV"), scan.psf_radius)
-        return flux_maps(geom, by_bin or [whole], search, self.spectral_model.copy(), gti, meta)
+        return flux_maps(geom, by_bin, search, self.spectral_model.copy(), gti, meta)
 
     def _checked(self) -> tuple[Settings, Options]:
         """Return the settings as they are now, or raise."""

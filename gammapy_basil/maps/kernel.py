@@ -47,6 +47,11 @@ class Kernel:
             in_step, edges = np.histogram(distances, N_DISTANCES, weights=shares)
             self._distances, self._shares = (edges[1:] + edges[:-1]) / 2, in_step / in_step.sum()
 
+    @property
+    def sigma(self) -> float:
+        """The source's spread along one axis, in deg."""
+        return float(self._shares @ self._distances**2 / 2) ** 0.5
+
     def radius_for(self, psf: Array) -> float:
         """Return the aperture's radius in deg, for a ``psf`` table as (radius,)."""
         within = np.cumsum(psf @ self.matrix(LARGEST)) / (psf @ RING_AREAS)

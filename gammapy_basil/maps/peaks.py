@@ -64,7 +64,7 @@ def find_peaks(scan: Scan, vectors: Array, images: dict[str, Array]) -> dict[str
         place /= np.linalg.norm(place)
     results = scan.results(places)
     # A curvature is too sharp where chance has drawn few events together, or the peak is faint.
-    sigma = np.sqrt(sigma * np.maximum(sigma, expected)) * (
+    sigma = np.sqrt(sigma * np.maximum(sigma, expected_sigma(results))) * (
         1 + 2 / np.maximum(results["sqrt_ts"], LOWEST) ** 2
     )
     ra, dec = angles_of(places)

@@ -18,8 +18,9 @@ from matplotlib.axes import Axes
 from ..utils.files import Content, expand, read_fits
 from ..utils.types import Array
 from ..visualization.sky import plot_search
+from .candidates import Search, candidates, values_at, warn_if_outside
 from .io import read_maps, write_maps
-from .peaks import RADIUS_68, expected_sigma, sharpness_table
+from .peaks import sharpness_table
 from .trials import p_value
 from .within import Prior, Within, prior_on
 
@@ -28,17 +29,6 @@ LISTED = 0.5
 #: Those with a lower one than this are marked in a plot. It is that of 3σ.
 MARKED = 0.00135
 QUANTITIES = "norm", "norm_err", "norm_ul", "sqrt_ts", "norm_sensitivity"
-
-
-class Search(NamedTuple):
-    """What the maps know of all energies together."""
-
-    #: The `scan.NAMES` as images, and the same at the peaks with their places.
-    images: dict[str, Array]
-    peaks: dict[str, Array]
-    #: The ends of those energies in TeV, and the radius that holds 68% of a point, in deg.
-    energies: Array
-    psf_radius: float
 
 
 class RegionLimit(NamedTuple):
@@ -76,15 +66,22 @@ class BasilFluxMaps(FluxMaps):
         Returns
         -------
         `~astropy.table.Table`
-            The most significant peak after trials, and all others with a ``p_value`` below 0.5.
+            The most significant peak after trials, and all others with a ``p_value`` below 0.5. The
+            first may lie just outside ``within``, if its slope is the highest excess there.
             ``ra`` and ``dec`` are ICRS, and ``position_err`` is the radius that holds 68%, all in
             deg. ``sqrt_ts`` is local. ``flux``, ``flux_err`` and ``flux_ul`` are integrals over the
             map's energies. Its ``meta`` has those, and the share of ``within`` that was observed.
         """
+        table = self._sources(within)
+        prior, _ = self._prior(within)
+        warn_if_outside(table[0], self._image, prior.density > 0)
+        return table
+
+    def _sources(self, within: Within) -> Table:
         search, (prior, is_seen) = self._require_search(), self._prior(within)
         with np.errstate(divide="ignore"):
             log_prior = np.log(prior.density * is_seen / prior.density[is_seen].max())
-        peaks, statistic = self._candidates(prior, log_prior)
+        peaks, statistic = candidates(search, self._image, log_prior)
         areas, table = self._image.solid_angle().to_value("deg2"), sharpness_table(search.images)
         chances: list[float] = []
         for value in statistic:
@@ -115,13 +112,16 @@ class BasilFluxMaps(FluxMaps):
         Returns
         -------
         flux_ul : `~astropy.units.Quantity`
-            The highest limit on the integral flux among the pixels with exposure: all those of a
-            region, or the most probable 90% of an alert's.
+            The highest limit on the integral flux among the pixels and peaks with exposure: all
+            those of a region, or the most probable 90% of an alert's.
         observed : float
             The probability that the source lies at a pixel with exposure.
         """
         prior, is_seen = self._prior(within)
-        limit = self._require_search().images["norm_ul"][prior.most_probable(is_seen)].max()
+        (images, peaks, *_), is_in = self._require_search(), prior.most_probable(is_seen)
+        # A bright source between the pixels has more flux than any of them allows.
+        at_peaks = peaks["norm_ul"][values_at(self._image, is_in, peaks, outside=False)]
+        limit = max(images["norm_ul"][is_in].max(), at_peaks.max(initial=0))
         return RegionLimit(limit * self._whole_flux, _observed(prior, is_seen))
 
     def plot_sources(self, within: Within = None) -> Sequence[Axes]:
@@ -140,7 +140,7 @@ class BasilFluxMaps(FluxMaps):
         pair of `~matplotlib.axes.Axes`
         """
         search, (prior, _) = self._require_search(), self._prior(within)
-        marked, clear = (x[x["p_value"] < MARKED] for x in (self.sources(within), self.sources()))
+        marked, clear = (x[x["p_value"] < MARKED] for x in map(self._sources, (within, None)))
         marked, clear = (SkyCoord(x["ra"], x["dec"]) for x in (marked, clear))
         outline = prior.region or (None if within is None else prior.contour())
         image = Map.from_geom(self._image, data=search.images["sqrt_ts"])
@@ -192,7 +192,10 @@ class BasilFluxMaps(FluxMaps):
 
     @property
     def _image(self) -> WcsGeom:
-        return self.geom.to_image()
+        """That of the search's images."""
+        image = self.geom.to_image()
+        factor = len(self._require_search().images["sqrt_ts"]) // image.data_shape[0]
+        return image.upsample(factor) if factor > 1 else image
 
     @property
     def _whole_flux(self) -> u.Quantity:
@@ -223,34 +226,6 @@ class BasilFluxMaps(FluxMaps):
                 "the geom on a part of it that the runs cover."
             )
         return prior, is_seen
-
-    def _candidates(self, prior: Prior, log_prior: Array) -> tuple[dict[str, Array], Array]:
-        """Return the peaks that are sought, and their TS + 2 ``log_prior``, highest first."""
-        images, peaks = self._require_search()[:2]
-        places = SkyCoord(peaks["ra"], peaks["dec"], unit="deg")
-        column, row = np.reshape(self._image.coord_to_idx(places), (2, -1))
-        statistic = peaks["sqrt_ts"] ** 2 + 2 * log_prior[row, column]
-        order = np.flatnonzero((column >= 0) & (row >= 0) & (statistic > -np.inf))
-        order = order[np.argsort(-statistic[order])]
-        peaks, statistic = {name: x[order] for name, x in peaks.items()}, statistic[order]
-
-        # The best pixel may be a low peak, or lie on the slope of one that is not sought.
-        root = np.nan_to_num(images["sqrt_ts"])
-        at_pixels = root * np.abs(root) + 2 * log_prior
-        best = np.unravel_index(at_pixels.argmax(), root.shape)
-        place = self._image.wcs.pixel_to_world(*best[::-1]).icrs
-        is_own = (
-            order.size
-            and places[order[0]].separation(place).deg < self._require_search().psf_radius
-        )
-        if order.size and (is_own or at_pixels[best] <= statistic[0]):
-            return peaks, np.r_[max(statistic[0], at_pixels[best]), statistic[1:]]
-        own = {name: image[best] for name, image in images.items()}
-        own |= {"ra": place.ra.deg, "dec": place.dec.deg}
-        own["position_err"] = RADIUS_68 * expected_sigma(own)
-        return {name: np.r_[own[name], x] for name, x in peaks.items()}, np.r_[
-            at_pixels[best], statistic
-        ]
 
 
 def _observed(prior: Prior, is_seen: Array) -> float:

@@ -77,6 +77,8 @@ class Scan:
         self.psf_sigma = float(np.interp(WITHIN_SIGMA * within[-1], within, RING_EDGES[1:]))
         #: The radius in deg that holds 68% of a point's events.
         self.psf_radius = float(np.interp(0.68 * within[-1], within, RING_EDGES[1:]))
+        #: About the σ in deg of the source that is sought, as the PSF shows it.
+        self.source_sigma = float(np.hypot(self.psf_sigma, kernel.sigma))
         self.aperture = max(each.camera.aperture for each in backgrounds)
 
     def without(self, known: Sequence[Known], spares_found: bool) -> "Scan":
@@ -119,17 +121,13 @@ class Scan:
             return result
         vectors, sums = vectors[is_seen], Sums(*(each[is_seen] for each in sums))
         fluxes = PixelModel(sums, self._errors).fluxes(self.options.limit_level)
+        of_known = KNOWN_ERROR * _worth_of_known(sums, fluxes)
         if is_whole:
             fluxes = self._with_any_width(fluxes, vectors, map_bins)
             events = sums.signal.sum(axis=(1, 2))
             result[len(fluxes) :, is_seen] = self._sensitivity(sums), events, *sharpness(sums)
-        if sums.known.any():
-            # The flux that the known sources' light is worth at this place.
-            mean = sums.ratios / np.maximum(sums.n, 1)
-            worth = (mean * sums.known).sum(axis=(1, 2)) / (
-                (mean * sums.ratios).sum(axis=(1, 2)) + 1e-300
-            )
-            wider = self._with_error(fluxes, KNOWN_ERROR * worth)
+        if of_known.any():
+            wider = self._with_error(fluxes, of_known)
             fluxes = wider._replace(sqrt_ts=fluxes.sqrt_ts * fluxes.norm_err / wider.norm_err)
         result[: len(fluxes), is_seen] = fluxes
         return result
@@ -189,3 +187,14 @@ class Scan:
         wanted = self.options.n_sigma_sensitivity**2
         norm, power = norm_for(sums, wanted)
         return norm * (wanted / expected_ts(sums, self._errors, norm)) ** (1 / power)
+
+
+def _worth_of_known(sums: Sums, fluxes: Fluxes) -> Array:
+    """Return the norm that the known sources' light would pass for, at each pixel."""
+    ratio = sums.ratios / np.maximum(sums.n, 1)
+    # The share of each step's events that is not from the pixel's own source.
+    rest = 1 / (1 + fluxes.norm.clip(0)[:, None, None] * ratio)
+    score = ratio * rest
+    # A few stray events have next to no information, but the lack of others still bounds the norm.
+    information = np.maximum((sums.n * score**2).sum(axis=(1, 2)), fluxes.norm_err**-2)
+    return (sums.known * rest * score).sum(axis=(1, 2)) / information

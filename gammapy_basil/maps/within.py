@@ -73,16 +73,17 @@ def _of_region(geom: WcsGeom, region: SkyRegion, areas: Array) -> Prior:
     pixels = geom.get_coord().skycoord
     if isinstance(region, CircleSkyRegion):
         is_in = pixels.separation(region.center) < region.radius
-        whole = 4 * np.pi * np.sin(region.radius / 2) ** 2 * u.sr.to("deg2")
+        # Pixels follow a small circle only roughly, so one that stays off the rim is all there.
+        at_rim = is_in[[0, -1]].any() or is_in[:, [0, -1]].any()
+        whole = at_rim * 4 * np.pi * np.sin(region.radius / 2) ** 2 * u.sr.to("deg2")
     elif isinstance(region, PointSkyRegion):
         is_in, whole = areas < 0, 0.0
     else:
         is_in = region.contains(pixels, geom.wcs)
-        whole = region.to_pixel(geom.wcs).to_mask().data.sum() * np.median(areas[areas > 0])
+        in_all = region.to_pixel(geom.wcs).to_mask().data.sum()
+        whole = in_all * areas[is_in].sum() / max(is_in.sum(), 1)
     if not is_in.any() and hasattr(region, "center"):  # it is smaller than a pixel, or elsewhere
         column, row = np.ravel(geom.coord_to_idx(region.center))
         is_in[row, column] = min(row, column) >= 0
-    # Pixels follow a small region only roughly, so one that stays off the map's rim is all there.
-    at_rim = is_in[[0, -1]].any() or is_in[:, [0, -1]].any()
-    total = max(float(whole) * at_rim, areas[is_in].sum(), 1e-300)
+    total = max(float(whole), areas[is_in].sum(), 1e-300)
     return Prior(is_in * areas / total, 1.0 * is_in, region)

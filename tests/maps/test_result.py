@@ -88,7 +88,10 @@ def test_every_form_of_an_alert_gives_its_observed_share_and_one_result(blank, f
 def test_a_region_pays_for_its_own_trials_alone(maps):
     circles = [CircleSkyRegion(FAINT.position, x * u.deg) for x in (0.1, 0.5)]
     point, small, large = (maps.sources(x)[0] for x in (PointSkyRegion(FAINT.position), *circles))
-    trials = [each["p_value"] / stats.norm.sf(each["sqrt_ts"]) for each in (point, small)]
+    at_point = maps.get_flux_points(FAINT.position).sqrt_ts.data.item()
+    trials = np.array([point["p_value"], small["p_value"]]) / stats.norm.sf(
+        [at_point, small["sqrt_ts"]]
+    )
     assert 1 <= trials[0] < trials[1]
     assert small["sqrt_ts"] == large["sqrt_ts"] and 5 < large["p_value"] / small["p_value"] < 25
 
