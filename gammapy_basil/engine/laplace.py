@@ -18,6 +18,8 @@ from .terms import Signal
 LONGEST_STEP, LONGEST_BEND = 3.0, 1.5
 #: However flat the top is, no direction is taken to be over twice as wide as its prior.
 LEAST_INFORMATION = 0.25
+#: The log of a prior falls by this power of a pull over its `Term.reach`, too.
+WALL = 16
 #: Keeps the log of a row that expects nothing finite.
 TINY = 1e-300
 
@@ -81,14 +83,15 @@ def expand(rows: Rows, signal: Signal, amplitudes: Array, parameters: Array) -> 
     shared, own = slice(rows.n_shared), slice(rows.n_shared, None)
 
     # The shared pulls, summed over the groups, and with their priors.
-    offsets = parameters[:, :n_shared] - _shared_centres(rows, signal)
-    gradient = np.hstack([bends.gradient, background.gradient[..., shared].sum(axis=1)]) - offsets
+    log_prior, prior = _shared_priors(rows, signal, parameters[:, :n_shared])
+    gradient = np.hstack([bends.gradient, background.gradient[..., shared].sum(axis=1)])
+    gradient += prior.gradient
     with_shared = np.concatenate([coupling, background.information[..., shared]], axis=3)
     information = np.zeros((len(parameters), n_shared, n_shared))
     information[:, :n_bends, :n_bends] = bends.information
     information[:, n_bends:] = with_shared[:, :, shared].sum(axis=1)
     information[:, :n_bends, n_bends:] = information[:, n_bends:, :n_bends].swapaxes(1, 2)
-    information += np.eye(n_shared)
+    information += prior.information
 
     # Each group's own parameters, with their priors. The first is the level, which has none.
     own_offsets = (columns_of(rows, signal, parameters) - rows.centre)[..., own]
@@ -110,7 +113,7 @@ def expand(rows: Rows, signal: Signal, amplitudes: Array, parameters: Array) -> 
 
     step = np.hstack([shared_step[..., 0], own_step.reshape(len(parameters), -1)])
     gain = (step * np.hstack([gradient, own_gradient.reshape(len(step), -1)])).sum(axis=1) / 2
-    value = by_group.sum(axis=1) - (offsets**2).sum(axis=1) / 2
+    value = by_group.sum(axis=1) + log_prior
     peak = Peak(by_group, information, own_information, from_wiggles)
     return Parabola(value, step, gain, _length(rows, signal, step), peak)
 
@@ -198,8 +201,15 @@ def _derivatives(
     )
 
 
-def _shared_centres(rows: Rows, signal: Signal) -> Array:
-    return np.append([bend.centre for bend in signal.bends], rows.centre[0, : rows.n_shared])
+def _shared_priors(rows: Rows, signal: Signal, pulls: Array) -> tuple[Array, _Derivatives]:
+    """Return the log of the priors of the shared ``pulls`` in each case, and its derivatives."""
+    centres = np.append([bend.centre for bend in signal.bends], rows.centre[0, : rows.n_shared])
+    offsets, reach = pulls - centres, np.append(np.full(len(signal.bends), np.inf), rows.reach)
+    wall = (offsets / reach) ** (WALL - 2) / reach**2  # over the squared offset
+    curvature = 1 + WALL * (WALL - 1) * wall
+    return -(offsets**2 * (0.5 + wall)).sum(axis=1), _Derivatives(
+        -offsets * (1 + WALL * wall), curvature[..., None] * np.eye(centres.size)
+    )
 
 
 def _positive(matrices: Array) -> Array:

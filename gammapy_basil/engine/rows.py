@@ -72,6 +72,11 @@ class Rows:
         return np.hstack(list(each))
 
     @cached_property
+    def reach(self) -> Array:
+        """Each shared pull's `Term.reach`."""
+        return np.array([term.reach for term in self.shared for _ in range(term.basis.shape[2])])
+
+    @cached_property
     def _from_rows(self) -> sparse.csr_array:
         return self.to_nodes.T.tocsr()
 

@@ -24,6 +24,8 @@ class Term(NamedTuple):
     centre: Values = 0.0
     #: If false, each group has pulls of its own.
     is_shared: bool = True
+    #: A shared pull's prior ends in a steep wall about this far from its middle.
+    reach: float = np.inf
 
 
 class Knots:

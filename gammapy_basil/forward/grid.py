@@ -1,9 +1,8 @@
 """The nodes at which the background's terms are tabulated, and how events reach them.
 
 A mark has a node for each bin whose background is learnt, for each range that may be uneven, or
-else one in all. If there are slopes, the position adds three nodes of a Gauss rule. Each event is
-shared among those three so that any parabola in t has the right value. In pixels, twelve nodes do
-the same for t and the two directions on the sky. Those coordinates are the *levers*.
+else one in all. If there are slopes, the position adds three nodes of a Gauss rule. In pixels, a
+dozen or more do the same for t and the two directions on the sky: see `levers`.
 """
 
 from __future__ import annotations
@@ -16,34 +15,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..engine.terms import Term
-from ..likelihoods.pixels import CENTRES, east_north
 from ..utils.arrays import count_pairs, normalised, quantiles
 from ..utils.types import Array, Values
 from .bins import Binned, summed
 from .entries import Entries
+from .levers import LEVER_WEIGHTS, LEVERS, TO_LEVERS, pixel_rule
 from .marks.slope import SlopePrior
 
 if TYPE_CHECKING:
     from .groups import Groups
-
-#: The Gauss rule for t - ½, and the matrix from an event's 1, t - ½ and (t - ½)² to its shares.
-LEVERS, LEVER_WEIGHTS = np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18
-TO_LEVERS = np.linalg.inv(np.vander(LEVERS, increasing=True))
-
-
-def _parabolas(east: Array, north: Array) -> Array:
-    """Return t - ½ and these two on the unit disc, and their products and 1, as (place, 9)."""
-    t = east**2 + north**2 - 0.5
-    return np.transpose([t, east, north, t * t, t * east, t * north, east**2, east * north, t**0])
-
-
-#: Four nodes on each ring of the Gauss rule, those of the middle one turned by half a step.
-_AT_NODES = _parabolas(
-    *east_north(np.repeat(LEVERS + 0.5, 4), np.r_[0:360:90, 45:360:90, 0:360:90])
-)
-#: The levers of those nodes as (node, 3), and each pixel's shares as (pixel, node).
-PIXEL_LEVERS, PIXEL_SHARES = _AT_NODES[:, :3], _parabolas(*CENTRES) @ np.linalg.pinv(_AT_NODES)
-
 
 #: Whether a term acts on the On background, and on the Off background.
 BOTH, ON_ALONE, OFF_ALONE = (True, True), (True, False), (False, True)
@@ -75,13 +55,11 @@ class Grid:
         self._in_pixels = cells.position.has_gradient
         is_sloped = slope.strength or any(x.is_sloped for x in cells.marks)
         self.has_levers = bool(self._in_pixels or (is_sloped and cells.position.is_scored.any()))
-        levers = (
-            PIXEL_LEVERS
-            if self._in_pixels
-            else LEVERS[:, None]
-            if self.has_levers
-            else np.zeros((1, 1))
-        )
+        levers = LEVERS[:, None] if self.has_levers else np.zeros((1, 1))
+        if self._in_pixels:
+            flat = cells.position.background
+            regions = flat.tables[np.unique(flat.of_cell[cells.position.is_scored])]
+            levers, self._pixel_shares = pixel_rule(regions)
         self._shape = (*(mark.node_of.max() + 1 for mark in marks), len(levers))
         self.n_nodes = math.prod(self._shape)
         #: Each node's place along each mark, and then among the levers.
@@ -143,7 +121,7 @@ class Grid:
         if self.has_levers:
             weights = LEVER_WEIGHTS
             if self._in_pixels:
-                weights = normalised(marks[0].background @ PIXEL_SHARES)
+                weights = normalised(marks[0].background @ self._pixel_shares)
             product = weights[..., self._places[-1]]
         for mark, place in zip(marks, self._places, strict=False):
             product = product * summed(mark.background, mark.node_of)[..., place]
@@ -179,7 +157,7 @@ class Grid:
         """
         nodes = self.first_nodes(marks, entries)[:, None] + np.arange(self._shape[-1])
         if self._in_pixels:
-            return nodes, PIXEL_SHARES[entries.bins[0]]
+            return nodes, self._pixel_shares[entries.bins[0]]
         if not self.has_levers:
             return nodes, np.ones(nodes.shape)
         by_bin = (quantiles(marks[0].background_shape()) - 0.5) * self._is_flat[:, None]

@@ -38,6 +38,10 @@ GRADIENT = 0.7
 #: The prior of a gradient, in plausible ones. A wider one would let a few events at one side pass
 #: for background. benchmarks/positions/sky.py shows the positions' bias that remains.
 GRADIENT_WIDTH = 1.5
+#: Neither it nor the slope changes the background's log by much more than this, from the centre to
+#: the rim. No camera does. And the nodes cannot follow more, so a very bright source would pass for
+#: background between them.
+STEEPEST = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,10 +266,12 @@ class PositionMark(Mark):
         if (prior := grid.slope).strength:
             widths = prior.strength * prior.width * (grid.groups.sum(self.slope.radius) > 0)
             values = widths[:, None, None] * grid.levers[..., :1]
-            yield grid.term("slope", values, centre=prior.mean / prior.width)
+            slope = grid.term("slope", values, centre=prior.mean / prior.width)
+            yield slope._replace(reach=STEEPEST / (prior.strength * prior.width))
         if self.has_gradient:
             width = GRADIENT_WIDTH * GRADIENT * self.slope.radius.max()
-            yield grid.term("gradient", width * grid.levers[..., 1:])
+            gradient = grid.term("gradient", width * grid.levers[..., 1:])
+            yield gradient._replace(reach=STEEPEST / max(width, 1e-30))
 
 
 def _flat_background(
