@@ -44,7 +44,8 @@ def _by_group(family: Sequence[SpectrumDatasetOnOff]) -> tuple[Array, Built]:
     built = built_for(family, placements)
     models = list(dict.fromkeys(model for each in placements for model in each.models))
     if not (built.runs and any(placements[each.dataset].models for each in built.runs)):
-        check_places(family, placements)
+        if running_fit() is None:  # a minimiser may try any place
+            check_places(family, placements)
         return np.zeros(0), built
     _require_one_mean(placements, built)
     # A fit checks its models at its start. On its way, they may be anywhere.

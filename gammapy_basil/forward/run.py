@@ -82,7 +82,7 @@ class Run:
         geometry, psf = self.geometry, self.psf
         if geometry is None or geometry.rad_max is not None or psf is None or self.is_uncorrected:
             return replace(self, likelihood=likelihood)
-        old, new = (source_of(x).containment(geometry, psf) for x in (self.likelihood, likelihood))
+        old, new = (source_of(x).on_exposure(geometry, psf) for x in (self.likelihood, likelihood))
         old = old if self.containment is None else self.containment
         factor = np.divide(new, old, out=np.zeros(new.size), where=old > 0)
         response = factor[:, None] * self.response

@@ -19,6 +19,9 @@ CENTRED = 1e-3
 SAME_SIZE = 1e-6
 #: The least share of its light that a source is taken to have in a region.
 NO_LIGHT = 1e-30
+#: The exposure keeps this share for a point that misses the region, as in a ring's hole. Other
+#: sources need it, and so does the guess at the background's spectrum.
+LEAST_OF_POINT = 0.05
 
 
 class SkyShape:
@@ -102,12 +105,17 @@ class SkyShape:
         return np.maximum(psf @ inside, NO_LIGHT)
 
     def containment(self, geometry: Geometry, psf: Array) -> Array:
-        """Return the factor on a full-enclosure exposure, for each row of a ``psf`` table."""
+        """Return its share in the region, for each row of a ``psf`` table."""
         if isinstance(self.model, ConstantFluxSpatialModel):  # its flux is that in the region
             return np.ones(len(psf))
         radii = geometry.radii(np.ones(1))
         radius = None if radii is None else radii.item()
         return self.contained(psf, self.aperture(geometry, PositionBins.RINGS, radius))
+
+    def on_exposure(self, geometry: Geometry, psf: Array) -> Array:
+        """Return the same as the factor on a full-enclosure exposure: see `LEAST_OF_POINT`."""
+        share = self.containment(geometry, psf)
+        return share if self.is_extended or self.has_rings(geometry) else share.clip(LEAST_OF_POINT)
 
 
 def pixels_of(geometry: Geometry, radius: float | None = None) -> Pixels:

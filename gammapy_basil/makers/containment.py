@@ -65,7 +65,7 @@ def correct_containment(
 
     source, edges = source_of(run.likelihood), axis_edges(dataset.exposure, "energy_true")
     # The corrections that the exposure may have so far, per true energy.
-    shares = {"source": source.containment(geometry, run.psf)}
+    shares = {"source": source.on_exposure(geometry, run.psf)}
     # Gammapy's, exactly as it computes it. It makes none from a map of the PSF.
     if geometry.radius is not None and not isinstance(observation.psf, PSFMap):
         where = {"offset": offset * u.deg, "energy_true": np.sqrt(edges[1:] * edges[:-1]) * u.TeV}

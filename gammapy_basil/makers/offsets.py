@@ -55,6 +55,12 @@ def tabulate_offsets(
     if run.field is not None:
         nodes = _nodes(float(offset), np.clip([0, max(run.field.radius, near[-1])], *covered))
 
+    # A coarse table's area has kinks at its bins' centres.
+    axis_of_table = aeff.axes["offset"]
+    kinks = axis_of_table.center.to_value("deg")[axis_of_table.bin_width > WIDEST_STEP * u.deg]
+    is_new = np.abs(kinks[:, None] - nodes).min(axis=1) > SHORTEST_SIDE
+    nodes = np.union1d(nodes, kinks[is_new & (kinks > nodes[0]) & (kinks < nodes[-1])])
+
     energy = np.sqrt(true_edges[1:] * true_edges[:-1])
     # Gammapy cannot broadcast along a table's axis that has a single bin.
     at_offset, at_energy = np.meshgrid(nodes, energy, indexing="ij")

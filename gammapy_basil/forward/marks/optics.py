@@ -16,7 +16,7 @@ from ...likelihoods.dependence import sliced_psf
 from ...likelihoods.direction import Direction
 from ...likelihoods.psf import source_of
 from ...likelihoods.psf_table import RAD, blurring, share_within, widening
-from ...likelihoods.sky_shape import CENTRE, NO_LIGHT, SkyShape, pixels_of
+from ...likelihoods.sky_shape import CENTRE, LEAST_OF_POINT, NO_LIGHT, SkyShape, pixels_of
 from ...utils.types import Array
 from ..events import Events
 from ..off_light import share_in_off
@@ -25,7 +25,7 @@ from ..run import Run
 if TYPE_CHECKING:
     from ..sources import Source
 
-#: A containment is taken to be at least this.
+#: A containment that is not on record is taken to be at least this.
 LEAST_CONTAINMENT = 1e-3
 
 
@@ -169,9 +169,11 @@ class Optics:
         assert psf is not None and self.view.aperture is not None
         # The exposure is right for the scored source, as the run's own PSF shows it.
         applied = self.view.scored.contained(psf, self.view.aperture)
-        if shape is None or shape.model is None:
+        if shape is not None and shape.model is not None:
+            return applied.clip(LEAST_CONTAINMENT) if stored is None else stored.clip(NO_LIGHT)
+        if stored is None or self._is_uncorrected:
             return applied
-        return np.maximum(applied if stored is None else stored, LEAST_CONTAINMENT)
+        return np.maximum(applied, np.minimum(stored, LEAST_OF_POINT))
 
     def off_share(self, shape: SkyShape | None) -> Array | None:
         """Return the same for alpha times its Off events, as (true energy, run's bin), if any."""
