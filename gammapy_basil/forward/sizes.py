@@ -4,12 +4,14 @@ It may be a Gaussian about the region's centre, of one of a few sizes. The PSF's
 fills the gaps between those.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import softmax
 
 from ..engine.model import Model
+from ..engine.terms import Signal
 from ..likelihoods.sky_shape import blurred
 from ..utils.arrays import normalised, ramp
 from ..utils.types import Array
@@ -21,13 +23,17 @@ from .sources import Choice, Source
 #: The name of their `Choice`.
 SIZE = "size"
 #: The prior probability that such a source is extended.
-EXTENDED = 0.04
+EXTENDED = 0.1
 #: Its σ in deg is one of these, up to this share of the On radius. A wider one is as flat as the
 #: background is there. A narrower one cannot be told from an error of the PSF: with 0.05 deg, the
 #: Crab of MAGIC passed for extended.
 SIGMAS, WIDEST = 0.07 * 1.45 ** np.arange(6), 0.7
 #: The sizes are phased in between these probabilities. Below, a point loses nothing to them.
 UNLIKELY, LIKELY = 0.1, 0.5
+#: So many events can always hide, even without a background.
+FEW = 3.0
+#: And between these values of their √TS. A wide bump of chance would raise a limit severalfold.
+CHANCE, DETECTED = 2.5, 4.0
 #: A single size is phased in between these.
 NEGLIGIBLE, NOTABLE = 0.01, 0.03
 
@@ -52,12 +58,40 @@ def with_sizes(sources: Sequence[Source], sizes: dict[float, float]) -> list[Sou
 
 def size_posterior(model: Model, layout: Layout, sources: Sequence[Source]) -> dict[float, float]:
     """Return `size_prior` after the events. The arguments are what `build` gave and took."""
-    prior, log_m = size_prior(layout.groups.cells), []
+    prior, signals, log_m = size_prior(layout.groups.cells), [], []
     settled = [source._replace(choice=None) for source in sources]
     for sigma in prior:
-        signal = layout.signals(with_sizes(settled, {sigma: 1.0}))[0]
-        log_m.append(model.with_signals([with_free_norm(layout, signal)]).log_m(np.ones(1)).item())
-    return dict(zip(prior, softmax(np.log(list(prior.values())) + log_m).tolist(), strict=True))
+        sized = with_sizes(settled, {sigma: 1.0})
+        signals.append(layout.signals(sized)[0])
+        with_any_flux = model.with_signals([with_free_norm(layout, signals[-1])])
+        # More events can hide in a wider source. That must not count as evidence for one.
+        log_m.append(with_any_flux.log_m(np.ones(1)).item() - np.log(_least_error(layout, sized)))
+    weights = softmax(np.log(list(prior.values())) + log_m)
+    if weights[1:].sum() > UNLIKELY:  # or else they are not used
+        likeliest = signals[1 + weights[1:].argmax()]
+        weights[1:] *= ramp(_sqrt_ts(model, layout, likeliest), CHANCE, DETECTED)
+        weights[0] = 1 - weights[1:].sum()
+    return dict(zip(prior, weights.tolist(), strict=True))
+
+
+def _sqrt_ts(model: Model, layout: Layout, signal: Signal) -> float:
+    """Return that of a ``signal`` at its best norm, in a ``model``'s rows."""
+    with_any_flux = model.with_signals([with_free_norm(layout, signal)])
+    norm = with_any_flux.amplitudes(with_any_flux.best_fit(1.0))[0]
+    at_0, at_best = model.with_signals([signal]).log_m(np.array([0, norm]))
+    return math.sqrt(max(2 * (at_best - at_0), 0))
+
+
+def _least_error(layout: Layout, sources: Sequence[Source]) -> float:
+    """Return about the error of the measured ``sources``' events, if there are only `FEW`."""
+    groups, mark = layout.groups, layout.groups.cells.position
+    measured = (x for x in sources if x.is_measured)
+    signal = np.sum(
+        [mark.mean_signal(x, x.events(groups.cells), groups.of_cell) for x in measured], 0
+    )
+    signal /= groups.weight @ signal.sum(axis=1)
+    flat = groups.mean_shape(mark.background, groups.shares) * layout.background.on_events[:, None]
+    return float(groups.weight @ (signal**2 / (flat + FEW * signal + 1e-300)).sum(axis=1)) ** -0.5
 
 
 def phased_in(sizes: dict[float, float], posterior: dict[float, float]) -> dict[float, float]:
