@@ -24,6 +24,7 @@ CASES = {
         10_000,
     ),
     "A few events": ([Beacon(PLACE, 12)], 100),
+    "Many events, and next to no background": ([Beacon(PLACE, 400)], 100),
     "A bright point, whose PSF is 15% wider": ([Beacon(PLACE, 2000, wider=1.15)], 10_000),
     "3% of a Crab, 0.3° from it": ([Beacon(PLACE + 0.3, 15_000), Beacon(PLACE, 450)], 50_000),
     "The same, if the PSF is 15% wider": (

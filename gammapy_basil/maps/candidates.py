@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import Row
+from astropy.table import Row, Table
 from gammapy.maps import WcsGeom
 
 from ..utils.messages import warn
@@ -14,9 +14,9 @@ from .peaks import LOWEST, RADIUS_68, expected_sigma
 #: A peak lies within this many of the PSF's radii of its highest pixel. So far only if it is wide,
 #: or beyond the map's rim.
 FROM_SUMMIT = 4.0
-#: A place whose TS is this far below a peak's is outside the region that holds that source to 95%.
-ELSEWHERE = 6.0
-#: A peak is said to lie outside a region beyond this many of its errors.
+#: And its √TS is at least this share of that pixel's.
+AS_HIGH = 0.7
+#: A peak is clearly not at a place beyond this many of its errors.
 OUTSIDE = 2.0
 
 
@@ -79,9 +79,11 @@ def _peak_above(
         return None
     places = SkyCoord(search.peaks["ra"], search.peaks["dec"], unit="deg")
     distance = places.separation(geom.wcs.pixel_to_world(*summit[::-1])).deg
+    distance[search.peaks["sqrt_ts"] < AS_HIGH * root[tuple(summit)]] = np.inf
     nearest = int(distance.argmin())
     is_near = distance[nearest] < FROM_SUMMIT * search.psf_radius
-    is_off = search.peaks["sqrt_ts"][nearest] ** 2 - root[pixel] ** 2 > ELSEWHERE
+    from_pixel = places[nearest].separation(geom.wcs.pixel_to_world(*pixel[::-1])).deg
+    is_off = from_pixel > OUTSIDE * search.peaks["position_err"][nearest]
     return (
         nearest if is_near and (is_sought[nearest] or (root[pixel] > LOWEST and is_off)) else None
     )
@@ -96,4 +98,14 @@ def warn_if_outside(peak: Row, geom: WcsGeom, is_sought: Array) -> None:
             f"The highest excess in the searched area is the slope of a peak about {gap:.2f} deg "
             f"outside it, at RA {peak['ra']:.3f}, Dec {peak['dec']:+.3f} deg. That peak is listed. "
             "If it is another source than the one that you seek, give it as one of the models."
+        )
+
+
+def warn_if_unexposed(peaks: Table) -> None:
+    """Say why any of some listed ``peaks`` has no flux."""
+    for peak in peaks[np.isnan(peaks["flux"])]:
+        warn(
+            f"The source at RA {peak['ra']:.2f}, Dec {peak['dec']:+.2f} deg lies beyond the runs' "
+            "exposure, so its flux is NaN and its place is rough. Raise max_offset, if the "
+            "responses reach further."
         )

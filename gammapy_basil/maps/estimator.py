@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from gammapy.data import Observation
 from gammapy.makers import SafeMaskMaker
 from gammapy.maps import MapAxis, WcsGeom
@@ -21,7 +22,7 @@ from ..utils.files import Content, versions
 from ..utils.limits import check_alpha_error, check_limit
 from ..utils.messages import listed, warn
 from ..utils.parallel import Backend, check_backend, run_tasks
-from ..utils.sky import icrs_of, on_plane, unit_vectors
+from ..utils.sky import angles_of, icrs_of, on_plane, unit_vectors
 from ..utils.times import to_gti, union
 from ..utils.types import Array
 from .background import Background, fit_background
@@ -127,17 +128,19 @@ class BasilMapEstimator:
         if given := [Given(model, self.spectral_model) for model in self.models]:
             known = refitted(scan, [Known(each.centre, given=each) for each in given])
             scan = self._scan(cameras, settings, options, known, scan)
-        searched = shown.resolving(scan.source_sigma)
+        searched = shown.to_search(scan.source_sigma, scan.aperture)
         results = scan.results(searched.on_sky)
         if (known := find_sources(scan, searched.on_sky, results["sqrt_ts"])) != scan.known:
             scan = self._scan(cameras, settings, options, known, scan)
             results = scan.results(searched.on_sky)
         _warn_of_misfits(scan.backgrounds)
+        _warn_of_wide(scan, image)
 
         whole, n_bins = searched.as_images(results), settings.energy_edges.size - 1
         peaks = find_peaks(scan, np.nan_to_num(searched.vectors), whole)
+        whole = searched.without_margin(whole)
         by_bin = [whole]
-        if n_bins > 1 or searched is not shown:
+        if n_bins > 1 or whole["sqrt_ts"].shape != image.data_shape:
             by_bin = [shown.as_images(scan.results(shown.on_sky, i)) for i in range(n_bins)]
         geom = self.geom if self.geom.axes else image.to_cube([_axis_of(cameras)])
         gti = to_gti(union(np.concatenate([each.gti for each in cameras])), runs[0].gti)
@@ -286,3 +289,20 @@ def _warn_of_misfits(backgrounds: Sequence[Background]) -> None:
             "added to the background's error. If the histogram of plot_sources is too wide, lower "
             "max_offset."
         )
+
+
+def _warn_of_wide(scan: Scan, image: WcsGeom) -> None:
+    """Say which sources that a ``scan`` has found in an ``image`` are wider than is sought."""
+    sought = scan.source_sigma**2 - scan.psf_sigma**2
+    for source in scan.known:
+        # The fit may have put a width into the PSF's, too.
+        variance = np.linalg.eigvalsh(source.covariance)[-1]
+        variance += (source.scale**2 - 1) * scan.psf_sigma**2
+        place = SkyCoord(*angles_of(source.centre), unit="deg")
+        if variance > 2 * sought + scan.psf_sigma**2 and not source.given and image.contains(place):
+            warn(
+                f"The source at RA {place.ra.deg:.3f}, Dec {place.dec.deg:+.3f} deg has a σ of up "
+                f"to {variance**0.5:.2f} deg. It is wider than the shape that is sought, or is "
+                "several sources, so its flux and errors do not hold. Give a spatial_model, or use "
+                "a Fit."
+            )

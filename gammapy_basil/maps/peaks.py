@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from ..utils.arrays import ramp
-from ..utils.sky import angles_of, distances, from_plane
+from ..utils.sky import angles_of, distances, from_plane, unit_vectors
 from ..utils.types import Array
 from .scan import Scan
 from .sums import zone_of
@@ -43,7 +43,8 @@ def expected_sigma(results: dict[str, Array]) -> Array:
 def find_peaks(scan: Scan, vectors: Array, images: dict[str, Array]) -> dict[str, Array]:
     """Return a ``scan``'s results at its peaks, with their ``ra``, ``dec`` and ``position_err``.
 
-    ``images`` are its results at the pixels, which lie at some ``vectors``.
+    ``images`` are its results at the pixels, which lie at some ``vectors``. A found source whose
+    place has no exposure has a flux of NaN.
     """
     image = np.nan_to_num(images["sqrt_ts"])
     is_peak = ((image == maximum_filter(image, 3)) & (image > LOWEST)).ravel()
@@ -51,29 +52,53 @@ def find_peaks(scan: Scan, vectors: Array, images: dict[str, Array]) -> dict[str
     for source in found:  # its slopes have no peaks of their own
         is_peak &= distances(vectors, source.centre) > SLOPES * zone_of(source, scan.psf_sigma)
     highest = np.flatnonzero(is_peak)[np.argsort(-image.ravel()[is_peak])][:MOST]
-    places = np.vstack([*(source.centre for source in found), vectors[highest]])
-    is_seen = np.isfinite(images["sqrt_ts"]).ravel()
-    nearest = np.r_[[(vectors @ x.centre * is_seen).argmax() for x in found], highest].astype(int)
-    sigma = expected = expected_sigma({name: x.flat[nearest] for name, x in images.items()})
-    for _ in range(N_ROUNDS if len(places) else 0):
-        step = np.maximum(SPACING * np.sqrt(sigma * expected), LEAST_SPACING * scan.psf_sigma)
-        places, sigma = _climbed(scan.reaching(SLACK), places, step, expected)
-    # An aperture's rim draws a bright source towards the lower background. Its own fit has none.
-    for place, source, pixel in zip(places, found, nearest, strict=False):
-        place += ramp(image.flat[pixel], *BRIGHT) * (source.centre - place)
-        place /= np.linalg.norm(place)
-    results = scan.results(places)
-    # A curvature is too sharp where chance has drawn few events together, or the peak is faint.
-    sigma = np.sqrt(sigma * np.maximum(sigma, expected_sigma(results))) * (
-        1 + 2 / np.maximum(results["sqrt_ts"], LOWEST) ** 2
-    )
-    ra, dec = angles_of(places)
-    results |= {"ra": ra, "dec": dec, "position_err": RADIUS_68 * sigma}
+
+    at_pixels = {name: each.flat[highest] for name, each in images.items()}
+    places, sigma = _summits(scan.reaching(SLACK), vectors[highest], at_pixels)
+    results = _with_places(scan.results(places), places, sigma)
+    if found:
+        own = _of_found(scan.at_found(), np.array([source.centre for source in found]))
+        results = {name: np.r_[own[name], values] for name, values in results.items()}
     # Two pixels may have led to one peak.
     order = np.argsort(-results["sqrt_ts"])[: np.isfinite(results["sqrt_ts"]).sum()]
-    is_close = places[order] @ places[order].T > np.cos(np.radians(scan.psf_sigma))
+    places = unit_vectors(results["ra"][order], results["dec"][order])
+    is_close = places @ places.T > np.cos(np.radians(scan.psf_sigma))
     order = order[~np.tril(is_close, -1).any(axis=1)]
     return {name: values[order] for name, values in results.items()}
+
+
+def _of_found(scan: Scan, centres: Array) -> dict[str, Array]:
+    """Return what `find_peaks` does for the found sources, whose fits gave these ``centres``."""
+    reaching = scan.reaching(SLACK + scan.aperture)
+    at_centres = reaching.results(centres)
+    at_centres["sqrt_ts"] = np.nan_to_num(at_centres["sqrt_ts"])
+    places, sigma = _summits(reaching, centres, at_centres)
+    # An aperture's rim draws a bright source towards the lower background. Its own fit has none.
+    places += ramp(at_centres["sqrt_ts"], *BRIGHT)[:, None] * (centres - places)
+    places /= np.linalg.norm(places, axis=1, keepdims=True)
+    results = scan.results(places)
+    is_beyond = np.isnan(results["sqrt_ts"])
+    for name in (x for x in results if not x.startswith("norm")):
+        results[name][is_beyond] = at_centres[name][is_beyond]
+    return _with_places(results, places, sigma)
+
+
+def _summits(scan: Scan, places: Array, results: dict[str, Array]) -> tuple[Array, Array]:
+    """Climb from some ``places`` with these ``results`` to peaks. Return those, and their σ."""
+    sigma = expected = np.nan_to_num(expected_sigma(results), nan=scan.psf_sigma)
+    for _ in range(N_ROUNDS if len(places) else 0):
+        step = np.maximum(SPACING * np.sqrt(sigma * expected), LEAST_SPACING * scan.psf_sigma)
+        places, sigma = _climbed(scan, places, step, expected)
+    return places, sigma
+
+
+def _with_places(results: dict[str, Array], places: Array, sigma: Array) -> dict[str, Array]:
+    """Add some peaks' ``places`` to their ``results``, given the ``sigma`` of their curvatures."""
+    # A curvature is too sharp where chance has drawn few events together, or the peak is faint.
+    sigma = np.sqrt(sigma * np.maximum(sigma, expected_sigma(results)))
+    sigma *= 1 + 2 / np.maximum(results["sqrt_ts"], LOWEST) ** 2
+    ra, dec = angles_of(places)
+    return results | {"ra": ra, "dec": dec, "position_err": RADIUS_68 * sigma}
 
 
 def _climbed(scan: Scan, places: Array, step: Array, expected: Array) -> tuple[Array, Array]:

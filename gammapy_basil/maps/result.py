@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from ..utils.files import Content, expand, read_fits
 from ..utils.types import Array
 from ..visualization.sky import plot_search
-from .candidates import Search, candidates, values_at, warn_if_outside
+from .candidates import Search, candidates, values_at, warn_if_outside, warn_if_unexposed
 from .io import read_maps, write_maps
 from .peaks import sharpness_table
 from .trials import p_value
@@ -75,6 +75,7 @@ class BasilFluxMaps(FluxMaps):
         table = self._sources(within)
         prior, _ = self._prior(within)
         warn_if_outside(table[0], self._image, prior.density > 0)
+        warn_if_unexposed(table)
         return table
 
     def _sources(self, within: Within) -> Table:
@@ -121,7 +122,7 @@ class BasilFluxMaps(FluxMaps):
         (images, peaks, *_), is_in = self._require_search(), prior.most_probable(is_seen)
         # A bright source between the pixels has more flux than any of them allows.
         at_peaks = peaks["norm_ul"][values_at(self._image, is_in, peaks, outside=False)]
-        limit = max(images["norm_ul"][is_in].max(), at_peaks.max(initial=0))
+        limit = np.nanmax(np.r_[images["norm_ul"][is_in], at_peaks])
         return RegionLimit(limit * self._whole_flux, _observed(prior, is_seen))
 
     def plot_sources(self, within: Within = None) -> Sequence[Axes]:

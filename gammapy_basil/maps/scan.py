@@ -69,6 +69,7 @@ class Scan:
         self._steps, self._all_bins = steps_for(self.runs), np.ones(map_edges.size - 1, dtype=bool)
         self._errors = Errors(options.alpha_error, max(x.camera.unevenness for x in backgrounds))
         self.known: list[Known] = []
+        self._is_at_found = False
         self.spares_found, self.lights = True, [list[Array]() for _ in backgrounds]
 
         psf = sum(each.camera.light.sum(axis=(0, 1, 2), dtype=float) for each in backgrounds)
@@ -85,7 +86,15 @@ class Scan:
         """Return the same scan with some ``known`` sources taken off."""
         result = copy.copy(self)
         result.known, result.spares_found = list(known), spares_found
+        brightest = max((x.norm for x in known if x.given is None), default=1e-300)
+        result._steps = self._steps.for_norm(brightest)  # noqa: SLF001
         result.lights = [[x.at_events(run.camera) for x in known] for run in self.runs]
+        return result
+
+    def at_found(self) -> "Scan":
+        """Return the same scan for places at found sources: all but the nearest are taken off."""
+        result = copy.copy(self)
+        result._is_at_found = True  # noqa: SLF001
         return result
 
     def reaching(self, slack: float) -> "Scan":
@@ -153,6 +162,9 @@ class Scan:
         distance = np.array([distances(vectors, x.centre) for x in self.known]) + 1e-6
         is_near = distance < np.array([[x.reach + self.aperture] for x in self.known])
         is_spared = np.array([[self.spares_found and x.given is None] for x in self.known])
+        if self._is_at_found:
+            nearest = np.where(is_spared, distance, np.inf).argmin(axis=0)
+            return 1.0 * is_near * (np.arange(len(self.known))[:, None] != nearest)
         zone = np.array([[zone_of(x, self.psf_sigma)] for x in self.known])
         # Where two zones overlap, a pixel is the nearer source's.
         nearness = normalised((is_spared * distance**-8).T).T

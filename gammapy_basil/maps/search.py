@@ -20,6 +20,8 @@ NEAR, OWN_SOURCE = 0.7, 6.0
 #: No second peak is sought this close to a first, in σ of the PSF.
 SAME_PEAK = 1.0
 MOST_SOURCES = 200
+#: Close sources are fitted in turn so many times.
+N_TURNS = 4
 
 
 def refitted(scan: Scan, known: Sequence[Known], which: Sequence[int] | None = None) -> list[Known]:
@@ -69,7 +71,8 @@ def _with_peak(scan: Scan, known: list[Known], peak: Known) -> tuple[list[Known]
     found = [index for index in near if known[index].given is None]
     if not near:
         return [*known, point], point
-    apart = refitted(scan, [*known, point], [*near, len(known)])
+    # Each is fitted beside the others as they stand. The first may have grown over both.
+    apart = refitted(scan, [*known, point], [*near, len(known)] * (N_TURNS if found else 1))
     if not found:
         return apart, apart[-1]
 

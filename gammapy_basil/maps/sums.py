@@ -5,6 +5,7 @@ norm 1, over the background and the known sources.
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +26,9 @@ from .known import Known
 STEP = 0.35
 #: The lowest step takes this share of the signal, which is next to useless.
 IN_LOWEST = 0.03
+#: Nor does any source have much more than this share of it. Its flux would be too high, most of all
+#: beside a neighbour.
+FAINTEST_SHARE = 0.1
 #: So many events are paired with the pixels at a time.
 EVENT_BLOCK = 4096
 #: A found source is not taken off the pixels that lie within about this many of its σ.
@@ -37,6 +41,11 @@ class Steps(NamedTuple):
     lowest: float
     size: int
     n_ranges: int
+
+    def for_norm(self, norm: float) -> "Steps":
+        """Return them with the lower ones that a source as bright as a ``norm`` needs."""
+        added = max(math.ceil((self.lowest - math.log(FAINTEST_SHARE / norm)) / STEP), 0)
+        return self._replace(lowest=self.lowest - added * STEP, size=self.size + added)
 
     def of(self, ratio: Array) -> Array:
         """Return the step of each ``ratio``."""

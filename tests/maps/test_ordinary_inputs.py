@@ -13,9 +13,9 @@ from gammapy.modeling.models import FoVBackgroundModel, PointSpatialModel
 from numpy.testing import assert_allclose
 from regions import CircleSkyRegion
 
-from gammapy_basil import BasilFluxMaps, BasilWarning
+from gammapy_basil import BasilFluxMaps, BasilMapEstimator, BasilWarning
 from testbed import fields
-from testbed.camera import on_sky
+from testbed.camera import GAMMA, on_sky
 from testbed.fields import Beacon
 from testbed.real_data import power_law
 
@@ -91,6 +91,45 @@ def test_a_source_just_beyond_the_maps_rim_does_too(run):
     with pytest.warns(BasilWarning, match="outside it"):
         table = maps.sources()
     assert_is(table[0], BRIGHT, table)
+
+
+def test_a_bright_source_further_outside_leaves_no_ghost():
+    run = fields.observed(3000, [Beacon(0j, 10_000)])
+    for gap in 0.2, 0.3, 0.5:
+        assert fields.mapped([run], fields.square(0.8, 0.05, gap + 0.4)).sources()["sqrt_ts"][0] < 5
+
+
+def test_a_source_beyond_the_exposure_is_listed_without_a_flux():
+    beacon = Beacon(2.07, 1500)
+    maps = fields.mapped([fields.observed(8000, [beacon])], fields.square(1.2, 0.04, 1.7))
+    with pytest.warns(BasilWarning, match="max_offset"):
+        peak, *others = found(maps)
+    assert SkyCoord(peak["ra"], peak["dec"], unit="deg").separation(beacon.position).deg < 0.05
+    assert np.isnan(peak["flux"]) and not others and np.isfinite(maps.upper_limit().flux_ul)
+
+
+def test_two_close_sources_that_outshine_the_background_have_their_own_fluxes():
+    beacons = Beacon(0.3j, 4000), Beacon(0.3 + 0.3j, 4000)
+    table = found(fields.mapped([fields.observed(2000, beacons)], fields.square(0.8, 0.05, 0.3j)))
+    assert len(table) == 2
+    assert_allclose(table["flux"], beacons[0].flux(table), rtol=0.1)
+
+
+def test_the_error_of_a_place_without_background_is_that_of_its_events():
+    per_event = fields.psf_width(0, 0.6) * ((GAMMA + 1) / (GAMMA - 1)) ** 0.5  # by Fisher, for King
+    run = fields.observed(100, [Beacon(0j, 400)])
+    errors = [
+        fields.mapped([run], fields.square(width, 0.05)).sources()["position_err"][0]
+        for width in (0.5, 0.55)
+    ]
+    least = 1.515 * per_event / 400**0.5  # if no event were lost to the threshold or the aperture
+    assert all(least < each < 1.5 * least for each in errors)
+
+
+def test_a_source_that_is_wider_than_the_sought_shape_is_named():
+    run = fields.observed(3000, [Beacon(0.3j, 1500, 0.12)])
+    with pytest.warns(BasilWarning, match="wider than the shape"):
+        BasilMapEstimator(fields.square(1, 0.06, 0.3j)).run([run])
 
 
 def test_half_of_two_regions_is_observed_if_one_is_off_the_map(blank):
