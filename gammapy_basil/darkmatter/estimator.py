@@ -153,8 +153,6 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
                 "No mass gives any photon within the safe energy range of any target. Check the "
                 "masses and their unit, and the datasets' masks and exposure."
             )
-        for part, exposure in zip(parts, exposures, strict=True):
-            exposure.warn_of_data(part.target)
 
         rng = generator(self.random_state)
         each = zip(parts, exposures, sources, strict=True)
@@ -178,7 +176,9 @@ class DarkMatterEstimator(Estimator, ParallelMixin):
 
         model, layout = build(exposure.cells, exposure.sources, WIDEST_IN_FITS)
         if not exposure.is_forecast:
-            part = part._replace(observed=_scans(model, layout, masses, unit))
+            observed = _scans(model, layout, masses, unit)
+            exposure.warn_of_data(part.target, masses[observed.stat.min(axis=1).argmin()])
+            part = part._replace(observed=observed)
         # Each free neighbour has the flux that fits best without dark matter: a start is a guess.
         expected = Expected(layout)
         signal = expected.layout.signals(exposure.sources)[0]

@@ -40,6 +40,10 @@ from ..utils.types import Array
 from .inputs import Prepared
 from .spectra import Spectra, check_resolution, check_steepness
 
+#: A flux point's source must light every cell, and dark matter gives no light above its mass. So
+#: this share of its events gets the reference spectrum when it is checked as a flux point.
+TRACE = 1e-6
+
 
 class Exposure:
     """The runs of some ``datasets`` as one set of cells, in which they share their stated errors.
@@ -153,19 +157,34 @@ class Exposure:
         """Return the On events of the dark matter among some ``sources``."""
         return 0.0 if sources is None else float(measured_events(self.cells, sources).sum())
 
-    def warn_of_data(self, name: str) -> None:
-        """Warn of all that would cast doubt on a flux point of the target with this ``name``."""
-        if self.is_forecast or not self.runs:
-            return
+    def warn_of_data(self, name: str, best_fitting: list[Source] | None) -> None:
+        """Warn of all that would cast doubt on a flux point of the target with this ``name``.
+
+        The PSF changes with energy, so a wrong spectrum passes for a wrong shape. An excess is
+        thus compared with the reference power law or with the ``best_fitting`` mass's sources,
+        whichever it is more like.
+        """
         errors = {model.name: relative_error(model, self.cells.energy) for model in self.others}
         names, every = [each.run.name for each in self.runs], np.arange(self.cells.run.size)
         options = Options(FLAT, 0.0, 1, 2, None, None)
-        found = estimate(
-            Selection(self.cells, self.sources, every, names, errors), options
-        ).findings
-        # This point is of a power law, which an excess of dark matter need not follow.
-        found = found._replace(histograms=[x for x in found.histograms if x[0] != LOG_ENERGY])
+        tried = [self.sources, *([self._with_trace(best_fitting)] if best_fitting else [])]
+        points = [estimate(Selection(self.cells, x, every, names, errors), options) for x in tried]
+        found = max(points, key=lambda point: point.posterior.ts).findings
+        found = found._replace(
+            # An excess need not follow either spectrum: its mass may lie between two.
+            histograms=[x for x in found.histograms if x[0] != LOG_ENERGY],
+            # Without an excess the best mass is chance, and this must not depend on it.
+            shifts_by_known=points[0].findings.shifts_by_known,
+        )
         warn_of_results([found], [name], list(errors), [found], self.runs[0].run.geometry)
+
+    def _with_trace(self, sources: Sequence[Source]) -> list[Source]:
+        """Add a `TRACE` of the reference spectrum to the dark matter among some ``sources``."""
+        factor = TRACE * self.events(sources) / self.events(self.sources)
+        return [
+            own._replace(flux=own.flux + factor * reference.flux) if own.is_measured else own
+            for own, reference in zip(sources, self.sources, strict=True)
+        ]
 
 
 def _rounded(edges: Array) -> bytes:
