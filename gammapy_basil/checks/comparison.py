@@ -236,6 +236,10 @@ class Fitted:
                 if mark.name != LOG_ENERGY or np.count_nonzero(probability > NO_SIGNAL) > 1:
                     yield FineHistograms(mark.name, mark.edges, filled, probability)
 
+    def shape_pull(self, mark: str) -> float:
+        """Return by how many of its stated errors the signal's shape in a ``mark`` has changed."""
+        return float(np.abs(self._fit.pulls.get(shape_in(mark), 0.0)).max())
+
     def region_map(self, histograms: Sequence[FineHistograms]) -> RegionMap | None:
         """Return the events and the signal on the sky, given the point's `histograms`.
 

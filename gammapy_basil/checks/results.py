@@ -52,6 +52,8 @@ class Findings(NamedTuple):
     p_value: float
     #: Each mark's events and model.
     histograms: list[tuple[str, Histograms]]
+    #: Each mark's `Fitted.shape_pull`.
+    shape_pulls: dict[str, float]
     #: For each mark that is scored with the position: the fields of its `links.Link`.
     links: list[tuple[str, Histograms, Score, Score]]
     total: Total
@@ -78,6 +80,7 @@ class Findings(NamedTuple):
         return cls(
             p_value,
             tested,
+            {name: fitted.shape_pull(name) for name, _ in tested},
             linked,
             total,
             fitted.region_map(histograms),
@@ -181,17 +184,24 @@ def warn_of_shapes(
         signal = _worst(signal_deviance, each, single)
         background = _worst(background_deviance, modelled, single)
         what = {POSITION: "θ² (position)", LOG_ENERGY: "energy", GOOD_TIME: "time"}.get(name, name)
+        # An uncertain shape can follow the events far beyond its error, and then fits them well.
+        pull = max(result.shape_pulls.get(name, 0.0) for result in results)
+        cure = CURES.get(
+            name, "Use a better template, or state its uncertainty through with_alternatives."
+        )
+        if known:
+            cure += f" Check the model of {listed(known)} too."
         if signal < FALSE_ALARM:
-            cure = CURES.get(
-                name, "Use a better template, or state its uncertainty through with_alternatives."
-            )
-            if known:
-                cure += f" Check the model of {listed(known)} too."
             warn(
                 f"The signal's shape in {what} disagrees with the events (goodness of fit p = "
                 f"{signal:.1g}), which biases the flux, usually low. {cure} See plot_diagnostics."
             )
-        elif name == POSITION and geometry is not None:
+        elif len(each) * Score(pull, 1).p_value < FALSE_ALARM:
+            warn(
+                f"The signal's shape in {what} fits the events only when it is changed by "
+                f"{pull:.1f} times its stated error, which biases the flux. {cure}"
+            )
+        if signal >= FALSE_ALARM and name == POSITION and geometry is not None:
             _warn_of_map(
                 [each.region_map for each in results if each.region_map is not None], geometry
             )

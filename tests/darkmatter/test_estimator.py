@@ -6,7 +6,7 @@ from astropy.table import Table
 from gammapy.astro.darkmatter import DarkMatterDecaySpectralModel, PrimaryFlux
 from gammapy.data import GTI
 from gammapy.maps import MapAxis
-from gammapy.modeling.models import GaussianPrior, PointSpatialModel, SkyModel
+from gammapy.modeling.models import GaussianPrior, GaussianSpatialModel, PointSpatialModel, SkyModel
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.optimize import brentq
@@ -23,7 +23,7 @@ from gammapy_basil import (
     TimeLikelihood,
 )
 from gammapy_basil.simulation.instruments import lst1_template
-from gammapy_basil.simulation.observation import START, plan_observation
+from gammapy_basil.simulation.observation import START, TARGET, plan_observation
 from gammapy_basil.simulation.reduction import circle, prepare
 from testbed import workloads
 from testbed.dwarfs import EXACT, LOG_J, RISE, THERMAL, exact, model, observed, planned, soft
@@ -345,6 +345,21 @@ def test_a_far_deficit_is_warned_of_and_excludes_three_events(empty):
     assert "On region lacks events" in said[-1]
     counts.models = [model(soft, 1, result.to_table()["limit"][0])]
     assert_allclose(counts.npred_signal().data[counts.mask].sum(), 3, rtol=0.05)
+
+
+@pytest.mark.parametrize("mass", [0.5, 30])
+def test_a_bright_signal_that_is_as_modelled_is_not_warned_of(mass):
+    bright = observed(planned(50), 0, model(soft, mass, 1e-20))
+    result, said = said_by(run, DarkMatterTarget(bright, LOG_J), [mass, 3 * mass])
+    assert result.to_table()["sqrt_ts"][0] > 100
+    assert not said
+
+
+def test_a_signal_that_is_wider_than_its_halo_is_warned_of():
+    shape = GaussianSpatialModel.from_position(TARGET, sigma=0.2 * u.deg)
+    bright = observed(planned(50), 0, model(soft, 1, 1e-21, spatial_model=shape))
+    _, said = said_by(run, DarkMatterTarget(bright, LOG_J))
+    assert any("θ²" in each for each in said)
 
 
 def plan_on_axes(number, bins=30, true_bins=60, hours=10, **options):

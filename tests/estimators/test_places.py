@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from gammapy.modeling import Fit
+from gammapy.modeling.models import GaussianSpatialModel, PointSpatialModel
 from numpy.testing import assert_allclose
 
 from gammapy_basil import (
@@ -18,12 +19,13 @@ from gammapy_basil import (
     DarkMatterTarget,
 )
 from gammapy_basil.forward.run_set import put_runs, run_set_of
+from gammapy_basil.simulation.observation import TARGET
 from testbed import camera, places
-from testbed.dwarfs import soft
+from testbed.dwarfs import observed, planned, soft
 from testbed.expected import Expected
 from testbed.places import Scene, Star
 
-from ..helpers import estimate, said_by, values, with_model
+from ..helpers import BAND, estimate, said_by, source, values, with_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(runs out of|are left out|wider than the PSF)")
 NAMES = list(places.cases())
@@ -153,6 +155,16 @@ def test_a_stated_point_stays_a_point():
     stated, said = said_by(point, dataset, star._replace(size=0).model())
     assert not any("wider than the PSF" in each for each in said)
     assert stated["ts"] < point(dataset, star.model(has_shape=False))["ts"] - 5
+
+
+@pytest.mark.parametrize(("sigma", "is_warned"), [(0.001, False), (0.2, True)])
+def test_a_stated_point_that_needs_a_far_wider_psf_is_warned_of(sigma, is_warned):
+    shape = GaussianSpatialModel.from_position(TARGET, sigma=sigma * u.deg)
+    dataset = observed(planned(50), 0, source(3e-12, spatial_model=shape))
+    point = PointSpatialModel.from_position(TARGET)
+    point.freeze()
+    _, said = said_by(estimate, with_model([dataset], source(3e-12, spatial_model=point)), BAND)
+    assert any("θ²" in each for each in said) == is_warned
 
 
 @pytest.mark.slow
