@@ -9,6 +9,7 @@ from gammapy.makers import WobbleRegionsFinder
 from gammapy.modeling import Fit
 from numpy.testing import assert_allclose
 
+from benchmarks.positions import sky_real
 from gammapy_basil import BasilMaker, BasilWarning, PSFLikelihood, TemplateLikelihood
 from gammapy_basil.simulation.reduction import circle, reduce
 from testbed import real_data
@@ -115,6 +116,18 @@ def test_msh_15_52_needs_its_spatial_model(gammapy_data):
     assert abs(pulls(said_by(estimate, datasets, edges)[0], values(extended))) < 1.5
     with pytest.warns(BasilWarning, match="signal's shape in θ².*disagrees"):
         assert values(estimate(list(map(as_exact, datasets)), edges)) < 0.8 * values(extended)
+
+
+@pytest.mark.filterwarnings("ignore:Run 20283.*rate drops")
+@pytest.mark.slow
+def test_a_free_ellipse_gives_one_flux_however_its_angle_is_stated(gammapy_data):
+    datasets = sky_real.in_region("MSH 15-52", real_data.hess_observations(real_data.MSH_RUNS))
+    phi, found = datasets.models[0].spatial_model.phi, []
+    # Its angle is about 150°. Each range holds every ellipse equally often.
+    for phi.min, phi.max, phi.value in ((-180, 180, -30), (0, 180, 100)):
+        found.append(said_by(estimate, datasets, sky_real.AXIS.edges[[1, 4]], reoptimize=True)[0])
+    assert abs(pulls(found[0], values(found[1]))) < 0.3
+    assert_allclose(*(values(each, "norm_err") for each in found), rtol=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:Run 33790.*rate drops")

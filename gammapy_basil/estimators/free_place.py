@@ -29,7 +29,7 @@ WITH_PRIOR = 5
 
 
 class FreePlace:
-    """A `FreeShape` for a ``model``'s free spatial parameters.
+    """A `SampledShape` for a ``model``'s free spatial parameters.
 
     Its centre is taken to lie in the On region, of which these are the ``pixels``.
     """
@@ -51,6 +51,7 @@ class FreePlace:
                     f"{error}. Check its min, max and prior, or freeze it."
                 ) from None
         self.centres = np.array([pull.centre for pull in self._pulls.values()])
+        self.is_position = np.isin(list(self._pulls), ["lon_0", "lat_0"])
 
     def find(
         self, model: Model, layout: Layout, sources: Sequence[Source], clumps: Sequence[Clump]
@@ -98,7 +99,12 @@ class FreePlace:
                 parameter.unit
             )
             low, high = max(low, first), min(high, last)
-        elif parameter.name != "phi" and parameter.unit.is_equivalent("deg"):
+        elif parameter.name == "phi":
+            # Two half turns would hold each ellipse twice, and only one peak is sampled closely.
+            half_turn = (180 * u.deg).to_value(parameter.unit)
+            if log_prior is None and np.isclose(high - low, [half_turn, 2 * half_turn]).any():
+                low, high = parameter.value - half_turn / 2, parameter.value + half_turn / 2
+        elif parameter.unit.is_equivalent("deg"):
             largest = pixels.radius * (1 if log_prior is None else WITH_PRIOR) * u.deg
             low, high = max(low, 0), high if high < np.inf else largest.to_value(parameter.unit)
         if not -np.inf < low < high < np.inf:

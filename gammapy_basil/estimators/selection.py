@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..forward.cells import Cells
-from ..forward.free_shape import FreeShape
+from ..forward.free_shape import SampledShape
 from ..forward.sources import Source
 from ..forward.time_bins import TimeBin
 from ..utils.types import Array
@@ -23,7 +23,7 @@ class Selection(NamedTuple):
     #: By name: the relative error of each held source's flux, in every cell.
     errors: Mapping[str, Array]
     #: The source's free position and size, if they are integrated out.
-    free_shape: FreeShape | None = None
+    free_shape: SampledShape | None = None
     time_bin: TimeBin | None = None
 
     def sources(self) -> Sequence[Source]:

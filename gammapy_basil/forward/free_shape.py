@@ -1,8 +1,10 @@
 """Integrating over a source's position and size, by a weighted sample of shapes.
 
 Laplace's method will not do here: a faint source may be anywhere, and every clump of events is a
-peak. So half of the shapes are spread as the prior is, and half about the highest peak. Each one's
-weight is the prior's density over that of this sample. The sample is Sobol's, and needs no seed.
+peak. So one part of the shapes is spread as the prior is, and one about the highest peak. An
+outline is far from normal too: a rounder ellipse is smaller, and has any angle. So a third part has
+the peak's position, and the prior's outlines. Each shape's weight is the prior's density over that
+of the whole sample. The sample is Sobol's, and needs no seed.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,7 +23,7 @@ from .layout import Layout
 from .signal import amplitude_bend
 from .sources import FreeAmplitude, Source
 
-#: Each half of the sample has at least this many shapes for one parameter, two, or more.
+#: Each part of the sample has at least this many shapes for one parameter, two, or more.
 N_SHAPES = 16, 32, 64
 #: The sample about the peak is this much wider than the peak, so that it covers the tails.
 WIDENING = 1.4
@@ -43,6 +45,13 @@ class FreeShape(Protocol):
         """Return some ``sources`` as they are at some ``pulls``, and whether those are allowed."""
 
 
+class SampledShape(FreeShape, Protocol):
+    """A `FreeShape` that is integrated out."""
+
+    #: Whether each pull is a coordinate. The others give the outline.
+    is_position: Array
+
+
 class ShapeSample:
     """The shapes over which a ``model`` is averaged.
 
@@ -50,7 +59,7 @@ class ShapeSample:
     ----------
     model, layout, sources : `Model`, `Layout`, sequence of `Source`
         What `build` took and gave.
-    shape : `FreeShape`
+    shape : `SampledShape`
         Of the measured source.
     times : int, optional
         A power of 2: the factor on `N_SHAPES`.
@@ -66,7 +75,7 @@ class ShapeSample:
         model: Model,
         layout: Layout,
         sources: Sequence[Source],
-        shape: FreeShape,
+        shape: SampledShape,
         times: int = 1,
     ) -> None:
         search, n_pulls = ShapeSearch(model, layout, sources, shape), shape.centres.size
@@ -82,17 +91,19 @@ class ShapeSample:
             )
         start = max(starts, key=lambda each: search.expand(each, False).value.item())
         peak, covariance = search.peak(start.pulls)
-        variances, axes = np.linalg.eigh(covariance)
-        # The symmetric root changes smoothly with the data, which the axes alone do not.
-        root = axes * np.minimum(WIDENING * np.sqrt(variances), 1) @ axes.T
-        trials += [search.trial(pulls) for pulls in peak + normal @ root.T]
+        parts = [_Normal(peak, _widened_root(covariance))]
+        if 0 < shape.is_position.sum() < n_pulls:
+            root, position = np.eye(n_pulls), np.ix_(shape.is_position, shape.is_position)
+            root[position] = _widened_root(covariance[position])
+            parts.append(_Normal(np.where(shape.is_position, peak, shape.centres), root))
+        for part in parts:
+            trials += [search.trial(pulls) for pulls in part.mean + normal @ part.root.T]
         trials = [each for each in trials if each.signals]
 
         pulls = np.array([each.pulls for each in trials])
-        log_prior = -((pulls - shape.centres) ** 2).sum(axis=1) / 2
-        from_peak = np.linalg.solve(root, (pulls - peak).T)
-        log_near_peak = -(from_peak**2).sum(axis=0) / 2 - np.linalg.slogdet(root)[1]
-        log_weights = log_softmax(log_prior - np.logaddexp(log_prior, log_near_peak))
+        log_prior = _Normal(shape.centres, np.eye(n_pulls)).log_density(pulls)
+        log_sample = np.logaddexp.reduce([log_prior, *(x.log_density(pulls) for x in parts)])
+        log_weights = log_softmax(log_prior - log_sample)
         self.model = model.with_signals(
             [
                 signal._replace(
@@ -102,6 +113,25 @@ class ShapeSample:
                 for signal in each.signals
             ]
         )
+
+
+class _Normal(NamedTuple):
+    """A normal distribution of pulls, by its mean and the root of its covariance."""
+
+    mean: Array
+    root: Array
+
+    def log_density(self, pulls: Array) -> Array:
+        """Return it at ``pulls`` as (shape, pull), less a constant that all have."""
+        offsets = np.linalg.solve(self.root, (pulls - self.mean).T)
+        return -(offsets**2).sum(axis=0) / 2 - np.linalg.slogdet(self.root)[1]
+
+
+def _widened_root(covariance: Array) -> Array:
+    """Return the root of a ``covariance``, with its `WIDENING`, and no wider than the prior."""
+    variances, axes = np.linalg.eigh(covariance)
+    # The symmetric root changes smoothly with the data, which the axes alone do not.
+    return axes * np.minimum(WIDENING * np.sqrt(variances), 1) @ axes.T
 
 
 class ShapeSearch:
