@@ -184,23 +184,8 @@ def warn_of_shapes(
         signal = _worst(signal_deviance, each, single)
         background = _worst(background_deviance, modelled, single)
         what = {POSITION: "θ² (position)", LOG_ENERGY: "energy", GOOD_TIME: "time"}.get(name, name)
-        # An uncertain shape can follow the events far beyond its error, and then fits them well.
-        pull = max(result.shape_pulls.get(name, 0.0) for result in results)
-        cure = CURES.get(
-            name, "Use a better template, or state its uncertainty through with_alternatives."
-        )
-        if known:
-            cure += f" Check the model of {listed(known)} too."
-        if signal < FALSE_ALARM:
-            warn(
-                f"The signal's shape in {what} disagrees with the events (goodness of fit p = "
-                f"{signal:.1g}), which biases the flux, usually low. {cure} See plot_diagnostics."
-            )
-        elif len(each) * Score(pull, 1).p_value < FALSE_ALARM:
-            warn(
-                f"The signal's shape in {what} fits the events only when it is changed by "
-                f"{pull:.1f} times its stated error, which biases the flux. {cure}"
-            )
+        pulls = [result.shape_pulls[name] for result in results if name in result.shape_pulls]
+        _warn_of_signal(what, signal, pulls, _cure_of_signal(name, known))
         if signal >= FALSE_ALARM and name == POSITION and geometry is not None:
             _warn_of_map(
                 [each.region_map for each in results if each.region_map is not None], geometry
@@ -216,6 +201,30 @@ def warn_of_shapes(
                 f"p = {background:.1g}), which can invent or hide a source. {cure} See "
                 "plot_diagnostics."
             )
+
+
+def _cure_of_signal(mark: str, known: Sequence[str]) -> str:
+    cure = CURES.get(
+        mark, "Use a better template, or state its uncertainty through with_alternatives."
+    )
+    return f"{cure} Check the model of {listed(known)} too." if known else cure
+
+
+def _warn_of_signal(what: str, p_value: float, pulls: Sequence[float], cure: str) -> None:
+    """Warn if the signal's shape does not fit, or only with one of the points' ``pulls`` far out.
+
+    An uncertain shape can follow the events far beyond its error, and then has a good ``p_value``.
+    """
+    if p_value < FALSE_ALARM:
+        warn(
+            f"The signal's shape in {what} disagrees with the events (goodness of fit p = "
+            f"{p_value:.1g}), which biases the flux, usually low. {cure} See plot_diagnostics."
+        )
+    elif len(pulls) * Score(max(pulls), 1).p_value < FALSE_ALARM:
+        warn(
+            f"The signal's shape in {what} fits the events only when it is changed by "
+            f"{max(pulls):.1f} times its stated error, which biases the flux. {cure}"
+        )
 
 
 def _warn_of_map(maps: list[RegionMap], geometry: Geometry) -> None:

@@ -167,7 +167,9 @@ class Exposure:
         errors = {model.name: relative_error(model, self.cells.energy) for model in self.others}
         names, every = [each.run.name for each in self.runs], np.arange(self.cells.run.size)
         options = Options(FLAT, 0.0, 1, 2, None, None)
-        tried = [self.sources, *([self._with_trace(best_fitting)] if best_fitting else [])]
+        tried = [self.sources]
+        if best_fitting is not None:
+            tried.append(self._with_trace(best_fitting))
         points = [estimate(Selection(self.cells, x, every, names, errors), options) for x in tried]
         found = max(points, key=lambda point: point.posterior.ts).findings
         found = found._replace(

@@ -26,6 +26,7 @@ from .priors import prior_of
 
 #: A size that has a prior but no upper bound reaches to this many of the region's radii.
 WITH_PRIOR = 5
+COORDINATES = "lon_0", "lat_0"
 
 
 class FreePlace:
@@ -51,7 +52,7 @@ class FreePlace:
                     f"{error}. Check its min, max and prior, or freeze it."
                 ) from None
         self.centres = np.array([pull.centre for pull in self._pulls.values()])
-        self.is_position = np.isin(list(self._pulls), ["lon_0", "lat_0"])
+        self.is_position = np.isin(list(self._pulls), COORDINATES)
 
     def find(
         self, model: Model, layout: Layout, sources: Sequence[Source], clumps: Sequence[Clump]
@@ -88,7 +89,7 @@ class FreePlace:
 
     def _pull(self, parameter: Parameter, pixels: Pixels) -> Pull:
         log_prior, low, high = prior_of(parameter)
-        if parameter.name in ("lon_0", "lat_0"):
+        if parameter.name in COORDINATES:
             centre = pixels.centre.transform_to(self._moving.frame).spherical
             middle, reach = centre.lat.deg, pixels.radius
             if parameter.name == "lon_0":
@@ -128,7 +129,7 @@ class FreePlace:
 
     @property
     def _moves(self) -> bool:
-        return "lon_0" in self._pulls or "lat_0" in self._pulls
+        return bool(self.is_position.any())
 
 
 def free_place(source: SkyModel, geometry: Geometry | None) -> FreePlace | None:

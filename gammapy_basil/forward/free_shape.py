@@ -82,7 +82,8 @@ class ShapeSample:
         size = times * N_SHAPES[min(n_pulls, len(N_SHAPES)) - 1]
         normal = ndtri(qmc.Sobol(n_pulls, scramble=False).random(size) + 0.5 / size)
 
-        trials = [search.trial(pulls) for pulls in shape.centres + normal]
+        prior = _Normal(shape.centres, np.eye(n_pulls))
+        trials = [search.trial(pulls) for pulls in prior.draws(normal)]
         starts = [each for each in (search.trial(np.zeros(n_pulls)), *trials) if each.signals]
         if not starts:
             raise ValueError(
@@ -90,20 +91,13 @@ class ShapeSample:
                 "region. Check them: they are in the spatial model's own frame and unit."
             )
         start = max(starts, key=lambda each: search.expand(each, False).value.item())
-        peak, covariance = search.peak(start.pulls)
-        parts = [_Normal(peak, _widened_root(covariance))]
-        if 0 < shape.is_position.sum() < n_pulls:
-            root, position = np.eye(n_pulls), np.ix_(shape.is_position, shape.is_position)
-            root[position] = _widened_root(covariance[position])
-            parts.append(_Normal(np.where(shape.is_position, peak, shape.centres), root))
-        for part in parts:
-            trials += [search.trial(pulls) for pulls in part.mean + normal @ part.root.T]
+        near_peak = _parts_near(*search.peak(start.pulls), shape)
+        trials += [search.trial(pulls) for part in near_peak for pulls in part.draws(normal)]
         trials = [each for each in trials if each.signals]
 
         pulls = np.array([each.pulls for each in trials])
-        log_prior = _Normal(shape.centres, np.eye(n_pulls)).log_density(pulls)
-        log_sample = np.logaddexp.reduce([log_prior, *(x.log_density(pulls) for x in parts)])
-        log_weights = log_softmax(log_prior - log_sample)
+        log_sample = np.logaddexp.reduce([part.log_density(pulls) for part in (prior, *near_peak)])
+        log_weights = log_softmax(prior.log_density(pulls) - log_sample)
         self.model = model.with_signals(
             [
                 signal._replace(
@@ -121,10 +115,24 @@ class _Normal(NamedTuple):
     mean: Array
     root: Array
 
+    def draws(self, normal: Array) -> Array:
+        """Turn standard ``normal`` draws, as (shape, pull), into its own."""
+        return self.mean + normal @ self.root.T
+
     def log_density(self, pulls: Array) -> Array:
         """Return it at ``pulls`` as (shape, pull), less a constant that all have."""
         offsets = np.linalg.solve(self.root, (pulls - self.mean).T)
         return -(offsets**2).sum(axis=0) / 2 - np.linalg.slogdet(self.root)[1]
+
+
+def _parts_near(peak: Array, covariance: Array, shape: SampledShape) -> list[_Normal]:
+    """Return the part about a ``peak``, and any with its position and the prior's outlines."""
+    about_peak, is_position = _Normal(peak, _widened_root(covariance)), shape.is_position
+    if is_position.all() or not is_position.any():
+        return [about_peak]
+    root, position = np.eye(peak.size), np.ix_(is_position, is_position)
+    root[position] = _widened_root(covariance[position])
+    return [about_peak, _Normal(np.where(is_position, peak, shape.centres), root)]
 
 
 def _widened_root(covariance: Array) -> Array:
